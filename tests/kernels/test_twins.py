@@ -1,0 +1,144 @@
+"""Each compiled loop against the torch code that defines it."""
+
+import math
+import multiprocessing
+
+import numpy as np
+import pytest
+import torch
+from helpers import F64, relative, turn
+from hypothesis import given
+from hypothesis import strategies as st
+
+import torchqmm as tq
+from torchqmm.kernels import banded, csr, differences, interpolation, projection, threads, vectors
+from torchqmm.kernels.symmetry import find_symmetry
+
+
+@given(
+    st.tuples(st.integers(1, 14), st.integers(1, 14)),
+    st.lists(
+        st.sampled_from([0, math.pi / 4, math.pi / 2]) | st.floats(-4, 4), min_size=1, max_size=5
+    ),
+    st.floats(0.2, 4),
+    st.sampled_from([0, 0.5, -1.3]),
+    st.sampled_from(["line", "strip"]),
+    st.booleans(),
+)
+def test_projector(shape, angles, bin_size, offset, model, fan):
+    geometry = (
+        tq.FanBeam(angles, 9, bin_size, 30, 50, offset)
+        if fan
+        else tq.ParallelBeam(angles, 9, bin_size, offset)
+    )
+    check_projector(tq.Projector(geometry, shape, (1.0, 0.8) if fan else 1.0, model), 1e-9)
+
+
+def check_projector(A, tolerance, batch=2):
+    x, y = (torch.rand(batch, math.prod(shape), dtype=F64) for shape in (A.in_shape, A.out_shape))
+    for stored in (True, False):
+        engine = projection.Projection(A._rays, stored)
+        for v, transposed in ((x, False), (y, True)):
+            expected = projection.twin(A._rays, v, transposed, False)
+            got = engine.apply(v, transposed, False).flatten(1)
+            assert (got - expected).norm() <= tolerance * (1 + expected.norm())
+
+
+@pytest.mark.parametrize(
+    ("geometry", "shape", "base_views"),
+    [
+        (tq.FanBeam(turn(24), 150, 1.1, 300, 500, 0.3), (101, 101), 6),
+        (tq.FanBeam(turn(48), 150, 1.1, 300, 500), (100, 100), 7),
+        (tq.ParallelBeam(turn(18, math.pi), 141), (100, 100), 5),
+        (tq.ParallelBeam(turn(18, math.pi), 141, 1, 0.25), (100, 100), 9),
+        (tq.FanBeam(turn(24), 150, 1.1, 300, 500, 0.3), (60, 130), 12),
+        (tq.ParallelBeam(turn(18, math.pi).float(), 141, 1, 0.25), (100, 100), 18),
+    ],
+)
+def test_symmetric_views_share_rows_without_changing_the_result(geometry, shape, base_views):
+    A = tq.Projector(geometry, shape)
+    assert len(find_symmetry(A._rays).base) == base_views
+    check_projector(A, 1e-11, batch=3)
+
+
+@given(st.lists(st.integers(1, 7), min_size=1, max_size=3))
+def test_fused_differences(shape):
+    a, b, q, out = torch.rand(4, 2, *shape, dtype=F64)
+    spacing, expected = (0.5, 2.0, 1.5)[: len(shape)], out.clone()
+    torch.testing.assert_close(
+        differences.inner(a, b, spacing), differences.inner_twin(a, b, spacing)
+    )
+    differences.add_normal(out, q, a, spacing)
+    differences.add_normal_twin(expected, q, a, spacing)
+    torch.testing.assert_close(out, expected)
+
+
+@pytest.mark.parametrize("size", [1, 4097, 300_000])
+def test_vectors(size):
+    rows, v, factors = (
+        torch.rand(2, 3, size),
+        torch.rand(2, size, dtype=F64),
+        torch.rand(2, 3, dtype=F64),
+    )
+    assert relative(vectors.dots(rows, v), vectors.dots_twin(rows, v)) < 1e-13
+    assert (
+        relative(vectors.combine(v, factors, rows), vectors.combine_twin(v, factors, rows)) < 1e-15
+    )
+
+
+@pytest.mark.parametrize("after", [1, 3])
+def test_banded(after):
+    _, bank = tq.Framelet((9,))._banks(True, False)[0]
+    x = torch.rand(2, 4, 5, 9, after, dtype=F64)
+    assert relative(banded.apply(bank, x, -2), banded.twin(bank, x)) < 1e-15
+
+
+def test_interpolation():
+    views, matrices = torch.rand(2, 3, 5, 6, dtype=F64), torch.rand(3, 3, 4, dtype=F64)
+    matrices[:, 0] = matrices[:, 0] / 20 + torch.tensor([0, 0, 0, 0.7])
+    arguments = views, matrices, (3, 4, 5)
+    assert relative(interpolation.backproject(*arguments), interpolation.twin(*arguments)) < 1e-13
+
+
+def test_offsets_widen_before_they_overflow():
+    assert csr.index_dtype(2**31 - 1, 10) == torch.int32
+    assert csr.index_dtype(10, 2**31) == torch.int64
+
+
+def test_an_error_in_a_thread_reaches_the_caller():
+    with pytest.raises(ZeroDivisionError):
+        threads.run(lambda part: 1 / (part - 1), 2)
+
+
+def large_projection():
+    A = tq.Projector(tq.ParallelBeam(torch.linspace(0, 3, 70), 200), (200, 200))
+    return A, torch.rand(200, 200)
+
+
+def test_the_thread_count_changes_only_rounding():
+    A, x = large_projection()
+    expected, before = A.adjoint(A(x)), torch.get_num_threads()
+    try:
+        for count in (1, 3):
+            torch.set_num_threads(count)
+            assert relative(A.adjoint(A(x)), expected) < 1e-6
+    finally:
+        torch.set_num_threads(before)
+
+
+@pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="no fork here")
+def test_projection_survives_a_fork():
+    A, x = large_projection()
+    expected = A(x)
+    loader = torch.utils.data.DataLoader(
+        [x], None, num_workers=1, collate_fn=A, multiprocessing_context="fork", timeout=60
+    )
+    assert relative(next(iter(loader)), expected) < 1e-6
+
+    def child():
+        threads.run(lambda part: np.zeros(1), 2)
+
+    process = multiprocessing.get_context("fork").Process(target=child, daemon=True)
+    process.start()
+    process.join(30)
+    assert process.exitcode == 0

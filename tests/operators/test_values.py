@@ -1,0 +1,72 @@
+import numpy as np
+import pytest
+import scipy.ndimage
+import scipy.sparse
+import torch
+from helpers import F64, dense, relative
+from hypothesis import given
+from hypothesis import strategies as st
+
+import torchqmm as tq
+
+shapes = st.lists(st.integers(1, 6), min_size=1, max_size=3).map(tuple)
+
+
+@given(shapes)
+def test_gradient_is_numpy_diff(shape):
+    x = torch.randn(shape, dtype=F64)
+    expected = [np.diff(x, axis=a, append=x.numpy().take([-1], a)) for a in range(x.ndim)]
+    np.testing.assert_allclose(tq.Gradient(shape)(x), expected)
+
+
+def test_framelet_is_scipy_filtering():
+    x = torch.randn(17, 19, dtype=F64)
+    filters = np.array([[1, 2, 1], [2**0.5, 0, -(2**0.5)], [-1, 2, -1]]) / 4
+    low, expected = x.numpy(), []
+    for level in range(2):
+        wide = np.zeros((3, 2 ** (level + 1) + 1))
+        wide[:, :: 2**level] = filters
+        bands = [
+            scipy.ndimage.correlate(low, np.outer(a, b), mode="reflect") for a in wide for b in wide
+        ]
+        low, expected = bands[0], expected + bands[1:]
+    np.testing.assert_allclose(tq.Framelet((17, 19))(x), expected, atol=1e-14)
+    assert np.sum(np.square(expected)) + np.sum(low**2) == pytest.approx(float(x.square().sum()))
+
+
+def test_algebra_matches_matrices():
+    a, b = torch.randn(2, 4, 4, dtype=F64)
+    A, B = tq.SparseMatrix(a), tq.SparseMatrix(scipy.sparse.coo_matrix(b))
+    assert relative(dense((2 * A - B).T @ A, (4,)), (2 * a - b).T @ a) < 1e-14
+    assert relative(dense(tq.Stack([A, B]), (4,)), torch.cat([a, b])) < 1e-14
+
+
+def test_dot_test_catches_a_wrong_adjoint():
+    wrong = tq.FunctionOperator(lambda x: x.roll(1, -1), (5,), (5,), lambda y: y.roll(1, -1))
+    with pytest.raises(ValueError, match="exact transpose"):
+        tq.dot_test(wrong)
+
+
+def test_a_wrapped_module_is_trained_through_its_adjoint():
+    layer = torch.nn.Linear(3, 2, bias=False)
+    y = torch.randn(2)
+    tq.FunctionOperator(layer, (3,), (2,)).adjoint(y).sum().backward()
+    assert torch.allclose(layer.weight.grad, y[:, None].expand(2, 3))
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: tq.Gradient((0, 3)), "positive integers"),
+        (lambda: tq.Mask([0.5, 1.0]), "true and false"),
+        (lambda: tq.Identity((3,)) @ tq.Identity((4,)), "must be A's input"),
+        (lambda: tq.Identity((3,)) + tq.Identity((4,)), "shapes differ"),
+        (lambda: tq.SparseMatrix(torch.eye(4), in_shape=(3,)), "as many entries"),
+        (lambda: tq.SparseMatrix(torch.eye(2) / 0), "finite"),
+        (lambda: tq.Identity((2,))(torch.tensor([1, 2])), "floating-point"),
+        (lambda: tq.Identity((2,))(np.zeros(2)), "as_tensor"),
+    ],
+)
+def test_bad_input_is_explained(make, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        make()

@@ -1,0 +1,125 @@
+import gc
+import io
+
+import pytest
+import torch
+from helpers import F64, dense, relative, small_ct
+
+import torchqmm as tq
+from torchqmm import potentials as P
+from torchqmm.schedules import Linear
+from torchqmm.stopping import BackwardError, FixedCount, GradientNorm
+
+
+def inner_system(f, x):
+    s = f.surrogate(x)
+    W = dense(lambda basis: torch.stack([s.curvature(e) for e in basis]), x.shape)
+    return W, -s.gradient.flatten()
+
+
+def test_one_step_is_algorithm_2():
+    f, x = small_ct(size=10), torch.rand(10, 10, dtype=F64)
+    (W, r), y = inner_system(f, x), x.flatten().clone()
+    p = s = r / W.diagonal()
+    gains = []
+    while len(gains) <= 3 or sum(gains[-3:]) > 1e-2 * sum(gains):
+        beta = r @ s
+        alpha = beta / (p @ W @ p)
+        y, r = y + alpha * p, r - alpha * W @ p
+        s = r / W.diagonal()
+        p = s + (r @ s) / beta * p
+        gains.append(alpha * beta)
+    optimizer = tq.QMMOptimizer([x], f, contraction=1e-2, delay=3)
+    assert optimizer.step() == pytest.approx(float(f(x)))
+    assert relative(x.flatten(), y) < 1e-10
+    assert optimizer.history.inner_iterations.tolist() == [0, len(gains)]
+
+
+def test_the_true_contraction_is_near_its_target_for_a_long_delay():
+    f, start = small_ct(weight=0.002), torch.rand(20, 20, dtype=F64)
+    W, r = inner_system(f, start)
+    exact = torch.linalg.solve(W, r)
+
+    def contraction_when_tested(delay):
+        optimizer = tq.QMMOptimizer([start.clone()], f, 1e-4, delay)
+        optimizer.step()
+        x, count = start.clone(), int(optimizer.history.inner_iterations[-1]) - delay
+        tq.QMMOptimizer([x], f, inner=FixedCount(count)).step()
+        error = (x - start).flatten() - exact
+        return error @ W @ error / (exact @ W @ exact)
+
+    assert 0.5e-4 < contraction_when_tested(25) < 1.2e-4 < contraction_when_tested(1)
+
+
+def test_the_backward_error_is_met():
+    f, x = small_ct(size=10), torch.rand(10, 10, dtype=F64)
+    W, r = inner_system(f, x)
+    v = W @ x.flatten() + r
+    tq.QMMOptimizer([x], f, inner=BackwardError(1e-6)).step()
+    error = (W @ x.flatten() - v).norm() / (torch.linalg.matrix_norm(W, 2) * x.norm() + v.norm())
+    assert 1e-8 < error <= 1e-6
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"memory": 2}, {"bounds": (0, None), "preconditioner": "auto"}]
+)
+@pytest.mark.parametrize("dtype", [torch.float32, F64])
+def test_resumes_exactly(options, dtype):
+    f = small_ct(P.SmoothedIdentity(Linear(1, 0.01, 8)), dtype=dtype)
+    x, y = torch.zeros(2, 20, 20, dtype=dtype)
+    first, second = (tq.QMMOptimizer([v], f, **options) for v in (x, y))
+    for _ in range(4):
+        first.step()
+    file = io.BytesIO()
+    torch.save(first.state_dict(), file)
+    file.seek(0)
+    second.load_state_dict(torch.load(file, weights_only=True))
+    for _ in range(8):
+        assert first.step() == second.step()
+    assert torch.equal(x, y)
+    assert torch.equal(first.history.objective, second.history.objective)
+
+
+def test_a_plain_loop_ends_in_float32():
+    x = torch.zeros(20, 20)
+    optimizer = tq.QMMOptimizer([x], small_ct(dtype=torch.float32), stop=GradientNorm(1e-12))
+    with pytest.warns(tq.ConvergenceWarning, match="float64"):
+        while not optimizer.converged:
+            optimizer.step()
+    assert optimizer.status == "precision_limit"
+    assert relative(x.double(), tq.solve(small_ct()).x) < 1e-3
+
+
+def test_a_plain_loop_raises_on_nan():
+    optimizer = tq.QMMOptimizer([torch.full((20, 20), torch.nan, dtype=F64)], small_ct())
+    with pytest.raises(FloatingPointError, match="NaN"):
+        while not optimizer.converged:
+            optimizer.step()
+    assert optimizer.status == "non_finite"
+
+
+def test_follows_changes_made_between_steps():
+    data, x = torch.nn.Parameter(torch.ones(3)), torch.nn.Parameter(torch.zeros(3))
+    optimizer = tq.QMMOptimizer([x], tq.Term(tq.Identity((3,)), data))
+    adam = torch.optim.Adam([data], lr=0.5)
+    for _ in range(3):
+        optimizer.step()
+        assert optimizer.converged and torch.allclose(x, data)
+        (data**2).sum().backward()
+        adam.step()
+        assert not optimizer.converged
+
+
+def test_steps_leave_no_tensors_behind():
+    def live():
+        gc.collect()
+        return sum(type(thing) is torch.Tensor for thing in gc.get_objects())
+
+    x = torch.zeros(20, 20, dtype=F64, requires_grad=True)
+    optimizer = tq.QMMOptimizer([x], small_ct(), inner=FixedCount(1))
+    counts = []
+    for _ in range(2):
+        for _ in range(100):
+            assert not optimizer.step().requires_grad
+        counts.append(live())
+    assert counts[0] == counts[1] and not optimizer.converged

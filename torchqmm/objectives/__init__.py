@@ -1,0 +1,1 @@
+"""What is minimized: potentials, terms, continuation, and their quadratic surrogates."""

@@ -1,0 +1,52 @@
+"""Scales, weights and fractions: each a number, a tensor, a parameter or a schedule."""
+
+import math
+from collections.abc import Callable
+from numbers import Real
+
+import torch
+from torch import Tensor, nn
+
+from .schedules import Schedule
+
+Coefficient = float | Tensor | Schedule
+
+
+def has_values(tensor: Tensor) -> bool:
+    """False for meta and fake tensors, which cannot be validated."""
+    return not tensor.is_meta and type(tensor) in (Tensor, nn.Parameter)
+
+
+def keep(module: nn.Module, name: str, value: object) -> None:
+    """Store a value so that, if it is a tensor, it moves and is saved with the module."""
+    if isinstance(value, Tensor) and not isinstance(value, nn.Parameter):
+        module.register_buffer(name, value)
+    else:
+        setattr(module, name, value)
+
+
+def checked(
+    value: Coefficient, name: str, allowed: Callable[[Tensor], Tensor], rule: str
+) -> Coefficient:
+    """The coefficient, if all of its values are finite and allowed."""
+    if isinstance(value, Schedule):
+        values = torch.tensor(value._values, dtype=torch.float64, device="cpu")
+    elif isinstance(value, Real):
+        value = float(value)
+        values = torch.tensor(value, dtype=torch.float64, device="cpu")
+    else:
+        values = value = torch.as_tensor(value)
+    if has_values(values) and not (good := allowed(values) & (values < math.inf)).all():
+        raise ValueError(f"{name} must be finite and {rule}, not {values[~good][0].item():g}")
+    return value
+
+
+def at(value: Coefficient, step: int | None) -> float | Tensor:
+    """The value at a continuation step; `None` is the end."""
+    return value(step) if isinstance(value, Schedule) else value
+
+
+def continuation_steps(module: nn.Module) -> int:
+    """The length of the longest schedule anywhere in the module."""
+    held = (value for part in module.modules() for value in vars(part).values())
+    return max((value.steps for value in held if isinstance(value, Schedule)), default=0)

@@ -1,0 +1,262 @@
+"""One term's share of the surrogate: its value, and AᵀQ(Ax − data) and AᵀQA with Q = θ′(t)/t."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from ..kernels import differences, vectors
+from ..kernels import potentials as fused
+from ..kernels.threads import compiled_for
+from ..operators.base import KernelOperator, Shape
+from ..operators.gradient import Gradient
+from . import coefficients, potentials
+
+if TYPE_CHECKING:
+    from .terms import Term
+
+
+class FlatTerm:
+    """A term with its batch flattened, and whatever stays the same from point to point."""
+
+    def __init__(self, term: "Term", batch: Shape, like: Tensor) -> None:
+        self.term, self.operator, self.batch = term, term.operator, batch
+        self.grouped, self.norms_shape = term._grouped(), term._norms_shape()
+        self.relaxes = term.continuation_steps > 0
+        self.quadratic = type(term.potential) is potentials.Square
+        self.data = self._flat(term.data, self.operator.out_shape, like)
+        self.weights = self._flat(term.weight, self.norms_shape, like)
+        self.scale_varies = any(held.ndim for held in term.potential.state_dict().values())
+        # Only our own kernels are known to accept a precision other than the module's.
+        leaves = (module for module in self.operator.modules() if not any(module.children()))
+        ours = all(isinstance(leaf, KernelOperator) for leaf in leaves)
+        self.any_precision = ours and self.operator._undersampling is not None
+        self.constant_diagonal: Tensor | None = None
+
+    def _flat(self, value: object, shape: Shape, like: Tensor) -> Tensor | None:
+        if not isinstance(value, Tensor):
+            return None
+        if value.device != like.device and value.ndim:
+            raise ValueError(
+                f"x is on {like.device} but a term's data or weight is on {value.device}: "
+                "move the objective with .to(device)"
+            )
+        value = value.detach().to(like)
+        batch = self.batch if value.ndim > len(shape) else ()
+        return value.expand(*batch, *shape).reshape(-1, *shape).contiguous()
+
+    def part(self, x: Tensor, stage: int | None) -> "Part":
+        # The fused pass needs the same weight for all the components at a pixel.
+        alike = self.grouped == (-x.ndim,) or (
+            self.quadratic and self.weights is None and not self.scale_varies
+        )
+        if type(self.operator) is Gradient and self.data is None and alike:
+            return SmoothnessPart(self, stage, x)
+        return ResidualPart(self, stage, x)
+
+    def weigh(self, values: Tensor, square: bool, stage: int | None) -> tuple[Tensor, Tensor]:
+        """The value and Q, at t² = `values` or, if `square`, their squares."""
+        term = self.term
+        weight = coefficients.at(term.weight, stage) if self.weights is None else 1.0
+        assert isinstance(weight, float)
+        recipe = compiled_for(values) and potentials._recipe(term.potential, stage, weight)
+        if recipe:
+            return fused.weigh(recipe, values, square, self.weights)
+        weights = weight if self.weights is None else self.weights
+        if self.quadratic and square and not self.scale_varies:
+            curvature = term.potential._of_squares(values.new_zeros(()), stage)[1] * weights
+            return vectors.dot(curvature * values, values) / 2, curvature.expand_as(values)
+        squared = (values**2 if square else values).view(*self.batch, *values.shape[1:])
+        costs, curvature = (
+            v.reshape(values.shape) for v in term.potential._of_squares(squared, stage)
+        )
+        return (costs * weights).flatten(1).sum(1, dtype=torch.float64), curvature * weights
+
+
+class Part(ABC):
+    """A term at one point. Everything is computed when first asked for."""
+
+    def __init__(self, flat: FlatTerm, stage: int | None, x: Tensor) -> None:
+        self.flat, self.stage, self.x = flat, stage, x
+
+    @property
+    def value(self) -> Tensor:
+        return self._weighed[0]
+
+    @property
+    def q(self) -> Tensor:
+        return self._weighed[1]
+
+    @cached_property
+    def _weighed(self) -> tuple[Tensor, Tensor]:
+        return self.flat.weigh(*self._norms(), self.stage)
+
+    def diagonal(self) -> Tensor:
+        flat = self.flat
+        if flat.constant_diagonal is not None:
+            return flat.constant_diagonal
+        constant = flat.quadratic and not flat.relaxes
+        q = self.q[:1] if self.q.stride(0) == 0 else self.q  # One projection serves the batch.
+        diagonal = flat.operator.gram_diagonal(q.expand(len(q), *flat.operator.out_shape))
+        flat.constant_diagonal = diagonal if constant else None
+        return diagonal
+
+    def state(self) -> list[Tensor]:
+        return []
+
+    def restore(self, state: list[Tensor]) -> None:  # noqa: B027 - most parts hold nothing but x
+        pass
+
+    @abstractmethod
+    def _norms(self) -> tuple[Tensor, bool]:
+        """The squared norms; or the residuals, and true, if they have yet to be squared."""
+
+    @abstractmethod
+    def add_gradient(self, out: Tensor) -> None: ...
+
+    @abstractmethod
+    def lift(self, direction: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def probe(self, v: Tensor) -> tuple[Tensor, Callable[[Tensor], object]]:
+        """vᵀ W v, and a function that adds W v to its argument."""
+
+    @abstractmethod
+    def inner(self, left: list[Tensor], right: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def slope(self, image: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def moved(self, x: Tensor, direction: Tensor, image: Tensor, length: Tensor) -> "Part": ...
+
+    @abstractmethod
+    def staged(self, stage: int | None) -> "Part": ...
+
+
+class ResidualPart(Part):
+    """Any operator. The residual is kept and updated, so a step needs no new product.
+
+    Under a float64 iterate, a projector is applied in float32, and only to changes: of x, and of
+    Q r. The rounding errors are then relative to the steps, and vanish as the iterates settle.
+    """
+
+    _earlier: tuple[Tensor, Tensor] | None = None  # Q r and Aᵀ Q r before the step.
+    # What rounding in the images has taken from the value, and from the last direction's slope.
+    _value_error: Tensor | float = 0.0
+    _slope_error: Tensor | float = 0.0
+
+    @cached_property
+    def residual(self) -> Tensor:
+        image = self.flat.operator(self.x)
+        return image if self.flat.data is None else image - self.flat.data
+
+    @property
+    def value(self) -> Tensor:
+        return super().value + self._value_error
+
+    @cached_property
+    def _pull(self) -> Tensor:
+        return self.q * self.residual
+
+    @cached_property
+    def _gradient(self) -> Tensor:
+        if self._earlier is None:
+            return self.flat.operator.adjoint(self._pull)
+        (pull, gradient), self._earlier = self._earlier, None
+        change = self.flat.operator.adjoint((self._pull - pull).float())
+        return vectors.add_scaled(gradient, gradient.new_ones(len(gradient)), change)
+
+    @property
+    def _incremental(self) -> bool:
+        return self.flat.operator._undersampling is not None and self.x.dtype == torch.float64
+
+    def _norms(self) -> tuple[Tensor, bool]:
+        if self.flat.grouped:
+            return (self.residual**2).sum(self.flat.grouped, keepdim=True), False
+        return self.residual, True
+
+    def add_gradient(self, out: Tensor) -> None:
+        out += self._gradient if self._incremental else self.flat.operator.adjoint(self._pull)
+
+    def lift(self, direction: Tensor) -> Tensor:
+        narrow = self.flat.any_precision
+        return self.flat.operator(direction if narrow else direction.to(self.x.dtype))
+
+    def probe(self, v: Tensor) -> tuple[Tensor, Callable[[Tensor], object]]:
+        image = self.lift(v)
+        weighted = self.q * image
+        energy = vectors.dot(weighted, image)
+        return energy, lambda out: out.add_(self.flat.operator.adjoint(weighted))
+
+    def inner(self, left: list[Tensor], right: Tensor) -> Tensor:
+        weighted = self.q * right
+        return torch.stack([vectors.dot(weighted, image) for image in left], 1)
+
+    def slope(self, image: Tensor) -> Tensor:
+        return vectors.dot(self._pull, image) + self._slope_error
+
+    def moved(self, x: Tensor, direction: Tensor, image: Tensor, length: Tensor) -> "ResidualPart":
+        part = ResidualPart(self.flat, self.stage, x)
+        part.residual = vectors.add_scaled(self.residual, length, image)
+        if self._incremental and image.dtype == torch.float32:
+            part._earlier = self._pull, self._gradient
+            # ⟨Aᵀ u, d⟩ = ⟨u, A d⟩, and the left side is known in float64.
+            error = vectors.dot(self._gradient, direction) - vectors.dot(self._pull, image)
+            part._slope_error, part._value_error = error, self._value_error + length * error
+        return part
+
+    def staged(self, stage: int | None) -> "ResidualPart":
+        part = ResidualPart(self.flat, stage, self.x)
+        part.residual = self.residual
+        return part
+
+    def state(self) -> list[Tensor]:
+        if not self._incremental:
+            return [self.residual]
+        return [self.residual, self._gradient, self._value_error + self.x.new_zeros(len(self.x))]
+
+    def restore(self, state: list[Tensor]) -> None:
+        self.residual = state[0]
+        if self._incremental:
+            self._gradient, self._value_error = state[1:]
+
+
+class SmoothnessPart(Part):
+    """A term on `Gradient`, in fused passes that never store a gradient field."""
+
+    @property
+    def spacing(self) -> tuple[float, ...]:
+        assert isinstance(self.flat.operator, Gradient)
+        return self.flat.operator.spacing
+
+    def _norms(self) -> tuple[Tensor, bool]:
+        return differences.inner(self.x, self.x, self.spacing)[:, None], False
+
+    def add_gradient(self, out: Tensor) -> None:
+        differences.add_normal(out, self.q[:, 0], self.x, self.spacing)
+
+    def lift(self, direction: Tensor) -> Tensor:
+        return direction
+
+    def probe(self, v: Tensor) -> tuple[Tensor, Callable[[Tensor], object]]:
+        energy = self.inner([v], v)[:, 0]
+        return energy, lambda out: differences.add_normal(out, self.q[:, 0], v, self.spacing)
+
+    def inner(self, left: list[Tensor], right: Tensor) -> Tensor:
+        products = (differences.inner(image, right, self.spacing) for image in left)
+        return torch.stack([vectors.dot(self.q, product) for product in products], 1)
+
+    def slope(self, image: Tensor) -> Tensor:
+        return self.inner([self.x], image)[:, 0]
+
+    def moved(
+        self, x: Tensor, direction: Tensor, image: Tensor, length: Tensor
+    ) -> "SmoothnessPart":
+        return SmoothnessPart(self.flat, self.stage, x)
+
+    def staged(self, stage: int | None) -> "SmoothnessPart":
+        return SmoothnessPart(self.flat, stage, self.x)

@@ -1,0 +1,92 @@
+"""The surrogate of a sum of terms: W = Σ AᵀQA, as in section 13.2 of Robini et al. (2024)."""
+
+from collections.abc import Iterable
+from functools import cached_property
+from typing import TYPE_CHECKING, Self
+
+import torch
+from torch import Tensor
+
+from ..operators.base import Shape
+from .parts import FlatTerm, Part
+from .surrogate import Images, Point, Probe
+
+if TYPE_CHECKING:
+    from .terms import Term
+
+
+def _sum(tensors: Iterable[Tensor]) -> Tensor:
+    first, *rest = tensors
+    return sum(rest, first)
+
+
+class SumPoint(Point):
+    """The images of a direction are itself and its products with each term's operator."""
+
+    def __init__(self, parts: list[Part], stage: int | None, drifts: bool = False) -> None:
+        self.parts, self.x, self.stage, self.drifts = parts, parts[0].x, stage, drifts
+
+    @classmethod
+    def of(cls, terms: list["Term"], batch: Shape, x: Tensor, stage: int | None) -> Self:
+        return cls([FlatTerm(term, batch, x).part(x, stage) for term in terms], stage)
+
+    @cached_property
+    def value(self) -> Tensor:
+        return _sum(part.value for part in self.parts)
+
+    @cached_property
+    def gradient(self) -> Tensor:
+        out = torch.zeros_like(self.x)
+        for part in self.parts:
+            part.add_gradient(out)
+        return out
+
+    def probe(self, v: Tensor) -> Probe:
+        probes = [part.probe(v) for part in self.parts]
+
+        def product() -> Tensor:
+            out = torch.zeros_like(self.x)
+            for _, add_to in probes:
+                add_to(out)
+            return out
+
+        return _sum(energy for energy, _ in probes), product
+
+    def diagonal(self) -> Tensor:
+        return _sum(part.diagonal() for part in self.parts).expand_as(self.x)
+
+    def at(self, x: Tensor) -> Self:
+        return type(self)([part.flat.part(x, self.stage) for part in self.parts], self.stage)
+
+    def staged(self, stage: int | None) -> Self:
+        if stage == self.stage:
+            return self
+        parts = [part.staged(stage) if part.flat.relaxes else part for part in self.parts]
+        return type(self)(parts, stage, self.drifts)
+
+    def lift(self, direction: Tensor) -> Images:
+        return [direction, *(part.lift(direction) for part in self.parts)]
+
+    def moved(self, x: Tensor, images: Images, length: Tensor) -> Self:
+        pairs = zip(self.parts, images[1:], strict=True)
+        parts = [part.moved(x, images[0], image, length) for part, image in pairs]
+        return type(self)(parts, self.stage, drifts=True)
+
+    def slope(self, images: Images) -> Tensor:
+        return _sum(part.slope(image) for part, image in zip(self.parts, images[1:], strict=True))
+
+    def inner(self, left: list[Images], right: Images) -> Tensor:
+        return _sum(
+            part.inner([images[k] for images in left], right[k])
+            for k, part in enumerate(self.parts, 1)
+        )
+
+    def state(self) -> list[list[Tensor]]:
+        return [part.state() for part in self.parts]
+
+    def restored(self, state: list[list[Tensor]]) -> Self:
+        point = self.at(self.x)
+        point.drifts = True
+        for part, saved in zip(point.parts, state, strict=True):
+            part.restore(saved)
+        return point

@@ -1,0 +1,180 @@
+"""How a solver sees a problem: at each point, a quadratic that touches it from above."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from ..kernels import vectors
+from ..kernels.threads import certainly
+from ..operators.base import Shape, signs
+
+Images = list[Tensor]
+"""A direction, then what a problem computes from it once, linearly, to move along it."""
+
+Probe = tuple[Tensor, Callable[[], Tensor]]
+"""vᵀ W v, and a way to get W v, which least squares can do without on its last iteration."""
+
+
+@dataclass(frozen=True)
+class Surrogate:
+    """The quadratic `value + ⟨gradient, d⟩ + ⟨d, curvature(d)⟩ / 2`, which lies above f(x + d).
+
+    Any function from x to a `Surrogate` can be given to `solve` or `QMMOptimizer`.
+
+    >>> def log_cosh(x):  # The second derivative is at most 1.
+    ...     return tq.Surrogate((x - 1).cosh().log().sum(), (x - 1).tanh(), curvature=lambda d: d)
+    >>> tq.solve(log_cosh, torch.zeros(2)).x.round(decimals=3)
+    tensor([1., 1.])
+
+    Attributes:
+        value: f(x). Its dimensions, if any, are the batch.
+        gradient: ∇f(x), shaped like x.
+        curvature: The product with a symmetric positive semidefinite matrix W.
+        diagonal: The diagonal of W, shaped like x. It is estimated if not given.
+        preconditioner: The product with an approximate inverse of W, in place of Jacobi's.
+    """
+
+    value: Tensor
+    gradient: Tensor
+    curvature: Callable[[Tensor], Tensor]
+    diagonal: Tensor | None = None
+    preconditioner: Callable[[Tensor], Tensor] | None = None
+
+
+class Point(ABC):
+    """A surrogate as the solvers use it: lazy, with one batch dimension and float64 scalars.
+
+    Attributes:
+        stage: The continuation step; `None` for the objective itself.
+        drifts: Whether this point was reached by updates, in which rounding errors add up.
+    """
+
+    x: Tensor
+    stage: int | None = None
+    drifts: bool = False
+
+    @property
+    @abstractmethod
+    def value(self) -> Tensor: ...
+
+    @property
+    @abstractmethod
+    def gradient(self) -> Tensor: ...
+
+    @abstractmethod
+    def probe(self, v: Tensor) -> Probe: ...
+
+    @abstractmethod
+    def diagonal(self) -> Tensor: ...
+
+    @abstractmethod
+    def at(self, x: Tensor) -> Self:
+        """The surrogate at another point, computed from scratch."""
+
+    def preconditioner(self) -> Callable[[Tensor], Tensor] | None:
+        """The problem's own preconditioner, if it has one."""
+        return None
+
+    def staged(self, stage: int | None) -> Self:
+        """The surrogate of another continuation step, at the same point."""
+        return self
+
+    def total(self, share: Tensor) -> Tensor:
+        """The whole of a sum over x, of which this process may hold only a share."""
+        return share
+
+    def dot(self, a: Tensor, b: Tensor) -> Tensor:
+        return self.total(vectors.dot(a, b))
+
+    # A problem that can do better along a direction, from its images, overrides the rest.
+    def lift(self, direction: Tensor) -> Images:
+        return [direction]
+
+    def moved(self, x: Tensor, images: Images, length: Tensor) -> Self:
+        """The surrogate at `x`, which is `length` along a direction from here."""
+        return self.at(x)
+
+    def slope(self, images: Images) -> Tensor:
+        """∇fᵀ d, for the direction by which this point was reached."""
+        return self.dot(self.gradient, images[0])
+
+    def inner(self, left: list[Images], right: Images) -> Tensor:
+        """aᵀ W b for each direction a on the left, as `(batch, directions)`."""
+        product = self.probe(right[0].to(self.x.dtype))[1]()
+        return torch.stack([self.dot(images[0], product) for images in left], 1)
+
+    def state(self) -> list[list[Tensor]]:
+        """What updates have accumulated, so that a checkpoint continues exactly."""
+        return []
+
+    def restored(self, state: list[list[Tensor]]) -> Self:
+        return self
+
+    def refreshed(self, items: Tensor) -> Self:
+        """This point, with the drift removed from some items and the others untouched."""
+        fresh = self.at(self.x)
+        if certainly(items):
+            return fresh
+        state = [
+            [torch.where(vectors.spread(items, a), a, b) for a, b in zip(*pair, strict=True)]
+            for pair in zip(fresh.state(), self.state(), strict=True)
+        ]
+        return self.restored(state)
+
+
+class UserPoint(Point):
+    """Adapts a function that returns a `Surrogate`."""
+
+    def __init__(self, function: Callable[[Tensor], Surrogate], x: Tensor) -> None:
+        self._function, self._shape = function, x.shape
+        self._given = given = function(x)
+        if not isinstance(given, Surrogate):
+            raise TypeError(
+                f"the function must return a torchqmm.Surrogate, not {type(given).__name__}"
+            )
+        self.batch: Shape = tuple(given.value.shape)
+        if given.gradient.shape != x.shape or x.shape[: len(self.batch)] != self.batch:
+            raise ValueError(
+                f"for x of shape {tuple(x.shape)} the gradient must have that shape and the value "
+                f"its batch dimensions, not {tuple(given.gradient.shape)} and {self.batch}"
+            )
+        self.x = x.reshape(given.value.numel(), *(x.shape[len(self.batch) :] or (1,)))
+
+    @cached_property
+    def value(self) -> Tensor:
+        return self._given.value.double().reshape(-1)
+
+    @cached_property
+    def gradient(self) -> Tensor:
+        return self._given.gradient.to(self.x.dtype).reshape(self.x.shape)
+
+    def _flat(self, function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+        return lambda v: (
+            function(v.to(self.x.dtype).reshape(self._shape)).to(v.dtype).reshape(v.shape)
+        )
+
+    def probe(self, v: Tensor) -> Probe:
+        product = self._flat(self._given.curvature)(v)
+        return self.dot(v, product), lambda: product
+
+    def diagonal(self) -> Tensor:
+        if self._given.diagonal is not None:
+            return self._given.diagonal.to(self.x.dtype).expand(self._shape).reshape(self.x.shape)
+        # Entry by entry a few probes are too noisy to be positive; their mean is reliable.
+        probes = [z.expand_as(self.x) for z in signs(self.x.shape[1:], self.x, 4)]
+        mean = (
+            torch.stack([self.probe(z.contiguous())[0] for z in probes]).mean(0) / self.x[0].numel()
+        )
+        return vectors.spread(mean.to(self.x.dtype), self.x).expand_as(self.x)
+
+    def preconditioner(self) -> Callable[[Tensor], Tensor] | None:
+        given = self._given.preconditioner
+        return None if given is None else self._flat(given)
+
+    def at(self, x: Tensor) -> Self:
+        return type(self)(self._function, x.reshape(self._shape))

@@ -1,0 +1,204 @@
+"""Objectives as sums of terms."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor, nn
+
+from ..operators.base import LinearOperator, Shape, batch_shape
+from . import coefficients, potentials
+from .coefficients import Coefficient
+from .potential import Potential, check_admissible
+from .sum_point import SumPoint
+from .surrogate import Point, Surrogate
+
+
+class Objective(nn.Module):
+    """A sum of terms, made by adding them. Calling it gives the value for each batch item.
+
+    >>> f = tq.Term(tq.Identity((2,)), data=torch.tensor([1.0, 2.0])) + tq.Term(tq.Gradient((2,)))
+    >>> f(torch.tensor([0.0, 1.0]))
+    tensor(3.)
+    """
+
+    def __init__(self, terms: Iterable["Term"]) -> None:
+        super().__init__()
+        self._summands = nn.ModuleList(terms)
+        shapes = {term.in_shape for term in self._summands}
+        if len(shapes) > 1:
+            raise ValueError(f"all terms must take one input shape, not {shapes}")
+
+    @property
+    def terms(self) -> list["Term"]:
+        return [term for term in self._summands if isinstance(term, Term)]
+
+    @property
+    def in_shape(self) -> Shape:
+        """The shape of one unknown."""
+        return tuple(self.terms[0].operator.in_shape)
+
+    @property
+    def continuation_steps(self) -> int:
+        """The length of the longest schedule."""
+        return coefficients.continuation_steps(self)
+
+    def forward(self, x: Tensor, step: int | None = None) -> Tensor:
+        """f(x); or, given a continuation step, the relaxed objective at that step."""
+        first, *rest = (term(x, step) for term in self.terms)
+        return sum(rest, first)
+
+    def surrogate(self, x: Tensor) -> Surrogate:
+        """The quadratic that touches f at x from above. It carries no autograd graph."""
+        with torch.no_grad():
+            point, batch = self._point(x)
+            shape = (*batch, *self.in_shape)
+
+            @torch.no_grad()
+            def curvature(d: Tensor) -> Tensor:
+                return point.probe(d.expand(shape).reshape(point.x.shape))[1]().view(shape)
+
+            value, gradient = point.value.to(x.dtype).view(batch), point.gradient.view(shape)
+            return Surrogate(value, gradient, curvature, point.diagonal().view(shape))
+
+    def __add__(self, other: "Objective") -> "Objective":
+        if not isinstance(other, Objective):
+            return NotImplemented
+        return Objective(self.terms + other.terms)
+
+    def __radd__(self, other: int) -> "Objective":
+        return self if other == 0 else NotImplemented  # For the built-in sum.
+
+    def _batch(self, *shapes: Shape) -> Shape:
+        """The batch dimensions of the data, the weights, the scales and `shapes` together."""
+        found = [*shapes, *(shape for term in self.terms for shape in term._batches())]
+        try:
+            return tuple(torch.broadcast_shapes((), *found))
+        except RuntimeError:
+            raise ValueError(
+                f"the batch dimensions of x, the data and the weights do not match: {found}"
+            ) from None
+
+    def _point(self, x: Tensor, stage: int | None = None) -> tuple[Point, Shape]:
+        """The solvers' view of f at x, and the batch dimensions that it has flattened."""
+        batch = self._batch(batch_shape(x, self.in_shape, "x"))
+        flat = x.detach().expand(*batch, *self.in_shape).reshape(-1, *self.in_shape).contiguous()
+        return SumPoint.of(self.terms, batch, flat, stage), batch
+
+    def _zeros(self) -> Tensor:
+        """The zero start, in the data's precision and on their device."""
+        held = [term.data for term in self.terms if term.data is not None]
+        held = held or [*self.parameters(), *self.buffers()]
+        held = [tensor for tensor in held if tensor.is_floating_point()] or [torch.empty(0)]
+        wide = any(tensor.dtype == torch.float64 for tensor in held)
+        dtype = torch.float64 if wide else torch.float32
+        return torch.zeros(*self._batch(), *self.in_shape, dtype=dtype, device=held[0].device)
+
+
+class Term(Objective):
+    """Σ weight · θ(‖operator(x) − data‖).
+
+    >>> edges = tq.potentials.MinimalSurfaces(scale=0.01)
+    >>> smoothness = tq.Term(tq.Gradient((64, 64)), potential=edges, weight=1e-3)
+
+    Args:
+        operator: A linear operator.
+        data: Shaped like the operator's output, after any batch dimensions. By default zero.
+        potential: θ; by default `Square()`.
+        weight: A number, a schedule, or a tensor that broadcasts against the output, with size
+            one along dimensions that share a norm. Data of weight zero may be NaN.
+        group_dims: How many leading output dimensions share one norm. By default the operator
+            says: one for `Gradient`, and otherwise none.
+    """
+
+    def __init__(
+        self,
+        operator: LinearOperator,
+        data: Tensor | ArrayLike | None = None,
+        potential: Potential | None = None,
+        weight: Coefficient = 1.0,
+        *,
+        group_dims: int | None = None,
+    ) -> None:
+        super().__init__([])
+        if not isinstance(operator, LinearOperator):
+            raise TypeError(
+                f"a Term takes a LinearOperator, not {type(operator).__name__}: "
+                "wrap it in FunctionOperator or SparseMatrix"
+            )
+        self.operator = operator
+        self.potential = potentials.Square() if potential is None else potential
+        if not isinstance(self.potential, Potential):
+            raise TypeError(f"potential must be an instance, such as Huber(1.0), not {potential}")
+        if any(not type(m).__module__.startswith(__package__) for m in self.potential.modules()):
+            check_admissible(self.potential)
+        self.group_dims = operator.group_dims if group_dims is None else group_dims
+        if not 0 <= self.group_dims <= len(operator.out_shape):
+            raise ValueError(
+                f"group_dims={group_dims} does not fit outputs of {operator.out_shape}"
+            )
+        self.weight: Coefficient
+        self.data: Tensor | None
+        weight = coefficients.checked(weight, "weight", lambda value: value >= 0, "nonnegative")
+        coefficients.keep(self, "weight", weight)
+        self._batches(with_data=False)
+        coefficients.keep(self, "data", None if data is None else self._checked(data))
+        self._batch()
+
+    @property
+    def terms(self) -> list["Term"]:
+        return [self]
+
+    def forward(self, x: Tensor, step: int | None = None) -> Tensor:
+        residual = self.operator(x)
+        if self.data is not None:
+            residual = residual - self.data.to(residual.dtype)
+        weight = coefficients.at(self.weight, step)
+        weight = weight.to(residual.dtype) if isinstance(weight, Tensor) else weight
+        costs = weight * self.potential._of_norms(residual, self._grouped(), step)
+        return costs.sum(tuple(range(-len(self.operator.out_shape), 0)))
+
+    def _grouped(self) -> tuple[int, ...]:
+        """The output dimensions that share a norm, counted from the end. Squares need none."""
+        count = 0 if type(self.potential) is potentials.Square else self.group_dims
+        return tuple(dim - len(self.operator.out_shape) for dim in range(count))
+
+    def _norms_shape(self) -> Shape:
+        grouped = len(self._grouped())
+        return (1,) * grouped + tuple(self.operator.out_shape[grouped:])
+
+    def _batches(self, with_data: bool = True) -> list[Shape]:
+        """The batch dimensions of each tensor here, after checking its other ones."""
+        shape = self._norms_shape()
+        scales = [v for part in self.potential._components(0) for v in part[1:]]
+        found = []
+        for name, value in [("weight", self.weight), *(("scale", scale) for scale in scales)]:
+            if isinstance(value, Tensor):
+                sizes = zip(reversed(value.shape), reversed(shape), strict=False)
+                if any(size not in (1, expected) for size, expected in sizes):
+                    raise ValueError(
+                        f"a {name} of shape {tuple(value.shape)} does not broadcast against "
+                        f"{shape}, one value for each norm; batch dimensions go before those"
+                    )
+                found.append(tuple(value.shape[: -len(shape)]))
+        if with_data and self.data is not None:
+            found.append(tuple(self.data.shape[: -len(shape)]))
+        return found
+
+    def _checked(self, given: Tensor | ArrayLike) -> Tensor:
+        data = given if isinstance(given, Tensor) else torch.as_tensor(np.array(given))
+        batch_shape(data, tuple(self.operator.out_shape), "data")
+        if data.is_complex():
+            raise TypeError("data must be real: stack the real and imaginary parts")
+        if not data.is_floating_point():
+            data = data.to(torch.get_default_dtype())
+        if not coefficients.has_values(data) or (finite := data.isfinite()).all():
+            return data
+        bad = ~finite & (self.weight != 0) if isinstance(self.weight, Tensor) else ~finite
+        if bad.any():
+            raise ValueError(
+                f"data hold {int(bad.sum())} NaN or infinite values, the first at index "
+                f"{tuple(bad.nonzero()[0].tolist())}: repair them, or give them weight zero"
+            )
+        return torch.where(finite, data, 0)

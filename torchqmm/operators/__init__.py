@@ -1,0 +1,1 @@
+"""Linear operators: the base class, their algebra, and one operator a file."""

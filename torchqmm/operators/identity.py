@@ -1,0 +1,23 @@
+"""The identity."""
+
+from collections.abc import Sequence
+
+from torch import Tensor
+
+from .base import KernelOperator
+
+
+class Identity(KernelOperator):
+    """x ↦ x: the data operator of denoising, and the regularizer of ridge regression.
+
+    >>> tq.Identity((2,))(torch.tensor([1.0, 2.0]))
+    tensor([1., 2.])
+    """
+
+    _selects = True
+
+    def __init__(self, shape: Sequence[int]) -> None:
+        super().__init__(shape, shape)
+
+    def _multiply(self, x: Tensor, transposed: bool, squared: bool) -> Tensor:
+        return x.clone()

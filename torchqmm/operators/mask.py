@@ -1,0 +1,28 @@
+"""Keep some entries and zero the rest."""
+
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from .base import KernelOperator
+
+
+class Mask(KernelOperator):
+    """x ↦ x where `keep` is true and 0 elsewhere. The output has the shape of the input.
+
+    >>> tq.Mask([True, False, True])(torch.tensor([1.0, 2.0, 3.0]))
+    tensor([1., 0., 3.])
+    """
+
+    keep: Tensor
+    _selects = True
+
+    def __init__(self, keep: Tensor | ArrayLike) -> None:
+        mask = torch.as_tensor(keep)
+        if not ((mask == 0) | (mask == 1)).all():
+            raise ValueError("a mask holds only true and false; put other weights on the Term")
+        super().__init__(mask.shape, mask.shape)
+        self.register_buffer("keep", mask != 0)
+
+    def _multiply(self, x: Tensor, transposed: bool, squared: bool) -> Tensor:
+        return torch.where(self.keep.to(x.device), x, 0)

@@ -1,0 +1,77 @@
+"""A user's sparse matrix."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor
+
+from ..kernels.csr import CsrPair, index_dtype
+from .base import KernelOperator
+
+
+class SparseMatrix(KernelOperator):
+    """A SciPy or torch matrix that acts on the row-major flattening of its input.
+
+    >>> tq.SparseMatrix(torch.eye(4).to_sparse(), in_shape=(2, 2))(torch.ones(2, 2))
+    tensor([1., 1., 1., 1.])
+
+    Args:
+        matrix: Any SciPy sparse format or torch layout. It is copied, and held constant.
+        in_shape: The shape of an input; by default a vector.
+        out_shape: The shape of an output; by default a vector.
+    """
+
+    starts: Tensor
+    columns: Tensor
+    values: Tensor
+
+    def __init__(
+        self,
+        matrix: Tensor | scipy.sparse.sparray | scipy.sparse.spmatrix,
+        in_shape: Sequence[int] | None = None,
+        out_shape: Sequence[int] | None = None,
+    ) -> None:
+        device = matrix.device if isinstance(matrix, Tensor) else None
+        csr = _to_scipy(matrix)
+        super().__init__(in_shape or csr.shape[1:], out_shape or csr.shape[:1])
+        if (math.prod(self.out_shape), math.prod(self.in_shape)) != csr.shape:
+            raise ValueError(
+                f"a {csr.shape[0]} × {csr.shape[1]} matrix cannot map {self.extra_repr()}: "
+                "in_shape must hold as many entries as it has columns, out_shape as it has rows"
+            )
+        indices = index_dtype(csr.nnz, *csr.shape)
+        for name, part in (("starts", csr.indptr), ("columns", csr.indices)):
+            self.register_buffer(name, torch.as_tensor(part, dtype=indices), persistent=False)
+        self.register_buffer("values", torch.as_tensor(csr.data), persistent=False)
+        self.to(device, self.values.dtype)
+
+    def _multiply(self, x: Tensor, transposed: bool, squared: bool) -> Tensor:
+        def make() -> CsrPair:
+            parts = tuple(part.cpu().numpy() for part in (self.values, self.columns, self.starts))
+            shape = (math.prod(self.out_shape), math.prod(self.in_shape))
+            return CsrPair(scipy.sparse.csr_array(parts, shape), x.device, x.dtype)
+
+        return self._cached((x.device, x.dtype), make).multiply(x.flatten(1), transposed, squared)
+
+
+def _to_scipy(matrix: Tensor | scipy.sparse.sparray) -> scipy.sparse.csr_array:
+    if getattr(matrix, "ndim", None) != 2:
+        raise ValueError("SparseMatrix takes a two-dimensional SciPy, NumPy or torch matrix")
+    if isinstance(matrix, Tensor):
+        if matrix.requires_grad:
+            raise ValueError(
+                "SparseMatrix cannot be differentiated with respect to its entries: "
+                "detach the matrix, or write the product in a FunctionOperator"
+            )
+        coo = matrix.cpu().to_sparse_coo().coalesce()
+        matrix = scipy.sparse.coo_array((coo.values().numpy(), coo.indices().numpy()), coo.shape)
+    csr = scipy.sparse.csr_array(matrix, copy=True)
+    csr.check_format()
+    if np.iscomplexobj(csr.data) or not np.isfinite(csr.data).all():
+        raise ValueError("SparseMatrix takes real, finite entries")
+    csr = csr.astype(np.float32 if csr.dtype == np.float32 else np.float64, copy=False)
+    csr.sum_duplicates()
+    return csr

@@ -1,0 +1,50 @@
+"""Bounds on each entry of the unknown."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..objectives.coefficients import has_values
+from ..operators.base import Shape
+
+Bounds = tuple[float | Tensor | None, float | Tensor | None]
+
+
+class Box:
+    """`lower <= x <= upper`, for x with a flattened batch."""
+
+    def __init__(self, bounds: Bounds, shape: Shape, like: Tensor) -> None:
+        if not isinstance(bounds, tuple | list) or len(bounds) != 2:
+            raise ValueError(
+                f"bounds must be a pair (lower, upper), such as (0, None), not {bounds}"
+            )
+        self.lower = _flat(bounds[0], -math.inf, shape, like)
+        self.upper = _flat(bounds[1], math.inf, shape, like)
+        sound = (self.lower <= self.upper) & (self.lower < math.inf) & (self.upper > -math.inf)
+        if has_values(sound) and not sound.all():
+            raise ValueError("the bounds leave no room: lower must not exceed upper, or be NaN")
+
+    def clamp(self, x: Tensor) -> Tensor:
+        return x.clamp(self.lower, self.upper)
+
+    def free(self, x: Tensor, gradient: Tensor) -> Tensor:
+        """One where descent is not blocked by a bound that x touches, and zero where it is."""
+        return (torch.where(gradient > 0, self.lower, self.upper) != x).to(x.dtype)
+
+
+def _flat(bound: float | Tensor | None, default: float, shape: Shape, like: Tensor) -> Tensor:
+    given = torch.as_tensor(default if bound is None else bound, dtype=torch.float64).detach()
+    value = given.to(like.dtype)
+    # Round inwards, so that the bound as it was given is met exactly.
+    outside = value < given if default < 0 else value > given
+    value = torch.where(outside, value.nextafter(torch.full_like(value, -default)), value)
+    value = torch.where(value.isinf(), given.to(like.dtype), value).to(like.device)
+    if value.ndim == 0:
+        return value
+    try:
+        return value.expand(shape).reshape(like.shape)
+    except RuntimeError:
+        raise ValueError(
+            f"a bound of shape {tuple(value.shape)} does not broadcast against x of shape {shape}"
+        ) from None

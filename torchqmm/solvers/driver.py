@@ -1,0 +1,238 @@
+"""The one outer loop: continuation, preconditioning, bounds, and deciding when to stop."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..kernels.vectors import spread
+from ..objectives.surrogate import Point, Surrogate, UserPoint
+from ..objectives.terms import Objective
+from ..operators.base import Shape
+from . import preconditioners
+from .bounds import Bounds, Box
+from .method import Method, Situation, State
+from .monitor import Monitor, Reading
+from .result import Result, Status
+from .stopping import OuterRule, Progress, Stationarity
+
+Problem = Objective | Callable[[Tensor], Surrogate]
+
+# Updated residuals are recomputed after this many iterations, or this fall of the gradient norm.
+_REFRESH_EVERY, _REFRESH_FALL = 100, 1e-4
+# Directions are float32 from this many unknowns on, if magnitudes stay well inside its range.
+_NARROW_FROM, _NARROW_RANGE = 128**2, 1e12
+
+
+class Driver:
+    """Runs a method on a problem, one iteration at a time. Call it under `torch.no_grad()`."""
+
+    def __init__(
+        self,
+        point: Point,
+        batch: Shape,
+        shape: Shape,
+        method: Method,
+        stop: OuterRule | None,
+        bounds: Bounds | None = None,
+        stages: int = 0,
+    ) -> None:
+        if not isinstance(stop, OuterRule | None):
+            raise TypeError(
+                f"stop must be a rule, such as tq.stopping.GradientNorm(1e-5), not {stop}"
+            )
+        self.method, self.stop, self.stages = method, stop or Stationarity(), stages
+        self.batch, self.shape = batch, shape
+        self.monitor = Monitor(len(point.x), torch.finfo(point.x.dtype).eps)
+        self.box = None if bounds is None else Box(bounds, shape, point.x)
+        self.point = point if self.box is None else point.at(self.box.clamp(point.x))
+        self.memory: State = {}
+        self.dtype = point.x.dtype
+        self._refreshed = np.zeros((2, len(point.x)))  # When, and the gradient norms then.
+
+    @classmethod
+    def of(
+        cls, f: Problem, x: Tensor, method: Method, stop: OuterRule | None, bounds: Bounds | None
+    ) -> "Driver":
+        if not isinstance(x, Tensor) or x.dtype not in (torch.float32, torch.float64):
+            raise TypeError("the unknown must be a float32 or float64 tensor: use .float()")
+        x = x.detach().clone(memory_format=torch.contiguous_format)
+        if isinstance(f, Objective):
+            point, batch = f._point(x)
+            return cls(
+                point, batch, (*batch, *f.in_shape), method, stop, bounds, f.continuation_steps
+            )
+        user = UserPoint(f, x)
+        return cls(user, user.batch, tuple(x.shape), method, stop, bounds)
+
+    @property
+    def x(self) -> Tensor:
+        return self.point.x.view(self.shape)
+
+    @property
+    def finished(self) -> bool:
+        return not self.monitor.running.any()
+
+    def start(self) -> None:
+        """Evaluate the current point: at first, and again if the problem has been changed."""
+        self.point = self.point.staged(self._stage(max(self.monitor.iteration, 0)))
+        self._precondition()
+        progress, reading = self._read((None, None), 0)
+        if self.point.x[0].numel() >= _NARROW_FROM and self.dtype == torch.float64:
+            sizes = torch.stack([progress.gradient_norm, progress.promise.sqrt()])
+            if ((sizes == 0) | (sizes.log().abs() < np.log(_NARROW_RANGE))).all():
+                self.dtype = torch.float32
+                self._precondition()
+        self.monitor.record(reading, replace=self.monitor.iteration >= 0)
+        self._refreshed[0], self._refreshed[1] = self.monitor.iteration, reading.gradient_norm
+        self.monitor.stop(
+            Status.NON_FINITE, ~np.isfinite(reading.objective + reading.gradient_norm)
+        )
+        self.monitor.stop(Status.CONVERGED, reading.met > 0)
+
+    def step(self) -> None:
+        monitor, settled = self.monitor, self.point.stage is None
+        before = self.point.x, self.point.value if settled else None
+        self.point, inner = self.method._step(self._situation(), self.memory)
+        iteration = monitor.iteration + 1
+        self.point = self.point.staged(self._stage(iteration))
+        early = iteration & (iteration - 1) == 0  # The curvature changes fastest at first.
+        if early or iteration % self.method._per_preconditioner == 0:
+            self._precondition()
+
+        progress, reading = self._read(before, inner)
+        broken = monitor.running & ~np.isfinite(reading.objective + reading.gradient_norm)
+        rose = self._rose(progress, reading) if settled else np.zeros_like(broken)
+        stalled = monitor.stalled(reading) if settled else np.zeros_like(broken)
+        if (failed := broken | rose).any():
+            x = torch.where(spread(self._on_device(failed), before[0]), before[0], self.point.x)
+            self.point = self.point.at(x)
+            self._precondition()
+            progress, reading = self._read(before, inner)
+        elif (due := self._due(iteration, reading, stalled)).any():
+            self.point = self.point.refreshed(self._on_device(due))
+            progress, reading = self._read(before, inner)
+            self._refreshed[0, due], self._refreshed[1, due] = iteration, reading.gradient_norm[due]
+
+        monitor.record(reading)
+        monitor.stop(Status.NON_FINITE, broken)
+        monitor.stop(Status.OBJECTIVE_ROSE, rose)
+        monitor.stop(Status.CONVERGED, reading.met > 0)
+        if (stalled & monitor.running).any():
+            monitor.stop(
+                Status.CONVERGED, stalled & self.stop.accepts_stall(progress).cpu().numpy()
+            )
+            monitor.stop(Status.PRECISION_LIMIT, stalled)
+
+    def result(self) -> Result:
+        point = self.point.at(self.point.x) if self.point.drifts else self.point
+        objective = point.staged(None).value.to(point.x.dtype).view(self.batch)
+        return Result(self.x, objective, self.monitor.statuses, self.monitor.history(self.batch))
+
+    def _stage(self, iteration: int) -> int | None:
+        stage = iteration // self.method._per_stage
+        return stage if stage < self.stages else None
+
+    def _on_device(self, flags: np.ndarray) -> Tensor:
+        return torch.as_tensor(flags, device=self.point.x.device)
+
+    def _precondition(self) -> None:
+        self.diagonal, self.scaling = preconditioners.build(
+            self.method.preconditioner, self.point, self.dtype
+        )
+
+    def _situation(self) -> Situation:
+        gradient, free = self._gradient, self._free
+        if not (running := self.monitor.running).all():
+            gradient = torch.where(spread(self._on_device(running), gradient), gradient, 0)
+        own = None if self.method.preconditioner == "none" else self.point.preconditioner()
+        if own is None:
+            precondition: Callable[[Tensor], Tensor] = partial(self.scaling, free=free)
+        else:
+            precondition = own if free is None else lambda v: own(v) * free.to(v.dtype)
+        return Situation(
+            self.point, gradient, self.diagonal, precondition, self.dtype, self.box, free
+        )
+
+    def _project_gradient(self) -> None:
+        gradient = self.point.gradient
+        self._free = None if self.box is None else self.box.free(self.point.x, gradient)
+        self._gradient = gradient if self._free is None else gradient * self._free
+
+    def _read(
+        self, before: tuple[Tensor | None, Tensor | None], inner: Tensor | int
+    ) -> tuple[Progress, Reading]:
+        """Measure the current point, with one wait for the device."""
+        point = self.point
+        self._project_gradient()
+        progress = Progress(point, self._gradient, self.diagonal, *before)
+        objective = point.staged(None).value
+        zero = torch.zeros_like(objective)
+        # Convergence is never declared during continuation.
+        met = self.stop.met(progress) if point.stage is None else zero
+        row = torch.stack(
+            [objective, progress.gradient_norm, progress.step_norm, zero + inner, zero + met]
+        )
+        return progress, Reading(*row.cpu().numpy())
+
+    def _rose(self, progress: Progress, reading: Reading) -> np.ndarray:
+        earlier = self.monitor.latest[0]
+        excess = (
+            reading.objective
+            - earlier
+            - torch.finfo(self.point.x.dtype).eps ** 0.5 * np.abs(earlier)
+        )
+        rose = self.monitor.running & (excess > 0)
+        if rose.any():  # Near zero, f's rounding errors are not relative to f.
+            floor = progress.rounding.cpu().numpy()
+            rose &= excess > 1e3 * np.sqrt(floor * (np.abs(earlier) + floor))
+        return rose
+
+    def _due(self, iteration: int, reading: Reading, stalled: np.ndarray) -> np.ndarray:
+        """Which items to recompute from scratch. A verdict never rests on updated residuals."""
+        when, gradient_norm = self._refreshed
+        due = (reading.met > 0) | stalled | (iteration - when >= _REFRESH_EVERY)
+        due |= reading.gradient_norm < _REFRESH_FALL * gradient_norm
+        return due & self.monitor.running & self.point.drifts
+
+    def state(self) -> dict[str, Any]:
+        """Everything that later iterations depend on, as tensors and plain Python values."""
+        return {
+            "x": self.point.x,
+            "point": self.point.state() if self.point.drifts else None,
+            "memory": self.memory,
+            "diagonal": self.diagonal,
+            "scaling": vars(self.scaling),
+            "narrow": self.dtype != self.point.x.dtype,
+            "refreshed": self._refreshed.tolist(),
+            "monitor": self.monitor.state(),
+        }
+
+    def load(self, state: dict[str, Any]) -> None:
+        x = self.point.x
+        if (state["x"].shape, state["x"].dtype) != (x.shape, x.dtype):
+            raise ValueError(
+                f"the saved state is for an unknown of {tuple(state['x'].shape)}, "
+                f"{state['x'].dtype}, not {tuple(x.shape)}, {x.dtype}"
+            )
+        self.monitor.load(state["monitor"])
+        state = map_tensors(lambda tensor: tensor.to(x.device, copy=True), state)
+        point = self.point.at(state["x"]).staged(self._stage(self.monitor.iteration))
+        self.point = point if state["point"] is None else point.restored(state["point"])
+        self.memory = state["memory"]
+        self.diagonal, self.scaling = state["diagonal"], preconditioners.Scaling(**state["scaling"])
+        self.dtype = torch.float32 if state["narrow"] else x.dtype
+        self._refreshed = np.array(state["refreshed"])
+        self._project_gradient()
+
+
+def map_tensors(function: Callable[[Tensor], Any], tree: Any) -> Any:
+    """A copy of nested dicts, lists and tuples, with `function` applied to each tensor."""
+    if isinstance(tree, dict):
+        return {key: map_tensors(function, value) for key, value in tree.items()}
+    if isinstance(tree, list | tuple):
+        return [map_tensors(function, value) for value in tree]
+    return function(tree) if isinstance(tree, Tensor) else tree

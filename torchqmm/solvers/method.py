@@ -1,0 +1,48 @@
+"""What every method is. It holds only settings; what it remembers lives in the driver's state."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar, get_args
+
+import torch
+from torch import Tensor
+
+from ..objectives.surrogate import Point
+from . import line, preconditioners
+from .bounds import Box
+
+State = dict[str, Any]
+
+
+@dataclass
+class Situation:
+    """What the driver hands a method. Items that have stopped have a zero gradient."""
+
+    point: Point
+    gradient: Tensor  # Zero too where a bound blocks descent.
+    diagonal: Tensor
+    precondition: Callable[[Tensor], Tensor]
+    dtype: torch.dtype  # The narrowest that directions may have.
+    box: Box | None
+    free: Tensor | None
+
+    def search(self, direction: Tensor) -> line.Step:
+        if self.box is not None:
+            direction = line.feasible(self.point, direction, self.gradient, self.diagonal, self.box)
+        return line.search(self.point, direction, self.box)
+
+
+class Method(ABC):
+    preconditioner: preconditioners.Name
+    # How many iterations each continuation step gets, and each preconditioner serves.
+    _per_stage: ClassVar[int] = 1
+    _per_preconditioner: ClassVar[int] = 1
+
+    def __post_init__(self) -> None:
+        if self.preconditioner not in (names := get_args(preconditioners.Name)):
+            raise ValueError(f"preconditioner must be one of {names}, not {self.preconditioner!r}")
+
+    @abstractmethod
+    def _step(self, now: Situation, state: State) -> tuple[Point, Tensor | int]:
+        """The next point, and how many directions it took."""

@@ -1,0 +1,29 @@
+"""Ways to lower the objective from one point, for `solve(method=...)`. All are monotone."""
+
+from ..objectives.potentials import Square
+from ..objectives.terms import Objective
+from .method import Method
+from .qmm import QMM
+from .quasi_newton import QuasiNewton
+from .subspace import Subspace
+
+__all__ = ["QMM", "QuasiNewton", "Subspace"]
+
+
+def _resolve(method: str | Method | None, f: object, bounded: bool) -> Method:
+    """The method that a name stands for; for `None`, the fastest on this kind of problem."""
+    if method is None:
+        # On a quadratic, 3MG is conjugate gradients, which nothing beats.
+        quadratic = isinstance(f, Objective) and all(type(t.potential) is Square for t in f.terms)
+        return Subspace() if quadratic and not bounded else QuasiNewton()
+    if isinstance(method, Method):
+        return method
+    named = {
+        "quasi-newton": QuasiNewton(),
+        "qmm": QMM(),
+        "3mg": Subspace(),
+        "gradient": Subspace(memory=0),
+    }
+    if method not in named:
+        raise ValueError(f"method must be one of {list(named)} or from tq.methods, not {method!r}")
+    return named[method]

@@ -1,0 +1,125 @@
+"""Approximate inverses of the curvature W. Each is built at a point and is positive definite."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from ..kernels import differences, fourier
+from ..kernels.vectors import dot, spread
+from ..objectives.parts import SmoothnessPart
+from ..objectives.sum_point import SumPoint
+from ..objectives.surrogate import Point
+
+Name = Literal["auto", "jacobi", "none"]
+
+# Chosen by iteration counts over full, sparse-view and limited-angle scans. The optimum is flat.
+_DEGREE, _LOWEST = 3, 0.15  # The polynomial is best on eigenvalues from _LOWEST to 2.
+_SPOKE_GAIN, _STIFFEST = 1.3, 16.0
+_RAMP_GAIN = 1.5
+_NODES = [
+    1 + _LOWEST / 2 + (1 - _LOWEST / 2) * math.cos(math.pi * (k + 0.5) / _DEGREE)
+    for k in range(_DEGREE)
+]
+
+
+@dataclass
+class Scaling:
+    """H p(D⁻¹B) D⁻¹ H, where each factor but the diagonal D may be absent.
+
+    B is a model of W that is cheap to apply: its terms on `Gradient` exactly, and the others by
+    their diagonals. The Chebyshev polynomial p approximates the inverse of D⁻¹B. The Fourier
+    filter H damps the low frequencies, which a projector makes far stiffer than its diagonal says.
+    It holds only tensors and numbers, so that it can be saved.
+    """
+
+    inverse: Tensor
+    local: Tensor | None = None  # The diagonal part of B.
+    smoothness: list[tuple[Tensor, tuple[float, ...]]] | None = None  # Q and the spacing.
+    response: Tensor | None = None
+
+    def __call__(self, v: Tensor, free: Tensor | None = None) -> Tensor:
+        inverse = self.inverse if free is None else self.inverse * free.to(self.inverse.dtype)
+        out = self._filtered(self._polynomial(self._filtered(v.to(inverse.dtype)), inverse))
+        return (out if free is None or self.response is None else out * free.to(out.dtype)).to(
+            v.dtype
+        )
+
+    def _polynomial(self, v: Tensor, inverse: Tensor) -> Tensor:
+        if self.smoothness is None or self.local is None:
+            return v * inverse
+        # Richardson's iteration, with the reciprocals of Chebyshev's nodes as its step lengths.
+        x = (v * inverse).div_(-_NODES[0])  # Negated, so that v + B x is the residual.
+        for node in _NODES[1:]:
+            residual = torch.addcmul(v, self.local, x)
+            for q, spacing in self.smoothness:
+                differences.add_normal(residual, q, x, tuple(spacing))
+            x.addcmul_(residual, inverse, value=-1 / node)
+        return x.neg_()
+
+    def _filtered(self, v: Tensor) -> Tensor:
+        return v if self.response is None else fourier.filtered(v, self.response)
+
+
+def build(name: Name, point: Point, dtype: torch.dtype) -> tuple[Tensor, Scaling]:
+    """The diagonal of W, made positive, and a preconditioner that works in `dtype`."""
+    if name == "auto" and isinstance(point, SumPoint):
+        return _structured(point, dtype)
+    diagonal = _positive(point.diagonal())
+    if name == "none":
+        mean = point.dot(diagonal, torch.ones_like(diagonal)) / point.dot(
+            *[torch.ones_like(diagonal)] * 2
+        )
+        return diagonal, Scaling(spread(1 / mean, diagonal).to(dtype))
+    return diagonal, Scaling((1 / diagonal).to(dtype))
+
+
+def _structured(point: SumPoint, dtype: torch.dtype) -> tuple[Tensor, Scaling]:
+    x = point.x
+    rays, rest, fused = (x.new_zeros(1, *[1] * (x.ndim - 1)) for _ in range(3))
+    smoothness, stiffening = [], 0.0
+    for part in point.parts:
+        undersampling = part.flat.operator._undersampling
+        if undersampling is not None:
+            # Few views put the curvature on few spokes in frequency, each far above the mean.
+            rays, stiffening = rays + part.diagonal(), max(stiffening, undersampling, 1.0)
+        elif isinstance(part, SmoothnessPart):
+            fused = fused + part.diagonal()
+            smoothness.append((part.q[:, 0].to(dtype), part.spacing))
+        else:
+            rest = rest + part.diagonal()
+    stiffening = min(_SPOKE_GAIN * stiffening, _STIFFEST)
+    local = rest + stiffening * rays
+    whole = _positive((local + fused).expand_as(x))
+    scaling = Scaling((1 / whole).to(dtype))
+    if smoothness:
+        scaling.local, scaling.smoothness = local.to(dtype), smoothness
+    if stiffening:
+        scaling.response = _response(rays, (rest + fused).expand_as(x), stiffening).to(dtype)
+    return _positive((rays + rest + fused).expand_as(x)), scaling
+
+
+def _response(rays: Tensor, regularizer: Tensor, stiffening: float) -> Tensor:
+    """The square root of B's symbol over W's, if both were convolutions."""
+    rows, columns = fourier.padded_shape(regularizer)
+    down = torch.fft.fftfreq(rows, dtype=rays.dtype, device=rays.device)[:, None]
+    across = torch.fft.rfftfreq(columns, dtype=rays.dtype, device=rays.device)
+    ramp = 1 / (down.hypot(across) + 0.5 / max(rows, columns))
+    laplacian = (math.pi * down).sin() ** 2 + (math.pi * across).sin() ** 2
+    typical = _mean(_positive(regularizer, 0).log()).exp()
+    balance = spread(typical / _mean(_positive(rays)), regularizer)
+    model = stiffening + 2 * balance * laplacian
+    return (model / (model + _RAMP_GAIN * ramp / ramp.mean())).sqrt()
+
+
+def _positive(diagonal: Tensor, otherwise: float = 1) -> Tensor:
+    """No term sees an entry whose diagonal is zero, so any positive number will do there."""
+    largest = spread(diagonal.flatten(1).amax(1), diagonal)
+    return torch.where(diagonal > 0, diagonal, torch.where(largest > 0, largest, otherwise))
+
+
+def _mean(values: Tensor) -> Tensor:
+    return (dot(values, torch.ones_like(values)) / values[0].numel()).to(values.dtype)

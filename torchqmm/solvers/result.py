@@ -1,0 +1,114 @@
+"""What a solver returns."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+
+from torch import Tensor
+
+
+class ConvergenceWarning(UserWarning):
+    """A result may be less accurate than was asked for."""
+
+
+class Status(StrEnum):
+    """Why a run stopped, from best to worst. Each compares equal to its lower-case name."""
+
+    CONVERGED = "converged"
+    PRECISION_LIMIT = "precision_limit"
+    ITERATION_LIMIT = "iteration_limit"
+    INTERRUPTED = "interrupted"
+    RUNNING = "running"
+    OBJECTIVE_ROSE = "objective_rose"
+    NON_FINITE = "non_finite"
+
+    @property
+    def message(self) -> str:
+        """What happened, and what to do about it."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.CONVERGED: "the stopping rule was met",
+    Status.PRECISION_LIMIT: (
+        "rounding errors ended progress before the stopping rule was met: "
+        "use float64, or a looser tolerance"
+    ),
+    Status.ITERATION_LIMIT: "the iteration limit came before convergence: raise max_iter",
+    Status.INTERRUPTED: "a callback stopped the run before convergence",
+    Status.RUNNING: "the run has not ended",
+    Status.OBJECTIVE_ROSE: (
+        "the objective rose, so the surrogate does not lie above it: "
+        "check operators with dot_test, and a surrogate of your own with check_surrogate"
+    ),
+    Status.NON_FINITE: (
+        "a NaN or an infinity appeared, and the last finite iterate was kept: "
+        "check the operators and the start, and rescale the data or use float64"
+    ),
+}
+
+
+@dataclass(frozen=True)
+class History:
+    """One row for the start and one for each iteration, on the CPU; then the batch dimensions.
+
+    Attributes:
+        objective: The final objective at each iterate. It may rise only during continuation.
+        gradient_norm: Of the objective being minimized at the time, and projected on any bounds.
+        step_norm: The distance from the previous iterate.
+        inner_iterations: How many directions the iteration applied the operators to.
+        seconds: Since the start. It has no batch dimensions.
+    """
+
+    objective: Tensor
+    gradient_norm: Tensor
+    step_norm: Tensor
+    inner_iterations: Tensor
+    seconds: Tensor
+
+    def __len__(self) -> int:
+        return len(self.seconds)
+
+
+@dataclass(frozen=True, repr=False)
+class Result:
+    """The outcome of a run.
+
+    Attributes:
+        x: The last iterate.
+        objective: f(x), for each batch item.
+        statuses: Why each batch item stopped, in row-major order.
+        history: The course of the run.
+    """
+
+    x: Tensor
+    objective: Tensor
+    statuses: tuple[Status, ...]
+    history: History
+
+    @property
+    def status(self) -> Status:
+        """The worst of the batch items' statuses."""
+        return worst(self.statuses)
+
+    @property
+    def converged(self) -> bool:
+        """Whether every batch item met the stopping rule."""
+        return self.status == Status.CONVERGED
+
+    @property
+    def iterations(self) -> int:
+        return len(self.history) - 1
+
+    @property
+    def seconds(self) -> float:
+        return float(self.history.seconds[-1])
+
+    def __repr__(self) -> str:
+        return (
+            f"Result({self.status}, objective={float(self.objective.detach().sum()):.6g}, "
+            f"iterations={self.iterations}, seconds={self.seconds:.3g})"
+        )
+
+
+def worst(statuses: tuple[Status, ...]) -> Status:
+    return max(statuses, key=list(Status).index)

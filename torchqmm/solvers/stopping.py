@@ -1,0 +1,220 @@
+"""Rules that end the outer iteration (`stop=`) and the inner conjugate gradients (`inner=`).
+
+`GradientNorm`, `StepSize` and `ObjectiveDecrease` are (7.18), (7.16) and (7.17) of Robini, Yang
+and Zhu (2018). Their `max(1, ·)` makes them depend on the units of the data; `Stationarity`, the
+default, does not.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from numbers import Integral
+
+import torch
+from torch import Tensor
+
+from ..kernels.vectors import ratio, spread
+from ..objectives.surrogate import Point
+from ..operators.base import signs
+from .pcg import InnerTest
+
+__all__ = [
+    "BackwardError",
+    "EnergyNorm",
+    "FixedCount",
+    "GradientNorm",
+    "ObjectiveDecrease",
+    "Stationarity",
+    "StepSize",
+]
+
+
+@dataclass
+class Progress:
+    """What an outer rule may look at."""
+
+    point: Point
+    gradient: Tensor  # Projected on the bounds.
+    diagonal: Tensor  # Of the curvature: positive, and possibly a few iterations old.
+    previous_x: Tensor | None
+    previous_value: Tensor | None  # None if the last step, if any, was on a relaxed objective.
+
+    @cached_property
+    def gradient_norm(self) -> Tensor:
+        return self.point.dot(self.gradient, self.gradient).sqrt()
+
+    @cached_property
+    def step_norm(self) -> Tensor:
+        if self.previous_x is None:
+            return torch.zeros_like(self.point.value)
+        step = self.point.x - self.previous_x
+        return self.point.dot(step, step).sqrt()
+
+    @cached_property
+    def promise(self) -> Tensor:
+        """∇fᵀ D⁻¹ ∇f: twice the decrease that a Jacobi step would bring if W were diagonal."""
+        return self.point.dot(self.gradient, self.gradient / self.diagonal)
+
+    @cached_property
+    def rounding(self) -> Tensor:
+        """The `promise` that rounding x to its precision can leave at the exact minimum."""
+        return torch.finfo(self.point.x.dtype).eps ** 2 * self.size
+
+    @cached_property
+    def size(self) -> Tensor:
+        """xᵀ D x."""
+        return self.point.dot(self.point.x, self.point.x * self.diagonal)
+
+
+@dataclass(frozen=True)
+class OuterRule(ABC):
+    tolerance: float
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.tolerance < math.inf:
+            raise ValueError(f"a tolerance must be finite and nonnegative, not {self.tolerance}")
+
+    @abstractmethod
+    def met(self, progress: Progress) -> Tensor: ...
+
+    def accepts_stall(self, progress: Progress) -> Tensor:
+        """Whether an item that can make no more progress counts as converged."""
+        return self.met(progress)
+
+
+@dataclass(frozen=True)
+class Stationarity(OuterRule):
+    """√(∇fᵀ D⁻¹ ∇f) ≤ tolerance · √(2 |f|), with D the diagonal of the curvature.
+
+    No change of units, of x or of f, affects it, and neither does the start. For exact fits, where
+    f tends to zero, it is also met once the gradient is as small as a relative error in x of
+    tolerance², or of one rounding, would make it.
+    """
+
+    tolerance: float = 1e-5
+
+    def met(self, progress: Progress) -> Tensor:
+        return self._within(progress, roundings=1)
+
+    def accepts_stall(self, progress: Progress) -> Tensor:
+        return self._within(progress, roundings=1000)
+
+    def _within(self, progress: Progress, roundings: float) -> Tensor:
+        asked = 2 * self.tolerance**2 * progress.point.value.abs()
+        asked = asked + self.tolerance**4 * progress.size
+        return progress.promise <= asked + roundings**2 * progress.rounding
+
+
+@dataclass(frozen=True)
+class GradientNorm(OuterRule):
+    """‖∇f‖ ≤ tolerance · max(1, |f|)."""
+
+    def met(self, progress: Progress) -> Tensor:
+        return progress.gradient_norm <= self.tolerance * progress.point.value.abs().clamp(min=1)
+
+
+@dataclass(frozen=True)
+class StepSize(OuterRule):
+    """‖xₚ₊₁ − xₚ‖ ≤ tolerance · max(1, ‖xₚ‖)."""
+
+    def met(self, progress: Progress) -> Tensor:
+        if progress.previous_x is None or progress.previous_value is None:
+            return progress.gradient_norm == 0
+        size = progress.point.dot(progress.previous_x, progress.previous_x).sqrt()
+        return progress.step_norm <= self.tolerance * size.clamp(min=1)
+
+
+@dataclass(frozen=True)
+class ObjectiveDecrease(OuterRule):
+    """f(xₚ) − f(xₚ₊₁) ≤ tolerance · max(1, |f(xₚ)|)."""
+
+    def met(self, progress: Progress) -> Tensor:
+        if progress.previous_value is None:
+            return progress.gradient_norm == 0
+        earlier = progress.previous_value
+        return earlier - progress.point.value <= self.tolerance * earlier.abs().clamp(min=1)
+
+
+class InnerRule(ABC):
+    @abstractmethod
+    def test(self, point: Point) -> InnerTest:
+        """The test for one run of conjugate gradients on the surrogate at `point`."""
+
+
+@dataclass(frozen=True)
+class EnergyNorm(InnerRule):
+    """The delayed test (12.24) of Robini et al. (2024).
+
+    It stops when the last `delay` iterations brought at most the fraction `contraction` of the
+    decrease so far. With a long enough delay, that is the fraction of the surrogate's possible
+    decrease which was left `delay` iterations ago.
+    """
+
+    contraction: float = 1e-3
+    delay: int = 5
+
+    def __post_init__(self) -> None:
+        if not 0 < self.contraction < 1:
+            raise ValueError(f"contraction must lie between 0 and 1, not {self.contraction}")
+        require_count(self.delay, "delay", 1)
+
+    def test(self, point: Point) -> InnerTest:
+        def enough(gains: list[Tensor], step: Tensor, residual: Callable[[], Tensor]) -> Tensor:
+            history = torch.stack(gains)
+            recent = history[-self.delay :].sum(0)
+            return (recent <= self.contraction * history.sum(0)) & (len(gains) > self.delay)
+
+        return enough
+
+
+@dataclass(frozen=True)
+class BackwardError(InnerRule):
+    """The test (7.11) of Robini, Yang and Zhu (2018): ‖v − W y‖ ≤ tolerance · (‖W‖ ‖y‖ + ‖v‖).
+
+    ‖W‖ is estimated from below by three power iterations in each outer iteration.
+    """
+
+    tolerance: float = 1e-14
+
+    def __post_init__(self) -> None:
+        if not 0 < self.tolerance < 1:
+            raise ValueError(f"tolerance must lie between 0 and 1, not {self.tolerance}")
+
+    def test(self, point: Point) -> InnerTest:
+        def norm(vector: Tensor) -> Tensor:
+            return point.dot(vector, vector).sqrt()
+
+        right_side = norm(point.probe(point.x)[1]() - point.gradient)
+        # The largest eigenvector is smooth for a data term and rough for a regularizer.
+        vector = (1 + next(signs(point.x.shape[1:], point.x, 1))).expand_as(point.x)
+        for _ in range(3):
+            unit = spread(ratio(torch.ones_like(right_side), norm(vector)).to(vector.dtype), vector)
+            vector = point.probe(vector * unit)[1]()
+        matrix = norm(vector)
+
+        def enough(gains: list[Tensor], step: Tensor, residual: Callable[[], Tensor]) -> Tensor:
+            return norm(residual()) <= self.tolerance * (matrix * norm(point.x + step) + right_side)
+
+        return enough
+
+
+@dataclass(frozen=True)
+class FixedCount(InnerRule):
+    """The same number of conjugate-gradient iterations every time."""
+
+    count: int
+
+    def __post_init__(self) -> None:
+        require_count(self.count, "count", 1)
+
+    def test(self, point: Point) -> InnerTest:
+        return lambda gains, *_: torch.full_like(
+            gains[0], len(gains) >= self.count, dtype=torch.bool
+        )
+
+
+def require_count(value: object, name: str, least: int) -> None:
+    if not isinstance(value, Integral) or value < least:
+        raise ValueError(f"{name} must be an integer of at least {least}, not {value!r}")

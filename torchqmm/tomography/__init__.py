@@ -1,0 +1,1 @@
+"""Computed tomography: geometry, the projector and filtered backprojection."""

@@ -1,0 +1,197 @@
+"""Where the source and the detector are in each view."""
+
+import math
+import warnings
+from typing import Self
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from ..operators.base import as_shape, per_axis
+
+
+class Geometry:
+    """A flat detector and a source for each view.
+
+    Attributes:
+        vectors: One float64 row for each view: the source (for parallel rays, their direction),
+            the centre of the detector, and the step from one bin to the next.
+        detector_shape: The shape of one view.
+    """
+
+    vectors: Tensor
+    detector_shape: tuple[int, ...]
+    _divergent: bool
+
+    @property
+    def n_views(self) -> int:
+        return len(self.vectors)
+
+    @property
+    def n_bins(self) -> int:
+        return self.detector_shape[-1]
+
+    def __getitem__(self, views: slice | Tensor | ArrayLike) -> Self:
+        """The geometry of some of the views."""
+        chosen = views if isinstance(views, slice) else torch.as_tensor(views)
+        return self._of(torch.atleast_2d(self.vectors[chosen]), self.detector_shape)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.n_views} views of {self.detector_shape})"
+
+    @classmethod
+    def _of(cls, vectors: Tensor | ArrayLike, detector_shape: tuple[int, ...]) -> Self:
+        geometry = cls.__new__(cls)
+        geometry._set(vectors, detector_shape)
+        return geometry
+
+    def _set(self, vectors: Tensor | ArrayLike, detector_shape: tuple[int, ...]) -> None:
+        self.detector_shape = as_shape(detector_shape)
+        self.vectors = constant(vectors, "vectors")
+        axes = len(detector_shape) + 1
+        if self.vectors.ndim != 2 or self.vectors.shape[1] != axes * (axes + 1):
+            raise ValueError(
+                f"vectors must have shape (views, {axes * (axes + 1)}), "
+                f"not {tuple(self.vectors.shape)}"
+            )
+        frame = self._frame()
+        volume = torch.linalg.det(frame).abs() / frame.norm(dim=2).prod(1)
+        if not (volume > 1e-9).all():
+            view = int((~(volume > 1e-9)).nonzero()[0])
+            raise ValueError(
+                f"in view {view} the rays do not cross the detector: check its vectors"
+            )
+
+    def _parts(self) -> Tensor:
+        """The vectors as `(views, source | centre | detector steps, coordinates)`."""
+        return self.vectors.view(self.n_views, -1, len(self.detector_shape) + 1)
+
+    def _frame(self) -> Tensor:
+        """For each view, the ray to the detector's centre and then the detector's steps."""
+        parts = self._parts()
+        ray = parts[:, 1] - parts[:, 0] if self._divergent else parts[:, 0]
+        return torch.cat([ray[:, None], parts[:, 2:]], 1)
+
+    def _pixels(self, middle_row: bool = False) -> Tensor:
+        """The centre of each detector pixel, as `(views, rows, bins, coordinates)`."""
+        parts = self._parts()[:, None, None]
+        points = parts[..., 1, :] + _centred(self.n_bins)[:, None] * parts[..., 2, :]
+        if len(self.detector_shape) == 2 and not middle_row:
+            points = points + _centred(self.detector_shape[0])[:, None, None] * parts[..., 3, :]
+        return points
+
+    def _rays(self, middle_row: bool = False) -> Tensor:
+        """The direction of the ray to each detector pixel."""
+        pixels, source = self._pixels(middle_row), self._parts()[:, None, None, 0]
+        return pixels - source if self._divergent else source.expand_as(pixels)
+
+
+def _centred(count: int) -> Tensor:
+    return torch.arange(count, dtype=torch.float64, device="cpu") - (count - 1) / 2
+
+
+class _Planar(Geometry):
+    @classmethod
+    def from_vectors(cls, vectors: Tensor | ArrayLike, n_bins: int) -> Self:
+        """Any views, as the six columns of ASTRA's `parallel_vec` or `fanflat_vec`."""
+        return cls._of(vectors, (n_bins,))
+
+
+class ParallelBeam(_Planar):
+    """Parallel rays. At angle t the detector runs along (cos t, sin t).
+
+    >>> tq.ParallelBeam(torch.arange(90) * torch.pi / 90, n_bins=128)
+    ParallelBeam(90 views of (128,))
+
+    Args:
+        angles: In radians, in any order.
+        n_bins: The number of detector bins.
+        bin_size: The distance between bins.
+        detector_offset: Bin k lies at `(k - (n_bins - 1) / 2) * bin_size + detector_offset`.
+    """
+
+    _divergent = False
+
+    def __init__(
+        self,
+        angles: Tensor | ArrayLike,
+        n_bins: int,
+        bin_size: float = 1.0,
+        detector_offset: float = 0.0,
+    ) -> None:
+        along, towards_source = directions(angles)
+        step = along * per_axis(bin_size, 1, "bin_size")[0]
+        offset = along * constant(detector_offset, "detector_offset")
+        self._set(torch.cat([towards_source, offset, step], 1), (n_bins,))
+
+
+class FanBeam(_Planar):
+    """A point source and a flat detector. At angle t the source is along (sin t, −cos t).
+
+    >>> tq.FanBeam([0.0, 1.0], 64, bin_size=0.35, source_origin=110, source_detector=300)
+    FanBeam(2 views of (64,))
+
+    Args:
+        angles: In radians, in any order.
+        n_bins: The number of detector bins.
+        bin_size: The distance between bins, on the detector.
+        source_origin: The distance from the source to the rotation axis.
+        source_detector: The distance from the source to the detector.
+        detector_offset: Bin k lies at `(k - (n_bins - 1) / 2) * bin_size + detector_offset`.
+    """
+
+    _divergent = True
+
+    def __init__(
+        self,
+        angles: Tensor | ArrayLike,
+        n_bins: int,
+        bin_size: float,
+        source_origin: float,
+        source_detector: float,
+        detector_offset: float = 0.0,
+    ) -> None:
+        along, towards_source = directions(angles)
+        check_distances(source_origin, source_detector)
+        step = along * per_axis(bin_size, 1, "bin_size")[0]
+        centre = towards_source * (source_origin - source_detector)
+        centre += along * constant(detector_offset, "detector_offset")
+        self._set(torch.cat([towards_source * source_origin, centre, step], 1), (n_bins,))
+
+
+def constant(values: Tensor | ArrayLike, name: str) -> Tensor:
+    """A finite float64 copy on the CPU."""
+    if isinstance(values, Tensor):
+        if values.requires_grad:
+            raise ValueError(f"a geometry cannot be differentiated: detach {name}")
+        copy = values.to("cpu", torch.float64).clone(memory_format=torch.contiguous_format)
+    else:
+        copy = torch.from_numpy(np.array(values, dtype=np.float64, order="C"))
+    if copy.numel() == 0 or not copy.isfinite().all():
+        raise ValueError(f"{name} must be finite and not empty")
+    return copy
+
+
+def directions(angles: Tensor | ArrayLike, helical: bool = False) -> tuple[Tensor, Tensor]:
+    """Unit vectors along the detector and towards the source."""
+    t = constant(angles, "angles")
+    if t.ndim != 1:
+        raise ValueError(f"angles must be one-dimensional, not of shape {tuple(t.shape)}")
+    span = float(t.max() - t.min())
+    if span > 4.5 * math.pi and not helical:
+        warnings.warn(
+            f"the angles span {span:.4g} radians, which is {span / (2 * math.pi):.1f} turns: "
+            "if they are in degrees, convert them with torch.deg2rad",
+            stacklevel=3,
+        )
+    return torch.stack([t.cos(), t.sin()], 1), torch.stack([t.sin(), -t.cos()], 1)
+
+
+def check_distances(source_origin: float, source_detector: float) -> None:
+    if not 0 < source_origin <= source_detector < math.inf:
+        raise ValueError(
+            f"need 0 < source_origin <= source_detector, not {source_origin} and {source_detector}: "
+            "both are measured from the source"
+        )
