@@ -1,0 +1,1 @@
+"""The `torchqmm` command. Configs stop here: the library takes plain arguments."""

@@ -1,0 +1,64 @@
+"""Regularizers as a config spells them out."""
+
+from typing import Annotated, Literal
+
+from pydantic import AfterValidator, Field
+
+from ..objectives import potentials, schedules
+from ..objectives.coefficients import Coefficient
+from ..objectives.terms import Term
+from ..operators.base import LinearOperator, Shape
+from ..operators.framelet import Framelet
+from ..operators.gradient import Gradient
+from ..operators.identity import Identity
+from .config import Count, Positive, Section
+
+_POTENTIALS = sorted(set(potentials.__all__) - {"Blend", "Potential", "check_admissible"})
+
+
+def _known(name: str) -> str:
+    if name not in _POTENTIALS:
+        raise ValueError(f"the potentials are {', '.join(_POTENTIALS)}")
+    return name
+
+
+PotentialName = Annotated[str, AfterValidator(_known)]
+
+
+class Continuation(Section):
+    """What a regularizer starts from. Whatever is not given does not change."""
+
+    steps: Count
+    potential: PotentialName | None = None
+    scale: Positive | None = None
+    weight: Positive | None = None
+    spacing: Literal["linear", "geometric"] = "linear"
+
+    def towards(self, start: float | None, end: float) -> Coefficient:
+        kind = schedules.Linear if self.spacing == "linear" else schedules.Geometric
+        return end if start is None else kind(start, end, self.steps)
+
+
+class Regularizer(Section):
+    operator: Literal["gradient", "framelet", "identity"] = "gradient"
+    levels: Count = 2
+    potential: PotentialName = "MinimalSurfaces"
+    scale: Positive = 1.0
+    weight: float = Field(ge=0)
+    continuation: Continuation | None = None
+
+    def term(self, shape: Shape) -> Term:
+        start = self.continuation or Continuation(steps=1)
+        first = getattr(potentials, start.potential or self.potential)
+        potential = first(start.towards(start.scale, self.scale))
+        if start.potential is not None:
+            last = getattr(potentials, self.potential)(self.scale)
+            potential = potentials.Blend(potential, last, schedules.Linear(0, 1, start.steps))
+        return Term(
+            self._operator(shape), None, potential, start.towards(start.weight, self.weight)
+        )
+
+    def _operator(self, shape: Shape) -> LinearOperator:
+        if self.operator == "framelet":
+            return Framelet(shape, self.levels)
+        return Gradient(shape) if self.operator == "gradient" else Identity(shape)

@@ -1,0 +1,62 @@
+"""The pictures that a run leaves. They need no display."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from ..atomic import replacing
+from ..solvers.result import History
+
+
+def save(figure: Figure, path: str | Path) -> None:
+    with replacing(path) as temporary:
+        figure.savefig(temporary, dpi=120)
+
+
+def save_preview(images: Mapping[str, Tensor], path: str | Path) -> None:
+    """Titled images side by side, in the grey levels of the last.
+
+    A volume is shown by its three middle slices, and a thin stack by its middle slice.
+    """
+    cuts = {title: _cuts(image.detach().cpu().numpy()) for title, image in images.items()}
+    last = list(cuts.values())[-1]
+    low, high = np.percentile(np.concatenate([cut.ravel() for cut in last.values()]), [0.5, 99.8])
+    size = (4.4 * len(cuts) + 0.9, 4.6 * len(last))
+    figure = Figure(size if len(last) == 1 else (14, 4.6 * len(cuts)), layout="constrained")
+    axes = figure.subplots(*((1, len(cuts)) if len(last) == 1 else (len(cuts), 3)), squeeze=False)
+    panels = [(title + name, cut) for title, some in cuts.items() for name, cut in some.items()]
+    for axis, (title, cut) in zip(axes.flat, panels, strict=True):
+        shown = axis.imshow(cut, cmap="gray", vmin=low, vmax=high)
+        axis.set(title=title, xticks=[], yticks=[])
+    figure.colorbar(shown, ax=axes, shrink=0.8, aspect=30)
+    save(figure, path)
+
+
+def _cuts(image: np.ndarray) -> dict[str, np.ndarray]:
+    if image.ndim == 2:
+        return {"": image}
+    names = ["slice", "row", "column"][: 3 if len(image) >= 8 else 1]
+    return {
+        f", {name} {image.shape[axis] // 2}": image.take(image.shape[axis] // 2, axis)
+        for axis, name in enumerate(names)
+    }
+
+
+def save_convergence(history: History, path: str | Path) -> None:
+    """The objective's distance from its last value, and the gradient norm."""
+    objective = history.objective.reshape(len(history), -1).sum(1).numpy()
+    gradient = history.gradient_norm.reshape(len(history), -1).norm(dim=1).numpy()
+    figure = Figure((9, 3.6), layout="constrained")
+    curves = {
+        "objective − lowest objective": objective - objective.min(),
+        "gradient norm": gradient,
+    }
+    for axis, (title, values) in zip(figure.subplots(1, 2), curves.items(), strict=True):
+        shown = np.flatnonzero((values > 0) & np.isfinite(values))
+        axis.plot(shown, values[shown], marker="." if len(shown) < 30 else "")
+        axis.set(title=title, xlabel="iteration", yscale="log" if len(shown) else "linear")
+        axis.grid(alpha=0.3)
+    save(figure, path)

@@ -1,0 +1,44 @@
+"""Text files, however they were saved."""
+
+import codecs
+from pathlib import Path
+
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+_MOST_BYTES = 1 << 30
+
+
+def existing(path: str | Path) -> Path:
+    """The path, if something is there."""
+    path = Path(path).expanduser()
+    if path.is_symlink() and not path.exists():
+        raise FileNotFoundError(f"{path} is a link to {path.readlink()}, which does not exist")
+    if not path.exists():
+        raise FileNotFoundError(f"{path} does not exist")
+    if path.is_file() and path.stat().st_size == 0:
+        raise ValueError(f"{path} is empty")
+    return path
+
+
+def read_text(path: str | Path) -> str:
+    """UTF-8, UTF-16 or UTF-32, or failing those Windows-1252, with `\\n` line ends."""
+    path = existing(path)
+    if path.stat().st_size > _MOST_BYTES:
+        raise ValueError(f"{path} is larger than the limit of 1 GiB for text: use a binary format")
+    raw = path.read_bytes()
+    guesses = [encoding for mark, encoding in _MARKS if raw.startswith(mark)][:1]
+    if not guesses and b"\0" in raw[:64]:
+        guesses = ["utf-16-be" if raw[:64:2].count(0) > raw[1:64:2].count(0) else "utf-16-le"]
+    for encoding in guesses or ["utf-8", "cp1252"]:
+        try:
+            text = raw.decode(encoding)
+        except UnicodeDecodeError:
+            continue
+        if "\0" not in text:
+            return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
+    raise ValueError(f"{path} is not text in a known encoding: save it as UTF-8")
