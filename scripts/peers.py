@@ -202,6 +202,9 @@ def deepinv_fista(problem, record):
         vector = at_zero.curvature((vector / vector.norm()).view(problem.f.in_shape))
 
     class Whole(deepinv.optim.DataFidelity):  # The smooth regularizer has no proximal map.
+        def fn(self, x, *args, **kwargs):
+            return x.new_zeros(1)  # Only logged, so not worth a projection.
+
         def grad(self, x, y, physics, *args, **kwargs):
             value, gradient = problem(x.flatten())
             record(value, float(gradient.norm()))

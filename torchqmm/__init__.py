@@ -9,6 +9,7 @@ from . import metrics
 from .objectives import potentials, schedules
 from .objectives.surrogate import Surrogate
 from .objectives.terms import Objective, Term
+from .operators import distributed
 from .operators.algebra import Stack
 from .operators.base import LinearOperator
 from .operators.checks import dot_test
@@ -25,10 +26,11 @@ from .solvers.result import ConvergenceWarning, History, Result, Status
 from .solvers.solve import Iterate, solve
 from .tomography import phantoms
 from .tomography.fbp import fbp
-from .tomography.geometry import FanBeam, ParallelBeam
+from .tomography.geometry import ConeBeam, FanBeam, ParallelBeam
 from .tomography.projector import Projector
 
 __all__ = [
+    "ConeBeam",
     "ConvergenceWarning",
     "FanBeam",
     "Framelet",
@@ -50,6 +52,7 @@ __all__ = [
     "Status",
     "Surrogate",
     "Term",
+    "distributed",
     "dot_test",
     "fbp",
     "methods",
@@ -63,5 +66,5 @@ __all__ = [
 __version__ = "0.1.0"
 
 # So that `from torchqmm.potentials import Huber` works as well as `tq.potentials.Huber`.
-for _module in (methods, phantoms, potentials, schedules, stopping):
+for _module in (distributed, methods, phantoms, potentials, schedules, stopping):
     _sys.modules[f"{__name__}.{_module.__name__.rpartition('.')[2]}"] = _module

@@ -22,7 +22,7 @@ from torchqmm.kernels.symmetry import find_symmetry
     ),
     st.floats(0.2, 4),
     st.sampled_from([0, 0.5, -1.3]),
-    st.sampled_from(["line", "strip"]),
+    st.sampled_from(["line", "linear", "strip"]),
     st.booleans(),
 )
 def test_projector(shape, angles, bin_size, offset, model, fan):
@@ -32,6 +32,17 @@ def test_projector(shape, angles, bin_size, offset, model, fan):
         else tq.ParallelBeam(angles, 9, bin_size, offset)
     )
     check_projector(tq.Projector(geometry, shape, (1.0, 0.8) if fan else 1.0, model), 1e-9)
+
+
+@given(st.integers(0, 10**6), st.sampled_from(["line", "linear"]), st.booleans())
+def test_projector_with_arbitrary_3d_views(seed, model, cone):
+    torch.manual_seed(seed)
+    vectors = torch.randn(6, 4, 3, dtype=F64)
+    vectors[:, 0] *= 40 / vectors[:, 0].norm(dim=1, keepdim=True)
+    vectors[0] = torch.tensor([[0, 0, 40], [0, 0, 0], [0.5, 0, 0], [0, 1, 0]])  # Along voxel faces.
+    geometry = (tq.ConeBeam if cone else tq.ParallelBeam).from_vectors(vectors.flatten(1), (5, 7))
+    shape = torch.randint(1, 9, (3,)).tolist()
+    check_projector(tq.Projector(geometry, shape, (0.7, 1, 1), model), 1e-11)
 
 
 def check_projector(A, tolerance, batch=2):

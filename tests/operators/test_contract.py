@@ -38,6 +38,11 @@ def fan(**options):
     return tq.Projector(tq.FanBeam(turn(8), 7, 0.9, 9.0, 14.0, 0.2), (6, 6), 0.6, **options)
 
 
+def cone(**options):
+    geometry = tq.ConeBeam(UNEVEN, (3, 4), (1.1, 0.9), 6, 9, 0.2, row_offset=0.3, tilt=0.1, pitch=1)
+    return tq.Projector(geometry, (3, 4, 5), (0.8, 0.6, 0.5), **options)
+
+
 EXACT = {
     "identity": lambda: tq.Identity((4, 3)),
     "mask": lambda: mask(4, 5),
@@ -53,6 +58,11 @@ EXACT = {
     "parallel-strip": lambda: parallel(model="strip"),
     "fan-line": fan,
     "fan-strip": lambda: fan(model="strip"),
+    "fan-matrix-free": lambda: fan(model="linear", storage="matrix-free"),
+    "stack-of-slices": lambda: tq.Projector(tq.ParallelBeam(UNEVEN, 4), (2, 3, 4)),
+    "cone-line": cone,
+    "cone-linear": lambda: cone(model="linear"),
+    "cone-stored": lambda: cone(storage="stored"),
     "scaled": lambda: -2.5 * tq.Gradient((4, 3)),
     "transposed": lambda: parallel().T,
     "masked-rays": lambda: mask(5, 6) @ parallel(),

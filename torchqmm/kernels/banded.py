@@ -20,6 +20,7 @@ class Bank(NamedTuple):
     offsets: np.ndarray
     used: np.ndarray  # (matrices, offsets): whether that diagonal has any nonzero
     jobs: np.ndarray  # sorted by target
+    placed: dict[tuple[torch.device, torch.dtype], Tensor]  # `taps`, where they have been needed
 
     @classmethod
     def of(cls, matrices: list[scipy.sparse.sparray], jobs: list[tuple[int, int, int]]) -> "Bank":
@@ -28,7 +29,7 @@ class Bank(NamedTuple):
         taps = np.zeros((len(forms), len(offsets), forms[0].shape[0]))
         for table, form in zip(taps, forms, strict=True):
             table[np.searchsorted(offsets, form.col - form.row), form.row] = form.data
-        return cls(taps, offsets, taps.any(2), np.array(sorted(jobs)))
+        return cls(taps, offsets, taps.any(2), np.array(sorted(jobs)), {})
 
 
 def apply(bank: Bank, x: Tensor, axis: int) -> Tensor:
@@ -43,7 +44,7 @@ def twin(bank: Bank, x: Tensor) -> Tensor:
     """The definition, on `(batch, channels, before, axis, after)`."""
     rows = bank.taps.shape[2]
     out = x.new_zeros(len(x), int(bank.jobs[-1, 0]) + 1, x.shape[2], rows, x.shape[4])
-    taps = torch.as_tensor(bank.taps).to(x)[..., None]
+    taps = _taps(bank, x)[..., None]
     for target, source, m in bank.jobs.tolist():
         for t in np.flatnonzero(bank.used[m]).tolist():
             offset = int(bank.offsets[t])
@@ -53,11 +54,17 @@ def twin(bank: Bank, x: Tensor) -> Tensor:
     return out
 
 
+def _taps(bank: Bank, x: Tensor) -> Tensor:
+    if (x.device, x.dtype) not in bank.placed:
+        bank.placed[x.device, x.dtype] = torch.from_numpy(bank.taps).to(x)
+    return bank.placed[x.device, x.dtype]
+
+
 def _compiled(bank: Bank, x: Tensor) -> Tensor:
     batch, _, before, _, after = x.shape
     out = x.new_empty(batch, int(bank.jobs[-1, 0]) + 1, before, bank.taps.shape[2], after)
     values = array(x)
-    tables = (bank.taps.astype(values.dtype), bank.offsets, bank.used, bank.jobs)
+    tables = (_taps(bank, x).numpy(), bank.offsets, bank.used, bank.jobs)
     work = max(x.numel(), out.numel())
     if after == 1:
         run_range(_along, batch * before, work, *tables, values.squeeze(4), out.numpy().squeeze(4))

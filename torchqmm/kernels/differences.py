@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from . import gpu
 from .threads import array, compiled_for, jit, run_range
 
 Spacing = tuple[float, ...]
@@ -38,6 +39,8 @@ def adjoint(y: Tensor, spacing: Spacing, squared: bool = False) -> Tensor:
 
 def inner(a: Tensor, b: Tensor, spacing: Spacing) -> Tensor:
     """⟨G a, G b⟩ at each pixel, without storing either gradient."""
+    if len(spacing) <= 3 and (kernels := gpu.kernels(a, _compare_on_a_tiny_volume)):
+        return kernels.inner(a, b, spacing)
     if len(spacing) > 3 or not compiled_for(a, b):
         return inner_twin(a, b, spacing)
     out = torch.empty_like(a, memory_format=torch.contiguous_format)
@@ -51,7 +54,9 @@ def inner_twin(a: Tensor, b: Tensor, spacing: Spacing) -> Tensor:
 
 def add_normal(out: Tensor, q: Tensor, v: Tensor, spacing: Spacing) -> None:
     """`out += Gᵀ diag(q) G v`, with one weight for each pixel. `out` must be contiguous."""
-    if len(spacing) > 3 or not compiled_for(out, q, v):
+    if len(spacing) <= 3 and (kernels := gpu.kernels(out, _compare_on_a_tiny_volume)):
+        kernels.add_normal(out, q, v, spacing)
+    elif len(spacing) > 3 or not compiled_for(out, q, v):
         add_normal_twin(out, q, v, spacing)
     else:
         _run(_add_normal, spacing, q, v, out)
@@ -59,6 +64,16 @@ def add_normal(out: Tensor, q: Tensor, v: Tensor, spacing: Spacing) -> None:
 
 def add_normal_twin(out: Tensor, q: Tensor, v: Tensor, spacing: Spacing) -> None:
     out += adjoint(q[:, None] * forward(v, spacing), spacing)
+
+
+def _compare_on_a_tiny_volume(kernels: gpu.Kernels, like: Tensor) -> gpu.Pairs:
+    values = np.random.default_rng(0).random((3, 2, 3, 4, 7))
+    a, b, got = torch.as_tensor(values, device=like.device).to(like)
+    spacing, expected = (0.7, 1.0, 1.3), got.clone()
+    yield kernels.inner(a, b, spacing), inner_twin(a, b, spacing)
+    kernels.add_normal(got, a, b, spacing)
+    add_normal_twin(expected, a, b, spacing)
+    yield got, expected
 
 
 def _run(kernel: Any, spacing: Spacing, a: Tensor, b: Tensor, out: Tensor) -> None:

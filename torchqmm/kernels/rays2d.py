@@ -1,38 +1,18 @@
-"""The entries of a 2D projection matrix: how much each ray sees of each pixel.
-
-Everything is in index coordinates (row, column), in which pixel centres are integers. A ray is
-followed along its *major* axis, the one it is closer to, so that its *minor* coordinate is
-`intercept + slope * step` with `|slope| <= 1`. `entries` is the definition, in torch; `fill` is
-its compiled twin.
-"""
+"""The entries of a 2D projection matrix: `entries` defines them in torch, and `fill` is its twin."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from .rays import FLAT, LINE, SNAP, STRIP, Rays
 from .threads import exact_jit
 
-# A ray along a pixel edge is shared equally by both sides. So that rounding cannot pick a side,
-# slopes under FLAT count as zero and the intercept is then snapped to a multiple of 1 / SNAP.
-FLAT, SNAP = 1e-11, 2.0**32
 _NEGLIGIBLE = 1e-12
 
 
-class Rays2D(NamedTuple):
-    """`views[v]` holds the source (or the direction), bin 0's centre and the step between bins."""
-
-    views: np.ndarray  # (views, 3, 2), float64
-    n_bins: int
-    shape: tuple[int, int]
-    pixel_size: tuple[float, float]
-    divergent: bool
-    strip: bool
-
-
-def entries(rays: Rays2D, views: Tensor) -> tuple[Tensor, Tensor]:
+def entries(rays: Rays, views: Tensor) -> tuple[Tensor, Tensor]:
     """Flat pixel indices and float64 weights, both `(views, bins, n)`, padded with zero weights."""
     source, first, step = views[:, None].unbind(2)
     size = views.new_tensor(rays.pixel_size)
@@ -59,7 +39,7 @@ def entries(rays: Rays2D, views: Tensor) -> tuple[Tensor, Tensor]:
         return intercept + slope * major, slope.abs()
 
     major_size, minor_size = split(size)
-    if rays.strip:
+    if rays.model == STRIP:
         (one, one_slope), (other, other_slope) = (
             follow(centre - step / 2),
             follow(centre + step / 2),
@@ -77,7 +57,8 @@ def entries(rays: Rays2D, views: Tensor) -> tuple[Tensor, Tensor]:
     else:
         position, slope = follow(centre)
         low = position.floor()
-        share = (0.5 + (low + 0.5 - position) / slope.clamp(min=FLAT)).clamp(0, 1)
+        width = slope.clamp(min=FLAT) if rays.model == LINE else 1
+        share = (0.5 + (low + 0.5 - position) / width).clamp(0, 1)
         minor = torch.cat([low, low + 1], -1)
         weights = torch.cat([share, 1 - share], -1) * major_size.hypot(slope * minor_size)
 
@@ -95,7 +76,7 @@ def _area(offset: Tensor, slope: Tensor) -> Tensor:
     return offset.clamp(0, 1) + (entering**2 - leaving**2) / (2 * slope.clamp(min=FLAT))
 
 
-def strip_width(rays: Rays2D) -> float:
+def strip_width(rays: Rays) -> float:
     """An upper bound on a strip's width inside the image, in pixels."""
     source, first, step = rays.views.transpose(1, 0, 2)
     width = np.hypot(*step.T)
@@ -108,21 +89,9 @@ def strip_width(rays: Rays2D) -> float:
     return float(width.max())
 
 
-def strip_span(rays: Rays2D) -> int:
+def strip_span(rays: Rays) -> int:
     """The most pixels that one strip meets in one step."""
     return math.ceil(1.5 * strip_width(rays)) + 2
-
-
-def count_entries(rays: Rays2D) -> int:
-    """Roughly how many nonzeros the matrix has, from a few of its rows."""
-    views = rays.views[:: math.ceil(len(rays.views) / 7)].copy()
-    stride = math.ceil(rays.n_bins / 32)
-    # Sparse bins would be wide strips, so shift a one-bin detector instead.
-    shifted = np.concatenate([views] * math.ceil(rays.n_bins / stride))
-    positions = np.arange(0, rays.n_bins, stride).repeat(len(views))
-    shifted[:, 1] += positions[:, None] * shifted[:, 2]
-    _, weights = entries(rays._replace(n_bins=1), torch.from_numpy(shifted))
-    return math.ceil(weights.count_nonzero().item() / len(shifted) * len(rays.views) * rays.n_bins)
 
 
 @exact_jit
@@ -161,7 +130,7 @@ def _area_before(offset: float, slope: float, inverse: float) -> float:
 
 @exact_jit
 def fill(
-    rays: Rays2D,
+    rays: Rays,
     box: np.ndarray,
     pitch: int,
     segment: int,
@@ -192,7 +161,7 @@ def fill(
             if segment + 2 > len(starts) or count + (end - begin) * (high - low) + 4 > len(pixels):
                 return -1
 
-            if rays.strip:
+            if rays.model == STRIP:
                 a, a_slope = _follow(view, k - 0.5, major, rays.divergent)
                 b, b_slope = _follow(view, k + 0.5, major, rays.divergent)
                 a_abs, b_abs = abs(a_slope), abs(b_slope)
@@ -218,7 +187,7 @@ def fill(
                         count += np.uint64(area > _NEGLIGIBLE)
             else:
                 intercept, slope = _follow(view, float(k), major, rays.divergent)
-                inverse = 1 / max(abs(slope), FLAT)
+                inverse = 1 / max(abs(slope), FLAT) if rays.model == LINE else 1.0
                 length = math.hypot(size[major], slope * size[1 - major])
                 enter, leave = begin, end
                 if slope != 0:

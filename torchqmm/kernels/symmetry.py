@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from .rays2d import Rays2D
+from .rays import Rays
 
 _SAME, _HALF_TURN = np.eye(2, dtype=np.int64), -np.eye(2, dtype=np.int64)
 _QUARTER, _MIRROR = np.array([[0, -1], [1, 0]]), np.array([[1, 0], [0, -1]])
@@ -33,7 +33,7 @@ class Symmetry(NamedTuple):
     reversed: np.ndarray  # (base views, copies): whether the bins run backwards
 
 
-def find_symmetry(rays: Rays2D) -> Symmetry:
+def find_symmetry(rays: Rays) -> Symmetry:
     """The cheapest way to cover all the views."""
     square = rays.shape[0] == rays.shape[1] and rays.pixel_size[0] == rays.pixel_size[1]
     options = [
@@ -43,7 +43,7 @@ def find_symmetry(rays: Rays2D) -> Symmetry:
     return min(options, key=lambda option: len(option.base) * (4 + len(option.maps)))
 
 
-def _cover(rays: Rays2D, moves: list[np.ndarray]) -> Symmetry:
+def _cover(rays: Rays, moves: list[np.ndarray]) -> Symmetry:
     middle = (np.array(rays.shape) - 1) / 2
     source, first, step = rays.views.transpose(1, 0, 2)
     ends = np.stack([first, first + step * (rays.n_bins - 1), step * rays.n_bins], 1)

@@ -5,6 +5,7 @@ would compete for the cores with that team, which spins after every torch operat
 not survive a fork, so a forked child uses plain threads, as does a torch built without it.
 """
 
+import contextlib
 import ctypes
 import os
 from collections.abc import Callable
@@ -52,6 +53,13 @@ def certainly(condition: Tensor) -> bool:
     It guards shortcuts, so the code that follows a `False` must be right in every case.
     """
     return condition.is_cpu and type(condition) is Tensor and bool(condition.all())
+
+
+def full_precision(like: Tensor) -> contextlib.AbstractContextManager[Any]:
+    """Suspend autocast on the tensor's device."""
+    kind = like.device.type
+    active = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
+    return torch.autocast(kind, enabled=False) if active else contextlib.nullcontext()
 
 
 def array(tensor: Tensor) -> np.ndarray:

@@ -8,7 +8,7 @@ lanes that share each entry. Without storage the same loops run on tiles made on
 import itertools
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from . import lanes, rays2d
-from .rays2d import Rays2D
+from .rays import Rays
 from .symmetry import find_symmetry
 from .threads import array, jit, parts_for, run, run_range
 
@@ -40,14 +40,14 @@ class _Block(NamedTuple):
 class TiledProjector:
     """Projects `(batch, rows, columns)` to `(batch, views, bins)` and back, in any precision."""
 
-    def __init__(self, rays: Rays2D) -> None:
+    def __init__(self, rays: Rays, count_entries: Callable[[Rays], int]) -> None:
         self.symmetry = find_symmetry(rays)
         self.n_views = len(rays.views)
         self.rays = rays._replace(views=np.ascontiguousarray(rays.views[self.symmetry.base]))
         cuts = [np.linspace(0, n, math.ceil(n / _TILE) + 1).astype(np.int64) for n in rays.shape]
         spans = [list(itertools.pairwise(cut)) for cut in cuts]
         self.boxes = np.array([[*rows, *columns] for rows, columns in itertools.product(*spans)])
-        self.entries = rays2d.count_entries(self.rays)
+        self.entries = count_entries(self.rays)
         self._stored: dict[np.dtype, list[_Block]] = {}
 
     def forward(self, x: Tensor, stored: bool, squared: bool) -> Tensor:
@@ -148,7 +148,7 @@ class TiledProjector:
         self._stored[dtype] = [built[part] for part in range(count)]
 
 
-def _build(rays: Rays2D, boxes: np.ndarray, dtype: np.dtype, entries: int) -> _Block:
+def _build(rays: Rays, boxes: np.ndarray, dtype: np.dtype, entries: int) -> _Block:
     """The block for `boxes`, given the rough number of entries in the whole image."""
     area = ((boxes[:, 1] - boxes[:, 0]) * (boxes[:, 3] - boxes[:, 2])).sum()
     # Pages that are never written cost nothing, so the first guess is generous.

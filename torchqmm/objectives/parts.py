@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from ..kernels import differences, vectors
+from ..kernels import collectives, differences, vectors
 from ..kernels import potentials as fused
 from ..kernels.threads import compiled_for
 from ..operators.base import KernelOperator, Shape
@@ -47,6 +47,13 @@ class FlatTerm:
         value = value.detach().to(like)
         batch = self.batch if value.ndim > len(shape) else ()
         return value.expand(*batch, *shape).reshape(-1, *shape).contiguous()
+
+    def total(self, share: Tensor) -> Tensor:
+        """The whole of a sum over the operator's outputs."""
+        return collectives.total(share) if self.operator._split else share
+
+    def total_over_x(self, share: Tensor) -> Tensor:
+        return collectives.total(share) if self.operator._split == "both" else share
 
     def part(self, x: Tensor, stage: int | None) -> "Part":
         # The fused pass needs the same weight for all the components at a pixel.
@@ -92,7 +99,8 @@ class Part(ABC):
 
     @cached_property
     def _weighed(self) -> tuple[Tensor, Tensor]:
-        return self.flat.weigh(*self._norms(), self.stage)
+        value, q = self.flat.weigh(*self._norms(), self.stage)
+        return self.flat.total(value), q
 
     def diagonal(self) -> Tensor:
         flat = self.flat
@@ -189,15 +197,15 @@ class ResidualPart(Part):
     def probe(self, v: Tensor) -> tuple[Tensor, Callable[[Tensor], object]]:
         image = self.lift(v)
         weighted = self.q * image
-        energy = vectors.dot(weighted, image)
+        energy = self.flat.total(vectors.dot(weighted, image))
         return energy, lambda out: out.add_(self.flat.operator.adjoint(weighted))
 
     def inner(self, left: list[Tensor], right: Tensor) -> Tensor:
         weighted = self.q * right
-        return torch.stack([vectors.dot(weighted, image) for image in left], 1)
+        return self.flat.total(torch.stack([vectors.dot(weighted, image) for image in left], 1))
 
     def slope(self, image: Tensor) -> Tensor:
-        return vectors.dot(self._pull, image) + self._slope_error
+        return self.flat.total(vectors.dot(self._pull, image)) + self._slope_error
 
     def moved(self, x: Tensor, direction: Tensor, image: Tensor, length: Tensor) -> "ResidualPart":
         part = ResidualPart(self.flat, self.stage, x)
@@ -205,7 +213,8 @@ class ResidualPart(Part):
         if self._incremental and image.dtype == torch.float32:
             part._earlier = self._pull, self._gradient
             # ⟨Aᵀ u, d⟩ = ⟨u, A d⟩, and the left side is known in float64.
-            error = vectors.dot(self._gradient, direction) - vectors.dot(self._pull, image)
+            error = self.flat.total_over_x(vectors.dot(self._gradient, direction))
+            error = error - self.flat.total(vectors.dot(self._pull, image))
             part._slope_error, part._value_error = error, self._value_error + length * error
         return part
 

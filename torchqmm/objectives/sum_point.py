@@ -55,6 +55,9 @@ class SumPoint(Point):
     def diagonal(self) -> Tensor:
         return _sum(part.diagonal() for part in self.parts).expand_as(self.x)
 
+    def total(self, share: Tensor) -> Tensor:
+        return self.parts[0].flat.total_over_x(share)
+
     def at(self, x: Tensor) -> Self:
         return type(self)([part.flat.part(x, self.stage) for part in self.parts], self.stage)
 

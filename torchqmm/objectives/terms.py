@@ -7,6 +7,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
+from ..kernels import collectives
 from ..operators.base import LinearOperator, Shape, batch_shape
 from . import coefficients, potentials
 from .coefficients import Coefficient
@@ -25,10 +26,13 @@ class Objective(nn.Module):
 
     def __init__(self, terms: Iterable["Term"]) -> None:
         super().__init__()
+        terms = list(terms)
         self._summands = nn.ModuleList(terms)
-        shapes = {term.in_shape for term in self._summands}
+        shapes = {term.in_shape for term in terms}
         if len(shapes) > 1:
             raise ValueError(f"all terms must take one input shape, not {shapes}")
+        if len({term.operator._split == "both" for term in terms}) > 1:
+            raise ValueError("on slabs, every operator must come from Slabs.local or Slabs.across")
 
     @property
     def terms(self) -> list["Term"]:
@@ -87,13 +91,13 @@ class Objective(nn.Module):
         return SumPoint.of(self.terms, batch, flat, stage), batch
 
     def _zeros(self) -> Tensor:
-        """The zero start, in the data's precision and on their device."""
+        """The zero start, in the data's precision and on their device. It takes no memory."""
         held = [term.data for term in self.terms if term.data is not None]
         held = held or [*self.parameters(), *self.buffers()]
         held = [tensor for tensor in held if tensor.is_floating_point()] or [torch.empty(0)]
         wide = any(tensor.dtype == torch.float64 for tensor in held)
         dtype = torch.float64 if wide else torch.float32
-        return torch.zeros(*self._batch(), *self.in_shape, dtype=dtype, device=held[0].device)
+        return held[0].new_zeros((), dtype=dtype).expand(*self._batch(), *self.in_shape)
 
 
 class Term(Objective):
@@ -127,6 +131,8 @@ class Term(Objective):
                 f"a Term takes a LinearOperator, not {type(operator).__name__}: "
                 "wrap it in FunctionOperator or SparseMatrix"
             )
+        if any(getattr(part, "_split", None) for part in [*operator.modules()][1:]):
+            raise ValueError("split an operator between ranks last, after combining it with others")
         self.operator = operator
         self.potential = potentials.Square() if potential is None else potential
         if not isinstance(self.potential, Potential):
@@ -157,7 +163,10 @@ class Term(Objective):
         weight = coefficients.at(self.weight, step)
         weight = weight.to(residual.dtype) if isinstance(weight, Tensor) else weight
         costs = weight * self.potential._of_norms(residual, self._grouped(), step)
-        return costs.sum(tuple(range(-len(self.operator.out_shape), 0)))
+        value = costs.sum(tuple(range(-len(self.operator.out_shape), 0)))
+        return (
+            value + (collectives.total(value) - value.detach()) if self.operator._split else value
+        )
 
     def _grouped(self) -> tuple[int, ...]:
         """The output dimensions that share a norm, counted from the end. Squares need none."""

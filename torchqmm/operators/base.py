@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..kernels.threads import full_precision
+
 Shape = tuple[int, ...]
 _PROBES = 32
 
@@ -34,6 +36,8 @@ class LinearOperator(nn.Module):
     # Set for X-ray transforms: how many times fewer views there are than the image needs. It tells
     # solvers that products are costly and that AᵀA falls off as 1 / frequency in each slice.
     _undersampling: float | None = None
+    # Whether each rank holds only a share of the "outputs", or of "both" inputs and outputs.
+    _split: str | None = None
     # No row and no column holds more than one nonzero.
     _selects: bool = False
 
@@ -156,13 +160,13 @@ class KernelOperator(LinearOperator):
             raise TypeError(
                 f"{name} takes real floating-point tensors, not {x.dtype}: use .float()"
             )
-        if x.numel() == 0 or x.is_meta:
+        if x.numel() == 0:
             return x.new_zeros(*batch, *target)
         flat = x.reshape(-1, *source).to(torch.promote_types(x.dtype, torch.float32))
-        with torch.autocast(x.device.type, enabled=False):
+        with full_precision(x):
             out = self._multiply(flat.contiguous(), transposed, squared)
         # Detached, because autograd forbids changing a custom function's view in place.
-        return out.reshape(*batch, *target).to(x.dtype).detach()
+        return out.reshape(*batch, *target).to(x.dtype).contiguous().detach()
 
     def _cached(self, key: Any, make: Callable[[], Any]) -> Any:
         if key not in self._cache:

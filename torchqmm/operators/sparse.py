@@ -49,6 +49,9 @@ class SparseMatrix(KernelOperator):
         self.to(device, self.values.dtype)
 
     def _multiply(self, x: Tensor, transposed: bool, squared: bool) -> Tensor:
+        if x.is_meta:
+            return x.new_empty(len(x), *(self.in_shape if transposed else self.out_shape))
+
         def make() -> CsrPair:
             parts = tuple(part.cpu().numpy() for part in (self.values, self.columns, self.starts))
             shape = (math.prod(self.out_shape), math.prod(self.in_shape))

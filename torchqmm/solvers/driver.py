@@ -1,5 +1,6 @@
 """The one outer loop: continuation, preconditioning, bounds, and deciding when to stop."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -11,9 +12,10 @@ from torch import Tensor
 from ..kernels.vectors import spread
 from ..objectives.surrogate import Point, Surrogate, UserPoint
 from ..objectives.terms import Objective
-from ..operators.base import Shape
+from ..operators.base import Shape, batch_shape
 from . import preconditioners
 from .bounds import Bounds, Box
+from .footprint import require_memory
 from .method import Method, Situation, State
 from .monitor import Monitor, Reading
 from .result import Result, Status
@@ -59,6 +61,9 @@ class Driver:
     ) -> "Driver":
         if not isinstance(x, Tensor) or x.dtype not in (torch.float32, torch.float64):
             raise TypeError("the unknown must be a float32 or float64 tensor: use .float()")
+        if isinstance(f, Objective):
+            items = math.prod(f._batch(batch_shape(x, f.in_shape, "x")))
+            require_memory(f, items, x.dtype, x.device, method)
         x = x.detach().clone(memory_format=torch.contiguous_format)
         if isinstance(f, Objective):
             point, batch = f._point(x)
@@ -81,9 +86,11 @@ class Driver:
         self.point = self.point.staged(self._stage(max(self.monitor.iteration, 0)))
         self._precondition()
         progress, reading = self._read((None, None), 0)
-        if self.point.x[0].numel() >= _NARROW_FROM and self.dtype == torch.float64:
+        if self.dtype == torch.float64:
             sizes = torch.stack([progress.gradient_norm, progress.promise.sqrt()])
-            if ((sizes == 0) | (sizes.log().abs() < np.log(_NARROW_RANGE))).all():
+            unknowns = self.point.total(torch.full_like(sizes, self.point.x[0].numel()))
+            in_range = (sizes == 0) | (sizes.log().abs() < math.log(_NARROW_RANGE))
+            if (in_range & (unknowns >= _NARROW_FROM)).all():
                 self.dtype = torch.float32
                 self._precondition()
         self.monitor.record(reading, replace=self.monitor.iteration >= 0)
@@ -140,6 +147,7 @@ class Driver:
         return torch.as_tensor(flags, device=self.point.x.device)
 
     def _precondition(self) -> None:
+        vars(self).pop("scaling", None)  # Make room for the new one.
         self.diagonal, self.scaling = preconditioners.build(
             self.method.preconditioner, self.point, self.dtype
         )
@@ -219,7 +227,7 @@ class Driver:
                 f"{state['x'].dtype}, not {tuple(x.shape)}, {x.dtype}"
             )
         self.monitor.load(state["monitor"])
-        state = map_tensors(lambda tensor: tensor.to(x.device, copy=True), state)
+        state = map_tensors(lambda tensor: tensor.to(x.device), state)
         point = self.point.at(state["x"]).staged(self._stage(self.monitor.iteration))
         self.point = point if state["point"] is None else point.restored(state["point"])
         self.memory = state["memory"]

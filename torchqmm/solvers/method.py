@@ -11,6 +11,7 @@ from torch import Tensor
 from ..objectives.surrogate import Point
 from . import line, preconditioners
 from .bounds import Box
+from .stopping import require_count
 
 State = dict[str, Any]
 
@@ -34,12 +35,14 @@ class Situation:
 
 
 class Method(ABC):
+    memory: int
     preconditioner: preconditioners.Name
     # How many iterations each continuation step gets, and each preconditioner serves.
     _per_stage: ClassVar[int] = 1
     _per_preconditioner: ClassVar[int] = 1
 
     def __post_init__(self) -> None:
+        require_count(self.memory, "memory", 0)
         if self.preconditioner not in (names := get_args(preconditioners.Name)):
             raise ValueError(f"preconditioner must be one of {names}, not {self.preconditioner!r}")
 

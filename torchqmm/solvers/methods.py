@@ -1,5 +1,7 @@
 """Ways to lower the objective from one point, for `solve(method=...)`. All are monotone."""
 
+import math
+
 from ..objectives.potentials import Square
 from ..objectives.terms import Objective
 from .method import Method
@@ -15,7 +17,8 @@ def _resolve(method: str | Method | None, f: object, bounded: bool) -> Method:
     if method is None:
         # On a quadratic, 3MG is conjugate gradients, which nothing beats.
         quadratic = isinstance(f, Objective) and all(type(t.potential) is Square for t in f.terms)
-        return Subspace() if quadratic and not bounded else QuasiNewton()
+        large = isinstance(f, Objective) and math.prod(f.in_shape) > 2**26
+        return Subspace() if quadratic and not bounded else QuasiNewton(2 if large else 5)
     if isinstance(method, Method):
         return method
     named = {

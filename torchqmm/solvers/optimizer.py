@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..kernels.threads import full_precision
 from . import preconditioners
 from .bounds import Bounds
 from .driver import Driver, Problem, map_tensors
@@ -106,7 +107,7 @@ class QMMOptimizer(torch.optim.Optimizer):
                 closure()
         self._synchronize()
         driver = self._driver
-        with torch.no_grad(), torch.autocast(self._x.device.type, enabled=False):
+        with torch.no_grad(), full_precision(self._x):
             if not driver.finished:
                 driver.step()
                 if self._max_iter is not None and driver.monitor.iteration >= self._max_iter:
@@ -132,7 +133,7 @@ class QMMOptimizer(torch.optim.Optimizer):
                 "if a newer torchqmm wrote it, upgrade"
             )
         with torch.no_grad():
-            self._driver.load(state_dict["run"])
+            self._driver.load(map_tensors(torch.clone, state_dict["run"]))
             self._driver.monitor.reopen(Status.ITERATION_LIMIT)
             self._x.copy_(self._driver.x)
         self._seen = self._versions()
@@ -150,7 +151,7 @@ class QMMOptimizer(torch.optim.Optimizer):
     def _synchronize(self) -> None:
         """Take up whatever has been changed from outside."""
         if self._changed():
-            with torch.no_grad(), torch.autocast(self._x.device.type, enabled=False):
+            with torch.no_grad(), full_precision(self._x):
                 old = self._driver
                 self._driver = Driver.of(self._f, self._x, old.method, old.stop, self._bounds)
                 self._driver.monitor = old.monitor

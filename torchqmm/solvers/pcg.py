@@ -7,11 +7,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..kernels.threads import certainly
 from ..kernels.vectors import add_scaled, ratio
 from ..objectives.surrogate import Probe
 
-InnerTest = Callable[[list[Tensor], Tensor, Callable[[], Tensor]], Tensor]
-"""Whether to stop, from the gains αᵢβᵢ so far, the iterate, and a way to get its residual."""
+InnerTest = Callable[[list[Tensor], Tensor, Callable[[], Tensor]], Tensor | None]
+"""Whether to stop, from the gains αᵢβᵢ so far, the iterate, and a way to get its residual.
+
+`None` means that it is too early to ask."""
 
 
 class Solution(NamedTuple):
@@ -49,8 +52,10 @@ def pcg(
         iterations += active
         gains.append(alpha * beta)
         residual = cache(partial(_residual, r, alpha, product))
-        active &= ~enough(gains, y, residual)
-        if not active.any():  # The loop's one wait for the device.
+        if (done := enough(gains, y, residual)) is not None:
+            active &= ~done
+        # The loop's one wait for the device.
+        if certainly(~active) if done is None else not active.any():
             break
         r = residual()
         s = precondition(r)

@@ -31,7 +31,6 @@ class QMM(Method):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require_count(self.memory, "memory", 0)
         require_count(self.max_inner, "max_inner", 1)
         if not isinstance(self.inner, InnerRule):
             raise TypeError("inner must be an EnergyNorm, a BackwardError or a FixedCount")

@@ -34,7 +34,7 @@ _MESSAGES = {
         "use float64, or a looser tolerance"
     ),
     Status.ITERATION_LIMIT: "the iteration limit came before convergence: raise max_iter",
-    Status.INTERRUPTED: "a callback stopped the run before convergence",
+    Status.INTERRUPTED: "a callback or a signal stopped the run before convergence",
     Status.RUNNING: "the run has not ended",
     Status.OBJECTIVE_ROSE: (
         "the objective rose, so the surrogate does not lie above it: "

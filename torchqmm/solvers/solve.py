@@ -3,14 +3,18 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 
+import numpy as np
 import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
+from ..kernels.threads import full_precision
 from ..objectives.terms import Objective
 from . import methods
 from .bounds import Bounds
+from .checkpoint import Checkpoints
 from .driver import Driver, Problem
 from .method import Method
 from .result import ConvergenceWarning, Result, Status
@@ -42,6 +46,8 @@ def solve(
     max_iter: int | None = None,
     callback: Callback | None = None,
     progress: bool = False,
+    checkpoint: str | Path | None = None,
+    checkpoint_seconds: float = 60.0,
 ) -> Result:
     """Minimize `f`. Once any continuation has ended, the objective never rises.
 
@@ -59,6 +65,12 @@ def solve(
         max_iter: A limit on the iterations, continuation included; by default 10,000.
         callback: Called with an `Iterate` after each iteration. Returning `True` stops the run.
         progress: Whether to show a progress bar.
+        checkpoint: A file to save the run in, and to continue from if it exists. Ctrl-C and
+            SIGTERM then save it too, and return the current image with the status `interrupted`.
+        checkpoint_seconds: The time between checkpoints.
+
+    Raises:
+        MemoryError: At once, if the run cannot fit.
 
     Warns:
         ConvergenceWarning: If the run ends unconverged, other than by your `max_iter` or callback.
@@ -67,20 +79,39 @@ def solve(
         if not isinstance(f, Objective):
             raise TypeError("solve needs a start x0 unless f is a sum of terms")
         x0 = f._zeros()
-    with torch.no_grad(), torch.autocast(x0.device.type, enabled=False):
+    with torch.no_grad(), full_precision(x0):
         driver = Driver.of(f, x0, methods._resolve(method, f, bounds is not None), stop, bounds)
         del x0
-        driver.start()
-        return run(driver, max_iter, callback, progress)
+        if checkpoint is None:
+            driver.start()
+            return run(driver, max_iter, callback, progress)
+        saver = Checkpoints(Path(checkpoint), checkpoint_seconds, f, driver)
+        with saver.catching_signals():
+            if not saver.resume():
+                driver.start()
+            return run(driver, max_iter, callback, progress, saver)
 
 
-def run(driver: Driver, max_iter: int | None, callback: Callback | None, progress: bool) -> Result:
+def _is_true(answer: object) -> bool:
+    """Only a truth value stops a run, not whatever else a callback happens to return."""
+    if isinstance(answer, Tensor) and answer.dtype == torch.bool:
+        return bool(answer.all())
+    return isinstance(answer, bool | np.bool_) and bool(answer)
+
+
+def run(
+    driver: Driver,
+    max_iter: int | None,
+    callback: Callback | None,
+    progress: bool,
+    saver: Checkpoints | None = None,
+) -> Result:
     """Iterate a started driver to its end."""
     limit = _DEFAULT_MAX_ITER if max_iter is None else max_iter
     require_count(limit, "max_iter", 0)
-    monitor = driver.monitor
+    monitor, halted, signalled = driver.monitor, False, False
     with tqdm(initial=monitor.iteration, disable=not progress, unit=" iterations") as bar:
-        while not driver.finished and monitor.iteration < limit:
+        while not (driver.finished or halted or signalled) and monitor.iteration < limit:
             driver.step()
             objective, gradient_norm = monitor.latest[:2]
             if progress:
@@ -90,11 +121,13 @@ def run(driver: Driver, max_iter: int | None, callback: Callback | None, progres
                 bar.update()
             if callback is not None:
                 values = (torch.tensor(v).view(driver.batch) for v in (objective, gradient_norm))
-                if callback(Iterate(monitor.iteration, driver.x, *values)) is True:
-                    monitor.stop(Status.INTERRUPTED)
-    monitor.stop(Status.ITERATION_LIMIT)
+                halted = _is_true(callback(Iterate(monitor.iteration, driver.x, *values)))
+            signalled = saver is not None and saver.poll()
+    if saver is not None and not driver.finished:
+        saver.save()
+    monitor.stop(Status.INTERRUPTED if halted or signalled else Status.ITERATION_LIMIT)
     result = driver.result()
-    expected = {Status.CONVERGED, Status.INTERRUPTED}
+    expected = {Status.CONVERGED, Status.INTERRUPTED} if halted else {Status.CONVERGED}
     if max_iter is not None:
         expected.add(Status.ITERATION_LIMIT)
     for status in set(result.statuses) - expected:

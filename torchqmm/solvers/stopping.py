@@ -161,10 +161,11 @@ class EnergyNorm(InnerRule):
         require_count(self.delay, "delay", 1)
 
     def test(self, point: Point) -> InnerTest:
-        def enough(gains: list[Tensor], step: Tensor, residual: Callable[[], Tensor]) -> Tensor:
-            history = torch.stack(gains)
-            recent = history[-self.delay :].sum(0)
-            return (recent <= self.contraction * history.sum(0)) & (len(gains) > self.delay)
+        def enough(gains: list[Tensor], *_: object) -> Tensor | None:
+            if len(gains) <= self.delay:
+                return None
+            history = torch.stack(gains).cumsum(0)
+            return history[-1] - history[-1 - self.delay] <= self.contraction * history[-1]
 
         return enough
 
@@ -210,9 +211,7 @@ class FixedCount(InnerRule):
         require_count(self.count, "count", 1)
 
     def test(self, point: Point) -> InnerTest:
-        return lambda gains, *_: torch.full_like(
-            gains[0], len(gains) >= self.count, dtype=torch.bool
-        )
+        return lambda gains, *_: None if len(gains) < self.count else gains[0].isfinite()
 
 
 def require_count(value: object, name: str, least: int) -> None:

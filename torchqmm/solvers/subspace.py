@@ -9,7 +9,6 @@ from ..kernels.vectors import combine, ratio
 from ..objectives.surrogate import Images, Point
 from . import preconditioners
 from .method import Method, Situation, State
-from .stopping import require_count
 
 
 @dataclass(frozen=True)
@@ -25,10 +24,6 @@ class Subspace(Method):
     preconditioner: preconditioners.Name = "auto"
     _per_stage = 4
     _per_preconditioner = 8
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        require_count(self.memory, "memory", 0)
 
     def _step(self, now: Situation, state: State) -> tuple[Point, Tensor | int]:
         direction = now.precondition(-now.gradient.to(now.dtype))

@@ -7,6 +7,7 @@ import scipy.fft
 import torch
 from torch import Tensor
 
+from ..kernels.threads import full_precision
 from ..kernels.interpolation import backproject
 from ..operators.base import batch_shape
 from .geometry import Geometry
@@ -46,6 +47,11 @@ def fbp(projector: Projector, sinogram: Tensor, window: str = "ramp") -> Tensor:
     if not sinogram.is_floating_point():
         raise TypeError(f"fbp takes floating-point line integrals, not {sinogram.dtype}")
     geometry, bins = projector.geometry, projector.geometry.n_bins
+    heights = geometry._parts()[:, 0, 2:] / geometry._parts()[:, 0].norm(dim=1, keepdim=True)
+    if heights.numel() and heights.max() - heights.min() > 0.01:
+        raise ValueError(
+            "fbp needs a circular orbit about z; for a helix or another path, use solve"
+        )
     data = sinogram.to(torch.promote_types(sinogram.dtype, torch.float32))
     if len(geometry.detector_shape) == 1:  # Each slice is a volume one voxel thick.
         data = data.reshape(math.prod(batch), geometry.n_views, -1, bins).transpose(1, 2)
@@ -59,8 +65,10 @@ def fbp(projector: Projector, sinogram: Tensor, window: str = "ramp") -> Tensor:
     response = _ramp(length, window).to(data)
     matrices, shares = _matrices(projector, margin), _shares(geometry)
     image = data.new_zeros(len(data), *shape)
-    with torch.autocast(data.device.type, enabled=False):
-        for views in torch.arange(geometry.n_views).split(max(1, _CHUNK // data[:, 0].numel())):
+    with full_precision(data):
+        for views in torch.arange(geometry.n_views, device="cpu").split(
+            max(1, _CHUNK // data[:, 0].numel())
+        ):
             weights = shares[views, None] * _obliquity(geometry[views])
             padded = torch.nn.functional.pad(data[:, views] * weights.to(data), (margin, 0))
             filtered = torch.fft.irfft(torch.fft.rfft(padded, length) * response, length)
@@ -70,11 +78,11 @@ def fbp(projector: Projector, sinogram: Tensor, window: str = "ramp") -> Tensor:
 
 def _ramp(length: int, window: str) -> Tensor:
     """Built from its band-limited kernel, since sampling |frequency| would shift the mean."""
-    lag = torch.arange(length, dtype=torch.float64)
+    lag = torch.arange(length, dtype=torch.float64, device="cpu")
     lag = torch.minimum(lag, length - lag)
     kernel = torch.where(lag % 2 == 1, -1 / (math.pi * lag) ** 2, 0)
     kernel[0] = 1 / 4
-    frequency = torch.fft.rfftfreq(length, dtype=torch.float64)
+    frequency = torch.fft.rfftfreq(length, dtype=torch.float64, device="cpu")
     return torch.fft.rfft(kernel).real * _WINDOWS[window](frequency)
 
 

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Sequence
 from typing import Self
 
 import numpy as np
@@ -17,13 +18,37 @@ class Geometry:
 
     Attributes:
         vectors: One float64 row for each view: the source (for parallel rays, their direction),
-            the centre of the detector, and the step from one bin to the next.
+            the centre of the detector, the step from one bin to the next and, in 3D, the step
+            from one detector row to the next. Each is (x, y) or (x, y, z).
         detector_shape: The shape of one view.
     """
 
     vectors: Tensor
     detector_shape: tuple[int, ...]
     _divergent: bool
+
+    @classmethod
+    def from_vectors(cls, vectors: Tensor | ArrayLike, detector_shape: int | Sequence[int]) -> Self:
+        """Any views, as rows like those of `vectors`.
+
+        In 2D there are six columns, as in ASTRA's `parallel_vec` and `fanflat_vec`, and
+        `detector_shape` is the number of bins. In 3D there are twelve, and it is (rows, bins).
+        """
+        geometry = cls.__new__(cls)
+        geometry._set(vectors, as_shape(detector_shape))
+        return geometry
+
+    @classmethod
+    def from_astra(cls, vectors: Tensor | ArrayLike, detector_shape: int | Sequence[int]) -> Self:
+        """ASTRA's vectors, 2D or 3D, so that the same volume array gives the same projections.
+
+        In ASTRA's 3D geometries y grows with the row, and here it falls. ASTRA also orders
+        projections as (rows, views, bins): swap their first two axes.
+        """
+        converted = constant(vectors, "vectors")
+        if converted.shape[-1] == 12:
+            converted[..., 1::3] *= -1
+        return cls.from_vectors(converted, detector_shape)
 
     @property
     def n_views(self) -> int:
@@ -36,16 +61,10 @@ class Geometry:
     def __getitem__(self, views: slice | Tensor | ArrayLike) -> Self:
         """The geometry of some of the views."""
         chosen = views if isinstance(views, slice) else torch.as_tensor(views)
-        return self._of(torch.atleast_2d(self.vectors[chosen]), self.detector_shape)
+        return self.from_vectors(torch.atleast_2d(self.vectors[chosen]), self.detector_shape)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.n_views} views of {self.detector_shape})"
-
-    @classmethod
-    def _of(cls, vectors: Tensor | ArrayLike, detector_shape: tuple[int, ...]) -> Self:
-        geometry = cls.__new__(cls)
-        geometry._set(vectors, detector_shape)
-        return geometry
 
     def _set(self, vectors: Tensor | ArrayLike, detector_shape: tuple[int, ...]) -> None:
         self.detector_shape = as_shape(detector_shape)
@@ -92,14 +111,7 @@ def _centred(count: int) -> Tensor:
     return torch.arange(count, dtype=torch.float64, device="cpu") - (count - 1) / 2
 
 
-class _Planar(Geometry):
-    @classmethod
-    def from_vectors(cls, vectors: Tensor | ArrayLike, n_bins: int) -> Self:
-        """Any views, as the six columns of ASTRA's `parallel_vec` or `fanflat_vec`."""
-        return cls._of(vectors, (n_bins,))
-
-
-class ParallelBeam(_Planar):
+class ParallelBeam(Geometry):
     """Parallel rays. At angle t the detector runs along (cos t, sin t).
 
     >>> tq.ParallelBeam(torch.arange(90) * torch.pi / 90, n_bins=128)
@@ -127,7 +139,7 @@ class ParallelBeam(_Planar):
         self._set(torch.cat([towards_source, offset, step], 1), (n_bins,))
 
 
-class FanBeam(_Planar):
+class FanBeam(Geometry):
     """A point source and a flat detector. At angle t the source is along (sin t, −cos t).
 
     >>> tq.FanBeam([0.0, 1.0], 64, bin_size=0.35, source_origin=110, source_detector=300)
@@ -159,6 +171,56 @@ class FanBeam(_Planar):
         centre = towards_source * (source_origin - source_detector)
         centre += along * constant(detector_offset, "detector_offset")
         self._set(torch.cat([towards_source * source_origin, centre, step], 1), (n_bins,))
+
+
+class ConeBeam(Geometry):
+    """A point source and a flat panel on a circle or a helix about the z axis.
+
+    Seen from above it is a `FanBeam`. z grows with the slice, and so does the detector row.
+
+    >>> tq.ConeBeam(torch.arange(90) * torch.pi / 45, (64, 80), 0.4, 300, 450)
+    ConeBeam(90 views of (64, 80))
+
+    Args:
+        angles: In radians, in any order.
+        detector_shape: (rows, bins).
+        bin_size: The distance between detector pixels: one number, or (rows, bins).
+        source_origin: The distance from the source to the rotation axis.
+        source_detector: The distance from the source to the detector.
+        detector_offset: The shift of the detector along its bins.
+        row_offset: The shift of the detector along z.
+        tilt: The detector's turn in its own plane, in radians: positive lifts the last bin.
+        pitch: How far the source and the detector rise in one turn. A helix is centred on z = 0.
+    """
+
+    _divergent = True
+
+    def __init__(
+        self,
+        angles: Tensor | ArrayLike,
+        detector_shape: Sequence[int],
+        bin_size: float | Sequence[float],
+        source_origin: float,
+        source_detector: float,
+        detector_offset: float = 0.0,
+        *,
+        row_offset: float = 0.0,
+        tilt: float = 0.0,
+        pitch: float = 0.0,
+    ) -> None:
+        if len(shape := as_shape(detector_shape)) != 2:
+            raise ValueError(f"detector_shape must be (rows, bins), not {detector_shape}")
+        planar = directions(angles, helical=pitch != 0)
+        along, towards_source = (torch.nn.functional.pad(v, (0, 1)) for v in planar)
+        check_distances(source_origin, source_detector)
+        t, up = constant(angles, "angles")[:, None], along.new_tensor([0, 0, 1]).expand_as(along)
+        rise = up * pitch * (t - (t.max() + t.min()) / 2) / (2 * math.pi)
+        centre = towards_source * (source_origin - source_detector) + rise
+        centre += along * constant(detector_offset, "detector_offset") + up * row_offset
+        height, width = per_axis(bin_size, 2, "bin_size")
+        bins = width * (along * math.cos(tilt) + up * math.sin(tilt))
+        rows = height * (up * math.cos(tilt) - along * math.sin(tilt))
+        self._set(torch.cat([towards_source * source_origin + rise, centre, bins, rows], 1), shape)
 
 
 def constant(values: Tensor | ArrayLike, name: str) -> Tensor:

@@ -1,4 +1,4 @@
-"""The X-ray transform of an image."""
+"""The X-ray transform of an image or a volume."""
 
 import math
 from collections.abc import Sequence
@@ -9,15 +9,21 @@ import scipy.sparse
 from torch import Tensor
 
 from ..kernels import projection
-from ..kernels.rays2d import Rays2D
+from ..kernels.rays import LINE, LINEAR, STRIP, Rays
 from ..operators.base import KernelOperator, as_shape, per_axis
 from .geometry import Geometry
 
+Model = Literal["line", "linear", "strip"]
+Storage = Literal["auto", "stored", "matrix-free"]
+_MODELS = {"line": LINE, "linear": LINEAR, "strip": STRIP}
+_STORAGE = {"auto": None, "stored": True, "matrix-free": False}
+
 
 class Projector(KernelOperator):
-    """Line integrals of an image, `(rows, columns)`, as a sinogram, `(views, bins)`.
+    """Line integrals: an image to `(views, bins)`, or a volume to `(views, detector rows, bins)`.
 
-    The matrix is built on first use, in the precision of the input, and is not in `state_dict`.
+    A 2D geometry projects each slice of a volume onto a detector row of its own. A matrix is built
+    on first use, in the precision of the input, and is never in `state_dict`.
 
     >>> A = tq.Projector(tq.ParallelBeam([0.0], n_bins=3), shape=(2, 3))
     >>> A(torch.ones(2, 3))
@@ -25,11 +31,15 @@ class Projector(KernelOperator):
 
     Args:
         geometry: The views.
-        shape: The shape of the image, which is centred on the rotation axis.
+        shape: `(rows, columns)` or `(slices, rows, columns)`, centred on the origin.
         pixel_size: In the geometry's unit of length: one number, or one for each axis.
         model: `"line"` weighs a pixel by the length of the bin's central ray inside it.
-            `"strip"` weighs it by its area inside the bin's beam, over the beam's width: smoother,
-            at twice the cost, and the right choice when bins are wider than pixels.
+            `"linear"` interpolates between the pixels beside that ray (Joseph's method), which is
+            smoother. `"strip"`, in 2D, weighs a pixel by its area inside the bin's beam over the
+            beam's width: the right choice when bins are wider than pixels.
+        storage: `"auto"` stores the matrix of a 2D geometry if it fits the budget and half of the
+            free memory, and otherwise works `"matrix-free"`. Results differ only by rounding.
+        memory_budget: In bytes.
     """
 
     def __init__(
@@ -37,33 +47,51 @@ class Projector(KernelOperator):
         geometry: Geometry,
         shape: Sequence[int],
         pixel_size: float | Sequence[float] = 1.0,
-        model: Literal["line", "strip"] = "line",
+        model: Model = "line",
+        *,
+        storage: Storage = "auto",
+        memory_budget: float = 2e9,
     ) -> None:
-        shape = as_shape(shape)
-        if model not in ("line", "strip"):
-            raise ValueError(f'model must be "line" or "strip", not {model!r}')
-        if len(shape) != 2:
-            raise ValueError(f"{geometry} projects images (rows, columns), not shape {shape}")
-        super().__init__(shape, (geometry.n_views, geometry.n_bins))
+        shape, axes = as_shape(shape), len(geometry.detector_shape) + 1
+        models = list(_MODELS)[: 3 if axes == 2 else 2]
+        if model not in models:
+            raise ValueError(f"model must be one of {models} for {geometry}, not {model!r}")
+        if storage not in _STORAGE:
+            raise ValueError(f"storage must be one of {list(_STORAGE)}, not {storage!r}")
+        if not axes <= len(shape) <= 3:
+            expected = "(rows, columns) or " * (axes == 2) + "(slices, rows, columns)"
+            raise ValueError(f"{geometry} needs a shape {expected}, not {shape}")
+        super().__init__(shape, (geometry.n_views, *shape[:-axes], *geometry.detector_shape))
         self.geometry, self.model = geometry, model
+        self.storage, self.memory_budget = storage, memory_budget
         self.pixel_size = per_axis(pixel_size, len(shape), "pixel_size")
         self._undersampling = math.pi * max(shape[-2:]) / geometry.n_views
-        self._rays = Rays2D(
+        self._rays = Rays(
             self._views(),
+            math.prod(geometry.detector_shape[:-1]),
             geometry.n_bins,
-            shape,
-            self.pixel_size,
+            shape[-axes:],
+            self.pixel_size[-axes:],
             geometry._divergent,
-            model == "strip",
+            _MODELS[model],
         )
 
     def to_scipy(self) -> scipy.sparse.csr_array:
-        """The matrix in float64, for row-major flattenings of the image and the sinogram."""
+        """The matrix in float64, for row-major flattenings. For a stack, it is that of one slice."""
         return projection.matrix(self._rays)
 
+    def _engine(self) -> projection.Projection:
+        arguments = self._rays, _STORAGE[self.storage], self.memory_budget
+        return self._cached("engine", lambda: projection.Projection(*arguments))
+
     def _multiply(self, x: Tensor, transposed: bool, squared: bool) -> Tensor:
-        engine = self._cached("engine", lambda: projection.Projection(self._rays, True))
-        return engine.apply(x.flatten(1), transposed, squared)
+        if len(self.in_shape) == len(self._rays.shape):
+            return self._engine().apply(x.flatten(1), transposed, squared)
+        slices = (x.transpose(1, 2) if transposed else x).flatten(0, 1).flatten(1).contiguous()
+        out = self._engine().apply(slices, transposed, squared)
+        return (
+            out if transposed else out.reshape(*x.shape[:2], *self.out_shape[::2]).transpose(1, 2)
+        )
 
     def _views(self) -> np.ndarray:
         """The geometry in array indices: the source, the first bin and the detector's steps."""

@@ -1,0 +1,115 @@
+"""The GPU path, as far as a CPU can check it."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from helpers import F64, relative, small_ct, turn
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import torchqmm as tq
+from torchqmm.kernels import gpu, threads
+
+
+@pytest.mark.parametrize("check", ["interpret", "build"])
+def test_triton_kernels(check, tmp_path):
+    pytest.importorskip("triton")
+    mode = {"TRITON_INTERPRET": str(int(check == "interpret")), "TRITON_CACHE_DIR": str(tmp_path)}
+    script = Path(__file__).with_name("triton_checks.py")
+    done = subprocess.run(
+        [sys.executable, script, check], env=os.environ | mode, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+
+
+def test_a_kernel_that_is_wrong_or_missing_gives_way_to_its_twin(monkeypatch):
+    monkeypatch.setattr(gpu, "import_module", lambda *_: gpu)
+    with pytest.warns(RuntimeWarning, match="differs from its torch twin"):
+        assert not gpu.verified(
+            lambda *_: [(torch.ones(2), torch.full((2,), 1.01))], torch.device("cpu"), F64
+        )
+    monkeypatch.undo()
+    monkeypatch.setitem(sys.modules, "torchqmm.kernels.triton_kernels", None)
+    with pytest.warns(RuntimeWarning, match="ModuleNotFoundError"):
+        assert not gpu.verified(lambda *_: [], torch.device("cpu"), F64)
+
+
+def every_kind_of_term():
+    A = tq.Projector(tq.ConeBeam(turn(4), (3, 4), 1, 9, 14), (3, 4, 4))
+    edges = tq.potentials.Blend(
+        tq.potentials.Huber(), tq.potentials.Green(), tq.schedules.Linear(0, 1, 1)
+    )
+    f = tq.Term(A, torch.rand(2, *A.out_shape), weight=torch.rand(4))
+    return f + tq.Term(tq.Gradient(A.in_shape), None, edges) + tq.Term(tq.Framelet(A.in_shape, 1))
+
+
+class PretendDevice(TorchDispatchMode):
+    """Stands the meta device in for a GPU: it answers, and counts, every wait for a value."""
+
+    waits = 0
+
+    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        kwargs = kwargs or {}
+        tensors = [t for t in torch.utils._pytree.tree_leaves(args) if isinstance(t, torch.Tensor)]
+        if any(tensor.is_meta for tensor in tensors):
+            if operation is torch.ops.aten._local_scalar_dense.default:
+                self.waits += 1
+                return False
+            if kwargs.get("device") == torch.device("cpu"):
+                self.waits += 1
+                return torch.zeros(args[0].shape, dtype=args[0].dtype)
+            assert all(tensor.is_meta or tensor.ndim == 0 for tensor in tensors), operation
+        return operation(*args, **kwargs)
+
+
+@pytest.mark.parametrize("bounds", [None, (0, None)])
+@pytest.mark.parametrize("method", ["quasi-newton", "3mg", "qmm"])
+def test_work_stays_on_the_device_with_one_wait_an_iteration(method, bounds):
+    f, waits = every_kind_of_term().to("meta"), []
+    with PretendDevice() as device:
+        result = tq.solve(
+            f,
+            method=method,
+            bounds=bounds,
+            max_iter=3,
+            callback=lambda _: waits.append(device.waits),
+        )
+    assert result.x.is_meta and result.objective.is_meta
+    # QMM waits once in its six inner iterations, the first five being its delay, and once after.
+    assert waits[2] - waits[1] == (2 if method == "qmm" else 1)
+
+
+def test_a_long_inner_loop_waits_once_an_iteration():
+    from torchqmm.solvers.pcg import pcg
+
+    class NeverDone(PretendDevice):
+        def __torch_dispatch__(self, *args, **kwargs):
+            answer = super().__torch_dispatch__(*args, **kwargs)
+            return True if answer is False else answer
+
+    point, _ = every_kind_of_term().to("meta")._point(torch.zeros(3, 4, 4, device="meta"))
+    with NeverDone() as device:
+        pcg(
+            point.probe,
+            point.gradient,
+            lambda r: r,
+            point.dot,
+            tq.stopping.EnergyNorm(0.1, 1).test(point),
+            9,
+        )
+    assert device.waits == 8
+
+
+@pytest.mark.parametrize("storage", ["stored", "matrix-free"])
+def test_the_torch_twins_solve_the_same_problem(storage, monkeypatch):
+    f = small_ct(size=12) + tq.Term(tq.Framelet((12, 12)), None, tq.potentials.Huber(0.1), 0.01)
+    expected = tq.solve(f, bounds=(0, None), max_iter=12)
+    for module in list(sys.modules.values()):
+        for name in ("compiled_for", "certainly"):
+            if getattr(module, "__name__", "").startswith("torchqmm") and module is not threads:
+                monkeypatch.setattr(module, name, lambda *_: False, raising=False)
+    f.terms[0].operator.storage = storage
+    assert relative(tq.solve(f.double(), bounds=(0, None), max_iter=12).x, expected.x) < 1e-9

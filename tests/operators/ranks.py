@@ -1,0 +1,71 @@
+"""The programs that test_distributed.py starts, one process for each rank."""
+
+import os
+import signal
+import sys
+
+import torch
+import torch.distributed as dist
+
+import torchqmm as tq
+from torchqmm.distributed import Slabs, SplitViews, my_views
+
+SHAPE, ANGLES = (7, 50, 50), torch.linspace(0, 6, 11, dtype=torch.float64)
+TRUTH = tq.phantoms.shepp_logan(SHAPE, torch.float64)
+
+
+def edges(operator):
+    return tq.Term(operator, None, tq.potentials.MinimalSurfaces(0.1), 0.1)
+
+
+def by_views():
+    geometry = tq.ConeBeam(ANGLES, (9, 60), 1.5, 100, 150)
+    whole, mine = tq.Projector(geometry, SHAPE), tq.Projector(geometry[my_views()], SHAPE)
+    prior = edges(tq.Gradient(SHAPE))
+    return (
+        tq.Term(whole, whole(TRUTH)) + prior,
+        tq.Term(SplitViews(mine), mine(TRUTH)) + prior,
+        slice(None),
+    )
+
+
+def by_slabs():
+    geometry, slabs = tq.ParallelBeam(ANGLES, 60), Slabs(SHAPE)
+    whole, mine = tq.Projector(geometry, SHAPE), tq.Projector(geometry, slabs.shape)
+    one = tq.Term(whole, whole(TRUTH)) + edges(tq.Gradient(SHAPE)) + edges(0.2 * tq.Framelet(SHAPE))
+    split = tq.Term(slabs.local(mine), mine(TRUTH[slabs.slices])) + edges(slabs.across(tq.Gradient))
+    return one, split + edges(slabs.across(lambda shape: 0.2 * tq.Framelet(shape), 3)), slabs.slices
+
+
+def agree(_):
+    for one, split, mine in (by_views(), by_slabs()):
+        torch.testing.assert_close(split(TRUTH[mine] / 2), one(TRUTH / 2), rtol=1e-13, atol=0)
+        for options, tolerance in [
+            ({"method": "qmm", "max_iter": 1, "bounds": (0, None)}, 1e-10),
+            ({"method": tq.methods.QuasiNewton(preconditioner="jacobi"), "max_iter": 12}, 1e-5),
+            ({"stop": tq.stopping.Stationarity(1e-9)}, 1e-7),
+        ]:
+            expected, got = tq.solve(one, **options), tq.solve(split, **options)
+            torch.testing.assert_close(got.x, expected.x[mine], rtol=0, atol=tolerance)
+
+
+def crash(path):
+    def die(iterate):
+        if iterate.iteration == 5 and dist.get_rank() == 1:
+            os.kill(os.getpid(), signal.SIGKILL)
+
+    tq.solve(by_views()[1], callback=die, checkpoint=path, checkpoint_seconds=0)
+
+
+def resume(path):
+    f = by_views()[1]
+    assert tq.solve(f, max_iter=0, checkpoint=path).iterations == 4
+    assert torch.equal(tq.solve(f, max_iter=9, checkpoint=path).x, tq.solve(f, max_iter=9).x)
+
+
+if __name__ == "__main__":
+    program, rank, folder = sys.argv[1:]
+    torch.set_num_threads(1)
+    dist.init_process_group("gloo", f"file://{folder}/{program}", rank=int(rank), world_size=2)
+    {"agree": agree, "crash": crash, "resume": resume}[program](f"{folder}/run.npz")
+    dist.destroy_process_group()

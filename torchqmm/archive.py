@@ -1,0 +1,51 @@
+"""Nested dicts and lists of tensors and plain values, in a file that holds no pickle.
+
+The file is a NumPy `.npz`. Its entry `tree` is JSON, in which `{"tensor": name}` stands for
+another entry.
+"""
+
+import json
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from .atomic import replacing
+
+
+def save(path: str | Path, kind: str, version: int, content: dict[str, Any]) -> None:
+    arrays: dict[str, Any] = {}
+
+    def reference(tensor: torch.Tensor) -> dict[str, str]:
+        arrays[name := f"tensor{len(arrays)}"] = tensor.detach().cpu().numpy()
+        return {"tensor": name}
+
+    tree = json.dumps({"kind": kind, "format_version": version, **content}, default=reference)
+    with replacing(path) as temporary, temporary.open("wb") as file:
+        np.savez(file, tree=np.frombuffer(tree.encode(), np.uint8), **arrays)
+
+
+def load(path: str | Path, kind: str, version: int, *, tensors: bool = True) -> dict[str, Any]:
+    try:
+        with (
+            Path(path).open("rb") as file,
+            np.lib.npyio.NpzFile(file, allow_pickle=False) as entries,
+        ):
+
+            def resolve(node: dict[str, Any]) -> Any:
+                wanted = tensors and node.keys() == {"tensor"}
+                return torch.from_numpy(entries[node["tensor"]]) if wanted else node
+
+            content = json.loads(entries["tree"].tobytes(), object_hook=resolve)
+            found = content["kind"], content["format_version"]
+    except (zipfile.BadZipFile, KeyError, ValueError, TypeError, EOFError) as error:
+        raise ValueError(f"{path} is damaged, or is not a torchqmm {kind} ({error})") from None
+    if found[0] != kind:
+        raise ValueError(f"{path} holds a {found[0]}, not a {kind}")
+    if found[1] != version:
+        raise ValueError(
+            f"{path} has format {found[1]}, and this torchqmm reads {version}: upgrade it"
+        )
+    return content
