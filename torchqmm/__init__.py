@@ -5,7 +5,7 @@ The public API is what this module exports. Every other module path is private.
 
 import sys as _sys
 
-from . import metrics
+from . import ct, metrics
 from .objectives import potentials, schedules
 from .objectives.surrogate import Surrogate
 from .objectives.terms import Objective, Term
@@ -52,6 +52,7 @@ __all__ = [
     "Status",
     "Surrogate",
     "Term",
+    "ct",
     "distributed",
     "dot_test",
     "fbp",

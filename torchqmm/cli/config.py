@@ -19,11 +19,11 @@ from ..solvers import methods, stopping
 FORMAT = 1
 
 
-def _absolute(path: Path, info: ValidationInfo) -> Path:
-    return ((info.context or Path.cwd()) / path.expanduser()).absolute()
+def absolute(path: Path | str, info: ValidationInfo) -> Path:
+    return ((info.context or Path.cwd()) / Path(path).expanduser()).absolute()
 
 
-File = Annotated[Path, AfterValidator(_absolute)]
+File = Annotated[Path, AfterValidator(absolute)]
 """Relative to the config file that names it."""
 Positive = Annotated[float, Field(gt=0)]
 Count = Annotated[int, Field(gt=0)]

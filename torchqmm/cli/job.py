@@ -1,7 +1,9 @@
 """What a task is given, what it gives back, and the files that every run leaves."""
 
+import contextlib
 import json
 import math
+import os
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -11,7 +13,8 @@ import numpy as np
 from torch import Tensor
 
 from ..atomic import replacing
-from ..solvers.result import Result
+from ..io.figures import save_convergence
+from ..solvers.result import Result, Status
 from .config import Config
 
 
@@ -21,22 +24,50 @@ class Job:
 
     folder: Path
     progress: bool
+    checkpoint_seconds: float
 
-    def options(self) -> dict[str, Any]:
+    @property
+    def checkpoints(self) -> Path:
+        return self.folder / "checkpoint"
+
+    def options(self, name: str = "run.npz") -> dict[str, Any]:
         """The arguments of `solve` that come from the command line, not from the config."""
-        return {"progress": self.progress}
+        return {
+            "progress": self.progress,
+            "checkpoint": self.checkpoints / name,
+            "checkpoint_seconds": self.checkpoint_seconds,
+        }
 
-    def claim(self, overwrite: bool) -> None:
+    def claim(self, overwrite: bool, resume: bool) -> None:
         """Fail now, not after the work, if the folder is taken or cannot be written."""
-        if not overwrite and any(
-            (self.folder / name).exists() for name in ("result.npy", "report.json")
-        ):
+        unfinished = any(self.checkpoints.glob("[!.]*.npz"))
+        taken = any(
+            (self.folder / name).exists()
+            for name in ("report.json", "result.npy")[: 1 if resume else 2]
+        )
+        if unfinished and not (resume or overwrite):
             raise FileExistsError(
-                f"{self.folder} already holds a result: pass --overwrite, or choose another --output"
+                f"{self.folder} holds an unfinished run: pass --resume to continue it, "
+                "--overwrite to start afresh, or another --output"
             )
-        with replacing(self.folder / ".writable") as probe:
-            probe.touch()
-        (self.folder / ".writable").unlink()
+        if taken and not (overwrite or unfinished):
+            raise FileExistsError(
+                f"{self.folder} already holds a result: pass --overwrite, or another --output"
+            )
+        nearest = next(
+            path for path in (self.folder, *self.folder.absolute().parents) if path.exists()
+        )
+        if not nearest.is_dir() or not os.access(nearest, os.W_OK):
+            raise PermissionError(f"cannot write into {nearest}: choose another --output")
+        if not resume:
+            self.forget_checkpoints()
+
+    def forget_checkpoints(self) -> None:
+        for pattern in ("run*.npz", "slab-*.npz", "volume.npy", ".partial-*"):
+            for path in self.checkpoints.glob(pattern):
+                path.unlink()
+        with contextlib.suppress(OSError):
+            self.checkpoints.rmdir()
 
 
 @dataclass
@@ -51,8 +82,6 @@ class Outcome:
 
 def write(outcome: Outcome, config: Config, job: Job, seconds: float) -> dict[str, Any]:
     """Write the result first and the report last: a report marks a complete folder."""
-    from ..io.figures import save_convergence  # matplotlib is slow to import.
-
     result, folder = outcome.result, job.folder
     (folder / "report.json").unlink(missing_ok=True)
     with replacing(folder / "result.npy") as path:
@@ -76,4 +105,6 @@ def write(outcome: Outcome, config: Config, job: Job, seconds: float) -> dict[st
             for k, v in report.items()
         }
         path.write_text(json.dumps(finite, indent=2) + "\n", encoding="utf-8")
+    if not {Status.INTERRUPTED, Status.ITERATION_LIMIT} & set(result.statuses):
+        job.forget_checkpoints()
     return report

@@ -1,6 +1,8 @@
 """Arguments, messages and exit codes. Every command makes a config and runs it."""
 
 import argparse
+import logging
+import os
 import sys
 import time
 import warnings
@@ -10,10 +12,10 @@ from typing import Any
 
 from .. import __version__
 from ..solvers.result import ConvergenceWarning, Status
-from . import config, ct, job
+from . import config, ct, ct_config, job
 
 _TASKS: dict[str, tuple[type[config.Config], Callable[[Any, job.Job], job.Outcome]]] = {
-    "ct": (ct.CTConfig, ct.run),
+    "ct": (ct_config.CTConfig, ct.run),
 }
 _EXIT_CODES = {Status.INTERRUPTED: 130, Status.NON_FINITE: 1, Status.OBJECTIVE_ROSE: 1}
 
@@ -23,6 +25,10 @@ def _parser() -> argparse.ArgumentParser:
     common = argparse.ArgumentParser(add_help=False)
     common.add_argument("--output", type=Path, metavar="DIR", help="default: results/NAME")
     common.add_argument("--overwrite", action="store_true", help="replace an earlier result")
+    common.add_argument("--resume", action="store_true", help="continue from the checkpoint in DIR")
+    common.add_argument(
+        "--checkpoint-seconds", type=float, default=60, metavar="S", help="time between checkpoints"
+    )
     common.add_argument("--device", dest=".solver.device", metavar="NAME", help="cpu, cuda, cuda:1")
     common.add_argument(
         "--set", action="append", default=[], metavar="KEY=VALUE", help="set a config key"
@@ -48,7 +54,65 @@ def _parser() -> argparse.ArgumentParser:
     run = command("run", "Run a TOML config.")
     run.add_argument("config", type=Path)
     run.add_argument("--input", dest=".input", type=_file, metavar="PATH", help="the data")
+    _scan_options(command("reconstruct", "Reconstruct a scan, with nothing to tune."))
     return parser
+
+
+def _scan_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        ".input",
+        type=_file,
+        metavar="SCAN",
+        help="HDF5, NeXus, MATLAB, NumPy, CSV, TIFF, PNG or a folder",
+    )
+    for key, metavar, summary in [
+        ("strength", "FACTOR", "times the chosen regularization: above 1 is smoother"),
+        ("preset", "NAME", "edges (default), sharp, or robust against outliers"),
+        ("geometry.angles", "0:180|FILE", "in degrees; for a negative start write --angles=-90:90"),
+        ("geometry.axis", "BIN", "where the rotation axis falls, counting from 0"),
+        ("geometry.bin_size", "LENGTH", "the distance between detector pixels"),
+        ("geometry.source_origin", "LENGTH", "source to axis, for a fan or cone beam"),
+        ("geometry.source_detector", "LENGTH", "source to detector, likewise"),
+        ("geometry.tilt", "DEGREES", "of a cone beam's detector, in its own plane"),
+        ("geometry.unit", "NAME", "of those lengths, for the output files"),
+        ("scan.slices", "START:STOP", "which detector rows to read, after binning"),
+        ("scan.views", "START:STOP:STEP", "which views to use"),
+        ("scan.binning", "N", "average N × N detector pixels"),
+        ("scan.flats", "PATH", "flat fields"),
+        ("scan.darks", "PATH", "dark fields"),
+        ("scan.kind", "NAME", "counts or integrals"),
+        ("scan.order", "NAME", "views-bins or bins-views"),
+        ("scan.variable", "NAME", "which array of a MATLAB file"),
+        ("image.pixel_size", "LENGTH", "of the image"),
+        ("image.support", "PATH", "a picture that is zero where the object is not"),
+    ]:
+        flag = "--" + key.rpartition(".")[2].replace("_", "-")
+        parser.add_argument(flag, dest=f".{key}", metavar=metavar, help=summary)
+    switch: dict[str, Any] = {"action": "store_const"}
+    parser.add_argument(
+        "--transpose",
+        dest=".scan.transpose",
+        const=True,
+        help="the axis is horizontal in the pictures",
+        **switch,
+    )
+    parser.add_argument(
+        "--keep-rings", dest=".corrections.rings", const=False, help="remove no stripes", **switch
+    )
+    parser.add_argument(
+        "--allow-negative",
+        dest=".image.nonnegative",
+        const=False,
+        help="drop the bound x ≥ 0",
+        **switch,
+    )
+    parser.add_argument(
+        "--beam-hardening",
+        dest=".corrections.beam_hardening",
+        nargs="+",
+        metavar="C",
+        help="use C1·p + C2·p² + … for each line integral p",
+    )
 
 
 def _file(text: str) -> Path:
@@ -56,6 +120,8 @@ def _file(text: str) -> Path:
 
 
 def _run(arguments: argparse.Namespace) -> int:
+    if int(os.environ.get("WORLD_SIZE", 1)) > 1:
+        raise ValueError("the command runs in one process; for torchrun see scripts/distributed.py")
     started, source = time.perf_counter(), arguments.config
     tree = {} if source is None else config.read(source)
     for key, value in vars(arguments).items():
@@ -71,8 +137,12 @@ def _run(arguments: argparse.Namespace) -> int:
     settings.solver.placement()
 
     folder = arguments.output or Path("results", (source or settings.input).stem)
-    work = job.Job(folder, progress=not arguments.quiet and sys.stderr.isatty())
-    work.claim(arguments.overwrite)
+    work = job.Job(
+        folder,
+        progress=not arguments.quiet and sys.stderr.isatty(),
+        checkpoint_seconds=arguments.checkpoint_seconds,
+    )
+    work.claim(arguments.overwrite, arguments.resume)
     outcome = perform(settings, work)
     report = job.write(outcome, settings, work, time.perf_counter() - started)
 
@@ -86,7 +156,8 @@ def _run(arguments: argparse.Namespace) -> int:
         print(f"{status} after {report['iterations']} iterations: {', '.join(figures)}")
         print(f"wrote {folder / 'result.npy'} and {folder / 'preview.png'}")
     if status != Status.CONVERGED:
-        _tell("warning", status.message)
+        again = "; --resume continues it" * (status in (Status.INTERRUPTED, Status.ITERATION_LIMIT))
+        _tell("warning", status.message + again)
     return _EXIT_CODES.get(status, 0)
 
 
@@ -97,6 +168,7 @@ def _tell(kind: str, message: object) -> None:
 def main(argv: Sequence[str] | None = None) -> int:
     """Exit with 0 for a result, 1 if the solver failed, 2 for bad input, 130 if interrupted."""
     arguments = _parser().parse_args(argv)
+    logging.getLogger("tifffile").setLevel(logging.CRITICAL)  # Its complaints end in our errors.
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)  # The status says the same.

@@ -47,7 +47,7 @@ class Regularizer(Section):
     weight: float = Field(ge=0)
     continuation: Continuation | None = None
 
-    def term(self, shape: Shape) -> Term:
+    def term(self, shape: Shape, strength: float) -> Term:
         start = self.continuation or Continuation(steps=1)
         first = getattr(potentials, start.potential or self.potential)
         potential = first(start.towards(start.scale, self.scale))
@@ -55,7 +55,10 @@ class Regularizer(Section):
             last = getattr(potentials, self.potential)(self.scale)
             potential = potentials.Blend(potential, last, schedules.Linear(0, 1, start.steps))
         return Term(
-            self._operator(shape), None, potential, start.towards(start.weight, self.weight)
+            self._operator(shape),
+            None,
+            potential,
+            start.towards(start.weight and strength * start.weight, strength * self.weight),
         )
 
     def _operator(self, shape: Shape) -> LinearOperator:

@@ -1,16 +1,19 @@
-"""Files that hold one array."""
+"""Files that hold one image or volume."""
 
 from pathlib import Path
 
-import imageio.v3 as iio
 import numpy as np
 
+from . import pictures
+from .source import reading
 from .text import existing
 
 
 def read_array(path: str | Path) -> np.ndarray:
-    """A NumPy file or a picture."""
+    """A NumPy file, or the grey values of a TIFF or PNG."""
     path = existing(path)
-    if path.suffix.lower() == ".npy":
-        return np.load(path, allow_pickle=False)
-    return iio.imread(path)
+    with reading(path):
+        if path.suffix.lower() == ".npy":
+            return np.array(np.load(path, mmap_mode="r", allow_pickle=False), np.float64)
+        pages = pictures.open_frames(path).load(slice(None), slice(None)).astype(np.float64)
+        return pages[0] if len(pages) == 1 else pages

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
+from PIL import Image
 from torch import Tensor
 
 from ..atomic import replacing
@@ -14,6 +15,11 @@ from ..solvers.result import History
 def save(figure: Figure, path: str | Path) -> None:
     with replacing(path) as temporary:
         figure.savefig(temporary, dpi=120)
+
+
+def save_mask(mask: Tensor, path: str | Path) -> None:
+    with replacing(path) as temporary:
+        Image.fromarray(mask.cpu().numpy().astype(np.uint8) * 255).save(temporary)
 
 
 def save_preview(images: Mapping[str, Tensor], path: str | Path) -> None:

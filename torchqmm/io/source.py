@@ -1,0 +1,80 @@
+"""What each scan reader returns: a description of the file, with its frames still on disk."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+MOST_PIXELS_A_SIDE, MOST_FRAMES = 2**16, 10**6
+
+
+class Frames(NamedTuple):
+    """`load(rows, columns)` reads that window of every frame."""
+
+    shape: tuple[int, int, int]
+    load: Callable[[slice, slice], np.ndarray]
+
+    @classmethod
+    def of(cls, array: np.ndarray) -> "Frames":
+        """Of a stack, or of a sinogram as frames of one row."""
+        if array.ndim not in (2, 3) or array.dtype.kind not in "uif":
+            raise ValueError(
+                "a scan is a real array of (views, bins) or (views, rows, bins), "
+                f"not {array.dtype} of shape {array.shape}"
+            )
+        stack = array[:, None] if array.ndim == 2 else array
+        return cls((stack.shape[0], stack.shape[1], stack.shape[2]), lambda r, c: stack[:, r, c])
+
+    def transposed(self) -> "Frames":
+        """With the rows and columns of each frame swapped."""
+        count, rows, columns = self.shape
+        return Frames((count, columns, rows), lambda r, c: self.load(c, r).transpose(0, 2, 1))
+
+
+@dataclass
+class Source:
+    frames: Frames
+    flats: Frames | None = None
+    darks: Frames | None = None
+    degrees: np.ndarray | None = None
+    ordered: bool = True  # Whether the format says which axis runs over the views.
+    known: dict[str, Any] = field(default_factory=dict)  # Fields of `Scan`.
+    notes: list[str] = field(default_factory=list)
+
+
+def check_size(shape: tuple[int, ...]) -> None:
+    """Refuse a header that no detector could have written, before anything is allocated."""
+    if 0 in shape or max(shape) > MOST_FRAMES or max(shape[1:], default=0) > MOST_PIXELS_A_SIDE:
+        raise ValueError(
+            f"it claims a shape of {shape}; the limits are {MOST_FRAMES:,} frames and "
+            f"{MOST_PIXELS_A_SIDE:,} pixels a side, and none may be empty"
+        )
+
+
+class UnreadableError(ValueError):
+    """Its message already names the file."""
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Turn whatever a format's library raises on a bad file into one message that names it."""
+    try:
+        yield
+    except UnreadableError:
+        raise
+    except Exception as error:
+        ours = "torchqmm" in _last_module(error)
+        advice = "" if ours else " (the file may be truncated or damaged: copy it again)"
+        raise UnreadableError(
+            f"cannot read {path}: {error or type(error).__name__}{advice}"
+        ) from error
+
+
+def _last_module(error: Exception) -> str:
+    trace = error.__traceback__
+    while trace is not None and trace.tb_next is not None:
+        trace = trace.tb_next
+    return "" if trace is None else trace.tb_frame.f_globals.get("__name__", "")

@@ -1,0 +1,97 @@
+"""Tables of numbers in text: sinograms and lists of angles."""
+
+import csv
+import math
+import re
+from pathlib import Path
+
+import numpy as np
+
+from .text import read_text
+
+_MISSING = {"", "na", "n/a", "#n/a", "null", "none"}
+_SPACES = str.maketrans({"\u00a0": " ", "\u202f": " ", "\u2212": "-", "\u200b": "", "°": ""})
+
+
+def read_table(path: Path) -> tuple[np.ndarray, list[str]]:
+    """The numbers, with NaN in empty cells, and the cells of the header line if there is one.
+
+    Cells may be separated by commas, semicolons, tabs, bars or spaces. Unless commas separate
+    them, a comma is a decimal mark. Comments, blank lines and lines above the numbers are skipped.
+    """
+    lines = {
+        number: line
+        for number, line in enumerate(read_text(path).translate(_SPACES).split("\n"), 1)
+        if line.strip(' \t,;|"') and not line.lstrip(' "').startswith(("#", "%", "//", "sep="))
+    }
+    delimiter = _delimiter(list(lines.values())[len(lines) // 2 :])
+    header: list[str] = []
+    rows: dict[int, list[float]] = {}
+    for number, line in lines.items():
+        cells = (
+            line.split()
+            if delimiter == " "
+            else next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+        )
+        values = [_number(cell) for cell in cells]
+        if None not in values:
+            rows[number] = [value for value in values if value is not None]
+        elif rows:
+            raise ValueError(f"line {number}: {cells[values.index(None)]!r} is not a number")
+        else:
+            header = [cell.strip() for cell in cells]
+    if not rows:
+        raise ValueError("it holds no line of numbers")
+    width = len(next(iter(rows.values())))
+    for number, row in rows.items():
+        if len(row) != width:
+            raise ValueError(f"line {number} has {len(row)} values, but the first has {width}")
+    table = np.array(list(rows.values()))
+    filled = np.flatnonzero(~np.isnan(table).all(0))
+    if not len(filled):
+        raise ValueError("it holds no numbers")
+    # Spreadsheets pad with empty columns. One that says NaN is a dead bin, and stays.
+    last = next(reversed(lines.values())).strip(' "')
+    used = slice(
+        filled[0] if last[:1] == delimiter else 0,
+        filled[-1] + 1 if last[-1:] == delimiter else None,
+    )
+    return table[:, used], header[used] if len(header) == width else header
+
+
+def _delimiter(lines: list[str]) -> str:
+    bare = [re.sub(r'"[^"]*"', "0", line).strip(" ") for line in lines]
+    for mark in ";\t|":
+        if all(mark in line for line in bare):
+            return mark
+    if not any("," in line for line in bare):
+        return " "
+    # One column with decimal commas has no point and, in some line, no comma or a leading zero.
+    text = "\n".join(bare)
+    single = all(re.fullmatch(r"[-+]?\d+(,\d+)?([eE][-+]?\d+)?", line) for line in bare)
+    spaced = re.search(r"\d +[-+\d]", text) and "." not in text
+    return " " if (single and len(lines) > 1) or spaced else ","
+
+
+def _number(cell: str) -> float | None:
+    text = cell.strip().strip("'")
+    if text.lower() in _MISSING:
+        return math.nan
+    try:
+        return float(text.replace(",", "."))
+    except ValueError:
+        return None
+
+
+def read_angles(path: Path) -> np.ndarray:
+    """In degrees: one row, one column, or the column whose heading names an angle."""
+    table, header = read_table(path)
+    named = [k for k, name in enumerate(header) if re.search("ang|theta|deg|rad", name.lower())]
+    if min(table.shape) > 1:
+        if len(named) != 1 or len(header) != table.shape[1]:
+            raise ValueError(
+                f"it has {table.shape[1]} columns: keep one, or head one of them 'angle'"
+            )
+        table = table[:, named[0]]
+    radians = any(re.search(r"(?<![a-z])rad", header[k].lower()) for k in named)
+    return np.rad2deg(table.ravel()) if radians else table.ravel()

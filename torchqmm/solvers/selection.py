@@ -1,0 +1,41 @@
+"""Choose a regularizer's strength from the data."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+_MOST_TRIALS = 8
+
+
+def estimate_noise(data: Tensor, weights: Tensor | None = None) -> float:
+    """The noise's standard deviation at weight one, from second differences along the last axis.
+
+    Their median is taken, so that edges do not count; nor do data of weight zero.
+    """
+    weights = torch.ones_like(data) if weights is None else weights.expand_as(data)
+    bend = data[..., :-2] - 2 * data[..., 1:-1] + data[..., 2:]
+    variance = 1 / weights[..., :-2] + 4 / weights[..., 1:-1] + 1 / weights[..., 2:]
+    sizes = (bend.abs() / variance.sqrt())[variance.isfinite()]
+    sizes = sizes[sizes > 0]  # Padding and clipped air say nothing of the noise.
+    return float(sizes.median() / 0.6745) if len(sizes) else 0.0
+
+
+def strongest_near_best(error: Callable[[float], float], guess: float, slack: float = 0) -> float:
+    """The greatest strength whose `error` exceeds the least by at most the fraction `slack`.
+
+    It walks from `guess` by factors of two until the error rises, and then fits a parabola.
+    """
+    errors = {0: error(guess), 1: error(2 * guess)}
+    while True:
+        best = min(errors, key=errors.__getitem__)
+        missing = [k for k in (best + 1, best - 1) if k not in errors]
+        if not missing or len(errors) == _MOST_TRIALS:
+            break
+        errors[missing[0]] = error(guess * 2.0 ** missing[0])
+    below, at, above = (errors.get(best + k, math.nan) for k in (-1, 0, 1))
+    bend, shift = (below - 2 * at + above) / 2, 0.0
+    if bend > 0:
+        shift = (below - above) / (4 * bend) + min(1.5, math.sqrt(slack * max(at, 0) / bend))
+    return float(guess * 2 ** (best + shift))

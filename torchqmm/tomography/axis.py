@@ -1,0 +1,153 @@
+"""Find where the rotation axis falls on the detector."""
+
+import math
+
+import numpy as np
+import scipy.ndimage
+import scipy.optimize
+import scipy.stats
+from torch import Tensor
+
+from .corrections import is_truncated
+
+_MOST_VIEWS = 48  # That are compared with their opposites.
+
+
+def find_axis(sinogram: Tensor, angles: Tensor, focal_length: float | None = None) -> float | None:
+    """The bin, counted from zero, about which opposite rays agree best; `None` if none can tell.
+
+    With coarse views over half a turn, and with less than half a turn, the path of the centre of
+    mass is fitted instead, which needs the whole object in view.
+
+    >>> angles = torch.arange(60) * torch.pi / 30
+    >>> A = tq.Projector(tq.ParallelBeam(angles, 90, detector_offset=3.0), (64, 64), model="strip")
+    >>> round(tq.ct.find_axis(A(tq.phantoms.shepp_logan((64, 64))), angles), 1)
+    41.5
+
+    Args:
+        sinogram: Line integrals, `(views, bins)`.
+        angles: In radians.
+        focal_length: For a fan, the distance from the source to the detector, in bins.
+    """
+    t, order = ordered_angles(angles.cpu().numpy())
+    values = sinogram.detach().cpu().double().numpy()[order]
+    span, step = t[-1] - t[0], float(np.median(np.diff(t)))
+    overlaps = span > math.pi + 4 * step
+    if not overlaps and span > 2.5 and not focal_length and not is_truncated(sinogram):
+        return _from_centre_of_mass(values, t)
+    if span < math.pi - 2.5 * step:
+        return None
+    smooth, bins = scipy.ndimage.gaussian_filter1d(values, 1.5, mode="nearest"), values.shape[1]
+
+    def mismatch(axis: float) -> float:
+        return _mismatch(
+            smooth, t, axis, focal_length, math.pi - span + step / 2 if not overlaps else 0
+        )
+
+    candidates = np.linspace(0.2, 0.8, min(bins, 150)) * (bins - 1)
+    best = int(np.argmin([mismatch(axis) for axis in candidates]))
+    if best in (0, len(candidates) - 1):
+        return None
+    bracket = candidates[[best - 1, best + 1]]
+    return float(
+        scipy.optimize.minimize_scalar(mismatch, bounds=bracket, options={"xatol": 0.005}).x
+    )
+
+
+def find_axis_and_tilt(
+    projections: Tensor, angles: Tensor, focal_length: float
+) -> tuple[float, float] | None:
+    """For a cone beam: the axis at the middle row, and `ConeBeam`'s tilt, from bands of rows."""
+    rows = projections.shape[1]
+    bands = np.array_split(np.arange(rows // 8, rows - rows // 8), min(9, rows - rows // 8 * 2))
+    found = [
+        (
+            band.mean() - (rows - 1) / 2,
+            find_axis(projections[:, band].mean(1), angles, focal_length),
+        )
+        for band in bands
+    ]
+    points = [(height, axis) for height, axis in found if axis is not None]
+    if len(points) < 3:
+        return (points[0][1], 0.0) if points else None
+    line = scipy.stats.siegelslopes([axis for _, axis in points], [height for height, _ in points])
+    return float(line.intercept), math.atan(line.slope)
+
+
+def ordered_angles(angles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The angles, rising within one turn from the end of any wide gap, and their order."""
+    within = np.mod(angles.astype(np.float64) + 1e-9, 2 * math.pi) - 1e-9
+    order = np.argsort(within, kind="stable")
+    gaps = np.diff(within[order], append=within[order[0]] + 2 * math.pi)
+    if len(gaps) > 1 and gaps.max() > 1.5 * np.sort(gaps)[-2]:
+        order = np.roll(order, -1 - int(gaps.argmax()))
+    return np.where(
+        within[order] < within[order[0]], within[order] + 2 * math.pi, within[order]
+    ), order
+
+
+def _from_centre_of_mass(values: np.ndarray, t: np.ndarray) -> float | None:
+    """The centre of mass moves on a sinusoid about the axis."""
+    bins = values.shape[1]
+    # Air that is not quite zero would pull the centre towards the middle of the detector.
+    shadow = np.flatnonzero(
+        scipy.ndimage.uniform_filter1d(values, 5).max(0) > 0.08 * np.percentile(values, 99)
+    )
+    if not len(shadow):
+        return None
+    k = np.arange(max(0, shadow[0] - 5), min(bins, shadow[-1] + 6))
+    with np.errstate(invalid="ignore", divide="ignore"):
+        centres = values[:, k] @ k / values[:, k].sum(1)
+    seen, waves = np.isfinite(centres), np.stack([np.ones_like(t), np.cos(t), np.sin(t)], 1)
+    return float(np.linalg.lstsq(waves[seen], centres[seen], rcond=None)[0][0])
+
+
+def _mismatch(
+    values: np.ndarray, t: np.ndarray, axis: float, focal_length: float | None, reach: float
+) -> float:
+    """How far rays differ from their opposites, which may lie `reach` beyond the measured views."""
+    bins = values.shape[1]
+    k = np.arange(max(0, math.ceil(2 * axis - bins + 1)), min(bins, math.floor(2 * axis) + 1))
+    turn = math.pi - (2 * np.arctan((k - axis) / focal_length) if focal_length else 0 * k)
+    lowest = t[0] - reach
+    opposite = (t[:, None] + turn - lowest) % (2 * math.pi) + lowest
+    known = opposite <= t[-1] + reach
+    views = np.flatnonzero(known.any(1))
+    views = views[:: max(1, len(views) // _MOST_VIEWS)]
+    if not len(views):
+        return math.inf
+    opposite, known = opposite[views], known[views]
+    before = np.clip(np.searchsorted(t, opposite) - 1, 0, len(t) - 2)
+    share = (opposite - t[before]) / np.maximum(t[before + 1] - t[before], 1e-12)
+    mirrored = np.broadcast_to(2 * axis - k, before.shape)
+    earlier, later = (
+        scipy.ndimage.map_coordinates(values, [v, mirrored], order=1, mode="nearest")
+        for v in (before, before + 1)
+    )
+    here, there = values[views][:, k][known], (earlier + share * (later - earlier))[known]
+    # Relative to the variation, or two stretches of air would match best.
+    return float(np.mean((here - there) ** 2) / (here.var() + there.var() + 1e-300))
+
+
+def ends_where_it_began(sinogram: Tensor, degrees: float) -> bool:
+    """Whether the last view repeats the first, mirrored after half a turn, rather than neighbours it."""
+    values = sinogram.cpu().double().numpy()
+    values = values[:, np.isfinite(values[[0, 1, -2, -1]]).all(0)]
+    if degrees not in (180, 360) or min(values.shape) < 8:
+        return False
+    values = scipy.ndimage.gaussian_filter1d(values[[0, 1, -2, -1]], 1.5, mode="nearest")
+    bins = np.arange(values.shape[1])
+
+    def distance(a: np.ndarray, b: np.ndarray) -> float:
+        def shifted(shift: float) -> float:
+            return float(np.var(a - np.interp(bins + shift, bins, b)))
+
+        if degrees == 360:
+            return shifted(0)
+        best = min(
+            range(-len(bins) // 3, len(bins) // 3), key=shifted
+        )  # The axis is not known yet.
+        return float(scipy.optimize.minimize_scalar(shifted, bounds=(best - 1, best + 1)).fun)
+
+    across = distance(values[0], values[3] if degrees == 360 else values[3, ::-1])
+    return across < 0.4 * min(distance(values[0], values[1]), distance(values[2], values[3]))

@@ -1,0 +1,141 @@
+"""Objectives for CT with nothing to tune."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal, get_args
+
+import torch
+from torch import Tensor
+
+from ..objectives import potentials
+from ..objectives.schedules import Geometric
+from ..objectives.terms import Objective, Term
+from ..operators.base import LinearOperator
+from ..operators.gradient import Gradient
+from ..solvers.bounds import Bounds
+from ..solvers.selection import estimate_noise, strongest_near_best
+from ..solvers.solve import solve
+from ..solvers.stopping import Stationarity
+
+Preset = Literal["edges", "sharp", "robust"]
+_HELD_OUT = 7  # One view in so many. Odd, so that opposite views are seldom both held out.
+_ENOUGH_RAYS = 6000
+_TRIAL = {"stop": Stationarity(1e-3), "max_iter": 40}
+
+
+@dataclass(frozen=True)
+class Strength:
+    """What `choose_strength` found. All of it scales with the data's units.
+
+    Attributes:
+        weight: Of total variation.
+        noise: The standard deviation of data of weight one.
+        stiffness: The mean diagonal of AᵀWA. `weight / stiffness` is a contrast in the image.
+    """
+
+    weight: float
+    noise: float
+    stiffness: float
+
+    def objective(
+        self,
+        operator: LinearOperator,
+        sinogram: Tensor,
+        weights: Tensor | None = None,
+        preset: Preset = "edges",
+        factor: float = 1.0,
+    ) -> Objective:
+        """A data term and a regularizer on the gradient, `factor` times as strong as was chosen.
+
+        `"edges"` is smoothed total variation. `"sharp"` is the smoothed square root, reached by
+        continuation. `"robust"` is `"edges"` with a Huber data term.
+        """
+        if preset not in get_args(Preset) or not 0 < factor < math.inf:
+            raise ValueError(
+                f"need a preset from {get_args(Preset)} and a positive strength, not {preset!r} and {factor}"
+            )
+        weight = factor * self.weight
+        contrast = weight / self.stiffness
+        scale, weighted = 0.03 * contrast, 1.0 if weights is None else weights
+        fit = Term(operator, sinogram, weight=weighted)
+        if preset == "robust":
+            limit = 2 * self.noise  # Below it, this is the same least squares.
+            fit = Term(operator, sinogram, potentials.Huber(limit), 2 * limit**2 * weighted)
+        sizes = getattr(operator, "pixel_size", (1.0,))
+        gradient = Gradient(operator.in_shape, [size / sizes[-1] for size in sizes])
+        if preset == "sharp":  # Its slope is total variation's at three times that contrast.
+            root = potentials.SmoothedPower(Geometric(100 * scale, scale, 15))
+            return fit + Term(gradient, None, root, 2 * weight * math.sqrt(3 * contrast))
+        return fit + Term(gradient, None, potentials.SmoothedIdentity(scale), weight)
+
+
+def choose_strength(
+    operator: LinearOperator,
+    sinogram: Tensor,
+    weights: Tensor | None = None,
+    *,
+    preset: Preset = "edges",
+    bounds: Bounds | None = (0, None),
+) -> Strength:
+    """The strength whose reconstruction best predicts views that it was not given.
+
+    The prediction error is weighted by the ramp filter, which makes it, up to a constant, the
+    squared error of the image. The search starts from an estimate of the noise.
+
+    Args:
+        operator: A projector, or any operator whose output is `(views, ..., bins)`.
+        sinogram: Line integrals, with no batch dimensions.
+        weights: Inverse variances, up to a factor. Data of weight zero have no effect.
+        preset: The objective that the strength is meant for.
+        bounds: The bounds that it will be solved with.
+    """
+    if sinogram.shape != operator.out_shape:
+        raise ValueError(
+            f"the sinogram must have the shape {operator.out_shape}, not {tuple(sinogram.shape)}"
+        )
+    weights = (
+        torch.ones_like(sinogram) if weights is None else weights.to(sinogram).expand_as(sinogram)
+    )
+    sinogram = torch.where(weights > 0, sinogram, 0).detach()
+    live = weights.flatten(1).any(1).nonzero()[:, 0]
+    if not len(live):
+        raise ValueError("all the data have weight zero")
+    size = float((weights * sinogram**2).sum() / weights.count_nonzero()) ** 0.5
+    noise = max(estimate_noise(sinogram, weights), 1e-4 * size) or 1.0
+    diagonal = operator.gram_diagonal(weights)
+    stiffness = float(diagonal[diagonal > 0].mean())
+    guess = 1.5 * noise * math.sqrt(stiffness)
+    if len(live) < 4 or size == 0:
+        return Strength(guess, noise, stiffness)
+
+    # With few views, one fold says too little; further ones are solved beside it, as a batch.
+    period = min(_HELD_OUT, len(live))
+    folds = min(period, math.ceil(_ENOUGH_RAYS * period / weights.count_nonzero().item()))
+    held = torch.zeros(folds, len(weights), dtype=torch.bool, device=weights.device)
+    for fold in range(folds):
+        held[fold, live[(3 + fold * period // folds) % period :: period]] = True
+    training = weights * ~held.view(*held.shape, *[1] * (weights.ndim - 1))
+    kept = 1 - 1 / period
+    # The finest detail is rolled off: there the projector's model errs more than the image does.
+    frequency = torch.linspace(0, 1, sinogram.shape[-1] + 1, device=sinogram.device)
+    ramp = frequency * (frequency * math.pi / 2).cos() ** 2
+    from_noise = noise**2 * (weights - training).count_nonzero() * ramp.sum()
+    images: dict[float, Tensor] = {}
+
+    def error(weight: float) -> float:
+        trial = Strength(weight * kept, noise, stiffness * kept)
+        f = trial.objective(operator, sinogram, training, "edges" if preset == "sharp" else preset)
+        nearest = min(images, key=lambda other: abs(math.log(other / weight)), default=None)
+        start = None if nearest is None else images[nearest]
+        images[weight] = solve(f, start, bounds=bounds, **_TRIAL).x
+        residual = ((operator(images[weight]) - sinogram) * weights.sqrt())[held]
+        if preset == "robust":
+            residual = residual.clamp(-4 * noise, 4 * noise)
+        spectrum = torch.fft.rfft(residual.double(), 2 * residual.shape[-1]).abs() ** 2
+        return float((spectrum * ramp).sum() - from_noise)
+
+    # With very few views, leaving some out makes the error favour too little smoothing.
+    undersampling = math.pi * operator.in_shape[-1] / len(live)
+    slack = min(0.1, (undersampling / 70) ** 2)
+    with torch.no_grad():
+        return Strength(strongest_near_best(error, guess, slack), noise, stiffness)
