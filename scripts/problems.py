@@ -5,10 +5,10 @@ from pathlib import Path
 
 import torch
 from skimage.io import imread
+from torchqmm.schedules import Linear
 
 import torchqmm as tq
 from torchqmm import potentials as P
-from torchqmm.schedules import Linear
 
 F64 = torch.float64
 

@@ -4,11 +4,11 @@ import sys
 
 import problems
 import torch
-
-import torchqmm as tq
 from torchqmm.potentials import SmoothedIdentity, SmoothedPower
 from torchqmm.schedules import Geometric
 from torchqmm.stopping import EnergyNorm, GradientNorm
+
+import torchqmm as tq
 
 truth, rule = problems.shepp_logan_truth(), GradientNorm(1e-6)
 for name, options in {

@@ -4,9 +4,9 @@ import sys
 import warnings
 
 import problems
+from torchqmm.stopping import EnergyNorm, GradientNorm
 
 import torchqmm as tq
-from torchqmm.stopping import EnergyNorm, GradientNorm
 
 paper = tq.methods.QMM(EnergyNorm(contraction=0.1, delay=1))
 for name, f, method in [

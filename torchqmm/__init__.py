@@ -5,7 +5,7 @@ The public API is what this module exports. Every other module path is private.
 
 import sys as _sys
 
-from . import ct, metrics
+from . import ct, metrics, nn
 from .objectives import potentials, schedules
 from .objectives.surrogate import Surrogate
 from .objectives.terms import Objective, Term
@@ -13,6 +13,7 @@ from .operators import distributed
 from .operators.algebra import Stack
 from .operators.base import LinearOperator
 from .operators.checks import dot_test
+from .operators.convolution import Convolution
 from .operators.framelet import Framelet
 from .operators.function import FunctionOperator
 from .operators.gradient import Gradient
@@ -32,6 +33,7 @@ from .tomography.projector import Projector
 __all__ = [
     "ConeBeam",
     "ConvergenceWarning",
+    "Convolution",
     "FanBeam",
     "Framelet",
     "FunctionOperator",
@@ -58,6 +60,7 @@ __all__ = [
     "fbp",
     "methods",
     "metrics",
+    "nn",
     "phantoms",
     "potentials",
     "schedules",

@@ -6,9 +6,9 @@ import sys
 
 import torch
 import torch.distributed as dist
+from torchqmm.distributed import Slabs, SplitViews, my_views
 
 import torchqmm as tq
-from torchqmm.distributed import Slabs, SplitViews, my_views
 
 SHAPE, ANGLES = (7, 50, 50), torch.linspace(0, 6, 11, dtype=torch.float64)
 TRUTH = tq.phantoms.shepp_logan(SHAPE, torch.float64)

@@ -63,6 +63,16 @@ EXACT = {
     "cone-line": cone,
     "cone-linear": lambda: cone(model="linear"),
     "cone-stored": lambda: cone(storage="stored"),
+    **{
+        f"convolution-{boundary}-{method}": lambda b=boundary, m=method: tq.Convolution(
+            (5, 6), np.outer([1, 2, -3, 0.5], [4, 1, 2]), b, method=m
+        )
+        for boundary in ("reflect", "zero", "periodic", "valid")
+        for method in ("direct", "separable", "fft")
+    },
+    "filter-bank-3d": lambda: tq.Convolution(
+        (3, 2, 4), np.sin(np.arange(48.0)).reshape(2, 3, 2, 4)
+    ),
     "scaled": lambda: -2.5 * tq.Gradient((4, 3)),
     "transposed": lambda: parallel().T,
     "masked-rays": lambda: mask(5, 6) @ parallel(),
@@ -148,6 +158,13 @@ def test_input_is_left_alone_and_may_be_strided(A):
     assert torch.equal(y, A(kept))
     y += 1
     assert torch.equal(x, kept)
+
+
+def test_a_ridge_problem_has_the_dense_solution(A):
+    y, M = torch.randn(A.out_shape, dtype=F64), dense(A, A.in_shape)
+    expected = torch.linalg.solve(M.T @ M + 9 * torch.eye(M.shape[1]), M.T @ y.flatten())
+    f = tq.Term(A, y) + tq.Term(tq.Identity(A.in_shape), weight=9)
+    assert relative(tq.solve(f, stop=tq.stopping.Stationarity(1e-9)).x.flatten(), expected) < 1e-6
 
 
 def test_a_wrong_shape_is_named(A):

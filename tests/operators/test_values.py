@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import scipy.ndimage
+import scipy.signal
 import scipy.sparse
 import torch
 from helpers import F64, dense, relative
@@ -32,6 +33,27 @@ def test_framelet_is_scipy_filtering():
         low, expected = bands[0], expected + bands[1:]
     np.testing.assert_allclose(tq.Framelet((17, 19))(x), expected, atol=1e-14)
     assert np.sum(np.square(expected)) + np.sum(low**2) == pytest.approx(float(x.square().sum()))
+
+
+@pytest.mark.parametrize("method", ["direct", "fft"])
+@pytest.mark.parametrize("boundary", ["reflect", "zero", "periodic", "valid"])
+def test_convolution_is_scipys(boundary, method):
+    x, kernel = torch.randn(3, 17, 19, dtype=F64), torch.randn(4, 4, dtype=F64)
+    if boundary == "valid":
+        expected = scipy.signal.convolve(x, kernel[None], "valid")
+    else:
+        mode = {"zero": "constant", "periodic": "wrap"}.get(boundary, boundary)
+        expected = scipy.ndimage.convolve(x, kernel[None], mode=mode)
+    np.testing.assert_allclose(
+        tq.Convolution((17, 19), kernel, boundary, method=method)(x), expected, atol=1e-13
+    )
+
+
+def test_a_separable_kernel_may_be_changed_in_place():
+    A, x = tq.Convolution((6, 6), torch.ones(3, 3)), torch.rand(6, 6)
+    before = A(x)
+    A.kernel.mul_(2)
+    assert torch.allclose(A(x), 2 * before)
 
 
 def test_algebra_matches_matrices():

@@ -94,11 +94,6 @@ def read(path: Path) -> dict[str, Any]:
         tree = tomllib.loads(read_text(path))
     except tomllib.TOMLDecodeError as error:
         raise ValueError(f"{path} is not valid TOML: {error}") from None
-    if tree.get("format_version", FORMAT) != FORMAT:
-        raise ValueError(
-            f"{path} has format_version {tree['format_version']!r}, and this torchqmm reads "
-            f"{FORMAT}: upgrade torchqmm"
-        )
     return tree
 
 
@@ -132,6 +127,10 @@ C = TypeVar("C", bound=Config)
 
 
 def validate(kind: type[C], tree: dict[str, Any], folder: Path) -> C:
+    if (version := tree.get("format_version", FORMAT)) != FORMAT:
+        raise ValueError(
+            f"format_version is {version!r}, but this torchqmm reads {FORMAT}: upgrade it"
+        )
     try:
         return kind.model_validate(tree, context=folder)
     except pydantic.ValidationError as error:

@@ -16,8 +16,8 @@ from .threads import compiled_for
 from .tiles import TiledProjector
 
 _TWIN_ENTRIES = 1 << 21  # How many weights the torch twin holds at a time.
-# Bytes for each nonzero, at most: a tile in both precisions; CSR and its transpose, being built.
-_TILE_BYTES, _CSR_BYTES = 14, 32
+# Bytes for each nonzero, at most: tiles, which float64 keeps in float32 too; CSR, being built.
+_TILE_BYTES, _CSR_BYTES = {torch.float32: 6, torch.float64: 14}, 32
 
 
 class Projection:
@@ -28,7 +28,7 @@ class Projection:
 
     def __init__(self, rays: Rays, stored: bool | None, budget: float = math.inf) -> None:
         self.rays, self._stored, self._budget = rays, stored, budget
-        self._decided: dict[torch.device, bool] = {}
+        self._decided: dict[tuple[torch.device, torch.dtype], bool] = {}
         self._csr: dict[tuple[torch.device, torch.dtype], CsrPair] = {}
         self._views: dict[torch.device, Tensor] = {}
 
@@ -36,23 +36,25 @@ class Projection:
     def tiled(self) -> TiledProjector:
         return TiledProjector(self.rays, count_entries)
 
-    def stores(self, device: torch.device) -> bool:
+    def stores(self, device: torch.device, dtype: torch.dtype = torch.float32) -> bool:
         planar = len(self.rays.shape) == 2
         if self._stored is False or device.type == "meta" or (self._stored is None and not planar):
             return False
-        if device not in self._decided:
+        if (device, dtype) not in self._decided:
             tiles = planar and device.type == "cpu"
             size = (
-                _TILE_BYTES * self.tiled.entries if tiles else _CSR_BYTES * count_entries(self.rays)
+                _TILE_BYTES[dtype] * self.tiled.entries
+                if tiles
+                else _CSR_BYTES * count_entries(self.rays)
             )
             if self._stored:
                 memory.require(size, device, "the projection matrix", 'pass storage="matrix-free"')
             fits = size <= min(self._budget, memory.available(device) / 2)
-            self._decided[device] = bool(self._stored) or fits
-        return self._decided[device]
+            self._decided[device, dtype] = bool(self._stored) or fits
+        return self._decided[device, dtype]
 
     def apply(self, x: Tensor, transposed: bool, squared: bool) -> Tensor:
-        rays, stored = self.rays, self.stores(x.device)
+        rays, stored = self.rays, self.stores(x.device, x.dtype)
         if compiled_for(x) and len(rays.shape) == 2:
             if transposed:
                 return self.tiled.adjoint(x.view(len(x), -1, rays.n_bins), stored, squared)

@@ -104,7 +104,7 @@ def _bins_through(view: np.ndarray, box: np.ndarray, n_bins: int, divergent: boo
             right = column - view[0, 1] if divergent else view[0, 1]
             cross = view[2, 0] * right - view[2, 1] * down
             if cross == 0 or cross * side < 0:  # The box reaches behind the source.
-                return range(0, n_bins)
+                return range(n_bins)
             position = ((row - view[1, 0]) * right - (column - view[1, 1]) * down) / cross
             low, high, side = min(low, position), max(high, position), cross
     return range(int(min(max(low, 0), n_bins)), int(max(min(high + 2, n_bins), 0)))

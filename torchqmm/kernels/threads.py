@@ -7,10 +7,12 @@ not survive a fork, so a forked child uses plain threads, as does a torch built 
 
 import contextlib
 import ctypes
+import functools
 import os
+import sys
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
@@ -19,6 +21,7 @@ from torch import Tensor
 
 # Elements of work below which waking another thread costs more than it saves.
 _GRAIN = 400_000
+Function = TypeVar("Function", bound=Callable[..., Any])
 _Callback = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
 
@@ -60,6 +63,19 @@ def full_precision(like: Tensor) -> contextlib.AbstractContextManager[Any]:
     kind = like.device.type
     active = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
     return torch.autocast(kind, enabled=False) if active else contextlib.nullcontext()
+
+
+def outside_compiler(function: Function) -> Function:
+    """`torch.compiler.disable`, without the second that it takes to import the compiler."""
+    disabled: list[Any] = []
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **options: Any) -> Any:
+        if not disabled and "torch._dynamo" in sys.modules:
+            disabled.append(torch.compiler.disable(function))
+        return (disabled[0] if disabled else function)(*arguments, **options)
+
+    return cast(Function, call)
 
 
 def array(tensor: Tensor) -> np.ndarray:

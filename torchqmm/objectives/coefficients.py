@@ -17,14 +17,6 @@ def has_values(tensor: Tensor) -> bool:
     return not tensor.is_meta and type(tensor) in (Tensor, nn.Parameter)
 
 
-def keep(module: nn.Module, name: str, value: object) -> None:
-    """Store a value so that, if it is a tensor, it moves and is saved with the module."""
-    if isinstance(value, Tensor) and not isinstance(value, nn.Parameter):
-        module.register_buffer(name, value)
-    else:
-        setattr(module, name, value)
-
-
 def checked(
     value: Coefficient, name: str, allowed: Callable[[Tensor], Tensor], rule: str
 ) -> Coefficient:

@@ -11,7 +11,7 @@ from torch import Tensor
 from ..kernels import collectives, differences, vectors
 from ..kernels import potentials as fused
 from ..kernels.threads import compiled_for
-from ..operators.base import KernelOperator, Shape
+from ..operators.base import Shape
 from ..operators.gradient import Gradient
 from . import coefficients, potentials
 
@@ -28,12 +28,12 @@ class FlatTerm:
         self.relaxes = term.continuation_steps > 0
         self.quadratic = type(term.potential) is potentials.Square
         self.data = self._flat(term.data, self.operator.out_shape, like)
-        self.weights = self._flat(term.weight, self.norms_shape, like)
+        # A learnt strength is one number, and takes the same fast paths as any other.
+        single = isinstance(term.weight, Tensor) and term.weight.ndim == 0 and term.weight.is_cpu
+        self.scalar = float(torch.as_tensor(term.weight).detach()) if single else None
+        self.weights = None if single else self._flat(term.weight, self.norms_shape, like)
         self.scale_varies = any(held.ndim for held in term.potential.state_dict().values())
-        # Only our own kernels are known to accept a precision other than the module's.
-        leaves = (module for module in self.operator.modules() if not any(module.children()))
-        ours = all(isinstance(leaf, KernelOperator) for leaf in leaves)
-        self.any_precision = ours and self.operator._undersampling is not None
+        self.any_precision = self.operator._compiled and self.operator._undersampling is not None
         self.constant_diagonal: Tensor | None = None
 
     def _flat(self, value: object, shape: Shape, like: Tensor) -> Tensor | None:
@@ -50,10 +50,10 @@ class FlatTerm:
 
     def total(self, share: Tensor) -> Tensor:
         """The whole of a sum over the operator's outputs."""
-        return collectives.total(share) if self.operator._split else share
+        return collectives.total(share) if self.operator._sharded else share
 
     def total_over_x(self, share: Tensor) -> Tensor:
-        return collectives.total(share) if self.operator._split == "both" else share
+        return collectives.total(share) if self.operator._sharded == "both" else share
 
     def part(self, x: Tensor, stage: int | None) -> "Part":
         # The fused pass needs the same weight for all the components at a pixel.
@@ -66,21 +66,26 @@ class FlatTerm:
 
     def weigh(self, values: Tensor, square: bool, stage: int | None) -> tuple[Tensor, Tensor]:
         """The value and Q, at t² = `values` or, if `square`, their squares."""
-        term = self.term
-        weight = coefficients.at(term.weight, stage) if self.weights is None else 1.0
-        assert isinstance(weight, float)
-        recipe = compiled_for(values) and potentials._recipe(term.potential, stage, weight)
-        if recipe:
+        potential, weight = self.term.potential, self._weight(stage)
+        number = weight if isinstance(weight, float) else 1.0
+        if compiled_for(values) and (recipe := potentials._recipe(potential, stage, number)):
             return fused.weigh(recipe, values, square, self.weights)
-        weights = weight if self.weights is None else self.weights
         if self.quadratic and square and not self.scale_varies:
-            curvature = term.potential._of_squares(values.new_zeros(()), stage)[1] * weights
+            curvature = potential._of_squares(values.new_zeros(()), stage)[1] * weight
             return vectors.dot(curvature * values, values) / 2, curvature.expand_as(values)
-        squared = (values**2 if square else values).view(*self.batch, *values.shape[1:])
+        return self.weigh_in_torch(values**2 if square else values, stage)
+
+    def weigh_in_torch(self, squared: Tensor, stage: int | None) -> tuple[Tensor, Tensor]:
+        batched, weight = squared.reshape(*self.batch, *squared.shape[1:]), self._weight(stage)
         costs, curvature = (
-            v.reshape(values.shape) for v in term.potential._of_squares(squared, stage)
+            v.reshape(squared.shape) for v in self.term.potential._of_squares(batched, stage)
         )
-        return (costs * weights).flatten(1).sum(1, dtype=torch.float64), curvature * weights
+        return (costs * weight).flatten(1).sum(1, dtype=torch.float64), curvature * weight
+
+    def _weight(self, stage: int | None) -> float | Tensor:
+        if self.weights is not None:
+            return self.weights
+        return self.scalar if self.scalar is not None else coefficients.at(self.term.weight, stage)
 
 
 class Part(ABC):

@@ -4,7 +4,8 @@ import torch
 from torch import Tensor, nn
 
 from ..kernels.threads import certainly
-from .coefficients import Coefficient, at, checked, keep
+from ..operators.base import keep
+from .coefficients import Coefficient, at, checked
 
 Component = tuple["Potential", float | Tensor, float | Tensor]
 """`(mother, scale, gain)`, standing for `gain * ϑ(t / scale)`."""

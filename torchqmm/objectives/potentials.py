@@ -274,5 +274,6 @@ def _recipe(potential: Potential, step: int | None, weight: float) -> fused.Reci
         varies = any(isinstance(value, Tensor) and value.numel() > 1 for value in (scale, gain))
         if varies or type(mother) not in _FUSED or getattr(mother, "exponent", 0.5) != 0.5:
             return None
-        recipe.append((_FUSED[type(mother)], float(scale) ** -2, weight * float(gain)))
+        scale, gain = (v.item() if isinstance(v, Tensor) else v for v in (scale, gain))
+        recipe.append((_FUSED[type(mother)], scale**-2, weight * gain))
     return recipe

@@ -8,12 +8,12 @@ from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from ..kernels import collectives
-from ..operators.base import LinearOperator, Shape, batch_shape
+from ..operators.base import LinearOperator, Shape, batch_shape, keep
 from . import coefficients, potentials
 from .coefficients import Coefficient
 from .potential import Potential, check_admissible
 from .sum_point import SumPoint
-from .surrogate import Point, Surrogate
+from .surrogate import Surrogate
 
 
 class Objective(nn.Module):
@@ -31,7 +31,7 @@ class Objective(nn.Module):
         shapes = {term.in_shape for term in terms}
         if len(shapes) > 1:
             raise ValueError(f"all terms must take one input shape, not {shapes}")
-        if len({term.operator._split == "both" for term in terms}) > 1:
+        if len({term.operator._sharded == "both" for term in terms}) > 1:
             raise ValueError("on slabs, every operator must come from Slabs.local or Slabs.across")
 
     @property
@@ -84,7 +84,7 @@ class Objective(nn.Module):
                 f"the batch dimensions of x, the data and the weights do not match: {found}"
             ) from None
 
-    def _point(self, x: Tensor, stage: int | None = None) -> tuple[Point, Shape]:
+    def _point(self, x: Tensor, stage: int | None = None) -> tuple[SumPoint, Shape]:
         """The solvers' view of f at x, and the batch dimensions that it has flattened."""
         batch = self._batch(batch_shape(x, self.in_shape, "x"))
         flat = x.detach().expand(*batch, *self.in_shape).reshape(-1, *self.in_shape).contiguous()
@@ -131,7 +131,7 @@ class Term(Objective):
                 f"a Term takes a LinearOperator, not {type(operator).__name__}: "
                 "wrap it in FunctionOperator or SparseMatrix"
             )
-        if any(getattr(part, "_split", None) for part in [*operator.modules()][1:]):
+        if any(getattr(part, "_sharded", None) for part in [*operator.modules()][1:]):
             raise ValueError("split an operator between ranks last, after combining it with others")
         self.operator = operator
         self.potential = potentials.Square() if potential is None else potential
@@ -147,9 +147,9 @@ class Term(Objective):
         self.weight: Coefficient
         self.data: Tensor | None
         weight = coefficients.checked(weight, "weight", lambda value: value >= 0, "nonnegative")
-        coefficients.keep(self, "weight", weight)
+        keep(self, "weight", weight)
         self._batches(with_data=False)
-        coefficients.keep(self, "data", None if data is None else self._checked(data))
+        keep(self, "data", None if data is None else self._checked(data))
         self._batch()
 
     @property
@@ -157,16 +157,22 @@ class Term(Objective):
         return [self]
 
     def forward(self, x: Tensor, step: int | None = None) -> Tensor:
-        residual = self.operator(x)
-        if self.data is not None:
-            residual = residual - self.data.to(residual.dtype)
-        weight = coefficients.at(self.weight, step)
-        weight = weight.to(residual.dtype) if isinstance(weight, Tensor) else weight
-        costs = weight * self.potential._of_norms(residual, self._grouped(), step)
+        residual = self._residual(x)
+        costs = self._weight(residual, step) * self.potential._of_norms(
+            residual, self._grouped(), step
+        )
         value = costs.sum(tuple(range(-len(self.operator.out_shape), 0)))
         return (
-            value + (collectives.total(value) - value.detach()) if self.operator._split else value
+            value + (collectives.total(value) - value.detach()) if self.operator._sharded else value
         )
+
+    def _residual(self, x: Tensor) -> Tensor:
+        image = self.operator(x)
+        return image if self.data is None else image - self.data.to(image.dtype)
+
+    def _weight(self, like: Tensor, step: int | None) -> float | Tensor:
+        weight = coefficients.at(self.weight, step)
+        return weight.to(like.dtype) if isinstance(weight, Tensor) else weight
 
     def _grouped(self) -> tuple[int, ...]:
         """The output dimensions that share a norm, counted from the end. Squares need none."""

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..kernels.threads import full_precision
+from ..kernels.threads import full_precision, outside_compiler
 
 Shape = tuple[int, ...]
 _PROBES = 32
@@ -37,7 +37,9 @@ class LinearOperator(nn.Module):
     # solvers that products are costly and that AᵀA falls off as 1 / frequency in each slice.
     _undersampling: float | None = None
     # Whether each rank holds only a share of the "outputs", or of "both" inputs and outputs.
-    _split: str | None = None
+    _sharded: str | None = None
+    # Along each axis, how far apart two inputs of one output can be; None if there is no limit.
+    _reach: Shape | None = None
     # No row and no column holds more than one nonzero.
     _selects: bool = False
 
@@ -57,8 +59,7 @@ class LinearOperator(nn.Module):
     def adjoint(self, y: Tensor) -> Tensor:
         """Aᵀ y."""
         batch = batch_shape(y, self.out_shape, f"the input of {type(self).__name__}.adjoint")
-        tracked = y.requires_grad or any(p.requires_grad for p in self.parameters())
-        tracked = tracked and torch.is_grad_enabled()
+        tracked = torch.is_grad_enabled()
         with torch.inference_mode(False), torch.enable_grad():
             x = torch.zeros(*batch, *self.in_shape, dtype=y.dtype, device=y.device)
             image = self.forward(x.requires_grad_())
@@ -79,6 +80,12 @@ class LinearOperator(nn.Module):
         root = weights.sqrt()
         total = sum(self.adjoint(root * z) ** 2 for z in signs(self.out_shape, weights, _PROBES))
         return torch.as_tensor(total) / _PROBES
+
+    @property
+    def _compiled(self) -> bool:
+        """Whether it is made of our kernels alone: they take any precision and learn nothing."""
+        leaves = (module for module in self.modules() if not any(module.children()))
+        return all(isinstance(leaf, KernelOperator) for leaf in leaves)
 
     def _squared(self, x: Tensor, transposed: bool) -> Tensor | None:
         """The product with the matrix of squared entries, if that is known."""
@@ -147,9 +154,8 @@ class KernelOperator(LinearOperator):
     def _squared(self, x: Tensor, transposed: bool) -> Tensor | None:
         return self._batched(x, transposed, squared=True)
 
+    @outside_compiler
     def _product(self, x: Tensor, transposed: bool) -> Tensor:
-        if torch.compiler.is_compiling():
-            return torch.compiler.disable(_Product.apply)(x, self, transposed)
         return _Product.apply(x, self, transposed)
 
     def _batched(self, x: Tensor, transposed: bool, squared: bool = False) -> Tensor:
@@ -205,6 +211,14 @@ class _Product(torch.autograd.Function):
     @staticmethod
     def vmap(_: Any, dims: Any, x: Tensor, operator: KernelOperator, transposed: bool) -> Any:
         return _Product.apply(x.movedim(dims[0], 0), operator, transposed), 0
+
+
+def keep(module: nn.Module, name: str, value: object) -> None:
+    """Store a value so that, if it is a tensor, it moves and is saved with the module."""
+    if isinstance(value, Tensor) and not isinstance(value, nn.Parameter):
+        module.register_buffer(name, value)
+    else:
+        setattr(module, name, value)
 
 
 def as_shape(shape: Sequence[int] | int) -> Shape:

@@ -29,7 +29,7 @@ class SplitViews(KernelOperator):
     The adjoint, and the value of a `Term`, are summed over the ranks.
     """
 
-    _split = "outputs"
+    _sharded = "outputs"
 
     def __init__(self, operator: LinearOperator) -> None:
         super().__init__(operator.in_shape, operator.out_shape)
@@ -96,7 +96,7 @@ class Slabs:
 class _OnSlab(KernelOperator):
     """Fetch the halo, apply the operator, and keep the outputs of this slab."""
 
-    _split = "both"
+    _sharded = "both"
 
     def __init__(self, operator: LinearOperator, shape: Shape, before: int, after: int) -> None:
         cropped = (*operator.out_shape[: -len(shape)], *shape)

@@ -1,7 +1,6 @@
 """Any linear function as an operator."""
 
 from collections.abc import Callable, Sequence
-
 from typing import Any
 
 import torch

@@ -1,7 +1,6 @@
 """Approximate inverses of the curvature W. Each is built at a point and is positive definite."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
 
@@ -79,7 +78,7 @@ def build(name: Name, point: Point, dtype: torch.dtype) -> tuple[Tensor, Scaling
 
 def _structured(point: SumPoint, dtype: torch.dtype) -> tuple[Tensor, Scaling]:
     x = point.x
-    rays, rest, fused = (x.new_zeros(1, *[1] * (x.ndim - 1)) for _ in range(3))
+    rays, level, rest, fused = (x.new_zeros(1, *[1] * (x.ndim - 1)) for _ in range(4))
     smoothness, stiffening = [], 0.0
     for part in point.parts:
         undersampling = part.flat.operator._undersampling
@@ -89,20 +88,22 @@ def _structured(point: SumPoint, dtype: torch.dtype) -> tuple[Tensor, Scaling]:
         elif isinstance(part, SmoothnessPart):
             fused = fused + part.diagonal()
             smoothness.append((part.q[:, 0].to(dtype), part.spacing))
+        elif part.flat.operator._selects:
+            level = level + part.diagonal()
         else:
             rest = rest + part.diagonal()
     stiffening = min(_SPOKE_GAIN * stiffening, _STIFFEST)
-    local = rest + stiffening * rays
+    local = level + rest + stiffening * rays
     whole = _positive((local + fused).expand_as(x))
     scaling = Scaling((1 / whole).to(dtype))
     if smoothness:
         scaling.local, scaling.smoothness = local.to(dtype), smoothness
     if stiffening:
-        scaling.response = _response(rays, (rest + fused).expand_as(x), stiffening).to(dtype)
-    return _positive((rays + rest + fused).expand_as(x)), scaling
+        scaling.response = _response(rays, level, (rest + fused).expand_as(x), stiffening).to(dtype)
+    return _positive((rays + level + rest + fused).expand_as(x)), scaling
 
 
-def _response(rays: Tensor, regularizer: Tensor, stiffening: float) -> Tensor:
+def _response(rays: Tensor, level: Tensor, regularizer: Tensor, stiffening: float) -> Tensor:
     """The square root of B's symbol over W's, if both were convolutions."""
     rows, columns = fourier.padded_shape(regularizer)
     down = torch.fft.fftfreq(rows, dtype=rays.dtype, device=rays.device)[:, None]
@@ -110,8 +111,8 @@ def _response(rays: Tensor, regularizer: Tensor, stiffening: float) -> Tensor:
     ramp = 1 / (down.hypot(across) + 0.5 / max(rows, columns))
     laplacian = (math.pi * down).sin() ** 2 + (math.pi * across).sin() ** 2
     typical = _mean(_positive(regularizer, 0).log()).exp()
-    balance = spread(typical / _mean(_positive(rays)), regularizer)
-    model = stiffening + 2 * balance * laplacian
+    flat, rough = (spread(v / _mean(_positive(rays)), rays) for v in (_mean(level), typical))
+    model = stiffening + flat + 2 * rough * laplacian
     return (model / (model + _RAMP_GAIN * ramp / ramp.mean())).sqrt()
 
 

@@ -1,5 +1,6 @@
 """Minimize in one call."""
 
+import contextlib
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,9 +11,9 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from ..kernels.threads import full_precision
+from ..kernels.threads import full_precision, outside_compiler
 from ..objectives.terms import Objective
-from . import methods
+from . import implicit, methods
 from .bounds import Bounds
 from .checkpoint import Checkpoints
 from .driver import Driver, Problem
@@ -36,6 +37,7 @@ class Iterate:
 Callback = Callable[[Iterate], bool | None]
 
 
+@outside_compiler
 def solve(
     f: Problem,
     x0: Tensor | None = None,
@@ -50,6 +52,9 @@ def solve(
     checkpoint_seconds: float = 60.0,
 ) -> Result:
     """Minimize `f`. Once any continuation has ended, the objective never rises.
+
+    For a sum of terms, the result's `x` and `objective` carry gradients to whatever in `f` or in
+    `bounds` requires them, at a cost in memory that does not grow with the iterations.
 
     >>> f = tq.Term(tq.Identity((3,)), data=torch.tensor([1.0, -2.0, 3.0]))
     >>> tq.solve(f, bounds=(0, None)).x.round(decimals=4)
@@ -79,17 +84,25 @@ def solve(
         if not isinstance(f, Objective):
             raise TypeError("solve needs a start x0 unless f is a sum of terms")
         x0 = f._zeros()
-    with torch.no_grad(), full_precision(x0):
-        driver = Driver.of(f, x0, methods._resolve(method, f, bounds is not None), stop, bounds)
-        del x0
-        if checkpoint is None:
-            driver.start()
-            return run(driver, max_iter, callback, progress)
-        saver = Checkpoints(Path(checkpoint), checkpoint_seconds, f, driver)
-        with saver.catching_signals():
-            if not saver.resume():
-                driver.start()
-            return run(driver, max_iter, callback, progress, saver)
+    with full_precision(x0):
+        with torch.no_grad():
+            driver = Driver.of(f, x0, methods._resolve(method, f, bounds is not None), stop, bounds)
+            saver = (
+                None
+                if checkpoint is None
+                else Checkpoints(Path(checkpoint), checkpoint_seconds, f, driver)
+            )
+            with contextlib.nullcontext() if saver is None else saver.catching_signals():
+                if saver is None or not saver.resume():
+                    driver.start()
+                result = run(driver, max_iter, callback, progress, saver)
+        if (
+            torch.is_grad_enabled()
+            and isinstance(f, Objective)
+            and implicit.may_need_gradients(f, bounds)
+        ):
+            return implicit.attach(f, result, bounds, driver.stop.tolerance)
+    return result
 
 
 def _is_true(answer: object) -> bool:
@@ -132,5 +145,5 @@ def run(
         expected.add(Status.ITERATION_LIMIT)
     for status in set(result.statuses) - expected:
         message = f"stopped after {result.iterations} iterations: {status.message}"
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        warnings.warn(message, ConvergenceWarning, stacklevel=4)
     return result

@@ -5,7 +5,6 @@ import math
 import numpy as np
 import scipy.ndimage
 import scipy.optimize
-import scipy.stats
 from torch import Tensor
 
 from .corrections import is_truncated
@@ -56,22 +55,37 @@ def find_axis(sinogram: Tensor, angles: Tensor, focal_length: float | None = Non
 
 def find_axis_and_tilt(
     projections: Tensor, angles: Tensor, focal_length: float
-) -> tuple[float, float] | None:
-    """For a cone beam: the axis at the middle row, and `ConeBeam`'s tilt, from bands of rows."""
-    rows = projections.shape[1]
-    bands = np.array_split(np.arange(rows // 8, rows - rows // 8), min(9, rows - rows // 8 * 2))
-    found = [
-        (
-            band.mean() - (rows - 1) / 2,
-            find_axis(projections[:, band].mean(1), angles, focal_length),
-        )
-        for band in bands
-    ]
-    points = [(height, axis) for height, axis in found if axis is not None]
-    if len(points) < 3:
-        return (points[0][1], 0.0) if points else None
-    line = scipy.stats.siegelslopes([axis for _, axis in points], [height for height, _ in points])
-    return float(line.intercept), math.atan(line.slope)
+) -> tuple[float | None, float]:
+    """For a cone beam: the axis at the middle row, and `ConeBeam`'s tilt.
+
+    The mean of a full turn's views is its own mirror image about the axis. With less than a turn,
+    or few rows, the tilt is taken as zero.
+    """
+    _, rows, bins = projections.shape
+    axis = find_axis(
+        projections[:, max(0, rows // 2 - 4) : rows // 2 + 4].mean(1), angles, focal_length
+    )
+    t = ordered_angles(angles.cpu().numpy())[0]
+    if axis is None or rows < 16 or t[-1] - t[0] < 2 * math.pi - 2.5 * np.median(np.diff(t)):
+        return axis, 0.0
+    mean = scipy.ndimage.gaussian_filter(projections.mean(0).cpu().double().numpy(), 1.5)
+    reach, middle = 0.9 * min(axis, bins - 1 - axis), (rows - 1) / 2
+    up, out = np.meshgrid(np.linspace(-0.85, 0.85, 60) * middle, np.linspace(0, reach, 60))
+
+    def asymmetry(p: np.ndarray) -> np.ndarray:
+        cos, sin = math.cos(p[1]), math.sin(p[1])
+        sides = ([middle + up * cos - u * sin, p[0] + up * sin + u * cos] for u in (out, -out))
+        right, left = (scipy.ndimage.map_coordinates(mean, side, mode="nearest") for side in sides)
+        return (right - left).ravel()
+
+    fit = scipy.optimize.least_squares(
+        asymmetry,
+        [axis, 0],
+        x_scale=[1, 1 / rows],
+        loss="soft_l1",
+        f_scale=0.01 * np.ptp(mean) or 1,
+    )
+    return float(fit.x[0]), float(fit.x[1])
 
 
 def ordered_angles(angles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

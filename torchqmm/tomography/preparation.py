@@ -161,7 +161,7 @@ def _geometry(
     size, axis, tilt = scan.bin_size or 1.0, scan.axis, scan.tilt
     focal_length = scan.source_detector and scan.source_detector / size
     if axis is None and focal_length and rows > 1:
-        axis, found = find_axis_and_tilt(sinogram, angles, focal_length) or (None, None)
+        axis, found = find_axis_and_tilt(sinogram, angles, focal_length)
         tilt = found if tilt is None else tilt
     elif axis is None:
         axis = find_axis(

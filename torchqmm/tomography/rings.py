@@ -21,6 +21,13 @@ def find_stripes(sinogram: Tensor) -> Tensor:
     slope = _median(sectors.diff(prepend=sectors[..., :1]), width)
     level = sectors - slope.cumsum(-1)
     found = level - _median(level, width)
+    # A median is as rough as a third of the offsets. Smooth it, but no further than that explains.
+    limit = 1.5 * found.abs().mean()
+    rough = level - found
+    rough = rough - torch.from_numpy(scipy.ndimage.gaussian_filter1d(rough.cpu().numpy(), 1.5)).to(
+        rough
+    )
+    found = found + torch.where(rough.abs() < limit, rough, 0)
     stripes = found.quantile(0.5, 0)
     doubt = ((found - stripes).abs().quantile(0.5, 0) * 1.48) ** 2 * (1.6 / len(found))
     doubt = torch.maximum(doubt, _median(doubt, width))

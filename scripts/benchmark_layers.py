@@ -1,0 +1,81 @@
+"""Time a training step through data consistency beside deepinv's, and the implicit backward."""
+
+import time
+import warnings
+
+import deepinv
+import problems
+import torch
+from benchmark_projector import fresh, peak, seconds
+
+import torchqmm as tq
+
+SIZE, VIEWS, STRENGTH = 128, 40, 10.0
+
+
+def training_step(prox, z, truth):
+    z = z.clone().requires_grad_()
+    x = prox(z)
+    (x - truth).square().sum().backward()
+    return x.detach(), z.grad
+
+
+def to_equal_accuracy(name, make, z, truth):
+    """Each side solves with its own projector, at its loosest setting that errs by under 1e-3."""
+    exact = training_step(make(1e-6), z, truth)
+    for tolerance in (3e-2, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5):
+        found = training_step(make(tolerance), z, truth)
+        errors = [float((a - b).norm() / b.norm()) for a, b in zip(found, exact, strict=True)]
+        if max(errors) < 1e-3:
+            break
+    taken = seconds(training_step, make(tolerance), z, truth, repeats=3)
+    print(
+        f"{name}: {taken:.3f} s a step; errors {errors[0]:.0e} in x, {errors[1]:.0e} in its gradient"
+    )
+
+
+def data_consistency():
+    torch.manual_seed(0)
+    truth = torch.stack([tq.phantoms.random_ellipses((SIZE, SIZE))[None] for _ in range(8)])
+    z = truth + 0.1 * torch.randn_like(truth)
+    physics = deepinv.physics.Tomography(VIEWS, SIZE, normalize=False)
+    theirs = physics.A(truth)
+    A = tq.Projector(
+        tq.ParallelBeam(problems.turn(VIEWS, 180), theirs.shape[2]), (SIZE, SIZE), model="linear"
+    )
+
+    def ours(tolerance):
+        layer, data = tq.nn.DataConsistency(A, strength=STRENGTH, tolerance=tolerance), A(truth)
+        return lambda z: layer(z, data)
+
+    def peer(tolerance):
+        return lambda z: physics.prox_l2(
+            z, theirs, 1 / STRENGTH, solver="CG", tol=tolerance, max_iter=200
+        )
+
+    print(f"torchqmm's first step: {seconds(training_step, ours(1e-3), z, truth):.2f} s")
+    to_equal_accuracy("torchqmm", ours, z, truth)
+    to_equal_accuracy("deepinv", peer, z, truth)
+
+
+def forward_and_backward(iterations):
+    warnings.simplefilter("ignore", tq.ConvergenceWarning)
+    A, truth = (
+        problems.walnut_projector(),
+        0.04 * tq.phantoms.shepp_logan((328, 328), torch.float64),
+    )
+    data = (A(truth) + 0.005 * torch.randn(A.out_shape)).requires_grad_()
+    f = tq.Term(A, data) + problems.walnut_edges()
+    options = {"max_iter": iterations, "stop": tq.stopping.GradientNorm(0)} if iterations else {}
+    for _ in range(2):
+        start = time.perf_counter()
+        result = tq.solve(f, **options)
+        forward = time.perf_counter() - start
+        backward = seconds((result.x - truth).square().sum().backward)
+    return f"{result.iterations} iterations: forward {forward:.2f} s, backward {backward:.2f} s, {peak()}"
+
+
+if __name__ == "__main__":
+    for count in (20, 200, None):
+        fresh(forward_and_backward, count)
+    data_consistency()

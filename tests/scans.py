@@ -1,0 +1,30 @@
+"""A simulated scan, as a detector would record it."""
+
+import math
+
+import numpy as np
+from helpers import turn
+
+import torchqmm as tq
+
+SIZE, BINS, AXIS = 48, 64, 33.25
+
+
+def phantom():
+    return 0.08 * tq.phantoms.shepp_logan((SIZE, SIZE)).roll(2, 1)
+
+
+def integrals(angles, image=None, bins=BINS, axis=AXIS):
+    image = phantom() if image is None else image
+    geometry = tq.ParallelBeam(angles, bins, detector_offset=(bins - 1) / 2 - axis)
+    return tq.Projector(geometry, image.shape, model="strip")(image)
+
+
+def recorded(views=30, rows=3):
+    """uint16 counts (views, rows, bins), flats, darks, and the angles in degrees."""
+    random = np.random.default_rng(0)
+    gain = random.uniform(18000, 22000, (rows, BINS))
+    through = (-integrals(turn(views, math.pi))).exp().numpy()[:, None]
+    counts, flats = (random.poisson(gain * t) + 100 for t in (through, np.ones((4, 1, 1))))
+    darks = np.full((2, rows, BINS), 100)
+    return *(a.astype(np.uint16) for a in (counts, flats, darks)), np.arange(views) * 180 / views

@@ -1,0 +1,103 @@
+import pytest
+import torch
+from helpers import F64, relative, small_ct, turn
+
+import torchqmm as tq
+from torchqmm import potentials as P
+
+TIGHT = tq.stopping.GradientNorm(1e-12)
+
+
+@pytest.mark.parametrize("bounded", [False, True])
+@pytest.mark.parametrize("kind", [P.MinimalSurfaces, P.Lorentzian, P.Lange3])
+def test_gradcheck_for_everything_at_once(kind, bounded):
+    A = tq.Projector(tq.ParallelBeam(turn(5, 3.0), 6), (4, 4))
+
+    def minimum(data, weights, strength, scale, kernel, lower):
+        f = tq.Term(A, data, weight=weights) + tq.Term(
+            tq.Gradient((4, 4)), None, kind(scale), strength
+        )
+        f += tq.Term(tq.Convolution((4, 4), kernel), None, kind(scale), 0.2)
+        result = tq.solve(f, stop=TIGHT, bounds=(lower, 0.6) if bounded else None)
+        assert not bounded or ((result.x == lower).any() and (result.x == 0.6).any())
+        return result.x, result.objective
+
+    inputs = (
+        A(torch.rand(2, 4, 4, dtype=F64)),
+        0.5 + torch.rand(5, 6, dtype=F64),
+        0.1 + 0.1 * torch.rand(2, 1, 4, 4, dtype=F64),
+        torch.tensor(0.6, dtype=F64),
+        torch.randn(2, 2, 3, dtype=F64) / 2,
+        torch.tensor(0.3, dtype=F64),
+    )
+    assert torch.autograd.gradcheck(minimum, [v.requires_grad_() for v in inputs], fast_mode=True)
+
+
+def test_least_squares_has_the_dense_derivative():
+    matrix, data = torch.randn(7, 4, dtype=F64), torch.randn(7, dtype=F64, requires_grad=True)
+    tq.solve(tq.Term(tq.SparseMatrix(matrix), data), stop=TIGHT).x[0].backward()
+    assert relative(data.grad, matrix.pinverse()[0]) < 1e-10
+
+
+def test_a_tensor_that_a_function_closes_over_gets_its_gradient():
+    gain = torch.tensor(2.0, dtype=F64, requires_grad=True)
+    A = tq.FunctionOperator(lambda x: gain * x, (1,), (1,))
+    tq.solve(tq.Term(A, torch.ones(1, dtype=F64))).x.backward()
+    assert gain.grad == pytest.approx(-1 / 4)
+
+
+def test_a_parameter_that_autograd_cannot_reach_is_an_error():
+    class Opaque(tq.LinearOperator):
+        def __init__(self):
+            super().__init__((2,), (2,))
+            self.gain = torch.nn.Parameter(torch.tensor(2.0))
+
+        def forward(self, x):
+            return self.gain * x
+
+        def adjoint(self, y):
+            return self.gain.item() * y
+
+    with pytest.raises(TypeError, match="cannot be differentiated"):
+        tq.solve(tq.Term(Opaque(), torch.ones(2)))
+    with pytest.raises(ValueError, match="cannot be differentiated"):
+        tq.ParallelBeam(torch.zeros(2, requires_grad=True), 4)
+
+
+def with_learnt_data():
+    fit, edges = small_ct().terms
+    data = fit.data.clone().requires_grad_()
+    return data, tq.Term(fit.operator, data) + edges
+
+
+def test_zero_comes_back_as_zero():
+    data, f = with_learnt_data()
+    (0 * tq.solve(f).x).sum().backward()
+    assert not data.grad.any()
+
+
+def test_an_unconverged_solve_says_so():
+    data, f = with_learnt_data()
+    with pytest.warns(tq.ConvergenceWarning, match="approximate"):
+        tq.solve(f, max_iter=2).x.sum().backward()
+    assert data.grad.isfinite().all()
+
+
+def test_an_indefinite_hessian_says_so():
+    data = torch.tensor([[-2.0], [2.0]], dtype=F64, requires_grad=True)
+    f = tq.Term(tq.Stack([tq.Identity((1,))] * 2), data, P.Lorentzian())
+    with pytest.warns(tq.ConvergenceWarning, match="not positive definite"):
+        tq.solve(f).x.backward()  # It starts on the hilltop between the two minima.
+    assert data.grad.isfinite().all()
+
+
+def test_what_is_saved_does_not_grow_with_the_iterations():
+    def saved(iterations):
+        sizes = []
+        with torch.autograd.graph.saved_tensors_hooks(
+            lambda t: sizes.append(t.numel()) or t, lambda t: t
+        ):
+            tq.solve(with_learnt_data()[1], max_iter=iterations)
+        return sum(sizes)
+
+    assert 0 < saved(2) == saved(30)

@@ -1,0 +1,114 @@
+"""Our operators in SciPy, pylops and deepinv, and theirs in ours. The last two are optional."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse.linalg
+import torch
+from torch import Tensor
+
+from ..operators.base import LinearOperator, Shape
+from ..operators.checks import dot_test
+from ..operators.function import FunctionOperator
+
+
+def to_scipy(operator: LinearOperator) -> scipy.sparse.linalg.LinearOperator:
+    """A SciPy operator on row-major flattenings, computed in float64 on the CPU.
+
+    >>> tq.nn.to_scipy(tq.Gradient((3,))) @ [1.0, 4.0, 9.0]
+    array([3., 5., 0.])
+    """
+
+    def on_columns(function: Callable[[Tensor], Tensor], shape: Shape) -> Any:
+        @torch.no_grad()
+        def product(columns: np.ndarray) -> np.ndarray:
+            x = torch.tensor(np.ascontiguousarray(columns.T), dtype=torch.float64).reshape(
+                -1, *shape
+            )
+            return function(x).flatten(1).T.numpy()
+
+        return product
+
+    forward, adjoint = (
+        on_columns(operator, operator.in_shape),
+        on_columns(operator.adjoint, operator.out_shape),
+    )
+    shape = math.prod(operator.out_shape), math.prod(operator.in_shape)
+    return scipy.sparse.linalg.LinearOperator(shape, forward, adjoint, forward, np.float64, adjoint)
+
+
+def to_pylops(operator: LinearOperator) -> Any:
+    """A pylops operator, with its `dims` and `dimsd`."""
+    import pylops
+
+    wrapped = pylops.aslinearoperator(to_scipy(operator))
+    wrapped.dims, wrapped.dimsd = operator.in_shape, operator.out_shape
+    return wrapped
+
+
+def from_scipy(
+    operator: Any, in_shape: Sequence[int] | None = None, out_shape: Sequence[int] | None = None
+) -> LinearOperator:
+    """A real SciPy or pylops linear operator. The shapes default to pylops's, or to vectors."""
+    source = tuple(in_shape or getattr(operator, "dims", operator.shape[1:]))
+    target = tuple(out_shape or getattr(operator, "dimsd", operator.shape[:1]))
+    if (math.prod(target), math.prod(source)) != tuple(operator.shape) or np.dtype(
+        operator.dtype
+    ).kind == "c":
+        raise ValueError(f"need a real operator that maps {source} to {target}, not {operator!r}")
+    return FunctionOperator(
+        _Flat(operator.matvec, target),
+        source,
+        target,
+        _Flat(operator.rmatvec, source),
+        batched=False,
+    )
+
+
+class _Flat:
+    """A class, not a closure, so that it can be pickled for a DataLoader's workers."""
+
+    def __init__(self, function: Callable[[np.ndarray], np.ndarray], shape: Shape) -> None:
+        self.function, self.shape = function, shape
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return torch.from_numpy(np.array(self.function(x.cpu().numpy().flatten()))).reshape(
+            self.shape
+        )
+
+
+def to_deepinv(operator: LinearOperator, **options: Any) -> Any:
+    """A deepinv `LinearPhysics`, which takes the `options`. Its batch and channels are our batch."""
+    import deepinv
+
+    physics = deepinv.physics.LinearPhysics(
+        lambda x, **_: operator(x), lambda y, **_: operator.adjoint(y), **options
+    )
+    physics.operator = operator  # So that it moves with the physics.
+    return physics
+
+
+def from_deepinv(physics: Any, in_shape: Sequence[int]) -> LinearOperator:
+    """A linear deepinv physics, without its noise. `in_shape` is `(channels, rows, columns)`.
+
+    Its `A_adjoint` is used if that is the exact transpose, and otherwise autograd's.
+
+    Raises:
+        ValueError: If neither is, as for `Tomography(adjoint_via_backprop=False)`.
+    """
+    held = [
+        t for t in (*physics.parameters(), *physics.buffers()) if t.is_floating_point() and t.ndim
+    ]
+    like = held[0] if held else torch.empty(0)
+    with torch.no_grad():
+        out_shape = physics.A(like.new_zeros(1, *in_shape)).shape[1:]
+    operator = FunctionOperator(physics.A, in_shape, out_shape, physics.A_adjoint)
+    try:
+        dot_test(operator, dtype=like.dtype, device=like.device)
+    except ValueError:
+        operator = FunctionOperator(physics.A, in_shape, out_shape)
+        dot_test(operator, dtype=like.dtype, device=like.device)
+    operator.physics = physics
+    return operator

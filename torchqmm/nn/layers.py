@@ -1,0 +1,157 @@
+"""Layers whose output is a minimizer."""
+
+import math
+from collections.abc import Callable
+from typing import Literal
+
+import torch
+from torch import Tensor, nn
+
+from ..kernels.threads import full_precision, outside_compiler
+from ..objectives.potential import Potential
+from ..objectives.potentials import SmoothedIdentity
+from ..objectives.terms import Objective, Term
+from ..operators.base import LinearOperator, batch_shape
+from ..operators.gradient import Gradient
+from ..operators.identity import Identity
+from ..solvers.bounds import Bounds
+from ..solvers.solve import solve
+from ..solvers.stopping import Stationarity
+from ..solvers.unrolled import unrolled
+
+Gradients = Literal["implicit", "unrolled"]
+
+
+class _Minimizer(nn.Module):
+    """Half-precision inputs, as autocast makes them, are solved and returned in float32."""
+
+    def __init__(
+        self,
+        operator: LinearOperator,
+        strength: float,
+        bounds: Bounds | None,
+        gradients: Gradients,
+        tolerance: float,
+        max_iter: int | None,
+    ) -> None:
+        super().__init__()
+        if gradients not in ("implicit", "unrolled") or (gradients == "unrolled" and not max_iter):
+            raise ValueError('gradients must be "implicit", or "unrolled" with max_iter given')
+        self.operator, self.log_strength = operator, _logarithm(strength, "strength")
+        self.bounds, self.gradients = bounds, gradients
+        self.tolerance, self.max_iter = tolerance, max_iter
+
+    @property
+    def strength(self) -> Tensor:
+        """The regularizer's weight. Its logarithm is what is learnt, so it stays positive."""
+        return self.log_strength.exp()
+
+    def _minimize(
+        self, data: Tensor, weights: Tensor | None, prior: Term, start: Tensor | None
+    ) -> Tensor:
+        batch_shape(data, self.operator.out_shape, "data")
+        f: Objective = (
+            Term(self.operator, _widened(data), weight=1.0 if weights is None else weights) + prior
+        )
+        zero = f._zeros()
+        start = zero if start is None else start.to(zero.dtype) + zero
+        with full_precision(data):
+            if self.gradients == "unrolled":
+                return unrolled(f, start, self.max_iter or 0, self.bounds)
+            stop = Stationarity(self.tolerance)
+            return solve(f, start, stop=stop, bounds=self.bounds, max_iter=self.max_iter).x
+
+
+class Reconstruction(_Minimizer):
+    """data ↦ argmin ‖A x − data‖² + strength · Σ θ(‖R x‖), for `(batch, channels, ...)` tensors.
+
+    The strength, the scale and any parameters of the two operators are learnt. Channels are
+    reconstructed independently.
+
+    >>> layer = tq.nn.Reconstruction(tq.Identity((8, 8)), strength=0.1)
+    >>> layer(torch.rand(4, 3, 8, 8)).shape
+    torch.Size([4, 3, 8, 8])
+
+    Args:
+        operator: A.
+        regularizer: R; by default the gradient.
+        potential: A class from `tq.potentials`, or any function from a scale to a potential.
+        strength: Its initial value.
+        scale: The initial scale of the potential.
+        bounds: As in `solve`.
+        gradients: `"implicit"` needs no memory for the iterations, but needs them to converge.
+            `"unrolled"` takes exactly `max_iter` steps of 3MG and differentiates through them.
+        tolerance: Of `Stationarity`, and of the backward solve.
+        max_iter: As in `solve`.
+    """
+
+    def __init__(
+        self,
+        operator: LinearOperator,
+        regularizer: LinearOperator | None = None,
+        potential: Callable[[Tensor], Potential] = SmoothedIdentity,
+        *,
+        strength: float = 1.0,
+        scale: float = 0.01,
+        bounds: Bounds | None = None,
+        gradients: Gradients = "implicit",
+        tolerance: float = 1e-4,
+        max_iter: int | None = None,
+    ) -> None:
+        super().__init__(operator, strength, bounds, gradients, tolerance, max_iter)
+        if isinstance(potential, Potential):
+            raise TypeError(
+                "pass the potential's class, such as tq.potentials.Huber, and its scale apart"
+            )
+        self.regularizer = Gradient(operator.in_shape) if regularizer is None else regularizer
+        self.potential, self.log_scale = potential, _logarithm(scale, "scale")
+
+    @property
+    def scale(self) -> Tensor:
+        return self.log_scale.exp()
+
+    @outside_compiler
+    def forward(
+        self, data: Tensor, start: Tensor | None = None, weights: Tensor | None = None
+    ) -> Tensor:
+        """`start` is a warm start, such as last epoch's output; `weights` weigh the data."""
+        prior = Term(self.regularizer, None, self.potential(self.scale), self.strength)
+        return self._minimize(data, weights, prior, start)
+
+
+class DataConsistency(_Minimizer):
+    """(z, data) ↦ argmin ‖A x − data‖² + strength · ‖x − z‖²: the proximal step of MoDL.
+
+    >>> layer = tq.nn.DataConsistency(tq.Identity((2,)), strength=3.0)
+    >>> layer(torch.zeros(2), torch.tensor([4.0, 8.0])).detach().round()
+    tensor([1., 2.])
+
+    The arguments are those of `Reconstruction`.
+    """
+
+    def __init__(
+        self,
+        operator: LinearOperator,
+        *,
+        strength: float = 1.0,
+        bounds: Bounds | None = None,
+        gradients: Gradients = "implicit",
+        tolerance: float = 1e-4,
+        max_iter: int | None = None,
+    ) -> None:
+        super().__init__(operator, strength, bounds, gradients, tolerance, max_iter)
+
+    @outside_compiler
+    def forward(self, z: Tensor, data: Tensor, weights: Tensor | None = None) -> Tensor:
+        prior = Term(Identity(self.operator.in_shape), _widened(z), weight=self.strength)
+        return self._minimize(data, weights, prior, z)
+
+
+def _logarithm(value: float, name: str) -> nn.Parameter:
+    if not 0 < value < math.inf:
+        raise ValueError(f"{name} must be a positive number, not {value}")
+    return nn.Parameter(torch.tensor(math.log(value)))
+
+
+def _widened(x: Tensor) -> Tensor:
+    return x.to(torch.promote_types(x.dtype, torch.float32))

@@ -1,0 +1,156 @@
+"""Differentiate a minimizer without going back through the iterations.
+
+At a minimum ∇f(x, θ) = 0, so dx = −H⁻¹ d(∇f), with H the Hessian of f. Autograd carries ∇f to
+every θ; this module supplies −H⁻¹. Entries that a bound holds follow the bound instead.
+"""
+
+import dataclasses
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..kernels.threads import full_precision
+from ..kernels.vectors import spread
+from ..objectives.hessian import hessian_of
+from ..objectives.surrogate import Probe
+from ..objectives.terms import Objective
+from ..operators.base import LinearOperator
+from . import preconditioners
+from .bounds import Bounds
+from .pcg import Solution, pcg
+from .result import ConvergenceWarning, Result
+
+_MOST_ITERATIONS = 5000
+
+
+def may_need_gradients(f: Objective, bounds: Bounds | None) -> bool:
+    """A user's own operator may depend on tensors that it does not register."""
+    tensors = [*f.parameters(), *f.buffers(), *(b for b in bounds or () if isinstance(b, Tensor))]
+    return any(t.requires_grad for t in tensors) or not all(t.operator._compiled for t in f.terms)
+
+
+def attach(f: Objective, result: Result, bounds: Bounds | None, tolerance: float) -> Result:
+    """The same result, with `x` and `objective` differentiable."""
+    x = result.x
+    lower, upper = (
+        None if b is None else torch.as_tensor(b, dtype=x.dtype, device=x.device)
+        for b in bounds or (None, None)
+    )
+    free = torch.ones_like(x, dtype=torch.bool)
+    for bound, side in ((lower, 1), (upper, -1)):
+        if bound is not None:
+            held = free & (
+                side * (x - bound) <= torch.finfo(x.dtype).eps * bound.abs().nan_to_num(0, 0, 0)
+            )
+            x, free = x + torch.where(held, bound - bound.detach(), 0), free & ~held
+
+    trainable = [_check_differentiable(term.operator, result.x) for term in f.terms]
+    if not (
+        any(trainable)
+        or x.requires_grad
+        or any(t.requires_grad for t in (*f.parameters(), *f.buffers()))
+    ):
+        return result
+    if any(term.operator._sharded for term in f.terms):
+        raise NotImplementedError(
+            "a problem split between ranks cannot be differentiated: use torch.no_grad()"
+        )
+    nudge = torch.zeros_like(x, requires_grad=True)
+    value = f(x + nudge)
+    (gradient,) = torch.autograd.grad(value.sum(), nudge, create_graph=True)
+    inverse = partial(_apply_inverse, f, result, None if bounds is None else free, tolerance)
+    # At a minimum f does not change with x to first order, so `value` has the right gradient too.
+    return dataclasses.replace(result, x=x + _Implicit.apply(gradient, inverse), objective=value)
+
+
+class _Implicit(torch.autograd.Function):
+    """Zero, whose derivative with respect to ∇f is −H⁻¹."""
+
+    @staticmethod
+    def forward(ctx: Any, gradient: Tensor, inverse: Callable[[Tensor], Tensor]) -> Tensor:
+        ctx.inverse = inverse
+        return torch.zeros_like(gradient)
+
+    @staticmethod
+    def backward(ctx: Any, *cotangents: Tensor) -> Any:
+        if torch.is_grad_enabled():
+            raise NotImplementedError(
+                "implicit gradients cannot be differentiated again: use unrolled ones"
+            )
+        with full_precision(cotangents[0]):
+            return -ctx.inverse(cotangents[0]), None
+
+
+def _apply_inverse(
+    f: Objective, result: Result, free: Tensor | None, tolerance: float, v: Tensor
+) -> Tensor:
+    point, _ = f._point(result.x)
+    mask = None if free is None else free.view(point.x.shape).to(v.dtype)
+    right = v.reshape(point.x.shape) if mask is None else v.reshape(point.x.shape) * mask
+    precondition = partial(preconditioners.build("auto", point, v.dtype)[1], free=mask)
+    relative = min(1e-3, max(tolerance, 10 * torch.finfo(v.dtype).eps))
+    target = relative**2 * point.dot(right, right)
+    limit = _MOST_ITERATIONS
+    if not result.converged:  # Solving further than the forward pass did would gain nothing.
+        limit = max(20, int(result.history.inner_iterations.sum(0).max()))
+        _warn(f"the forward solve ended with {result.status}, so its gradients are approximate")
+
+    def solve_with(probe: Callable[[Tensor], Probe]) -> Solution:
+        def masked(p: Tensor) -> Probe:
+            energy, product = probe(p)
+            return energy, product if mask is None else lambda: product() * mask
+
+        def enough(_: object, __: object, residual: Callable[[], Tensor]) -> Tensor:
+            return point.dot(residual(), residual()) <= target
+
+        return pcg(masked, right, precondition, point.dot, enough, limit)
+
+    y, _, indefinite, unfinished = solve_with(hessian_of(point))
+    if indefinite.any():
+        _warn(
+            "the Hessian is not positive definite at this point, which is no strict minimum; the "
+            "surrogate's curvature stands in for it. A convex potential or a ridge term avoids this"
+        )
+        y = torch.where(spread(indefinite, y), solve_with(point.probe).y, y)
+    if result.converged and unfinished.any():
+        _warn(f"the backward solve did not converge in {limit} iterations: add some regularization")
+    return y.view(v.shape)
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, ConvergenceWarning, stacklevel=2)
+
+
+def _check_differentiable(operator: LinearOperator, x: Tensor) -> bool:
+    """Whether the operator is trainable. Both of its products must then lead to all its tensors."""
+    named = [
+        (n, t)
+        for n, t in (*operator.named_parameters(), *operator.named_buffers())
+        if t.requires_grad
+    ]
+    if not named and operator._compiled:
+        return False
+    image = operator(x.reshape(-1, *operator.in_shape)[:1])
+    if not (named or image.requires_grad):
+        return False
+    for product in (image, operator.adjoint(image.detach())):
+        lost = "its parameters"
+        if product.requires_grad:
+            found = (
+                torch.autograd.grad(
+                    product.sum(), [t for _, t in named], allow_unused=True, retain_graph=True
+                )
+                if named
+                else ()
+            )
+            lost = ", ".join(name for (name, _), g in zip(named, found, strict=True) if g is None)
+        if lost:
+            raise TypeError(
+                f"{type(operator).__name__} cannot be differentiated with respect to {lost}: write "
+                "its forward and adjoint in torch, or set requires_grad=False"
+            )
+    return True
