@@ -21,17 +21,18 @@ def training_step(prox, z, truth):
 
 
 def to_equal_accuracy(name, make, z, truth):
-    """Each side solves with its own projector, at its loosest setting that errs by under 1e-3."""
-    exact = training_step(make(1e-6), z, truth)
-    for tolerance in (3e-2, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5):
-        found = training_step(make(tolerance), z, truth)
-        errors = [float((a - b).norm() / b.norm()) for a, b in zip(found, exact, strict=True)]
-        if max(errors) < 1e-3:
+    """Each side solves with its own projector, at its loosest setting that errs by under 1e-3.
+
+    That setting is found on one image, since deepinv would take minutes on all eight.
+    """
+    exact = training_step(make(1e-6, truth[:1]), z[:1], truth[:1])
+    for tolerance in (3e-3, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 3e-6):
+        found = training_step(make(tolerance, truth[:1]), z[:1], truth[:1])
+        error = max(float((a - b).norm() / b.norm()) for a, b in zip(found, exact, strict=True))
+        if error < 1e-3:
             break
-    taken = seconds(training_step, make(tolerance), z, truth, repeats=3)
-    print(
-        f"{name}: {taken:.3f} s a step; errors {errors[0]:.0e} in x, {errors[1]:.0e} in its gradient"
-    )
+    taken = seconds(training_step, make(tolerance, truth), z, truth)
+    print(f"{name}: {taken:.2f} s a step, with errors of {error:.0e} in x or its gradient")
 
 
 def data_consistency():
@@ -39,21 +40,20 @@ def data_consistency():
     truth = torch.stack([tq.phantoms.random_ellipses((SIZE, SIZE))[None] for _ in range(8)])
     z = truth + 0.1 * torch.randn_like(truth)
     physics = deepinv.physics.Tomography(VIEWS, SIZE, normalize=False)
-    theirs = physics.A(truth)
-    A = tq.Projector(
-        tq.ParallelBeam(problems.turn(VIEWS, 180), theirs.shape[2]), (SIZE, SIZE), model="linear"
-    )
+    bins = physics.A(truth).shape[2]
+    A = tq.Projector(tq.ParallelBeam(problems.turn(VIEWS, 180), bins), (SIZE, SIZE), model="linear")
 
-    def ours(tolerance):
+    def ours(tolerance, truth):
         layer, data = tq.nn.DataConsistency(A, strength=STRENGTH, tolerance=tolerance), A(truth)
         return lambda z: layer(z, data)
 
-    def peer(tolerance):
+    def peer(tolerance, truth):
+        theirs = physics.A(truth)
         return lambda z: physics.prox_l2(
             z, theirs, 1 / STRENGTH, solver="CG", tol=tolerance, max_iter=200
         )
 
-    print(f"torchqmm's first step: {seconds(training_step, ours(1e-3), z, truth):.2f} s")
+    print(f"torchqmm's first step: {seconds(training_step, ours(1e-3, truth), z, truth):.2f} s")
     to_equal_accuracy("torchqmm", ours, z, truth)
     to_equal_accuracy("deepinv", peer, z, truth)
 
@@ -72,7 +72,8 @@ def forward_and_backward(iterations):
         result = tq.solve(f, **options)
         forward = time.perf_counter() - start
         backward = seconds((result.x - truth).square().sum().backward)
-    return f"{result.iterations} iterations: forward {forward:.2f} s, backward {backward:.2f} s, {peak()}"
+    times = f"forward {forward:.2f} s, backward {backward:.2f} s"
+    return f"{result.iterations} iterations: {times}, {peak()}"
 
 
 if __name__ == "__main__":

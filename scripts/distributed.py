@@ -50,6 +50,7 @@ for event in profile.events():
 peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
 each = len(sent) / result.iterations, sum(sent) / result.iterations
 print(
-    f"rank {dist.get_rank()}: {result}, peak {peak:.2f} GB, {each[0]:.1f} messages of {each[1]:,.0f} values in all an iteration"
+    f"rank {dist.get_rank()}: {result}, peak {peak:.2f} GB, "
+    f"{each[0]:.1f} messages of {each[1]:,.0f} values in all an iteration"
 )
 dist.destroy_process_group()

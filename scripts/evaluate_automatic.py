@@ -20,7 +20,7 @@ def against_a_sweep(name, A, sinogram, weights, score):
         scores[factor] = score(x)
     best = max(scores, key=scores.get)
     print(
-        f"{name}: {scores[1]:.2f} dB, {scores[best] - scores[1]:.2f} below the best, at {best} times",
+        f"{name}: {scores[1]:.2f} dB, {scores[best] - scores[1]:.2f} below the best (at {best}×)",
         flush=True,
     )
 
@@ -73,9 +73,7 @@ def tooth():
     ours = tq.ct.reconstruct(few).x[0]
     for name in ("QMM", "FBP, ramp"):
         psnr = [tq.metrics.psnr(x, images[name]) for x in (ours, few.fbp()[0])]
-        print(
-            f"every fourth view against the full {name}: ours {psnr[0]:.1f} dB, FBP {psnr[1]:.1f} dB"
-        )
+        print(f"a quarter of the views against {name}: ours {psnr[0]:.1f} dB, FBP {psnr[1]:.1f} dB")
 
 
 if __name__ == "__main__":

@@ -30,6 +30,7 @@ for span in (90, 60, 30):
             scores[disc, start] = np.corrcoef((x > x.max() / 2).flatten(), truth.flatten())[0, 1]
     worst = min(scores, key=scores.get)
     print(
-        f"{span}°: mean Matthews correlation {np.mean([*scores.values()]):.3f}; worst {scores[worst]:.3f}, {worst}",
+        f"{span}°: mean Matthews correlation {np.mean([*scores.values()]):.3f}; "
+        f"worst {scores[worst]:.3f}, {worst}",
         flush=True,
     )

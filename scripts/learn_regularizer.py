@@ -6,19 +6,23 @@ from tqdm import tqdm
 
 import torchqmm as tq
 
-arguments = training_data.parse(__doc__, steps=200, images="photos")
+arguments = training_data.parse(__doc__, steps=60)
 batches, truth = training_data.load(arguments)
 A, scan = training_data.scanner(arguments)
 test_data = scan(truth)
 
-# Start from the piecewise-linear framelet, with room to grow to 5 × 5.
-impulse = torch.zeros(5, 5)
-impulse[2, 2] = 1
-filters = torch.nn.Parameter(tq.Framelet((5, 5), levels=1)(impulse))
+# Start from the differences to a pixel's eight neighbours, which share one norm.
+filters = torch.eye(9)[[1, 3, 5, 7, 0, 2, 6, 8]].view(8, 3, 3)
+filters[:, 1, 1] = -1
+filters = torch.nn.Parameter(filters * torch.tensor([0.6] * 4 + [0.3] * 4).view(8, 1, 1))
 R = tq.Convolution(A.in_shape, filters)
-model = tq.nn.Reconstruction(A, R, strength=0.7, scale=0.01, tolerance=3e-3).to(arguments.device)
+R.group_dims = 1
+root = tq.potentials.SmoothedPower
+model = tq.nn.Reconstruction(A, R, root, strength=0.6, scale=0.005, tolerance=1e-3).to(
+    arguments.device
+)
 
-groups = [{"params": [filters], "lr": 0.01}, {"params": [model.log_strength, model.log_scale]}]
+groups = [{"params": [filters], "lr": 0.02}, {"params": [model.log_strength, model.log_scale]}]
 adam = torch.optim.Adam(groups, lr=0.05)
 schedule = torch.optim.lr_scheduler.CosineAnnealingLR(adam, arguments.steps)
 for step, images in enumerate(bar := tqdm(batches, total=arguments.steps), 1):
@@ -41,7 +45,7 @@ with torch.no_grad():
         tq.nn.Reconstruction(A, strength=0.25 * 2 ** (k / 2), scale=0.002, tolerance=1e-3)(
             test_data
         )
-        for k in range(10)
+        for k in range(2, 10)
     ]
     best = max(sweep, key=lambda images: training_data.psnr(images, truth))
     results = {"FBP": tq.fbp(A, test_data), "best TV": best, "learnt": model(test_data)}

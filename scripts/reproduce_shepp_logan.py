@@ -1,4 +1,4 @@
-"""Section 8.2 of Robini, Yang and Zhu (2018). `--grid` adds the corners and middle of its table 1."""
+"""Section 8.2 of Robini, Yang and Zhu (2018). `--grid` adds five cells of its table 1."""
 
 import sys
 

@@ -11,7 +11,7 @@ import torchqmm as tq
 
 
 class Denoiser(nn.Sequential):
-    def __init__(self, width=24):
+    def __init__(self, width=16):
         hidden = [
             m
             for d in (1, 2, 1)
@@ -61,7 +61,7 @@ def train(model, name, steps):
         return model(test_data)
 
 
-arguments = training_data.parse(__doc__, steps=300, images="phantoms")
+arguments = training_data.parse(__doc__, steps=150)
 _, truth = training_data.load(arguments)
 A, scan = training_data.scanner(arguments)
 test_data = scan(truth)
@@ -69,6 +69,6 @@ results = {
     "FBP": tq.fbp(A, test_data, "hann"),
     # Its steps are cheaper, so it gets more of them.
     "CNN on FBP": train(Network(A, 0).to(arguments.device), "cnn", 4 * arguments.steps),
-    "with data consistency": train(Network(A, 3).to(arguments.device), "modl", arguments.steps),
+    "with data consistency": train(Network(A, 2).to(arguments.device), "modl", arguments.steps),
 }
 training_data.show(results, truth, arguments.output / "result.png")

@@ -16,9 +16,9 @@ TRAINING = ["astronaut", "brick", "chelsea", "coffee", "grass", "gravel", "moon"
 TEST = ["camera", "coins", "immunohistochemistry", "clock"]
 
 
-def parse(description, steps, images):
+def parse(description, steps):
     parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("--images", default=images, help="phantoms, photos, or an ImageFolder")
+    parser.add_argument("--images", default="phantoms", help="phantoms, photos, or an ImageFolder")
     parser.add_argument("--size", type=int, default=64)
     parser.add_argument("--views", type=int, default=16)
     parser.add_argument("--steps", type=int, default=steps)

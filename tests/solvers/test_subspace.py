@@ -1,5 +1,7 @@
 """The MM subspace method, against the bounds of Chouzenoux and Pesquet."""
 
+import itertools
+
 import pytest
 import torch
 from helpers import F64, autograd_gradient, relative, small_ct
@@ -15,7 +17,7 @@ def test_the_rate_obeys_proposition_2(method):
     f, path = tq.Term(tq.SparseMatrix(X), y) + PENALTY, []
     best = tq.solve(f, stop=tq.stopping.GradientNorm(1e-12)).x
     tq.solve(f, best + 1e-3, method=method, max_iter=6, callback=lambda it: path.append(it.x))
-    for x, following in zip(path, path[1:], strict=False):
+    for x, following in itertools.pairwise(path):
         hessian = torch.autograd.functional.hessian(f, x)
         majorant = torch.stack([f.surrogate(x).curvature(e) for e in torch.eye(8, dtype=F64)])
         kappa = torch.linalg.eigvals(majorant @ hessian.inverse()).real

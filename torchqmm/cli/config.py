@@ -35,7 +35,7 @@ class Section(pydantic.BaseModel):
 
 class Solver(Section):
     method: Literal["auto", "quasi-newton", "qmm", "3mg", "gradient"] = "auto"
-    contraction: float = Field(1e-3, gt=0, lt=1)
+    contraction: float = Field(default=1e-3, gt=0, lt=1)
     delay: Count = 5
     stop: Literal["stationarity", "gradient-norm", "step-size", "objective-decrease"] = (
         "stationarity"
@@ -56,7 +56,7 @@ class Solver(Section):
 
     def options(self, tolerance: float = 1e-5) -> dict[str, Any]:
         """The arguments of `solve`, given the task's default tolerance."""
-        rule = {
+        rule: Any = {
             "stationarity": stopping.Stationarity,
             "gradient-norm": stopping.GradientNorm,
             "step-size": stopping.StepSize,
@@ -103,9 +103,9 @@ def assign(tree: dict[str, Any], key: str, value: object) -> None:
     node: Any = tree
     try:
         for part in parents:
-            node = node[part] if isinstance(node, list) else node.setdefault(part, {})
+            node = node[int(part)] if isinstance(node, list) else node.setdefault(part, {})
         node[last] = value
-    except (IndexError, TypeError, AttributeError):
+    except (IndexError, TypeError, AttributeError, ValueError):
         raise ValueError(
             f"cannot set {key}: the config has no such table. Lists count from 0, as in "
             "regularizers.0.weight"
@@ -156,7 +156,8 @@ def _suggestion(kind: type[Config], parts: list[str]) -> str:
         by_name = {key[-1]: key for key in candidates}
         if close := difflib.get_close_matches(parts[-1], by_name, 1):
             found = by_name[close[0]]
-            return f": did you mean {'.'.join(parts[:-1] + close if found[:-1] == table else found)!r}?"
+            meant = parts[:-1] + close if found[:-1] == table else found
+            return f": did you mean {'.'.join(meant)!r}?"
     return f"; this table takes {', '.join(key[-1] for key in keys if key[:-1] == table)}"
 
 

@@ -21,6 +21,7 @@ from ..solvers.solve import solve
 from ..tomography import phantoms, reconstruction
 from ..tomography.corrections import detect_kind
 from ..tomography.disc import reconstruct_disc
+from ..tomography.geometry import ConeBeam
 from ..tomography.preparation import Prepared, prepare
 from ..tomography.scan import Scan
 from ..tomography.strength import Strength
@@ -153,11 +154,11 @@ def _solve(
     support = (
         None if config.image.support is None else torch.from_numpy(read_array(config.image.support))
     )
-    bounds = reconstruction.within(support, options["bounds"], prepared)
     if config.regularizers is not None:
         terms = [r.term(prepared.operator.in_shape, config.strength) for r in config.regularizers]
         fit = Term(prepared.operator, prepared.sinogram, weight=prepared.weights)
-        return solve(Objective([fit, *terms]), **options | {"bounds": bounds})
+        options["bounds"] = reconstruction.within(support, options["bounds"], prepared)
+        return solve(Objective([fit, *terms]), **options)
     if config.preset == "disc":
         return reconstruct_disc(
             prepared, strength=config.strength, max_iter=config.solver.max_iter, **running
@@ -181,9 +182,8 @@ def _outcome(
 ) -> Outcome:
     image, images = result.x.cpu(), {}
     with contextlib.suppress(ValueError):  # Not every geometry has an FBP.
-        analytic = prepared.fbp().cpu()
-        cone = len(prepared.operator.geometry.detector_shape) == 2
-        images["FDK" if cone else "FBP"] = analytic
+        cone = isinstance(getattr(prepared.operator, "geometry", None), ConeBeam)
+        images["FDK" if cone else "FBP"] = prepared.fbp().cpu()
     images["QMM"] = image
     if images["QMM"].shape != next(iter(images.values())).shape:  # A tall stack: its middle slice.
         images = {name: volume[len(volume) // 2] for name, volume in images.items()}

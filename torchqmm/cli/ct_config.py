@@ -1,4 +1,4 @@
-"""The config of the task `ct`. Whatever is left out is read from the file, or found from the data."""
+"""The config of the task `ct`. What is left out is read from the file, or found from the data."""
 
 from typing import Annotated, Literal, Self
 
@@ -36,12 +36,12 @@ class GeometrySection(Section):
     source_origin: Positive | None = None
     source_detector: Positive | None = None
     axis: float | None = None
-    tilt: float | None = Field(None, gt=-45, lt=45)
+    tilt: float | None = Field(default=None, gt=-45, lt=45)
     unit: str | None = None
 
 
 class Corrections(Section):
-    air_bins: int | None = Field(None, ge=0)
+    air_bins: int | None = Field(default=None, ge=0)
     outliers: bool = True
     rings: bool = True
     exterior: bool | None = None
@@ -49,7 +49,7 @@ class Corrections(Section):
 
 
 class ImageSection(Section):
-    shape: list[Count] | None = Field(None, min_length=2, max_length=3)
+    shape: list[Count] | None = Field(default=None, min_length=2, max_length=3)
     pixel_size: Positive | None = None
     model: Model = "line"
     nonnegative: bool = True

@@ -4,7 +4,7 @@ import contextlib
 import json
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -76,7 +76,7 @@ class Outcome:
 
     result: Result
     array: Tensor
-    files: dict[str, Callable[[Path], None]]
+    files: Mapping[str, Callable[[Path], None]]
     report: dict[str, Any] = field(default_factory=dict)
 
 

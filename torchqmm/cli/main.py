@@ -136,7 +136,7 @@ def _run(arguments: argparse.Namespace) -> int:
     settings = config.validate(kind, tree, Path.cwd() if source is None else source.parent)
     settings.solver.placement()
 
-    folder = arguments.output or Path("results", (source or settings.input).stem)
+    folder = arguments.output or Path("results", Path(source or settings.input or task).stem)
     work = job.Job(
         folder,
         progress=not arguments.quiet and sys.stderr.isatty(),

@@ -15,7 +15,7 @@ from .source import Frames, Source
 
 
 def open_matlab(path: Path, variable: str | None) -> Source:
-    """A Helsinki struct; a sparse `A` with its data `m`; or a bare sinogram, perhaps with angles."""
+    """A Helsinki struct; a sparse `A` with its data `m`; or a bare sinogram and its angles."""
     if h5py.is_hdf5(path):
         with h5py.File(path) as file:
             content = _from_hdf5(file)

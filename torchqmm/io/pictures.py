@@ -55,7 +55,7 @@ def _open_tiff(path: Path) -> Frames:
                 f"it is too short for its {count} pages of {whole[1:]}: it is truncated"
             )
         paged, last = count == len(file.pages), file.pages[-1]
-        file.filehandle.seek(file.pages.next_page_offset)
+        file.filehandle.seek(file.pages.next_page_offset or 0)
         if any(file.filehandle.read(file.tiff.offsetsize)) or last.shape != first.shape:
             raise ValueError("its pages differ in size, or it is truncated")
 
@@ -82,7 +82,7 @@ def open_picture(path: Path) -> Source:
 
 
 def open_folder(folder: Path) -> Source:
-    """Projections in natural order. Flats and darks are known by their names or their subfolder's."""
+    """Projections in natural order. Flats and darks are known by their names or subfolders."""
     groups: dict[str, list[Path]] = {"projections": [], "flats": [], "darks": []}
     for path in pictures_in(folder, "*") + pictures_in(folder, "*/*"):
         name = str(path.relative_to(folder)).lower()

@@ -68,7 +68,7 @@ class ScanFile:
                 setattr(source, name, frames := frames.transposed())
             if frames is not None and frames.shape[1:] != source.frames.shape[1:]:
                 raise ValueError(
-                    f"the {name} are {frames.shape[1:]}, but the projections {source.frames.shape[1:]}"
+                    f"the {name} are {frames.shape[1:]}, but the views {source.frames.shape[1:]}"
                 )
 
         views, rows, bins = source.frames.shape
@@ -130,7 +130,7 @@ class ScanFile:
         middle = self.read(slice(rows // 2, rows // 2 + 1)).projections[:, 0]
         repeated = ends_where_it_began(middle, abs(stop - start))
         self._source.notes.append(
-            f"{views} views from {start:g}° to {stop:g}°, the end {'in' if repeated else 'ex'}cluded"
+            f"{views} views from {start:g}° to {stop:g}°, end {'in' if repeated else 'ex'}cluded"
         )
         return start + (stop - start) * np.arange(views) / (views - repeated)
 

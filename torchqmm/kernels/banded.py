@@ -29,7 +29,7 @@ class Bank(NamedTuple):
         taps = np.zeros((len(forms), len(offsets), forms[0].shape[0]))
         for table, form in zip(taps, forms, strict=True):
             table[np.searchsorted(offsets, form.col - form.row), form.row] = form.data
-        return cls(taps, offsets, taps.any(2), np.array(sorted(jobs)), {})
+        return cls(taps, offsets, np.asarray(taps.any(2)), np.array(sorted(jobs)), {})
 
 
 def apply(bank: Bank, x: Tensor, axis: int) -> Tensor:

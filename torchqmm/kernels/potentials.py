@@ -6,10 +6,9 @@ import numpy as np
 import torch
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic
 from torch import Tensor
 
-from .threads import array, exact_jit, jit, run_range
+from .threads import array, exact_jit, intrinsic, jit, run_range
 
 MINIMAL_SURFACES, SQUARE_ROOT, LORENTZIAN, GEMAN_MCCLURE, HUBER = range(5)
 _CHUNK = 1024

@@ -1,4 +1,4 @@
-"""The entries of a 2D projection matrix: `entries` defines them in torch, and `fill` is its twin."""
+"""The entries of a 2D projection matrix: `entries` defines them in torch; `fill` is its twin."""
 
 import math
 

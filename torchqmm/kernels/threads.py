@@ -15,6 +15,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar, cast
 
 import numba
+import numba.extending
 import numpy as np
 import torch
 from torch import Tensor
@@ -38,6 +39,11 @@ def jit(function: Callable[..., Any], *, reorder: bool = True) -> Any:
 def exact_jit(function: Callable[..., Any]) -> Any:
     """As `jit`, for formulas whose accuracy depends on the order of their operations."""
     return jit(function, reorder=False)
+
+
+def intrinsic(function: Callable[..., Any]) -> Any:
+    """A kernel function written in LLVM. Its callers leave out the first argument."""
+    return numba.extending.intrinsic(function)
 
 
 def compiled_for(*tensors: Tensor) -> bool:

@@ -121,10 +121,25 @@ def _visit(
     do_not_specialize=["total", "n_rays", "n_rows", "n_bins", "nz", "ny", "nx", "steps", "span"]
 )
 def _trace(
-    total: tl.tensor, volume: tl.tensor, data: tl.tensor, views: tl.tensor, size: tl.tensor, n_rays: tl.tensor, n_rows: tl.tensor, n_bins: tl.tensor,
-    nz: tl.tensor, ny: tl.tensor, nx: tl.tensor, steps: tl.tensor, span: tl.tensor, model: tl.constexpr, divergent: tl.constexpr,
-    transposed: tl.constexpr, squared: tl.constexpr, block: tl.constexpr,
-) -> None:  # fmt: skip
+    total: tl.tensor,
+    volume: tl.tensor,
+    data: tl.tensor,
+    views: tl.tensor,
+    size: tl.tensor,
+    n_rays: tl.tensor,
+    n_rows: tl.tensor,
+    n_bins: tl.tensor,
+    nz: tl.tensor,
+    ny: tl.tensor,
+    nx: tl.tensor,
+    steps: tl.tensor,
+    span: tl.tensor,
+    model: tl.constexpr,
+    divergent: tl.constexpr,
+    transposed: tl.constexpr,
+    squared: tl.constexpr,
+    block: tl.constexpr,
+) -> None:
     index = tl.program_id(0).to(tl.int64) * block + tl.arange(0, block)
     live, ray = index < total, index % n_rays
     view, row, k = views + 12 * (ray // n_bins // n_rows), ray // n_bins % n_rows, ray % n_bins

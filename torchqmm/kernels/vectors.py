@@ -1,4 +1,4 @@
-"""Vector arithmetic on `(batch, ...)` tensors of mixed precision. Scalars are float64 `(batch,)`."""
+"""Arithmetic on `(batch, ...)` tensors of mixed precision. Scalars are float64 `(batch,)`."""
 
 import numpy as np
 import torch

@@ -80,7 +80,7 @@ class _Flat:
 
 
 def to_deepinv(operator: LinearOperator, **options: Any) -> Any:
-    """A deepinv `LinearPhysics`, which takes the `options`. Its batch and channels are our batch."""
+    """A deepinv `LinearPhysics`, with these `options`. Its batch and channels are our batch."""
     import deepinv
 
     physics = deepinv.physics.LinearPhysics(

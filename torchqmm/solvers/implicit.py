@@ -21,7 +21,7 @@ from ..objectives.terms import Objective
 from ..operators.base import LinearOperator
 from . import preconditioners
 from .bounds import Bounds
-from .pcg import Solution, pcg
+from .pcg import Solution, pcg, restricted
 from .result import ConvergenceWarning, Result
 
 _MOST_ITERATIONS = 5000
@@ -100,14 +100,10 @@ def _apply_inverse(
         _warn(f"the forward solve ended with {result.status}, so its gradients are approximate")
 
     def solve_with(probe: Callable[[Tensor], Probe]) -> Solution:
-        def masked(p: Tensor) -> Probe:
-            energy, product = probe(p)
-            return energy, product if mask is None else lambda: product() * mask
-
         def enough(_: object, __: object, residual: Callable[[], Tensor]) -> Tensor:
             return point.dot(residual(), residual()) <= target
 
-        return pcg(masked, right, precondition, point.dot, enough, limit)
+        return pcg(restricted(probe, mask), right, precondition, point.dot, enough, limit)
 
     y, _, indefinite, unfinished = solve_with(hessian_of(point))
     if indefinite.any():

@@ -70,7 +70,7 @@ class Monitor:
         self._best[:] = np.inf
 
     def stalled(self, reading: Reading) -> np.ndarray:
-        """Which items have long lowered neither the objective, beyond rounding, nor the gradient."""
+        """Which have long lowered neither the objective, beyond rounding, nor the gradient."""
         objective, gradient_norm, when = self._best
         lower = reading.objective + 4 * self._eps * np.abs(reading.objective) < objective
         flatter = reading.gradient_norm < 0.9 * gradient_norm

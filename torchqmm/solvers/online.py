@@ -62,7 +62,7 @@ class OnlineSubspace:
 
     @torch.no_grad()
     def update(self, rows: Tensor, measurements: Tensor) -> Tensor:
-        """Take in `(k, *x.shape)` rows and their `(k,)` measurements; return the new estimate of f."""
+        """Take in `(k, *x.shape)` rows and their `(k,)` measurements; return the new f."""
         if (
             rows.shape != (*measurements.shape, *self.x.shape)
             or measurements.ndim != 1

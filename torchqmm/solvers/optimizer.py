@@ -69,7 +69,7 @@ class QMMOptimizer(torch.optim.Optimizer):
             self._driver = Driver.of(f, self._x, method, stop, bounds)
         if self._driver.shape != self._x.shape:
             raise ValueError(
-                f"x has shape {tuple(self._x.shape)}, but the batch of data needs {self._driver.shape}"
+                f"x has shape {tuple(self._x.shape)}, but the data need {self._driver.shape}"
             )
         self._seen: list[Any] | None = None
 
@@ -129,7 +129,7 @@ class QMMOptimizer(torch.optim.Optimizer):
         """Continue a run on the same objective. This also restores x."""
         if state_dict.get("format") != _FORMAT:
             raise ValueError(
-                f"expected a QMMOptimizer state of format {_FORMAT}, not {state_dict.get('format')}: "
+                f"expected a state of format {_FORMAT}, not {state_dict.get('format')}: "
                 "if a newer torchqmm wrote it, upgrade"
             )
         with torch.no_grad():

@@ -65,5 +65,15 @@ def pcg(
     return Solution(y, iterations, indefinite, active)
 
 
+def restricted(probe: Callable[[Tensor], Probe], free: Tensor | None) -> Callable[[Tensor], Probe]:
+    """The matrix on the entries at which `free` is one, for vectors that are zero elsewhere."""
+
+    def masked(v: Tensor) -> Probe:
+        energy, product = probe(v)
+        return energy, product if free is None else lambda: product() * free
+
+    return masked
+
+
 def _residual(r: Tensor, alpha: Tensor, product: Callable[[], Tensor]) -> Tensor:
     return add_scaled(r, -alpha, product())

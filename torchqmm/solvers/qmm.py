@@ -1,6 +1,5 @@
 """The papers' method."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from torch import Tensor
@@ -8,7 +7,7 @@ from torch import Tensor
 from ..objectives.surrogate import Point
 from . import preconditioners
 from .method import Method, Situation, State
-from .pcg import pcg
+from .pcg import pcg, restricted
 from .stopping import EnergyNorm, InnerRule, require_count
 from .subspace import subspace_step
 
@@ -38,10 +37,7 @@ class QMM(Method):
     def _step(self, now: Situation, state: State) -> tuple[Point, Tensor | int]:
         point = now.point
 
-        def probe(v: Tensor) -> tuple[Tensor, Callable[[], Tensor]]:
-            energy, product = point.probe(v)
-            return energy, product if now.free is None else lambda: product() * now.free
-
+        probe = restricted(point.probe, now.free)
         test = self.inner.test(point)
         step, count, *_ = pcg(
             probe, -now.gradient, now.precondition, point.dot, test, self.max_inner

@@ -38,7 +38,7 @@ _MESSAGES = {
     Status.RUNNING: "the run has not ended",
     Status.OBJECTIVE_ROSE: (
         "the objective rose, so the surrogate does not lie above it: "
-        "check operators with dot_test, and a surrogate of your own with check_surrogate"
+        "check operators with dot_test, and the curvature of a surrogate of your own"
     ),
     Status.NON_FINITE: (
         "a NaN or an infinity appeared, and the last finite iterate was kept: "

@@ -144,7 +144,7 @@ def _mismatch(
 
 
 def ends_where_it_began(sinogram: Tensor, degrees: float) -> bool:
-    """Whether the last view repeats the first, mirrored after half a turn, rather than neighbours it."""
+    """Whether the last view repeats the first (mirrored, after 180°) rather than neighbours it."""
     values = sinogram.cpu().double().numpy()
     values = values[:, np.isfinite(values[[0, 1, -2, -1]]).all(0)]
     if degrees not in (180, 360) or min(values.shape) < 8:

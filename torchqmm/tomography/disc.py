@@ -11,7 +11,7 @@ from torch.nn.functional import interpolate
 
 from ..objectives.potentials import SmoothedIdentity, Welsch
 from ..objectives.schedules import Schedule
-from ..objectives.terms import Term
+from ..objectives.terms import Objective, Term
 from ..operators.gradient import Gradient
 from ..operators.identity import Identity
 from ..solvers.result import Result
@@ -114,7 +114,9 @@ def reconstruct_disc(prepared: Prepared, *, strength: float = 1.0, **options: An
         lower = torch.where(radius > _RIM * disc.radius, upper, 0)
         # Each term is an integral over the scan or the disc, so the weights suit any grid.
         pixel = width / disc.radius
-        f = Term(projector, lengths, weight=prepared.weights / (lengths.numel() * disc.radius**2))
+        f: Objective = Term(
+            projector, lengths, weight=prepared.weights / (lengths.numel() * disc.radius**2)
+        )
         f += Term(Gradient(shape), None, SmoothedIdentity(3 * pixel), strength * _EDGES * pixel)
         pull = Schedule(
             lambda step: max(0, 1.5 * step / steps - 0.5) * _WELLS * strength * pixel**2, steps

@@ -42,7 +42,8 @@ def project_exterior(projector: Projector, sinogram: Tensor, weights: Tensor) ->
     )
     smooth = Term(Gradient(shape), None, SmoothedIdentity(0.02 * level), 0.3 * level * stiffness)
     coarse = solve(Term(wide, sinogram, weight=weights) + smooth, bounds=(0, None), max_iter=25).x
-    coarse[
-        (..., *(slice(extra, extra + size) for size, extra in zip(inner, border, strict=True)))
-    ] = 0
+    inside = coarse
+    for axis, (size, extra) in enumerate(zip(inner, border, strict=True), -axes):
+        inside = inside.narrow(axis, extra, size)
+    inside.zero_()
     return wide(coarse)

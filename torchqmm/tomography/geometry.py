@@ -254,6 +254,6 @@ def directions(angles: Tensor | ArrayLike, helical: bool = False) -> tuple[Tenso
 def check_distances(source_origin: float, source_detector: float) -> None:
     if not 0 < source_origin <= source_detector < math.inf:
         raise ValueError(
-            f"need 0 < source_origin <= source_detector, not {source_origin} and {source_detector}: "
-            "both are measured from the source"
+            f"need 0 < source_origin <= source_detector, not {source_origin} and {source_detector}"
+            ": both are measured from the source"
         )

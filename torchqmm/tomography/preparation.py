@@ -87,7 +87,7 @@ def prepare(
     if scan.matrix is None:
         if scan.angles is None or len(scan.angles) != len(projections):
             raise ValueError(
-                f"the angles of the {len(projections)} views are not known: give --angles, such as 0:180"
+                f"the {len(projections)} views have no angles: give --angles, such as 0:180"
             )
         ordered, order = ordered_angles(scan.angles.cpu().numpy())
         angles, projections = torch.from_numpy(ordered), projections[order.copy()]

@@ -77,7 +77,7 @@ class Projector(KernelOperator):
         )
 
     def to_scipy(self) -> scipy.sparse.csr_array:
-        """The matrix in float64, for row-major flattenings. For a stack, it is that of one slice."""
+        """The matrix in float64, for row-major flattenings. For a stack, that of one slice."""
         return projection.matrix(self._rays)
 
     def _engine(self) -> projection.Projection:

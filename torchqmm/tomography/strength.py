@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Literal, get_args
+from typing import Any, Literal, get_args
 
 import torch
 from torch import Tensor
@@ -20,7 +20,7 @@ from ..solvers.stopping import Stationarity
 Preset = Literal["edges", "sharp", "robust"]
 _HELD_OUT = 7  # One view in so many. Odd, so that opposite views are seldom both held out.
 _ENOUGH_RAYS = 6000
-_TRIAL = {"stop": Stationarity(1e-3), "max_iter": 40}
+_TRIAL: dict[str, Any] = {"stop": Stationarity(1e-3), "max_iter": 40}
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,8 @@ class Strength:
         """
         if preset not in get_args(Preset) or not 0 < factor < math.inf:
             raise ValueError(
-                f"need a preset from {get_args(Preset)} and a positive strength, not {preset!r} and {factor}"
+                f"need a preset from {get_args(Preset)} and a positive strength, "
+                f"not {preset!r} and {factor}"
             )
         weight = factor * self.weight
         contrast = weight / self.stiffness
