@@ -31,7 +31,7 @@ class Network(nn.Module):
     def __init__(self, A, rounds):
         super().__init__()
         self.A, self.rounds, self.denoiser = A, rounds, Denoiser()
-        self.consistency = tq.nn.DataConsistency(A, strength=10.0, tolerance=3e-3)
+        self.consistency = tq.nn.DataConsistency(A, strength=60.0, tolerance=3e-3)
 
     def forward(self, data):
         x = tq.fbp(self.A, data, "hann")
@@ -61,7 +61,7 @@ def train(model, name, steps):
         return model(test_data)
 
 
-arguments = training_data.parse(__doc__, steps=150)
+arguments = training_data.parse(__doc__, steps=300)
 _, truth = training_data.load(arguments)
 A, scan = training_data.scanner(arguments)
 test_data = scan(truth)
@@ -69,6 +69,6 @@ results = {
     "FBP": tq.fbp(A, test_data, "hann"),
     # Its steps are cheaper, so it gets more of them.
     "CNN on FBP": train(Network(A, 0).to(arguments.device), "cnn", 4 * arguments.steps),
-    "with data consistency": train(Network(A, 2).to(arguments.device), "modl", arguments.steps),
+    "with data consistency": train(Network(A, 3).to(arguments.device), "modl", arguments.steps),
 }
 training_data.show(results, truth, arguments.output / "result.png")

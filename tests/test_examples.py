@@ -50,11 +50,22 @@ def test_a_script(command, expected, tmp_path, monkeypatch, capsys):
 
 
 def test_the_wheel_runs_the_demo_outside_the_checkout(tmp_path):
-    install = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--no-build-isolation"]
+    install = [
+        sys.executable,
+        "-m",
+        "pip",
+        "install",
+        "--quiet",
+        "--no-deps",
+        "--no-build-isolation",
+    ]
     subprocess.run([*install, "--target", tmp_path / "site", ROOT], check=True)
     assert (tmp_path / "site/torchqmm/py.typed").exists()
     program = "import torchqmm.cli.main as m; print(m.__file__); exit(m.main(['demo']))"
     environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
     options = {"cwd": tmp_path, "env": environment, "capture_output": True, "text": True}
     done = subprocess.run([sys.executable, "-c", program], check=True, **options)
-    assert done.stdout.startswith(str(tmp_path)) and (tmp_path / "results/demo/preview.png").exists()
+    assert (
+        done.stdout.startswith(str(tmp_path))
+    assert (tmp_path / "results/demo/preview.png").exists()
+    )

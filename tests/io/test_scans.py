@@ -128,9 +128,10 @@ def test_sinograms_in_text(content, tmp_path):
         "\n".join(f"{v:.2f}" for v in DEGREES),
         "Winkel\r\n" + "\r\n".join(f"{v:.2f}".replace(".", ",") for v in DEGREES),
         ", ".join(f"{v:g}" for v in [*DEGREES, 180]),
+        '"view","angle"\n' + "\n".join(f'"{k}","{v:g}"' for k, v in enumerate(DEGREES)),
         "view;angle (rad)\n" + "\n".join(f"{k};{math.radians(v)}" for k, v in enumerate(DEGREES)),
     ],
-    ids=range(4),
+    ids=range(5),
 )
 def test_lists_of_angles(content, tmp_path):
     np.save(tmp_path / "scan.npy", SINOGRAM.T)
@@ -244,6 +245,7 @@ def written(name, content):
         (written("scan.mat", b"MATLAB 5.0" * 30), "damaged"),
         (written("scan.csv", b"1,2,3\n4,x,6\n"), "line 2: 'x'"),
         (written("scan.csv", b"1,2,3\n4,5,6\n7,8\n"), "line 3 has 2"),
+        (written("scan.csv", b"0.5,#REF!,2.5\n4,5,6\n7,8,9\n"), "line 1: '#REF!'"),
         (written("scan.raw", b"1"), "type is unknown"),
         (written("scan.h5", b""), "empty"),
         (lambda folder: folder, "no numbered series"),

@@ -11,7 +11,7 @@ from helpers import F64, relative, small_ct, turn
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchqmm as tq
-from torchqmm.kernels import gpu, threads
+from torchqmm.kernels import gpu
 
 
 @pytest.mark.parametrize("check", ["interpret", "build"])
@@ -109,7 +109,7 @@ def test_the_torch_twins_solve_the_same_problem(storage, monkeypatch):
     expected = tq.solve(f, bounds=(0, None), max_iter=12)
     for module in list(sys.modules.values()):
         for name in ("compiled_for", "certainly"):
-            if getattr(module, "__name__", "").startswith("torchqmm") and module is not threads:
+            if getattr(module, "__name__", "").startswith("torchqmm"):
                 monkeypatch.setattr(module, name, lambda *_: False, raising=False)
     f.terms[0].operator.storage = storage
     assert relative(tq.solve(f.double(), bounds=(0, None), max_iter=12).x, expected.x) < 1e-9

@@ -187,6 +187,23 @@ def test_a_users_surrogate(method):
     assert autograd_gradient(loss, result.x).norm() < 1e-6
 
 
+def test_a_users_surrogate_may_use_autograd_and_bring_a_preconditioner():
+    stiffness, calls = torch.logspace(-4, 4, 9, dtype=F64), []
+
+    def surrogate(x):
+        value = (stiffness * (x.requires_grad_() - 1) ** 2).sum()
+        (gradient,) = torch.autograd.grad(value, x)
+        return tq.Surrogate(value, gradient, lambda d: 2 * stiffness * d, preconditioner=inverse)
+
+    def inverse(r):
+        calls.append(r)
+        return r / stiffness
+
+    result = tq.solve(surrogate, torch.zeros(9, dtype=F64), method="qmm")
+    assert calls and result.history.inner_iterations.tolist() == [0, 1]
+    assert relative(result.x, torch.ones(9)) < 1e-12
+
+
 def test_a_wrong_surrogate_is_reported():
     def too_flat(x):
         return tq.Surrogate((x**2).sum(), 2 * x, lambda d: d / 10)

@@ -14,7 +14,6 @@ from ..io.arrays import read_array
 from ..io.figures import save_mask, save_preview
 from ..io.scans import ScanFile
 from ..io.volumes import write_volume
-from ..kernels import memory
 from ..objectives.terms import Objective, Term
 from ..solvers.result import Result
 from ..solvers.solve import solve
@@ -123,7 +122,6 @@ def _simulate(config: CTConfig, simulation: Simulation) -> tuple[Prepared, Tenso
         config.model_copy(update={"corrections": config.corrections.model_copy(update=off)}), blank
     )
     A = prepared.operator
-    memory.require(16 * math.prod(shape), "cpu", "the phantom", "make image.shape smaller")
     truth = simulation.attenuation * phantoms.shepp_logan(A.in_shape, torch.float64)
     generator = torch.Generator().manual_seed(simulation.seed)
     prepared.sinogram.copy_(phantoms.add_photon_noise(A(truth), simulation.photons, generator))

@@ -10,6 +10,8 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from .. import __version__
 from ..solvers.result import ConvergenceWarning, Status
 from . import config, ct, ct_config, job
@@ -174,7 +176,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.simplefilter("ignore", ConvergenceWarning)  # The status says the same.
             warnings.showwarning = lambda message, *_, **__: _tell("warning", message)
             return _run(arguments)
-    except (ValueError, OSError, MemoryError) as error:
+    except (ValueError, OSError, MemoryError, torch.OutOfMemoryError) as error:
         _tell("error", error)
         return 2
     except KeyboardInterrupt:

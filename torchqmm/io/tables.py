@@ -4,13 +4,14 @@ import csv
 import math
 import re
 from pathlib import Path
+from unicodedata import normalize
 
 import numpy as np
 
 from .text import read_text
 
 _MISSING = {"", "na", "n/a", "#n/a", "null", "none"}
-_SPACES = str.maketrans({"\u00a0": " ", "\u202f": " ", "\u2212": "-", "\u200b": "", "°": ""})
+_SPACES = str.maketrans({"\u2212": "-", "\u200b": "", "°": ""})
 
 
 def read_table(path: Path) -> tuple[np.ndarray, list[str]]:
@@ -21,7 +22,9 @@ def read_table(path: Path) -> tuple[np.ndarray, list[str]]:
     """
     lines = {
         number: line
-        for number, line in enumerate(read_text(path).translate(_SPACES).split("\n"), 1)
+        for number, line in enumerate(
+            normalize("NFKC", read_text(path)).translate(_SPACES).split("\n"), 1
+        )
         if line.strip(' \t,;|"') and not line.lstrip(' "').startswith(("#", "%", "//", "sep="))
     }
     delimiter = _delimiter(list(lines.values())[len(lines) // 2 :])
@@ -36,7 +39,7 @@ def read_table(path: Path) -> tuple[np.ndarray, list[str]]:
         values = [_number(cell) for cell in cells]
         if None not in values:
             rows[number] = [value for value in values if value is not None]
-        elif rows:
+        elif rows or _is_mostly_data(cells, values):
             raise ValueError(f"line {number}: {cells[values.index(None)]!r} is not a number")
         else:
             header = [cell.strip() for cell in cells]
@@ -50,6 +53,8 @@ def read_table(path: Path) -> tuple[np.ndarray, list[str]]:
     filled = np.flatnonzero(~np.isnan(table).all(0))
     if not len(filled):
         raise ValueError("it holds no numbers")
+    if len(header) == width and all(header):
+        return table, header
     # Spreadsheets pad with empty columns. One that says NaN is a dead bin, and stays.
     last = next(reversed(lines.values())).strip(' "')
     used = slice(
@@ -59,8 +64,14 @@ def read_table(path: Path) -> tuple[np.ndarray, list[str]]:
     return table[:, used], header[used] if len(header) == width else header
 
 
+def _is_mostly_data(cells: list[str], values: list[float | None]) -> bool:
+    """Then it is a damaged row, and no header. Headers that number their columns use integers."""
+    numbers = [c for c, v in zip(cells, values, strict=True) if v is not None and not math.isnan(v)]
+    return 2 * len(numbers) >= len(cells) > 2 and not all(c.strip().isdigit() for c in numbers)
+
+
 def _delimiter(lines: list[str]) -> str:
-    bare = [re.sub(r'"[^"]*"', "0", line).strip(" ") for line in lines]
+    bare = [re.sub(r'"[^"]*"', "0.0", line).strip(" ") for line in lines]
     for mark in ";\t|":
         if all(mark in line for line in bare):
             return mark

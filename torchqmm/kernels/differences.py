@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 
 from . import gpu
-from .threads import array, compiled_for, jit, run_range
+from .dispatch import array, compiled_for
+from .jit import jit
+from .threads import run_range
 
 Spacing = tuple[float, ...]
 

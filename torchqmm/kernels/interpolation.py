@@ -8,7 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .threads import array, compiled_for, jit, run_range
+from .dispatch import array, compiled_for
+from .jit import jit
+from .threads import run_range
 
 
 def backproject(views: Tensor, matrices: Tensor, shape: tuple[int, ...]) -> Tensor:

@@ -11,7 +11,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import models, register_model
 
-from .threads import intrinsic
+from .jit import intrinsic
 
 
 class _Lanes(types.Type):

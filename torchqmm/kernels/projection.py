@@ -11,8 +11,8 @@ from torch import Tensor
 
 from . import gpu, memory, rays2d, rays3d
 from .csr import CsrPair
+from .dispatch import compiled_for
 from .rays import STRIP, Rays
-from .threads import compiled_for
 from .tiles import TiledProjector
 
 _TWIN_ENTRIES = 1 << 21  # How many weights the torch twin holds at a time.

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .jit import exact_jit
 from .rays import FLAT, LINE, SNAP, STRIP, Rays
-from .threads import exact_jit
 
 _NEGLIGIBLE = 1e-12
 

@@ -10,8 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .dispatch import array
+from .jit import exact_jit, jit
 from .rays import FLAT, LINE, SNAP, Rays
-from .threads import array, exact_jit, jit, run_range
+from .threads import run_range
 
 _BLOCK = 64  # Steps taken at a time, so that neighbouring rays find their voxels in cache.
 

@@ -16,9 +16,11 @@ import torch
 from torch import Tensor
 
 from . import lanes, rays2d
+from .dispatch import array
+from .jit import jit
 from .rays import Rays
 from .symmetry import find_symmetry
-from .threads import array, jit, parts_for, run, run_range
+from .threads import parts_for, run, run_range
 
 _TILE = 96
 _PITCH = _TILE + 1  # Odd, so that a column of a tile does not fall into one cache set.
@@ -82,10 +84,12 @@ class TiledProjector:
     def _project(self, images: np.ndarray, out: np.ndarray, stored: bool, squared: bool) -> None:
         width, parts = self._plan(images, stored)
         _, maps, targets, flipped = self.symmetry
+        # Unused lanes must not hold subnormal leftovers, which are slow.
+        blank = np.empty if len(images) * len(maps) == len(width) else np.zeros
         sums = _aligned((parts, len(targets) * self.rays.n_bins, len(width)), images.dtype)
 
         def task(part: int) -> None:
-            tile = _aligned((_TILE * _PITCH, len(width)), images.dtype)
+            tile = _aligned((_TILE * _PITCH, len(width)), images.dtype, blank)
             for blocks in self._blocks(part, parts, images.dtype, stored, squared):
                 for block in blocks:
                     _gather(*block, images, maps, tile, sums[part], width)

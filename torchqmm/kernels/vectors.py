@@ -4,7 +4,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .threads import array, compiled_for, jit, run_range
+from .dispatch import array, compiled_for
+from .jit import jit
+from .threads import run_range
 
 # Sums are formed chunk by chunk, so they do not depend on the batch or the number of threads.
 _CHUNK = 4096

@@ -7,7 +7,7 @@ from typing import Literal
 import torch
 from torch import Tensor, nn
 
-from ..kernels.threads import full_precision, outside_compiler
+from ..kernels.dispatch import full_precision, outside_compiler
 from ..objectives.potential import Potential
 from ..objectives.potentials import SmoothedIdentity
 from ..objectives.terms import Objective, Term

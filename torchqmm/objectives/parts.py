@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..kernels import collectives, differences, vectors
 from ..kernels import potentials as fused
-from ..kernels.threads import compiled_for
+from ..kernels.dispatch import compiled_for
 from ..operators.base import Shape
 from ..operators.gradient import Gradient
 from . import coefficients, potentials

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from ..kernels.threads import certainly
+from ..kernels.dispatch import certainly
 from ..operators.base import keep
 from .coefficients import Coefficient, at, checked
 

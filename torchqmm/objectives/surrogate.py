@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..kernels import vectors
-from ..kernels.threads import certainly
+from ..kernels.dispatch import certainly
 from ..operators.base import Shape, signs
 
 Images = list[Tensor]
@@ -132,7 +132,8 @@ class UserPoint(Point):
 
     def __init__(self, function: Callable[[Tensor], Surrogate], x: Tensor) -> None:
         self._function, self._shape = function, x.shape
-        self._given = given = function(x)
+        with torch.enable_grad():  # The function may well use autograd.
+            self._given = given = function(x.detach())
         if not isinstance(given, Surrogate):
             raise TypeError(
                 f"the function must return a torchqmm.Surrogate, not {type(given).__name__}"
@@ -147,16 +148,19 @@ class UserPoint(Point):
 
     @cached_property
     def value(self) -> Tensor:
-        return self._given.value.double().reshape(-1)
+        return self._given.value.detach().double().reshape(-1)
 
     @cached_property
     def gradient(self) -> Tensor:
-        return self._given.gradient.to(self.x.dtype).reshape(self.x.shape)
+        return self._given.gradient.detach().to(self.x.dtype).reshape(self.x.shape)
 
     def _flat(self, function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
-        return lambda v: (
-            function(v.to(self.x.dtype).reshape(self._shape)).to(v.dtype).reshape(v.shape)
-        )
+        def apply(v: Tensor) -> Tensor:
+            with torch.enable_grad():
+                out = function(v.to(self.x.dtype).reshape(self._shape))
+            return out.detach().to(v.dtype).reshape(v.shape)
+
+        return apply
 
     def probe(self, v: Tensor) -> Probe:
         product = self._flat(self._given.curvature)(v)

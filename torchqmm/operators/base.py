@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..kernels.threads import full_precision, outside_compiler
+from ..kernels.dispatch import full_precision, outside_compiler
 
 Shape = tuple[int, ...]
 _PROBES = 32

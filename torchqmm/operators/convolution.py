@@ -14,7 +14,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from ..kernels.threads import full_precision
+from ..kernels.dispatch import full_precision
 from .base import LinearOperator, as_shape, batch_shape, keep
 from .separable import Separable
 

@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..kernels.threads import full_precision
+from ..kernels.dispatch import full_precision
 from ..kernels.vectors import spread
 from ..objectives.hessian import hessian_of
 from ..objectives.surrogate import Probe

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..kernels.threads import certainly
+from ..kernels.dispatch import certainly
 from ..kernels.vectors import add_scaled, ratio, spread
 from ..objectives.surrogate import Images, Point
 from .bounds import Box

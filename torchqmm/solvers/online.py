@@ -88,6 +88,7 @@ class OnlineSubspace:
         self._blocks += 1
         return self._surrogate(self.x).value
 
+    @torch.no_grad()
     def _surrogate(self, x: Tensor) -> Surrogate:
         extended = torch.cat([x.flatten(), x.new_full((1,), -1)])
         pull = self._moments @ extended

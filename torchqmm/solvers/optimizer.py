@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..kernels.threads import full_precision
+from ..kernels.dispatch import full_precision
 from . import preconditioners
 from .bounds import Bounds
 from .driver import Driver, Problem, map_tensors

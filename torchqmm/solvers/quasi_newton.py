@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..kernels.threads import certainly
+from ..kernels.dispatch import certainly
 from ..kernels.vectors import combine, dots, spread
 from ..objectives.surrogate import Point
 from . import line, preconditioners

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from ..kernels.threads import full_precision, outside_compiler
+from ..kernels.dispatch import full_precision, outside_compiler
 from ..objectives.terms import Objective
 from . import implicit, methods
 from .bounds import Bounds

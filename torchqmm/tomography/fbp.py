@@ -7,8 +7,8 @@ import scipy.fft
 import torch
 from torch import Tensor
 
+from ..kernels.dispatch import full_precision
 from ..kernels.interpolation import backproject
-from ..kernels.threads import full_precision
 from ..operators.base import batch_shape
 from .geometry import Geometry
 from .projector import Projector

@@ -8,8 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..objectives.terms import Term
 from ..operators.base import LinearOperator
 from ..operators.sparse import SparseMatrix
+from ..solvers.footprint import require_memory
+from ..solvers.methods import _resolve
 from . import corrections
 from .axis import find_axis, find_axis_and_tilt, ordered_angles
 from .exterior import project_exterior
@@ -112,6 +115,8 @@ def prepare(
 
     geometry, axis = _geometry(scan, sinogram, angles, notes)
     projector = _projector(scan, geometry, sinogram.shape[1], shape, pixel_size, model)
+    fit = Term(projector)
+    require_memory(fit, 1, dtype, torch.device(device), _resolve(None, fit, bounded=True))
     levels = None
     if rings and (stripes := find_stripes(sinogram)).any():
         before, after = _ring_levels(projector, sinogram - stripes, stripes)

@@ -6,10 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..objectives.terms import Term
 from ..solvers.bounds import Bounds
-from ..solvers.footprint import require_memory
-from ..solvers.methods import _resolve
 from ..solvers.result import Result
 from ..solvers.solve import solve
 from ..solvers.stopping import Stationarity
@@ -52,9 +49,6 @@ def reconstruct(
 def choose_for(prepared: Prepared, preset: Preset, bounds: Bounds | None) -> Strength:
     """Of a stack, only the middle slices are used."""
     A, sinogram, weights = prepared.operator, prepared.sinogram, prepared.weights
-    require_memory(
-        Term(A, sinogram), 1, sinogram.dtype, sinogram.device, _resolve(None, None, True)
-    )
     if isinstance(A, Projector) and len(A.geometry.detector_shape) == 1 and sinogram[0].ndim == 2:
         first = (A.in_shape[0] - _SLICES_TO_CHOOSE_ON) // 2
         if first > 0:

@@ -1,0 +1,56 @@
+"""Decide how a tensor is to be handled, and keep torch's modes away from the kernels."""
+
+import contextlib
+import functools
+import sys
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numpy as np
+import torch
+from torch import Tensor
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def compiled_for(*tensors: Tensor) -> bool:
+    """Whether the CPU kernels can read these tensors; if not, the torch twins run."""
+    return all(
+        tensor.device.type == "cpu"
+        and tensor.dtype in (torch.float32, torch.float64)
+        and type(tensor) in (Tensor, torch.nn.Parameter)
+        for tensor in tensors
+    )
+
+
+def certainly(condition: Tensor) -> bool:
+    """Whether all of `condition` holds, if that is known without waiting for a device.
+
+    It guards shortcuts, so the code that follows a `False` must be right in every case.
+    """
+    return condition.is_cpu and type(condition) is Tensor and bool(condition.all())
+
+
+def full_precision(like: Tensor) -> contextlib.AbstractContextManager[Any]:
+    """Suspend autocast on the tensor's device."""
+    kind = like.device.type
+    active = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
+    return torch.autocast(kind, enabled=False) if active else contextlib.nullcontext()
+
+
+def outside_compiler(function: Function) -> Function:
+    """`torch.compiler.disable`, without the second that it takes to import the compiler."""
+    disabled: list[Any] = []
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **options: Any) -> Any:
+        if not disabled and "torch._dynamo" in sys.modules:
+            disabled.append(torch.compiler.disable(function))
+        return (disabled[0] if disabled else function)(*arguments, **options)
+
+    return cast(Function, call)
+
+
+def array(tensor: Tensor) -> np.ndarray:
+    """The tensor as a C-ordered array, sharing its memory if it is contiguous."""
+    return tensor.detach().contiguous().numpy()
