@@ -65,7 +65,5 @@ def test_the_wheel_runs_the_demo_outside_the_checkout(tmp_path):
     environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
     options = {"cwd": tmp_path, "env": environment, "capture_output": True, "text": True}
     done = subprocess.run([sys.executable, "-c", program], check=True, **options)
-    assert (
-        done.stdout.startswith(str(tmp_path))
+    assert done.stdout.startswith(str(tmp_path))
     assert (tmp_path / "results/demo/preview.png").exists()
-    )

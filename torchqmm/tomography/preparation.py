@@ -19,7 +19,7 @@ from .exterior import project_exterior
 from .fbp import fbp
 from .geometry import ConeBeam, FanBeam, Geometry, ParallelBeam
 from .projector import Model, Projector
-from .rings import find_stripes, ring_level
+from .rings import find_bands, find_stripes, ring_level
 from .scan import Scan
 
 
@@ -123,6 +123,12 @@ def prepare(
         if after < 0.9 * before:  # Otherwise they were more likely the object's own.
             sinogram, levels = sinogram - stripes, (before, after)
             notes.append(f"removed stripes; the ring level fell from {before:.2%} to {after:.2%}")
+            if (
+                not isinstance(geometry, ConeBeam)
+                and (bands := find_bands(projector, sinogram)).any()
+            ):
+                sinogram = sinogram - bands
+                notes.append("removed broad rings too")
     if beam_hardening:
         sinogram = corrections.correct_beam_hardening(sinogram, beam_hardening)
         notes.append(f"applied the beam-hardening polynomial {list(beam_hardening)}")

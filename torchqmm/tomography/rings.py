@@ -3,8 +3,19 @@
 import scipy.ndimage
 import torch
 from torch import Tensor
+from torch.nn.functional import avg_pool1d
+
+from ..objectives.potentials import GemanMcClure
+from ..objectives.terms import Term
+from ..operators.function import FunctionOperator
+from ..operators.gradient import Gradient
+from ..operators.identity import Identity
+from ..solvers.solve import solve
+from .fbp import fbp
+from .projector import Projector
 
 _SECTORS = 8
+_SMALL, _FLATTER = 160, 0.95
 
 
 def find_stripes(sinogram: Tensor) -> Tensor:
@@ -34,6 +45,50 @@ def find_stripes(sinogram: Tensor) -> Tensor:
     usual = (stripes.abs().median() * 1.48) ** 2
     evidence = torch.maximum(usual, stripes**2 / 8)
     return stripes * (1 - doubt / evidence).nan_to_num(0).clamp(min=0) * (evidence > 2 * doubt)
+
+
+def find_bands(projector: Projector, sinogram: Tensor) -> Tensor:
+    """Offsets too broad for `find_stripes`, for `(views, rows, bins)` of a 2D geometry.
+
+    They are the waves across the detector, 6 to 40 of them, whose rings leave a small FBP image
+    flattest. Real edges are outliers to that fit, even if they are circles about the axis. A row
+    that the fit does not flatten by a clear margin gets zero.
+    """
+    geometry, (views, rows, bins) = projector.geometry, sinogram.shape
+    factor, stride = max(1, bins // _SMALL), max(1, views // _SMALL)
+    count, vectors = bins // factor, geometry.vectors[::stride].clone()
+    vectors[:, 2:4] -= vectors[:, 4:] * (bins - count * factor) / 2
+    vectors[:, 4:] *= factor
+    small = type(geometry).from_vectors(vectors, count)
+    pixel = projector.pixel_size[-1] * min(projector.in_shape[-2:]) / count
+    side = round(0.7 * count)  # Well inside the field of view.
+    grid, gradient = Projector(small, (side, side), pixel), Gradient((side, side))
+
+    def slopes(data: Tensor) -> Tensor:
+        return gradient(fbp(grid, avg_pool1d(data, factor), "hann")).flatten(1)
+
+    cycles = torch.arange(12, min(80, count // 2))[:, None] / 2
+    across = (torch.arange(bins) + 0.5) / bins
+    taper = ((torch.minimum(across, 1 - across) / 0.1).clamp(max=1) * torch.pi / 2).sin() ** 2
+    waves = ((2 * torch.pi * cycles * across).cos() * taper).to(sinogram)
+    if not len(waves):
+        return torch.zeros_like(sinogram[0])
+    basis = slopes(waves[:, None].expand(-1, len(vectors), -1))
+    # A wide object would glow at the rim, so first bring both ends of each view to zero.
+    some, end = sinogram[::stride].transpose(0, 1), max(1, bins // 50)
+    first, last = some[..., :end].mean(2, keepdim=True), some[..., -end:].mean(2, keepdim=True)
+    observed = slopes(some - first.lerp(last, across.to(some)))
+    usual = observed.abs().median(1, keepdim=True).values
+    if not usual.all():
+        return torch.zeros_like(sinogram[0])
+    rings = FunctionOperator(
+        lambda c: c @ basis, (len(waves),), basis.shape[1:], lambda r: r @ basis.T
+    )
+    ridge = 0.003 * basis.square().sum(1).mean() / (2 * usual) ** 2  # For waves that hardly show.
+    f = Term(rings, observed, GemanMcClure(2 * usual)) + Term(Identity((len(waves),)), weight=ridge)
+    fit = solve(f, max_iter=30)
+    clear = fit.objective < _FLATTER * fit.history.objective[0]
+    return fit.x @ waves * clear[:, None]
 
 
 def ring_level(image: Tensor) -> float:
