@@ -104,7 +104,7 @@ def compare(name, arguments, axis):
             print(f"| {name} | {label} | not installed: {error.name} |")
             continue
         while (
-            label in (OURS, BASELINE) and len(trials) < 5 and len(trials) * trials[0][0][-1, 0] < 25
+            label in (OURS, BASELINE) and len(trials) < 5 and len(trials) * trials[0][0][-1, 0] < 13
         ):
             trials.append(run())
         timed[label] = sorted(trials, key=lambda trial: trial[0][-1, 0])[(len(trials) - 1) // 2]
@@ -147,7 +147,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("problems", nargs="*", default=[*PROBLEMS, "svmbir"])
     parser.add_argument("--device", default="cpu")
-    parser.add_argument("--limit", type=float, default=40, help="seconds allowed to a peer")
+    parser.add_argument("--limit", type=float, default=30, help="seconds allowed to a peer")
     parser.add_argument("--output", type=Path, default=Path("results/benchmark.png"))
     arguments = parser.parse_args()
     warnings.filterwarnings("ignore", "Sparse")

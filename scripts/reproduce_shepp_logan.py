@@ -6,7 +6,7 @@ import problems
 import torch
 from torchqmm.potentials import SmoothedIdentity, SmoothedPower
 from torchqmm.schedules import Geometric
-from torchqmm.stopping import EnergyNorm, GradientNorm
+from torchqmm.stopping import EnergyNorm, GradientNorm, Stationarity
 
 import torchqmm as tq
 
@@ -21,9 +21,9 @@ for name, options in {
     print(f"{name}: mean {psnr.mean():.2f} dB; by seed", *(f"{v:.2f}" for v in psnr), flush=True)
 
 if "--grid" in sys.argv:
-    for contraction, delay in [(1e-1, 2), (1e-1, 32), (1e-3, 4), (1e-6, 2), (1e-6, 32)]:
+    for contraction, delay in [(1e-1, 2), (1e-3, 4), (1e-1, 32), (1e-6, 2), (1e-6, 32)]:
         method = tq.methods.QMM(EnergyNorm(contraction, delay))
-        result = tq.solve(problems.shepp_logan().float(), method=method)
+        result = tq.solve(problems.shepp_logan().float(), method=method, stop=Stationarity(1e-4))
         pairs, psnr = result.history.inner_iterations.sum(), tq.metrics.psnr(result.x, truth)
         print(
             f"contraction {contraction:g}, delay {delay}: {result}, {pairs} pairs, {psnr:.3f} dB",

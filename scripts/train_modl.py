@@ -31,10 +31,10 @@ class Network(nn.Module):
     def __init__(self, A, rounds):
         super().__init__()
         self.A, self.rounds, self.denoiser = A, rounds, Denoiser()
-        self.consistency = tq.nn.DataConsistency(A, strength=60.0, tolerance=3e-3)
+        self.consistency = tq.nn.DataConsistency(A, strength=2.0, tolerance=1e-2)
 
     def forward(self, data):
-        x = tq.fbp(self.A, data, "hann")
+        x = tq.fbp(self.A, data)
         for _ in range(self.rounds):
             x = self.consistency(self.denoiser(x), data)
         return self.denoiser(x)
@@ -61,12 +61,12 @@ def train(model, name, steps):
         return model(test_data)
 
 
-arguments = training_data.parse(__doc__, steps=300)
+arguments = training_data.parse(__doc__, steps=200, noise=0.001)
 _, truth = training_data.load(arguments)
 A, scan = training_data.scanner(arguments)
 test_data = scan(truth)
 results = {
-    "FBP": tq.fbp(A, test_data, "hann"),
+    "FBP": tq.fbp(A, test_data),
     # Its steps are cheaper, so it gets more of them.
     "CNN on FBP": train(Network(A, 0).to(arguments.device), "cnn", 4 * arguments.steps),
     "with data consistency": train(Network(A, 3).to(arguments.device), "modl", arguments.steps),

@@ -16,11 +16,12 @@ TRAINING = ["astronaut", "brick", "chelsea", "coffee", "grass", "gravel", "moon"
 TEST = ["camera", "coins", "immunohistochemistry", "clock"]
 
 
-def parse(description, steps):
+def parse(description, steps, noise):
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--images", default="phantoms", help="phantoms, photos, or an ImageFolder")
     parser.add_argument("--size", type=int, default=64)
     parser.add_argument("--views", type=int, default=16)
+    parser.add_argument("--noise", type=float, default=noise, help="relative to a typical ray")
     parser.add_argument("--steps", type=int, default=steps)
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--output", type=Path, default=Path("results", Path(parser.prog).stem))
@@ -60,14 +61,14 @@ def plain(images, arguments):
 
 
 def scanner(arguments):
-    """The projector, and a function that scans images with noise of 1 % of a typical integral."""
+    """The projector, and a function that scans images with noise."""
     angles = torch.arange(arguments.views, dtype=torch.float64) * torch.pi / arguments.views
     size = arguments.size
     A = tq.Projector(tq.ParallelBeam(angles, size * 3 // 2), (size, size), model="linear")
 
     def scan(images):
         clean = A(images)
-        return clean + 0.004 * size * torch.randn_like(clean)
+        return clean + 0.4 * size * arguments.noise * torch.randn_like(clean)
 
     return A, scan
 

@@ -54,7 +54,7 @@ def find_bands(projector: Projector, sinogram: Tensor) -> Tensor:
     flattest. Real edges are outliers to that fit, even if they are circles about the axis. A row
     that the fit does not flatten by a clear margin gets zero.
     """
-    geometry, (views, rows, bins) = projector.geometry, sinogram.shape
+    geometry, (views, _, bins) = projector.geometry, sinogram.shape
     factor, stride = max(1, bins // _SMALL), max(1, views // _SMALL)
     count, vectors = bins // factor, geometry.vectors[::stride].clone()
     vectors[:, 2:4] -= vectors[:, 4:] * (bins - count * factor) / 2
