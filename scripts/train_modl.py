@@ -31,13 +31,13 @@ class Network(nn.Module):
     def __init__(self, A, rounds):
         super().__init__()
         self.A, self.rounds, self.denoiser = A, rounds, Denoiser()
-        self.consistency = tq.nn.DataConsistency(A, strength=2.0, tolerance=1e-2)
+        self.consistency = tq.nn.DataConsistency(A, strength=15.0, tolerance=1e-2)
 
     def forward(self, data):
         x = tq.fbp(self.A, data)
         for _ in range(self.rounds):
             x = self.consistency(self.denoiser(x), data)
-        return self.denoiser(x)
+        return x if self.rounds else self.denoiser(x)
 
 
 def train(model, name, steps):
@@ -45,7 +45,7 @@ def train(model, name, steps):
     adam = torch.optim.Adam(
         [{"params": model.denoiser.parameters()}, {"params": model.consistency.parameters()}]
     )
-    schedule = torch.optim.lr_scheduler.OneCycleLR(adam, [3e-3, 0.03], total_steps=steps)
+    schedule = torch.optim.lr_scheduler.OneCycleLR(adam, [5e-3, 0.003], total_steps=steps)
     for step, images in enumerate(bar := tqdm(batches, name, steps), 1):
         loss = (model(scan(images)) - images).square().mean().log()
         adam.zero_grad()
@@ -61,14 +61,14 @@ def train(model, name, steps):
         return model(test_data)
 
 
-arguments = training_data.parse(__doc__, steps=200, noise=0.001)
+arguments = training_data.parse(__doc__, steps=150, noise=0.001)
 _, truth = training_data.load(arguments)
 A, scan = training_data.scanner(arguments)
 test_data = scan(truth)
 results = {
     "FBP": tq.fbp(A, test_data),
     # Its steps are cheaper, so it gets more of them.
-    "CNN on FBP": train(Network(A, 0).to(arguments.device), "cnn", 4 * arguments.steps),
+    "CNN on FBP": train(Network(A, 0).to(arguments.device), "cnn", 3 * arguments.steps),
     "with data consistency": train(Network(A, 3).to(arguments.device), "modl", arguments.steps),
 }
 training_data.show(results, truth, arguments.output / "result.png")

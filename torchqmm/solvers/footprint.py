@@ -10,7 +10,7 @@ from ..operators.gradient import Gradient
 from .method import Method
 
 # In copies of the unknown and of each stored residual: measured peaks, rounded up.
-_IMAGES, _RESIDUALS = 15, 7
+_IMAGES, _RESIDUALS = 16, 7
 
 
 def require_memory(
