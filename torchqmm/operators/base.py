@@ -38,8 +38,6 @@ class LinearOperator(nn.Module):
     _undersampling: float | None = None
     # Whether each rank holds only a share of the "outputs", or of "both" inputs and outputs.
     _sharded: str | None = None
-    # Along each axis, how far apart two inputs of one output can be; None if there is no limit.
-    _reach: Shape | None = None
     # No row and no column holds more than one nonzero.
     _selects: bool = False
 

@@ -73,7 +73,6 @@ class Convolution(LinearOperator):
         super().__init__(shape, (*taps.shape[: -len(shape)], *kept))
         self.boundary, self.method = boundary, method
         keep(self, "kernel", taps if taps.is_floating_point() else taps.double())
-        self._reach = None if boundary == "periodic" else tuple(k - 1 for k in self._sizes)
         self._factored: dict[Any, Separable | None] = {}
 
     def forward(self, x: Tensor) -> Tensor:
