@@ -11,6 +11,14 @@ from ..operators.base import Shape
 Bounds = tuple[float | Tensor | None, float | Tensor | None]
 
 
+def as_tensors(bounds: Bounds | None, like: Tensor) -> list[Tensor | None]:
+    """The two bounds, in the dtype and on the device of `like`. They stay differentiable."""
+    return [
+        None if bound is None else torch.as_tensor(bound, dtype=like.dtype, device=like.device)
+        for bound in bounds or (None, None)
+    ]
+
+
 class Box:
     """`lower <= x <= upper`, for x with a flattened batch."""
 

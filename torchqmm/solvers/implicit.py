@@ -20,7 +20,7 @@ from ..objectives.surrogate import Probe
 from ..objectives.terms import Objective
 from ..operators.base import LinearOperator
 from . import preconditioners
-from .bounds import Bounds
+from .bounds import Bounds, as_tensors
 from .pcg import Solution, pcg, restricted
 from .result import ConvergenceWarning, Result
 
@@ -36,10 +36,7 @@ def may_need_gradients(f: Objective, bounds: Bounds | None) -> bool:
 def attach(f: Objective, result: Result, bounds: Bounds | None, tolerance: float) -> Result:
     """The same result, with `x` and `objective` differentiable."""
     x = result.x
-    lower, upper = (
-        None if b is None else torch.as_tensor(b, dtype=x.dtype, device=x.device)
-        for b in bounds or (None, None)
-    )
+    lower, upper = as_tensors(bounds, x)
     free = torch.ones_like(x, dtype=torch.bool)
     for bound, side in ((lower, 1), (upper, -1)):
         if bound is not None:

@@ -4,16 +4,13 @@ import torch
 from torch import Tensor
 
 from ..objectives.terms import Objective, Term
-from .bounds import Bounds
+from .bounds import Bounds, as_tensors
 
 
 def unrolled(f: Objective, x: Tensor, iterations: int, bounds: Bounds | None = None) -> Tensor:
     """Memory grows with `iterations`, but the gradient is exact for what was computed."""
     terms, axes = f.terms, len(f.in_shape)
-    lower, upper = (
-        None if b is None else torch.as_tensor(b, dtype=x.dtype, device=x.device)
-        for b in bounds or (None, None)
-    )
+    lower, upper = as_tensors(bounds, x)
     bounded = lower is not None or upper is not None
     x = x.clamp(lower, upper) if bounded else x
     residuals = [term._residual(x) for term in terms]
