@@ -254,3 +254,12 @@ def test_bounds_are_met_exactly_in_float32():
 def test_bad_arguments_are_explained(options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         tq.solve(small_ct(), **options)
+
+
+def test_the_first_step_from_scratch_follows_the_fbp():
+    f = small_ct(size=32, views=48)
+    fit = f.terms[0]
+    first = tq.solve(f, max_iter=1)
+    assert first.history.objective[0] == f(torch.zeros_like(first.x))
+    assert relative(first.x, tq.fbp(fit.operator, fit.data, "hann")) < 0.1
+    assert first.objective < tq.solve(f, method="quasi-newton", max_iter=1).objective / 2

@@ -19,8 +19,10 @@ def backproject(views: Tensor, matrices: Tensor, shape: tuple[int, ...]) -> Tens
         return twin(views, matrices, shape)
     out = views.new_zeros(len(views), *shape)
     padded = array(torch.nn.functional.pad(views, (1, 1, 1, 1)))
+    planar = views.shape[2] == shape[0] == 1 and not matrices[:, 2].any()
     work = out.numel() * len(matrices)
-    run_range(_backproject, out[..., 0].numel(), work, padded, array(matrices), out.numpy())
+    kernel = _backproject_plane if planar else _backproject
+    run_range(kernel, out[..., 0].numel(), work, padded, array(matrices), out.numpy())
     return out
 
 
@@ -60,3 +62,26 @@ def _backproject(
                     near = (1 - a) * view[u(i), u(j)] + a * view[u(i), u(j + 1)]
                     far = (1 - a) * view[u(i + 1), u(j)] + a * view[u(i + 1), u(j + 1)]
                     result[x] += ((1 - b) * near + b * far) * inverse * inverse
+
+
+@jit
+def _backproject_plane(
+    start: int, stop: int, padded: np.ndarray, matrices: np.ndarray, out: np.ndarray
+) -> None:
+    """One slice from one detector row. The divisions have a loop of their own, which vectorizes."""
+    rows, columns, last = out.shape[2], out.shape[3], padded.shape[3] - 1.0
+    places, gains = np.empty(columns), np.empty(columns)
+    for line in range(start, stop):
+        n, y = divmod(line, rows)
+        result = out[n, 0, y]
+        for v in range(len(matrices)):
+            m, view = matrices[v], padded[n, v, 1]
+            w0, a0, dw, da = m[0, 1] * y + m[0, 3], m[1, 1] * y + m[1, 3], m[0, 2], m[1, 2]
+            for x in range(columns):
+                inverse = 1 / (w0 + dw * x)
+                a = (a0 + da * x) * inverse + 1
+                seen = (inverse > 0) & (a >= 0) & (a < last)
+                places[x], gains[x] = a if seen else 0, inverse * inverse if seen else 0
+            for x in range(columns):
+                j = np.uint32(places[x])
+                result[x] += (view[j] + (places[x] - j) * (view[j + 1] - view[j])) * gains[x]

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..operators.base import Shape
-from .parts import FlatTerm, Part
+from .parts import FlatTerm, Part, ResidualPart
 from .surrogate import Images, Point, Probe
 
 if TYPE_CHECKING:
@@ -54,6 +54,14 @@ class SumPoint(Point):
 
     def diagonal(self) -> Tensor:
         return _sum(part.diagonal() for part in self.parts).expand_as(self.x)
+
+    def shortcut(self, dtype: torch.dtype) -> Tensor | None:
+        for part in self.parts:
+            if isinstance(part, ResidualPart) and part.flat.data is not None:
+                misfit = torch.where(part.q > 0, -part.residual, 0).to(dtype)
+                if (step := part.flat.operator._invert(misfit)) is not None:
+                    return step
+        return None
 
     def total(self, share: Tensor) -> Tensor:
         return self.parts[0].flat.total_over_x(share)

@@ -80,6 +80,10 @@ class Point(ABC):
         """The problem's own preconditioner, if it has one."""
         return None
 
+    def shortcut(self, dtype: torch.dtype) -> Tensor | None:
+        """A step that should fit the data roughly, if the problem knows one."""
+        return None
+
     def staged(self, stage: int | None) -> Self:
         """The surrogate of another continuation step, at the same point."""
         return self

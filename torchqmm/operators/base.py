@@ -89,6 +89,10 @@ class LinearOperator(nn.Module):
         """The product with the matrix of squared entries, if that is known."""
         return None
 
+    def _invert(self, y: Tensor) -> Tensor | None:
+        """A rough inverse that costs about one product, if there is one."""
+        return None
+
     # The algebra's classes derive from this one, so they are imported when first needed.
     @property
     def T(self) -> "LinearOperator":

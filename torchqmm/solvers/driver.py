@@ -52,6 +52,7 @@ class Driver:
         self.box = None if bounds is None else Box(bounds, shape, point.x)
         self.point = point if self.box is None else point.at(self.box.clamp(point.x))
         self.memory: State = {}
+        self.takes_shortcut = False  # Whether the first step is the problem's, not the method's.
         self.dtype = point.x.dtype
         self._refreshed = np.zeros((2, len(point.x)))  # When, and the gradient norms then.
 
@@ -103,7 +104,7 @@ class Driver:
     def step(self) -> None:
         monitor, settled = self.monitor, self.point.stage is None
         before = self.point.x, self.point.value if settled else None
-        self.point, inner = self.method._step(self._situation(), self.memory)
+        self.point, inner = self._advance(self._situation())
         iteration = monitor.iteration + 1
         self.point = self.point.staged(self._stage(iteration))
         early = iteration & (iteration - 1) == 0  # The curvature changes fastest at first.
@@ -138,6 +139,14 @@ class Driver:
         point = self.point.at(self.point.x) if self.point.drifts else self.point
         objective = point.staged(None).value.to(point.x.dtype).view(self.batch)
         return Result(self.x, objective, self.monitor.statuses, self.monitor.history(self.batch))
+
+    def _advance(self, now: Situation) -> tuple[Point, Tensor | int]:
+        first = self.takes_shortcut and self.monitor.iteration == 0
+        if not first or (step := now.point.shortcut(now.dtype)) is None:
+            return self.method._step(now, self.memory)
+        descends = spread(now.point.dot(now.gradient, step) < 0, step)
+        step = torch.where(descends, step, (-now.gradient / now.diagonal).to(step.dtype))
+        return now.search(step).point, 2
 
     def _stage(self, iteration: int) -> int | None:
         stage = iteration // self.method._per_stage

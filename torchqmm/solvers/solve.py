@@ -63,6 +63,7 @@ def solve(
     Args:
         f: A sum of terms, or a function from x to a `Surrogate`.
         x0: The start, which is not changed; by default zero, with the data's dtype and device.
+            With neither `x0` nor `method`, the first step of a CT problem is along its FBP.
         method: `"quasi-newton"`, `"qmm"`, `"3mg"`, `"gradient"`, or one of `tq.methods`.
             By default 3MG for least squares without bounds, and otherwise quasi-Newton.
         stop: One of `tq.stopping`'s outer rules; by default `Stationarity()`.
@@ -80,6 +81,7 @@ def solve(
     Warns:
         ConvergenceWarning: If the run ends unconverged, other than by your `max_iter` or callback.
     """
+    from_scratch = x0 is None and method is None
     if x0 is None:
         if not isinstance(f, Objective):
             raise TypeError("solve needs a start x0 unless f is a sum of terms")
@@ -87,6 +89,7 @@ def solve(
     with full_precision(x0):
         with torch.no_grad():
             driver = Driver.of(f, x0, methods._resolve(method, f, bounds is not None), stop, bounds)
+            driver.takes_shortcut = from_scratch
             saver = (
                 None
                 if checkpoint is None

@@ -47,8 +47,7 @@ def fbp(projector: Projector, sinogram: Tensor, window: str = "ramp") -> Tensor:
     if not sinogram.is_floating_point():
         raise TypeError(f"fbp takes floating-point line integrals, not {sinogram.dtype}")
     geometry, bins = projector.geometry, projector.geometry.n_bins
-    heights = geometry._parts()[:, 0, 2:] / geometry._parts()[:, 0].norm(dim=1, keepdim=True)
-    if heights.numel() and heights.max() - heights.min() > 0.01:
+    if not is_circular(geometry):
         raise ValueError(
             "fbp needs a circular orbit about z; for a helix or another path, use solve"
         )
@@ -74,6 +73,13 @@ def fbp(projector: Projector, sinogram: Tensor, window: str = "ramp") -> Tensor:
             filtered = torch.fft.irfft(torch.fft.rfft(padded, length) * response, length)
             image = image + backproject(filtered[..., : bins + 2 * margin], matrices[views], shape)
     return image.reshape(*batch, *projector.in_shape).to(sinogram.dtype)
+
+
+def is_circular(geometry: Geometry) -> bool:
+    """Whether the sources lie in a plane across z."""
+    sources = geometry._parts()[:, 0]
+    heights = sources[:, 2:] / sources.norm(dim=1, keepdim=True)
+    return not heights.numel() or bool(heights.max() - heights.min() <= 0.01)
 
 
 def _ramp(length: int, window: str) -> Tensor:

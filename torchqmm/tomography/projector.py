@@ -93,6 +93,11 @@ class Projector(KernelOperator):
             out if transposed else out.reshape(*x.shape[:2], *self.out_shape[::2]).transpose(1, 2)
         )
 
+    def _invert(self, y: Tensor) -> Tensor | None:
+        from .fbp import fbp, is_circular  # That module needs this one.
+
+        return fbp(self, y, "hann") if is_circular(self.geometry) else None
+
     def _views(self) -> np.ndarray:
         """The geometry in array indices: the source, the first bin and the detector's steps."""
         parts = self.geometry._parts().numpy()
