@@ -29,6 +29,8 @@ PROBLEMS = {  # The objective, the tolerance of the gradient rule, and a lower b
     "nonnegative": (problems.walnut, 1e-5, 0.0),
     "framelet": (problems.walnut_framelet, 1e-5, None),
     "shepp-logan": (problems.shepp_logan, 1e-6, None),
+    "peppers": (problems.peppers, 1e-6, None),
+    "barbara": (problems.barbara, 1e-6, None),
     "stack": (partial(problems.walnut_irregular, 16), 1e-5, None),
 }
 OURS, BASELINE = "tq.solve", "SciPy L-BFGS-B (baseline)"
@@ -71,12 +73,20 @@ def contenders(name, device, limit):
     ours = partial(time_ours, f, tolerance, lower)
     if name == "stack":
         return {OURS: ours}
-    problem = peers.HandWritten(f, device)
+    restoration = name in ("peppers", "barbara")
+    problem = (peers.Convolved if restoration else peers.HandWritten)(f, device)
     others = {BASELINE: partial(peers.scipy_peer, "L-BFGS-B", lower=lower, continuation=True)}
     runs = {OURS: ours}
     if f.continuation_steps:
         others["the baseline without continuation"] = partial(peers.scipy_peer, "L-BFGS-B")
+    if restoration:  # Torch's convolutions are several times faster in single precision.
+        narrow = peers.Convolved(f, device, torch.float32)
+        others["the baseline in float32"] = lambda _, record: others[BASELINE](narrow, record)
     if name == "walnut":
+        start = tq.solve(f, max_iter=1).x.flatten().cpu().numpy()
+        others["the baseline, given our first step"] = partial(
+            peers.scipy_peer, "L-BFGS-B", start=start
+        )
         runs["tq.solve, 3MG"] = partial(ours, method="3mg")
         runs["tq.solve, the paper's QMM"] = partial(
             ours, method=tq.methods.QMM(tq.stopping.EnergyNorm(0.1, 1))
@@ -95,6 +105,12 @@ def contenders(name, device, limit):
     }
 
 
+def first_under(rows, objective):
+    """When the objective first fell that low."""
+    times = rows[rows[:, 1] <= objective, 0]
+    return f"{times[0]:.2f}" if len(times) else "–"
+
+
 def compare(name, arguments, axis):
     timed = {}
     for label, run in contenders(name, arguments.device, arguments.limit).items():
@@ -110,13 +126,11 @@ def compare(name, arguments, axis):
         timed[label] = sorted(trials, key=lambda trial: trial[0][-1, 0])[(len(trials) - 1) // 2]
     lowest = min(rows[:, 1].min() for rows, met, _ in timed.values() if met)
     for label, (rows, met, pairs) in timed.items():
-        close = rows[rows[:, 1] <= lowest * (1 + 1e-4), 0]
         seconds = f"{rows[-1, 0]:.2f}" if met else f"not in {rows[-1, 0]:.0f}"
-        gap = f"{close[0]:.2f}" if len(close) else "–"
-        print(
-            f"| {name} | {label} | {seconds} | {gap} | {pairs} | {rows[:, 1].min():.6f} |",
-            flush=True,
-        )
+        reached = rows[:, 1].min()
+        cells = [name, label, seconds, first_under(rows, lowest * (1 + 1e-4)), pairs]
+        cells += [f"{reached:.6f}", first_under(timed[OURS][0], reached * (1 + 1e-9))]
+        print("", *cells, "", sep=" | ", flush=True)
         axis.semilogy(
             rows[:, 0], np.minimum.accumulate(rows[:, 1]) / lowest - 1 + 1e-12, label=label
         )
@@ -153,7 +167,9 @@ def main():
     warnings.filterwarnings("ignore", "Sparse")
     names = [name for name in arguments.problems if name != "svmbir"]
     figure = Figure((5 * max(1, len(names)), 4), layout="constrained")
-    print("| problem | solver | seconds to the rule | to a gap of 1e-4 | pairs | objective |")
+    print(
+        "| problem | solver | s to the rule | to a gap of 1e-4 | pairs | objective | ours there |"
+    )
     with threadpool_limits(1, "blas"):  # Idle BLAS threads would spin against torch's.
         for number, name in enumerate(names, 1):
             compare(name, arguments, figure.add_subplot(1, len(names), number))

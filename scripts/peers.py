@@ -7,6 +7,7 @@ import numpy as np
 import scipy.optimize
 import scipy.sparse
 import torch
+from torch.nn.functional import conv2d, pad
 
 import torchqmm as tq
 from torchqmm import potentials as P
@@ -60,10 +61,19 @@ def by_hand(potential, squared, step):
             return value, slope
         first, first_slope = by_hand(potential.start, squared, step)
         return share * value + (1 - share) * first, first_slope.lerp_(slope, share)
+    if isinstance(potential, P.Square):
+        return squared.sum(), squared.new_tensor(2.0)
     scale = potential.scale(step) if callable(potential.scale) else potential.scale
     shifted = (squared / scale**2).add_(1)
     if isinstance(potential, P.Lorentzian):
         return shifted.log().sum(), shifted.reciprocal_().mul_(2 / scale**2)
+    if isinstance(potential, P.GemanMcClure):
+        inverse = shifted.reciprocal_()
+        return (1 - inverse).sum(), inverse.square_().mul_(2 / scale**2)
+    if isinstance(potential, P.Huber):
+        size = (squared / scale**2).sqrt_()
+        inner = size.clamp(max=1)
+        return (inner * (size - inner / 2)).sum(), size.clamp_(min=1).reciprocal_() / scale**2
     root = shifted.sqrt_()
     if isinstance(potential, P.SmoothedPower):
         fourth = root.sqrt()
@@ -98,7 +108,61 @@ class HandWritten:
         return float(residual @ residual + value), gradient
 
 
-def scipy_peer(method, problem, record, lower=None, continuation=False):
+def as_convolutions(operator, **placement):
+    """The operator of a restoration problem, on `(1, 1, rows, columns)`, in torch's own layers."""
+    if isinstance(operator, tq.Mask):
+        return lambda x: x * operator.keep
+    if isinstance(operator, tq.Convolution):
+        return functools.partial(
+            conv2d, weight=operator.kernel.flip(0, 1)[None, None].to(**placement)
+        )
+    if isinstance(operator, tq.PatchDST):
+        return functools.partial(
+            conv2d, weight=operator.matrix.view(64, 1, 8, 8).to(**placement), stride=2
+        )
+    if isinstance(operator, tq.Gradient):
+        return lambda x: torch.cat(
+            [pad(x.diff(dim=2), (0, 0, 0, 1)), pad(x.diff(dim=3), (0, 1))], 1
+        )
+    taps = torch.tensor([[1, 2, 1], [2**0.5, 0, -(2**0.5)], [-1, 2, -1]], **placement) / 4
+    bank = (taps[:, None, :, None] * taps[:, None, :]).view(9, 1, 3, 3)
+
+    def mirrored(x, width):
+        for dim in (2, 3):
+            x = torch.cat(
+                [x.narrow(dim, 0, width).flip(dim), x, x.narrow(dim, -width, width).flip(dim)], dim
+            )
+        return x
+
+    def framelet(x):
+        low, fine = conv2d(mirrored(x, 1), bank).split([1, 8], 1)
+        return torch.cat([fine, conv2d(mirrored(low, 2), bank[1:], dilation=2)], 1)
+
+    return framelet
+
+
+class Convolved:
+    """As `HandWritten`, for restoration: the potentials by hand, the adjoints by autograd."""
+
+    def __init__(self, f, device, dtype=torch.float64):
+        self.f, self.device, self.dtype, self.size = f, device, dtype, int(np.prod(f.in_shape))
+        self.operators = [as_convolutions(t.operator, dtype=dtype, device=device) for t in f.terms]
+        x = 255 * torch.rand(f.in_shape, dtype=torch.float64, device=device)
+        assert abs(self(x)[0] / f(x) - 1) < 1e-5
+
+    def __call__(self, flat, step=None):
+        x = flat.to(self.dtype).view(1, 1, *self.f.in_shape).requires_grad_()
+        images, pulls, total = [operator(x) for operator in self.operators], [], 0.0
+        for term, image in zip(self.f.terms, images, strict=True):
+            residual = image.detach() if term.data is None else image.detach() - term.data.to(x)
+            squared = (residual**2).sum(1, keepdim=True) if term.group_dims else residual**2
+            value, slope = by_hand(term.potential, squared, step)
+            total += term.weight * float(value)
+            pulls.append(slope.mul_(term.weight) * residual)
+        return total, torch.autograd.grad(images, x, pulls)[0].flatten().double()
+
+
+def scipy_peer(method, problem, record, lower=None, continuation=False, start=None):
     def evaluate(flat, step=None):
         x = torch.from_numpy(flat).to(problem.device)
         value, gradient = problem(x, step)
@@ -120,7 +184,7 @@ def scipy_peer(method, problem, record, lower=None, continuation=False):
     minimize = functools.partial(
         scipy.optimize.minimize, evaluate, jac=True, method=method, bounds=bounds
     )
-    x = np.zeros(problem.size)
+    x = np.zeros(problem.size) if start is None else start
     # A restart costs L-BFGS its memory, so it takes every fifth continuation step, for longer.
     for step in range(0, problem.f.continuation_steps if continuation else 0, 5):
         x = minimize(x, args=(step,), options={**options, "maxiter": 15}).x

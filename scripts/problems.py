@@ -86,3 +86,42 @@ def shepp_logan(potential=None, weight=0.016, seed=0):
     return tq.Term(A, sinogram, weight=live) + tq.Term(
         tq.Gradient((256, 256)), None, potential, weight
     )
+
+
+def picture(name):
+    return torch.tensor(imread(data(f"images/{name}.png")), dtype=F64)
+
+
+def sharpening(final):
+    return P.Blend(P.MinimalSurfaces(final.scale), final, Linear(0, 1, 25))
+
+
+def peppers_truth():
+    return picture("peppers256")[1:-1, 1:-1]
+
+
+def peppers(seed=0, weights=(0.11, 0.05), impulses=0.2):
+    """Section 8.3 of Robini, Yang and Zhu (2018)."""
+    truth, generator = peppers_truth(), torch.Generator().manual_seed(seed)
+    blur = tq.Convolution(truth.shape, tq.restoration.gaussian_kernel(1, 7), "valid")
+    observed, sigma = tq.restoration.add_noise(blur(truth), 30, impulses, generator)
+    variation = P.SmoothedIdentity(Linear(10, 0.1, 25))
+    return (
+        tq.Term(blur, observed, P.Huber(sigma))
+        + tq.Term(tq.Framelet(truth.shape), None, sharpening(P.Lorentzian()), weights[0])
+        + tq.Term(tq.Gradient(truth.shape), None, variation, weights[1])
+    )
+
+
+def barbara_truth():
+    return picture("barbara512")[:256, 256:]
+
+
+def barbara(seed=0, learnt=True):
+    """Section 8.4: the transform is learnt from the other three quadrants."""
+    whole, truth = picture("barbara512"), barbara_truth()
+    sparse = tq.restoration.learn_transform([whole[:256, :256], whole[256:]]) if learnt else None
+    known = tq.restoration.random_mask(truth.shape, 0.2, torch.Generator().manual_seed(seed))
+    return tq.Term(tq.Mask(known), truth * known) + tq.Term(
+        tq.PatchDST(truth.shape, 8, 2, sparse), None, sharpening(P.GemanMcClure(5.0)), 7.9e-6
+    )

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from torchqmm.cli.main import _parser
+from torchqmm.cli.arguments import parser
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -26,7 +26,7 @@ def test_a_page(page, tmp_path, monkeypatch):
     exec("\n".join(blocks(page, "python")), {"__name__": "example"})
     for line in "".join(blocks(page, "sh")).splitlines():
         if line.startswith("torchqmm "):
-            assert _parser().parse_args(shlex.split(line, comments=True)[1:]).command
+            assert parser().parse_args(shlex.split(line, comments=True)[1:]).command
     for target in re.findall(r"\]\(([^)#]+)", page.read_text(encoding="utf-8")):
         assert (page.parent / target).exists()
 

@@ -5,7 +5,7 @@ The public API is what this module exports. Every other module path is private.
 
 import sys as _sys
 
-from . import ct, metrics, nn
+from . import ct, metrics, nn, restoration
 from .objectives import potentials, schedules
 from .objectives.surrogate import Surrogate
 from .objectives.terms import Objective, Term
@@ -14,11 +14,13 @@ from .operators.algebra import Stack
 from .operators.base import LinearOperator
 from .operators.checks import dot_test
 from .operators.convolution import Convolution
+from .operators.decimation import Decimation
 from .operators.framelet import Framelet
 from .operators.function import FunctionOperator
 from .operators.gradient import Gradient
 from .operators.identity import Identity
 from .operators.mask import Mask
+from .operators.patch_dst import PatchDST
 from .operators.sparse import SparseMatrix
 from .solvers import methods, stopping
 from .solvers.online import OnlineSubspace
@@ -34,6 +36,7 @@ __all__ = [
     "ConeBeam",
     "ConvergenceWarning",
     "Convolution",
+    "Decimation",
     "FanBeam",
     "Framelet",
     "FunctionOperator",
@@ -46,6 +49,7 @@ __all__ = [
     "Objective",
     "OnlineSubspace",
     "ParallelBeam",
+    "PatchDST",
     "Projector",
     "QMMOptimizer",
     "Result",
@@ -63,6 +67,7 @@ __all__ = [
     "nn",
     "phantoms",
     "potentials",
+    "restoration",
     "schedules",
     "solve",
     "stopping",

@@ -1,4 +1,3 @@
-import json
 import re
 import subprocess
 import sys
@@ -8,14 +7,13 @@ import h5py
 import numpy as np
 import pytest
 import torch
+from commands import CONFIGS, refusal, run
 from helpers import relative
 from PIL import Image
 from scans import AXIS, phantom, recorded
 
 import torchqmm as tq
-from torchqmm.cli.main import main
 
-CONFIGS = Path(__file__).parents[2] / "configs"
 SMALL = """
 format_version = 1
 [simulation]
@@ -34,20 +32,6 @@ continuation = { steps = 4, potential = "MinimalSurfaces" }
 def _in_a_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path("small.toml").write_text(SMALL)
-
-
-def run(*arguments, output="out"):
-    assert main([*map(str, arguments), "--output", output]) == 0
-    return torch.from_numpy(np.load(f"{output}/result.npy")), json.loads(
-        Path(output, "report.json").read_text()
-    )
-
-
-def refusal(capsys, *arguments):
-    capsys.readouterr()
-    assert main([*arguments, "--output", "out"]) == 2
-    (line,) = capsys.readouterr().err.splitlines()
-    return line
 
 
 def write_scan(rows=2):

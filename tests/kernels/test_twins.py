@@ -11,7 +11,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchqmm as tq
-from torchqmm.kernels import banded, csr, differences, interpolation, projection, threads, vectors
+from torchqmm.kernels import (
+    banded,
+    csr,
+    differences,
+    interpolation,
+    patches,
+    projection,
+    threads,
+    vectors,
+)
 from torchqmm.kernels.symmetry import find_symmetry
 
 
@@ -153,3 +162,11 @@ def test_projection_survives_a_fork():
     process.start()
     process.join(30)
     assert process.exitcode == 0
+
+
+def test_patches():
+    x, offsets, origins = torch.randn(3, 40), torch.tensor([0, 1, 8]), torch.tensor([0, 2, 3, 31])
+    cut = patches.extract(x, offsets, origins)
+    assert torch.equal(cut, patches.extract_twin(x, offsets, origins))
+    back = patches.add_back(cut, offsets, origins, 40)
+    assert torch.allclose(back, patches.add_back_twin(cut, offsets, origins, 40))

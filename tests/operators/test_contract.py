@@ -73,6 +73,10 @@ EXACT = {
     "filter-bank-3d": lambda: tq.Convolution(
         (3, 2, 4), np.sin(np.arange(48.0)).reshape(2, 3, 2, 4)
     ),
+    "decimation": lambda: tq.Decimation((5, 6), (2, 3)),
+    "super-resolution": lambda: tq.Decimation((5, 6), 2) @ tq.Convolution((5, 6), np.ones((2, 3))),
+    "patch-dct-3d": lambda: tq.PatchDST((2, 3, 4), 2, 1),
+    "patch-dst": lambda: tq.PatchDST((6, 7), (3, 2), 2, torch.arange(36.0).view(6, 6).sin()),
     "scaled": lambda: -2.5 * tq.Gradient((4, 3)),
     "transposed": lambda: parallel().T,
     "masked-rays": lambda: mask(5, 6) @ parallel(),

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import scipy.fft
 import scipy.ndimage
 import scipy.signal
 import scipy.sparse
@@ -92,3 +93,27 @@ def test_a_wrapped_module_is_trained_through_its_adjoint():
 def test_bad_input_is_explained(make, message):
     with pytest.raises((ValueError, TypeError), match=message):
         make()
+
+
+@given(st.integers(1, 5), st.integers(0, 6), st.integers(0, 6), st.integers(1, 5))
+def test_patches_cover_every_pixel_and_hold_their_dcts(patch, rows, columns, stride):
+    x = torch.randn(patch + rows, patch + columns, dtype=F64)
+    A = tq.PatchDST(x.shape, patch, min(stride, patch))
+    for corner, block in [(0, x[:patch, :patch]), (-1, x[-patch:, -patch:])]:
+        assert np.allclose(
+            A(x)[:, corner, corner], scipy.fft.dctn(block.numpy(), norm="ortho").ravel()
+        )
+    counts = A.gram_diagonal(torch.ones(A.out_shape, dtype=F64))
+    assert counts.min() > 1 - 1e-12
+    assert torch.allclose(A.adjoint(A(x)), counts * x)
+
+
+def test_the_sparse_factor_can_be_trained_through_a_solve():
+    y = torch.randn(4, 5, dtype=F64)
+
+    def denoised(sparse):
+        f = tq.Term(tq.Identity(y.shape), y) + tq.Term(tq.PatchDST(y.shape, 2, 1, sparse))
+        return tq.solve(f, stop=tq.stopping.Stationarity(1e-12)).x
+
+    sparse = torch.randn(4, 4, dtype=F64, requires_grad=True)
+    assert torch.autograd.gradcheck(denoised, sparse, fast_mode=True)

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ..atomic import replacing
 from ..io.figures import save_convergence
-from ..solvers.result import Result, Status
+from ..solvers.result import Result
 from .config import Config
 
 
@@ -30,6 +30,10 @@ class Job:
     def checkpoints(self) -> Path:
         return self.folder / "checkpoint"
 
+    @property
+    def unfinished(self) -> bool:
+        return any(self.checkpoints.glob("[!.]*.npz"))
+
     def options(self, name: str = "run.npz") -> dict[str, Any]:
         """The arguments of `solve` that come from the command line, not from the config."""
         return {
@@ -40,7 +44,7 @@ class Job:
 
     def claim(self, overwrite: bool, resume: bool) -> None:
         """Fail now, not after the work, if the folder is taken or cannot be written."""
-        unfinished = any(self.checkpoints.glob("[!.]*.npz"))
+        unfinished = self.unfinished
         taken = any(
             (self.folder / name).exists()
             for name in ("report.json", "result.npy")[: 1 if resume else 2]
@@ -105,6 +109,6 @@ def write(outcome: Outcome, config: Config, job: Job, seconds: float) -> dict[st
             for k, v in report.items()
         }
         path.write_text(json.dumps(finite, indent=2) + "\n", encoding="utf-8")
-    if not {Status.INTERRUPTED, Status.ITERATION_LIMIT} & set(result.statuses):
+    if not any(status._resumable for status in result.statuses):
         job.forget_checkpoints()
     return report

@@ -1,4 +1,4 @@
-"""Arguments, messages and exit codes. Every command makes a config and runs it."""
+"""Messages and exit codes. Every command that solves something makes a config and runs it."""
 
 import argparse
 import logging
@@ -12,113 +12,25 @@ from typing import Any
 
 import torch
 
-from .. import __version__
 from ..solvers.result import ConvergenceWarning, Status
-from . import config, ct, ct_config, job
+from . import config, ct, ct_config, experiments, job, learn, restore
+from .arguments import parser
 
 _TASKS: dict[str, tuple[type[config.Config], Callable[[Any, job.Job], job.Outcome]]] = {
     "ct": (ct_config.CTConfig, ct.run),
+    **dict.fromkeys(("denoise", "deblur", "inpaint"), (restore.RestoreConfig, restore.run)),
+    "deblur-experiment": (experiments.DeblurringConfig, experiments.deblurring),
+    "inpaint-experiment": (experiments.InpaintingConfig, experiments.inpainting),
 }
 _EXIT_CODES = {Status.INTERRUPTED: 130, Status.NON_FINITE: 1, Status.OBJECTIVE_ROSE: 1}
 
 
-def _parser() -> argparse.ArgumentParser:
-    # An option whose `dest` starts with a dot sets that key of the config.
-    common = argparse.ArgumentParser(add_help=False)
-    common.add_argument("--output", type=Path, metavar="DIR", help="default: results/NAME")
-    common.add_argument("--overwrite", action="store_true", help="replace an earlier result")
-    common.add_argument("--resume", action="store_true", help="continue from the checkpoint in DIR")
-    common.add_argument(
-        "--checkpoint-seconds", type=float, default=60, metavar="S", help="time between checkpoints"
-    )
-    common.add_argument("--device", dest=".solver.device", metavar="NAME", help="cpu, cuda, cuda:1")
-    common.add_argument(
-        "--set", action="append", default=[], metavar="KEY=VALUE", help="set a config key"
-    )
-    common.add_argument("--quiet", action="store_true", help="print only warnings and errors")
-
-    parser = argparse.ArgumentParser(
-        "torchqmm", description="Reconstruction by quadratic majorization-minimization."
-    )
-    parser.add_argument("--version", action="version", version=__version__)
-    commands = parser.add_subparsers(dest="command", required=True)
-
-    def command(name: str, summary: str, **defaults: object) -> argparse.ArgumentParser:
-        added = commands.add_parser(name, parents=[common], help=summary, description=summary)
-        added.set_defaults(**{"config": None, **defaults})
-        return added
-
-    command(
-        "demo",
-        "Reconstruct a simulated sparse-view scan.",
-        config=Path(__file__).with_name("demo.toml"),
-    )
-    run = command("run", "Run a TOML config.")
-    run.add_argument("config", type=Path)
-    run.add_argument("--input", dest=".input", type=_file, metavar="PATH", help="the data")
-    _scan_options(command("reconstruct", "Reconstruct a scan, with nothing to tune."))
-    return parser
-
-
-def _scan_options(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        ".input",
-        type=_file,
-        metavar="SCAN",
-        help="HDF5, NeXus, MATLAB, NumPy, CSV, TIFF, PNG or a folder",
-    )
-    for key, metavar, summary in [
-        ("strength", "FACTOR", "times the chosen regularization: above 1 is smoother"),
-        ("preset", "NAME", "edges (default), sharp, or robust against outliers"),
-        ("geometry.angles", "0:180|FILE", "in degrees; for a negative start write --angles=-90:90"),
-        ("geometry.axis", "BIN", "where the rotation axis falls, counting from 0"),
-        ("geometry.bin_size", "LENGTH", "the distance between detector pixels"),
-        ("geometry.source_origin", "LENGTH", "source to axis, for a fan or cone beam"),
-        ("geometry.source_detector", "LENGTH", "source to detector, likewise"),
-        ("geometry.tilt", "DEGREES", "of a cone beam's detector, in its own plane"),
-        ("geometry.unit", "NAME", "of those lengths, for the output files"),
-        ("scan.slices", "START:STOP", "which detector rows to read, after binning"),
-        ("scan.views", "START:STOP:STEP", "which views to use"),
-        ("scan.binning", "N", "average N × N detector pixels"),
-        ("scan.flats", "PATH", "flat fields"),
-        ("scan.darks", "PATH", "dark fields"),
-        ("scan.kind", "NAME", "counts or integrals"),
-        ("scan.order", "NAME", "views-bins or bins-views"),
-        ("scan.variable", "NAME", "which array of a MATLAB file"),
-        ("image.pixel_size", "LENGTH", "of the image"),
-        ("image.support", "PATH", "a picture that is zero where the object is not"),
-    ]:
-        flag = "--" + key.rpartition(".")[2].replace("_", "-")
-        parser.add_argument(flag, dest=f".{key}", metavar=metavar, help=summary)
-    switch: dict[str, Any] = {"action": "store_const"}
-    parser.add_argument(
-        "--transpose",
-        dest=".scan.transpose",
-        const=True,
-        help="the axis is horizontal in the pictures",
-        **switch,
-    )
-    parser.add_argument(
-        "--keep-rings", dest=".corrections.rings", const=False, help="remove no stripes", **switch
-    )
-    parser.add_argument(
-        "--allow-negative",
-        dest=".image.nonnegative",
-        const=False,
-        help="drop the bound x ≥ 0",
-        **switch,
-    )
-    parser.add_argument(
-        "--beam-hardening",
-        dest=".corrections.beam_hardening",
-        nargs="+",
-        metavar="C",
-        help="use C1·p + C2·p² + … for each line integral p",
-    )
-
-
-def _file(text: str) -> Path:
-    return Path(text).expanduser().absolute()
+def _learn(arguments: argparse.Namespace) -> int:
+    folder = arguments.output or Path("results", "transform")
+    written = learn.run(arguments.pictures, arguments.patch, folder, arguments.overwrite)
+    if not arguments.quiet:
+        print("wrote", " and ".join(map(str, written)))
+    return 0
 
 
 def _run(arguments: argparse.Namespace) -> int:
@@ -156,9 +68,9 @@ def _run(arguments: argparse.Namespace) -> int:
             f"{key} {value:.6g}" for key, value in report.items() if isinstance(value, float)
         ]
         print(f"{status} after {report['iterations']} iterations: {', '.join(figures)}")
-        print(f"wrote {folder / 'result.npy'} and {folder / 'preview.png'}")
+        print(f"wrote {', '.join(['result.npy', *outcome.files])} in {folder}")
     if status != Status.CONVERGED:
-        again = "; --resume continues it" * (status in (Status.INTERRUPTED, Status.ITERATION_LIMIT))
+        again = "; --resume continues it" * work.unfinished
         _tell("warning", status.message + again)
     return _EXIT_CODES.get(status, 0)
 
@@ -169,13 +81,13 @@ def _tell(kind: str, message: object) -> None:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Exit with 0 for a result, 1 if the solver failed, 2 for bad input, 130 if interrupted."""
-    arguments = _parser().parse_args(argv)
+    arguments = parser().parse_args(argv)
     logging.getLogger("tifffile").setLevel(logging.CRITICAL)  # Its complaints end in our errors.
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)  # The status says the same.
             warnings.showwarning = lambda message, *_, **__: _tell("warning", message)
-            return _run(arguments)
+            return _learn(arguments) if arguments.command == "learn" else _run(arguments)
     except (ValueError, OSError, MemoryError, torch.OutOfMemoryError) as error:
         _tell("error", error)
         return 2

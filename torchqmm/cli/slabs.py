@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .. import archive
-from ..solvers.result import History, Result, Status
+from ..solvers.result import History, Result, Status, combined
 from .job import Job
 
 Slab = Callable[[range], tuple[Tensor, Callable[[dict[str, Any]], Result]]]
@@ -42,7 +42,7 @@ def solve_in_slabs(slab: Slab, rows: range, thickness: int, settings: str, job: 
                 "objective": result.objective.cpu(),
                 "history": vars(result.history),
             }
-            if result.status not in (Status.INTERRUPTED, Status.ITERATION_LIMIT):
+            if not result.status._resumable:
                 archive.save(path, "slab", 1, saved)
                 options["checkpoint"].unlink(missing_ok=True)
         x = saved.pop("x").numpy()
@@ -52,14 +52,10 @@ def solve_in_slabs(slab: Slab, rows: range, thickness: int, settings: str, job: 
                 job.checkpoints / "volume.npy", "w+", x.dtype, (len(rows), *x.shape[1:])
             )
         volume[first : first + thickness] = x
-        done.append(saved)
-        if saved["status"] == Status.INTERRUPTED:
+        status = Status(saved["status"])
+        done.append(
+            Result(torch.empty(0), saved["objective"], (status,), History(**saved["history"]))
+        )
+        if status == Status.INTERRUPTED:
             break
-    history = max((History(**saved["history"]) for saved in done), key=len)
-    objective = torch.stack([saved["objective"] for saved in done]).sum()
-    return Result(
-        torch.from_numpy(np.asarray(volume)),
-        objective,
-        tuple(Status(s["status"]) for s in done),
-        history,
-    )
+    return combined(torch.from_numpy(np.asarray(volume)), done)

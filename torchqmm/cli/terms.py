@@ -3,6 +3,7 @@
 from typing import Annotated, Literal
 
 from pydantic import AfterValidator, Field
+from torch import Tensor
 
 from ..objectives import potentials, schedules
 from ..objectives.coefficients import Coefficient
@@ -11,6 +12,7 @@ from ..operators.base import LinearOperator, Shape
 from ..operators.framelet import Framelet
 from ..operators.gradient import Gradient
 from ..operators.identity import Identity
+from ..operators.patch_dst import PatchDST
 from .config import Count, Positive, Section
 
 _POTENTIALS = sorted(set(potentials.__all__) - {"Blend", "Potential", "check_admissible"})
@@ -40,14 +42,16 @@ class Continuation(Section):
 
 
 class Regularizer(Section):
-    operator: Literal["gradient", "framelet", "identity"] = "gradient"
+    operator: Literal["gradient", "framelet", "patch-dst", "identity"] = "gradient"
     levels: Count = 2
+    patch: Count = 8
+    stride: Count = 2
     potential: PotentialName = "MinimalSurfaces"
     scale: Positive = 1.0
     weight: float = Field(ge=0)
     continuation: Continuation | None = None
 
-    def term(self, shape: Shape, strength: float) -> Term:
+    def term(self, shape: Shape, strength: float, transform: Tensor | None = None) -> Term:
         start = self.continuation or Continuation(steps=1)
         first = getattr(potentials, start.potential or self.potential)
         potential = first(start.towards(start.scale, self.scale))
@@ -55,13 +59,15 @@ class Regularizer(Section):
             last = getattr(potentials, self.potential)(self.scale)
             potential = potentials.Blend(potential, last, schedules.Linear(0, 1, start.steps))
         return Term(
-            self._operator(shape),
+            self._operator(shape, transform),
             None,
             potential,
             start.towards(start.weight and strength * start.weight, strength * self.weight),
         )
 
-    def _operator(self, shape: Shape) -> LinearOperator:
+    def _operator(self, shape: Shape, transform: Tensor | None) -> LinearOperator:
+        if self.operator == "patch-dst":
+            return PatchDST(shape, self.patch, self.stride, transform)
         if self.operator == "framelet":
             return Framelet(shape, self.levels)
         return Gradient(shape) if self.operator == "gradient" else Identity(shape)

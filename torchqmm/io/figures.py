@@ -1,9 +1,11 @@
 """The pictures that a run leaves. They need no display."""
 
+import math
 from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
+import torch
 from matplotlib.figure import Figure
 from PIL import Image
 from torch import Tensor
@@ -49,6 +51,26 @@ def _cuts(image: np.ndarray) -> dict[str, np.ndarray]:
         f", {name} {image.shape[axis] // 2}": image.take(image.shape[axis] // 2, axis)
         for axis, name in enumerate(names)
     }
+
+
+def save_pictures(pictures: Mapping[str, Tensor], path: str | Path) -> None:
+    """Titled pictures side by side, each `(rows, columns)` or `(rows, columns, 3)`, from 0 to 1."""
+    rows, columns = next(iter(pictures.values())).shape[:2]
+    height = 6 * min(max(rows / columns, 0.3), 1.6) + 0.4
+    figure = Figure((6 * len(pictures), height), layout="constrained")
+    axes = figure.subplots(1, len(pictures), squeeze=False)[0]
+    for axis, (title, picture) in zip(axes, pictures.items(), strict=True):
+        axis.imshow(picture.cpu().clamp(0, 1).numpy(), cmap="gray", vmin=0, vmax=1)
+        axis.set(title=title, xticks=[], yticks=[])
+    save(figure, path)
+
+
+def save_transform_rows(matrix: Tensor, path: str | Path) -> None:
+    """Each row of a patch transform as a patch, mid-grey being zero."""
+    side = math.isqrt(len(matrix))
+    patches = (matrix / matrix.abs().amax(1, keepdim=True) / 2 + 0.5).view((side,) * 4)
+    framed = torch.nn.functional.pad(patches, (0, 1, 0, 1), value=1).transpose(1, 2)
+    save_pictures({"rows of S · DCT": framed.reshape(side * (side + 1), -1)[:-1, :-1]}, path)
 
 
 def save_convergence(history: History, path: str | Path) -> None:

@@ -259,3 +259,11 @@ def per_axis(value: float | Sequence[float], axes: int, name: str) -> tuple[floa
         several = f", or {axes} of them" if axes > 1 else ""
         raise ValueError(f"{name} must be a positive number{several}, not {value}")
     return tuple(lengths.expand(axes).tolist())
+
+
+def counts_per_axis(value: int | Sequence[int], axes: int, name: str) -> Shape:
+    """One positive integer for each axis."""
+    counts = per_axis(value, axes, name)
+    if not all(count.is_integer() for count in counts):
+        raise ValueError(f"{name} must be whole numbers of pixels, not {value}")
+    return tuple(map(int, counts))

@@ -48,16 +48,19 @@ class SparseMatrix(KernelOperator):
         self.register_buffer("values", torch.as_tensor(csr.data), persistent=False)
         self.to(device, self.values.dtype)
 
+    def to_scipy(self) -> scipy.sparse.csr_array:
+        """The matrix."""
+        parts = tuple(part.cpu().numpy() for part in (self.values, self.columns, self.starts))
+        return scipy.sparse.csr_array(parts, (math.prod(self.out_shape), math.prod(self.in_shape)))
+
     def _multiply(self, x: Tensor, transposed: bool, squared: bool) -> Tensor:
         if x.is_meta:
             return x.new_empty(len(x), *(self.in_shape if transposed else self.out_shape))
 
-        def make() -> CsrPair:
-            parts = tuple(part.cpu().numpy() for part in (self.values, self.columns, self.starts))
-            shape = (math.prod(self.out_shape), math.prod(self.in_shape))
-            return CsrPair(scipy.sparse.csr_array(parts, shape), x.device, x.dtype)
-
-        return self._cached((x.device, x.dtype), make).multiply(x.flatten(1), transposed, squared)
+        pair = self._cached(
+            (x.device, x.dtype), lambda: CsrPair(self.to_scipy(), x.device, x.dtype)
+        )
+        return pair.multiply(x.flatten(1), transposed, squared)
 
 
 def _to_scipy(matrix: Tensor | scipy.sparse.sparray) -> scipy.sparse.csr_array:

@@ -36,15 +36,19 @@ class Situation:
 
 class Method(ABC):
     memory: int
-    preconditioner: preconditioners.Name
+    preconditioner: preconditioners.Choice
     # How many iterations each continuation step gets, and each preconditioner serves.
     _per_stage: ClassVar[int] = 1
     _per_preconditioner: ClassVar[int] = 1
 
     def __post_init__(self) -> None:
         require_count(self.memory, "memory", 0)
-        if self.preconditioner not in (names := get_args(preconditioners.Name)):
-            raise ValueError(f"preconditioner must be one of {names}, not {self.preconditioner!r}")
+        choice, names = self.preconditioner, get_args(preconditioners.Name)
+        if choice not in names and not isinstance(choice, preconditioners.IncompleteCholesky):
+            raise ValueError(
+                f"preconditioner must be one of {names} or a tq.methods.IncompleteCholesky, "
+                f"not {choice!r}"
+            )
 
     @abstractmethod
     def _step(self, now: Situation, state: State) -> tuple[Point, Tensor | int]:

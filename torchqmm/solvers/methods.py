@@ -5,11 +5,12 @@ import math
 from ..objectives.potentials import Square
 from ..objectives.terms import Objective
 from .method import Method
+from .preconditioners import IncompleteCholesky
 from .qmm import QMM
 from .quasi_newton import QuasiNewton
 from .subspace import Subspace
 
-__all__ = ["QMM", "QuasiNewton", "Subspace"]
+__all__ = ["QMM", "IncompleteCholesky", "QuasiNewton", "Subspace"]
 
 
 def _resolve(method: str | Method | None, f: object, bounded: bool) -> Method:

@@ -37,7 +37,7 @@ class QMMOptimizer(torch.optim.Optimizer):
         f: A sum of terms, or a function from x to a `Surrogate`.
         contraction: The fraction of the surrogate's possible decrease that a step may leave.
         delay: How many extra conjugate-gradient iterations serve to estimate that fraction.
-        preconditioner: `"jacobi"`, `"auto"`, or `None`.
+        preconditioner: `"jacobi"`, `"auto"`, `"none"` or a `tq.methods.IncompleteCholesky`.
         inner: Another inner rule from `tq.stopping`, in place of `contraction` and `delay`.
         stop: One of `tq.stopping`'s outer rules; by default `Stationarity()`.
         memory: How many earlier steps to minimize over as well. The paper has none.
@@ -51,7 +51,7 @@ class QMMOptimizer(torch.optim.Optimizer):
         f: Problem,
         contraction: float = 1e-3,
         delay: int = 5,
-        preconditioner: preconditioners.Name | None = "jacobi",
+        preconditioner: preconditioners.Choice | None = "jacobi",
         *,
         inner: InnerRule | None = None,
         stop: OuterRule | None = None,

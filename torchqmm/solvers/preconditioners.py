@@ -7,13 +7,34 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from ..kernels import differences, fourier
+from ..kernels import cholesky, differences, fourier
 from ..kernels.vectors import dot, spread
+from ..objectives.assembly import assemble
 from ..objectives.parts import SmoothnessPart
 from ..objectives.sum_point import SumPoint
 from ..objectives.surrogate import Point
 
+
+@dataclass(frozen=True)
+class IncompleteCholesky:
+    """A preconditioner for sums of terms whose operators are local or sparse matrices.
+
+    It cuts the conjugate-gradient iterations severalfold, but W is assembled and factored on the
+    CPU each time. A failed pivot is mended by a shift of the diagonal.
+
+    Attributes:
+        drop_tolerance: Smaller entries of the factor are dropped, the diagonal of W being one.
+    """
+
+    drop_tolerance: float = 1e-3
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.drop_tolerance < 1:
+            raise ValueError(f"drop_tolerance must lie in [0, 1), not {self.drop_tolerance}")
+
+
 Name = Literal["auto", "jacobi", "none"]
+Choice = Name | IncompleteCholesky
 
 # Chosen by iteration counts over full, sparse-view and limited-angle scans. The optimum is flat.
 _DEGREE, _LOWEST = 3, 0.15  # The polynomial is best on eigenvalues from _LOWEST to 2.
@@ -39,13 +60,16 @@ class Scaling:
     local: Tensor | None = None  # The diagonal part of B.
     smoothness: list[tuple[Tensor, tuple[float, ...]]] | None = None  # Q and the spacing.
     response: Tensor | None = None
+    factors: list[cholesky.Factor] | None = None  # If given, they take the place of all the rest.
 
     def __call__(self, v: Tensor, free: Tensor | None = None) -> Tensor:
-        inverse = self.inverse if free is None else self.inverse * free.to(self.inverse.dtype)
-        out = self._filtered(self._polynomial(self._filtered(v.to(inverse.dtype)), inverse))
-        return (out if free is None or self.response is None else out * free.to(out.dtype)).to(
-            v.dtype
-        )
+        if self.factors is not None:
+            out = cholesky.solve(self.factors, v)
+        else:
+            inverse = self.inverse if free is None else self.inverse * free.to(self.inverse.dtype)
+            out = self._filtered(self._polynomial(self._filtered(v.to(inverse.dtype)), inverse))
+        leaks = self.response is not None or self.factors is not None
+        return (out * free.to(out.dtype) if free is not None and leaks else out).to(v.dtype)
 
     def _polynomial(self, v: Tensor, inverse: Tensor) -> Tensor:
         if self.smoothness is None or self.local is None:
@@ -63,17 +87,20 @@ class Scaling:
         return v if self.response is None else fourier.filtered(v, self.response)
 
 
-def build(name: Name, point: Point, dtype: torch.dtype) -> tuple[Tensor, Scaling]:
+def build(choice: Choice, point: Point, dtype: torch.dtype) -> tuple[Tensor, Scaling]:
     """The diagonal of W, made positive, and a preconditioner that works in `dtype`."""
-    if name == "auto" and isinstance(point, SumPoint):
+    if choice == "auto" and isinstance(point, SumPoint):
         return _structured(point, dtype)
     diagonal = _positive(point.diagonal())
-    if name == "none":
+    if choice == "none":
         mean = point.dot(diagonal, torch.ones_like(diagonal)) / point.dot(
             *[torch.ones_like(diagonal)] * 2
         )
         return diagonal, Scaling(spread(1 / mean, diagonal).to(dtype))
-    return diagonal, Scaling((1 / diagonal).to(dtype))
+    scaling = Scaling((1 / diagonal).to(dtype))
+    if isinstance(choice, IncompleteCholesky):
+        scaling.factors = [cholesky.factor(W, choice.drop_tolerance) for W in assemble(point)]
+    return diagonal, scaling
 
 
 def _structured(point: SumPoint, dtype: torch.dtype) -> tuple[Tensor, Scaling]:

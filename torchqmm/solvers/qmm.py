@@ -19,13 +19,13 @@ class QMM(Method):
     Attributes:
         inner: When to stop the conjugate gradients.
         memory: If positive, then minimize the surrogate over that step and this many earlier ones.
-        preconditioner: `"jacobi"`, `"auto"` or `"none"`.
+        preconditioner: `"jacobi"`, `"auto"`, `"none"` or an `IncompleteCholesky`.
         max_inner: A limit on the conjugate-gradient iterations, whatever the rule says.
     """
 
     inner: InnerRule = field(default_factory=EnergyNorm)
     memory: int = 0
-    preconditioner: preconditioners.Name = "jacobi"
+    preconditioner: preconditioners.Choice = "jacobi"
     max_inner: int = 1000
 
     def __post_init__(self) -> None:

@@ -21,11 +21,11 @@ class QuasiNewton(Method):
 
     Attributes:
         memory: How many steps are remembered; each takes two images' worth of memory.
-        preconditioner: `"auto"`, `"jacobi"` or `"none"`.
+        preconditioner: `"auto"`, `"jacobi"`, `"none"` or an `IncompleteCholesky`.
     """
 
     memory: int = 5
-    preconditioner: preconditioners.Name = "auto"
+    preconditioner: preconditioners.Choice = "auto"
     _per_stage = 3
     _per_preconditioner = 8
 

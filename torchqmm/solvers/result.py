@@ -1,8 +1,10 @@
 """What a solver returns."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import StrEnum
 
+import torch
 from torch import Tensor
 
 
@@ -20,6 +22,10 @@ class Status(StrEnum):
     RUNNING = "running"
     OBJECTIVE_ROSE = "objective_rose"
     NON_FINITE = "non_finite"
+
+    @property
+    def _resumable(self) -> bool:
+        return self in (Status.INTERRUPTED, Status.ITERATION_LIMIT)
 
     @property
     def message(self) -> str:
@@ -108,6 +114,13 @@ class Result:
             f"Result({self.status}, objective={float(self.objective.detach().sum()):.6g}, "
             f"iterations={self.iterations}, seconds={self.seconds:.3g})"
         )
+
+
+def combined(x: Tensor, parts: Sequence[Result]) -> Result:
+    """One result for a problem solved in parts. Its history is that of the longest."""
+    objective = torch.stack([part.objective for part in parts]).sum(0)
+    history = max((part.history for part in parts), key=len)
+    return Result(x, objective, (worst(tuple(part.status for part in parts)),), history)
 
 
 def worst(statuses: tuple[Status, ...]) -> Status:

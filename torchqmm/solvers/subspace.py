@@ -21,7 +21,7 @@ class Subspace(Method):
     """
 
     memory: int = 1
-    preconditioner: preconditioners.Name = "auto"
+    preconditioner: preconditioners.Choice = "auto"
     _per_stage = 4
     _per_preconditioner = 8
 

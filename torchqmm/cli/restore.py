@@ -1,0 +1,109 @@
+"""The tasks `denoise`, `deblur` and `inpaint`, on a user's pictures."""
+
+import dataclasses
+import math
+from functools import partial
+from pathlib import Path
+from typing import Literal, Self
+
+import numpy as np
+import torch
+from pydantic import model_validator
+from torch import Tensor
+
+from .. import restoration
+from ..io.arrays import read_array
+from ..io.figures import save_pictures
+from ..io.photos import Photo, is_tiff, read_photo, write_photo
+from ..io.source import reading
+from ..io.tables import read_table
+from ..io.text import existing
+from ..restoration.filling import FINE
+from ..restoration.strength import STOP
+from .config import Config, File, Positive
+from .job import Job, Outcome
+
+
+class RestoreConfig(Config):
+    task: Literal["denoise", "deblur", "inpaint"]
+    input: File
+    strength: Positive = 1.0
+    sigma: Positive | None = None
+    kernel: File | None = None
+    mask: File | None = None
+    transform: File | None = None
+
+    @model_validator(mode="after")
+    def _has_what_it_needs(self) -> Self:
+        if self.task == "deblur" and (self.sigma is None) == (self.kernel is None):
+            raise ValueError("deblur needs the blur: give one of --sigma PIXELS and --kernel FILE")
+        return self
+
+
+def run(config: RestoreConfig, job: Job) -> Outcome:
+    photo = read_photo(config.input)
+    image = photo.values.to(**config.solver.placement())
+    options = config.solver.options((FINE if config.task == "inpaint" else STOP).tolerance)
+    if options["bounds"] is None:
+        del options["bounds"]
+    options |= {"progress": job.progress, "strength": config.strength}
+    if config.transform is not None:
+        options["transform"] = restoration.load_transform(existing(config.transform)).to(image)
+    if config.task == "denoise":
+        result = restoration.denoise(image, **options)
+    elif config.task == "deblur":
+        result = restoration.deblur(image, _kernel(config), **options)
+    else:
+        known, photo = _known(photo, config.mask)
+        result = restoration.inpaint(image, known, **options)
+    restored = photo.with_values(result.x)
+    as_png = photo.dtype.name in ("uint8", "uint16") and not is_tiff(config.input)
+    pictures = {"input": photo.thumbnail(), "restored": restored.thumbnail()}
+    files = {
+        "result.png" if as_png else "result.tif": partial(write_photo, restored),
+        "preview.png": partial(save_pictures, pictures),
+    }
+    array = restored.values.permute(1, 2, 0).squeeze(2)
+    return Outcome(
+        result, array, files, {key: getattr(result, key) for key in ("noise", "weight", "scale")}
+    )
+
+
+def _kernel(config: RestoreConfig) -> Tensor:
+    """Scaled to sum to one, since a picture of a kernel has no scale of its own."""
+    if (path := config.kernel) is None:
+        return restoration.gaussian_kernel(config.sigma or 1)
+    if path.suffix.lower() in (".csv", ".tsv", ".txt"):
+        with reading(existing(path)):
+            kernel = torch.from_numpy(read_table(path)[0])
+    else:
+        kernel = torch.from_numpy(read_array(path))
+    if not 0 < kernel.sum() < math.inf:
+        raise ValueError(f"the kernel in {path} must be finite, with a positive sum")
+    return kernel / kernel.sum()
+
+
+def _known(photo: Photo, mask: Path | None) -> tuple[Tensor, Photo]:
+    """White in the mask is missing. With no mask, so is whatever is transparent or NaN."""
+    finite = photo.values.isfinite().all(0)
+    if mask is not None:
+        known = ~_marked(mask)
+        return known & finite if known.shape == finite.shape else known, photo
+    if photo.alpha is None and finite.all():
+        raise ValueError(
+            "nothing is transparent or NaN: give --mask FILE, white where pixels are missing"
+        )
+    if photo.alpha is None:
+        return finite, photo
+    filled = np.where(photo.alpha == 0, photo.alpha.max(), photo.alpha)
+    return finite & torch.from_numpy(photo.alpha > 0), dataclasses.replace(photo, alpha=filled)
+
+
+def _marked(path: Path) -> Tensor:
+    if path.suffix.lower() == ".npy":
+        return torch.from_numpy(read_array(path)) != 0
+    mask = read_photo(path)
+    marks = mask.values.amax(0)
+    if mask.alpha is not None:  # Strokes on a transparent layer count, whatever lies under it.
+        marks = marks * torch.from_numpy(mask.alpha > 0)
+    return marks > marks.max() / 2

@@ -1,0 +1,133 @@
+"""Photographs: read them upright, and write them back at their own depth."""
+
+import warnings
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Self
+
+import imagecodecs
+import numpy as np
+import tifffile
+import torch
+from PIL import Image
+from torch import Tensor
+
+from ..atomic import replacing
+from ..kernels import memory
+from .source import reading
+from .text import existing
+
+_ORIENTATION = 274  # The EXIF and TIFF tag.
+
+
+@dataclass(frozen=True)
+class Photo:
+    """`values` are floats, `(channels, rows, columns)`, on the scale of `dtype`, without alpha."""
+
+    values: Tensor
+    dtype: np.dtype
+    alpha: np.ndarray | None = None
+    profile: bytes | None = None  # ICC.
+
+    def with_values(self, values: Tensor) -> Self:
+        return replace(self, values=values.detach().cpu().reshape(self.values.shape))
+
+    @property
+    def white(self) -> float:
+        """The largest value of an integer type; for floats, one or the largest value present."""
+        if self.dtype.kind in "ui":
+            return float(np.iinfo(self.dtype).max)
+        return max(1.0, float(self.values.nan_to_num(0, 0, 0).max()))
+
+    def grey(self) -> Tensor:
+        """The luminance, in float64 from 0 to 255."""
+        mix = [0.299, 0.587, 0.114] if len(self.values) == 3 else [1.0]
+        shares = torch.tensor(mix, dtype=torch.float64) * (255 / self.white)
+        return torch.tensordot(shares, self.values.double(), 1)
+
+    def thumbnail(self) -> Tensor:
+        """`(rows, columns)` or `(rows, columns, 3)`, with white at one."""
+        step = max(1, max(self.values.shape) // 1200)
+        small = self.values[:, ::step, ::step].nan_to_num(0, 0, 0) / self.white
+        return small.permute(1, 2, 0).squeeze(2)
+
+
+def read_photo(path: str | Path) -> Photo:
+    """PNG, JPEG, TIFF, or anything else that Pillow reads; 8-bit, 16-bit or float."""
+    path = existing(path)
+    with reading(path), warnings.catch_warnings():
+        warnings.simplefilter("ignore", Image.DecompressionBombWarning)  # Its error limit stays.
+        values, orientation, profile = _tiff(path) if is_tiff(path) else _other(path)
+        values = np.atleast_3d(values * np.uint8(255) if values.dtype == bool else values)
+        if values.ndim != 3 or values.shape[2] > 4 or values.dtype.kind not in "uif":
+            raise ValueError(f"it is not one picture, but {values.dtype} of shape {values.shape}")
+    if orientation in (5, 6, 7, 8):
+        values = values.swapaxes(0, 1)
+    if orientation in (3, 4, 7, 8):
+        values = values[::-1]
+    if orientation in (2, 3, 6, 7):
+        values = values[:, ::-1]
+    alpha = values[..., -1] if values.shape[2] in (2, 4) else None
+    colours = values[..., : 3 if values.shape[2] > 2 else 1].transpose(2, 0, 1)
+    exact = np.array(colours, np.promote_types(values.dtype, np.float32), order="C")
+    return Photo(torch.from_numpy(exact), values.dtype.newbyteorder("="), alpha, profile)
+
+
+def is_tiff(path: Path) -> bool:
+    return path.suffix.lower() in (".tif", ".tiff")
+
+
+def _tiff(path: Path) -> tuple[np.ndarray, int, bytes | None]:
+    with tifffile.TiffFile(path) as file:
+        page = file.pages.first
+        if len(file.series[0].pages) > 1:
+            raise ValueError("it is a stack of pictures: save one page")
+        if page.photometric not in (tifffile.PHOTOMETRIC.MINISBLACK, tifffile.PHOTOMETRIC.RGB):
+            return _other(path)
+        memory.require(
+            10 * page.nbytes, "cpu", f"a picture of {page.shape}", "check that the file is sound"
+        )
+        values = np.moveaxis(page.asarray(), 0, -1) if page.axes[0] == "S" else page.asarray()
+        return values, int(page.tags.valueof(_ORIENTATION, 1)), page.iccprofile
+
+
+def _other(path: Path) -> tuple[np.ndarray, int, bytes | None]:
+    with Image.open(path) as picture:
+        orientation, profile = (
+            picture.getexif().get(_ORIENTATION, 1),
+            picture.info.get("icc_profile"),
+        )
+        if picture.format == "PNG":  # Pillow would cut 16-bit colour to 8 bits.
+            return imagecodecs.png_decode(path.read_bytes()), orientation, profile
+        if picture.format == "TIFF":  # Pillow turns these upright by itself.
+            orientation = 1
+        if picture.mode in ("1", "L", "LA", "RGB", "RGBA", "F"):
+            return np.asarray(picture), orientation, profile
+        converted = picture.convert("RGBA" if picture.has_transparency_data else "RGB")
+        return np.asarray(converted), orientation, None
+
+
+def write_photo(photo: Photo, path: str | Path) -> None:
+    """As TIFF, or as PNG for 8 or 16 bits. Integers are rounded and clipped."""
+    values = photo.values.permute(1, 2, 0).numpy()
+    if photo.dtype.kind in "ui":
+        values = values.round().clip(np.iinfo(photo.dtype).min, np.iinfo(photo.dtype).max)
+    planes = [
+        values.astype(photo.dtype),
+        *([] if photo.alpha is None else [photo.alpha[..., None]]),
+    ]
+    pixels = np.ascontiguousarray(np.concatenate(planes, 2), photo.dtype)
+    pixels = pixels[..., 0] if pixels.shape[2] == 1 else pixels
+    with replacing(path) as temporary:
+        if temporary.suffix != ".png":
+            tifffile.imwrite(
+                temporary,
+                pixels,
+                photometric="rgb" if len(photo.values) == 3 else "minisblack",
+                extrasamples=None if photo.alpha is None else ["unassalpha"],
+                iccprofile=photo.profile,
+            )
+        elif photo.dtype == np.uint8:
+            Image.fromarray(pixels).save(temporary, icc_profile=photo.profile)
+        else:
+            temporary.write_bytes(imagecodecs.png_encode(pixels))

@@ -1,0 +1,46 @@
+"""Blur kernels, noise and masks, for simulations."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+
+def gaussian_kernel(sigma: float, size: int | None = None) -> Tensor:
+    """A square Gaussian that sums to one; by default it reaches three `sigma` from its middle.
+
+    >>> tq.restoration.gaussian_kernel(1.0).shape
+    torch.Size([7, 7])
+    """
+    if not 0 < sigma < 1000:
+        raise ValueError(f"sigma must be a positive number of pixels, under 1000, not {sigma}")
+    size = size or 2 * math.ceil(3 * sigma) + 1
+    distances = (torch.arange(size, dtype=torch.float64) - (size - 1) / 2) / sigma
+    line = (-(distances**2) / 2).softmax(0)
+    return torch.outer(line, line)
+
+
+def add_noise(
+    image: Tensor, snr: float, impulses: float = 0.0, generator: torch.Generator | None = None
+) -> tuple[Tensor, float]:
+    """The noisy image, and the standard deviation of its Gaussian noise.
+
+    Args:
+        image: From 0 to 255, if there are to be impulses.
+        snr: The image's variance over the Gaussian noise's, in dB.
+        impulses: The share of the pixels that are then replaced by uniform values from 0 to 255.
+        generator: A generator on the CPU.
+    """
+    sigma = float(image.std()) / 10 ** (snr / 20)
+    chance, values = torch.rand(2, *image.shape, generator=generator, dtype=torch.float64).to(image)
+    noise = torch.randn(image.shape, generator=generator, dtype=torch.float64).to(image)
+    return torch.where(chance < impulses, 255 * values, image + sigma * noise), sigma
+
+
+def random_mask(
+    shape: Sequence[int], share: float, generator: torch.Generator | None = None
+) -> Tensor:
+    """True at that share of the pixels, drawn uniformly."""
+    order = torch.randperm(math.prod(shape), generator=generator)
+    return (order < math.ceil(share * len(order))).view(*shape)
