@@ -5,7 +5,8 @@ The public API is what this module exports. Every other module path is private.
 
 import sys as _sys
 
-from . import ct, metrics, nn, restoration
+from . import composite, ct, embedding, metrics, nn, restoration
+from .composite.checks import check_surrogate
 from .objectives import potentials, schedules
 from .objectives.surrogate import Surrogate
 from .objectives.terms import Objective, Term
@@ -23,6 +24,7 @@ from .operators.mask import Mask
 from .operators.patch_dst import PatchDST
 from .operators.sparse import SparseMatrix
 from .solvers import methods, stopping
+from .solvers.diagnostics import Diagnosis, diagnose
 from .solvers.online import OnlineSubspace
 from .solvers.optimizer import QMMOptimizer
 from .solvers.result import ConvergenceWarning, History, Result, Status
@@ -37,6 +39,7 @@ __all__ = [
     "ConvergenceWarning",
     "Convolution",
     "Decimation",
+    "Diagnosis",
     "FanBeam",
     "Framelet",
     "FunctionOperator",
@@ -58,9 +61,13 @@ __all__ = [
     "Status",
     "Surrogate",
     "Term",
+    "check_surrogate",
+    "composite",
     "ct",
+    "diagnose",
     "distributed",
     "dot_test",
+    "embedding",
     "fbp",
     "methods",
     "metrics",

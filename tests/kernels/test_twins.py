@@ -12,10 +12,12 @@ from hypothesis import strategies as st
 
 import torchqmm as tq
 from torchqmm.kernels import (
+    annealing,
     banded,
     csr,
     differences,
     interpolation,
+    pairs,
     patches,
     projection,
     threads,
@@ -170,3 +172,29 @@ def test_patches():
     assert torch.equal(cut, patches.extract_twin(x, offsets, origins))
     back = patches.add_back(cut, offsets, origins, 40)
     assert torch.allclose(back, patches.add_back_twin(cut, offsets, origins, 40))
+
+
+@pytest.mark.parametrize("rows", [5, 1100])
+@pytest.mark.parametrize("single", ["a", "b", "no a", None])
+def test_stress(rows, single):
+    x, (a, b) = torch.randn(3, 1100, dtype=F64), torch.rand(2, rows, 1100, dtype=F64)
+    x[:, 1] = x[:, 0]
+    tables = {"a": (a[:1], b), "b": (a, b[:1]), "no a": (None, b), None: (a, b)}[single]
+    for got, expected in zip(
+        pairs.stress(x, *tables, rows), pairs.stress_twin(x, *tables, rows), strict=True
+    ):
+        assert relative(got, expected) < 1e-12
+
+
+def test_annealing():
+    random = np.random.default_rng(0)
+    matrix, order = random.random((21, 21)), random.permutation(21)
+    a, b = annealing.by_diagonals(matrix, order), random.random((1, 21))
+    assert np.array_equal(a[3], matrix[order, np.roll(order, -3)])
+    got, arguments = (
+        random.random((2, 3, 21)),
+        (a, b, random.integers(1, 11, (2, 9)), np.geomspace(9, 0.1, 9)),
+    )
+    annealing.relax_twin(expected := got.copy(), *arguments)
+    annealing.relax(got, *arguments)
+    assert np.allclose(got, expected)

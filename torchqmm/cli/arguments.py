@@ -54,6 +54,7 @@ def parser() -> argparse.ArgumentParser:
         "inpaint",
         ("mask", "FILE", "white where pixels are missing; default: those transparent or NaN"),
     )
+    _graph_options(task("layout", "Draw a graph."))
     learn = command("learn", "Learn a patch transform from pictures.")
     learn.add_argument("pictures", nargs="+", type=Path, metavar="PATH", help="files or folders")
     learn.add_argument("--patch", type=int, default=8, metavar="SIDE", help="default: 8")
@@ -66,6 +67,28 @@ def _picture_options(
     parser.add_argument(".input", type=_file, metavar="PICTURE", help="PNG, TIFF or JPEG")
     parser.set_defaults(**{".task": task})
     _add_keys(parser, *keys, _STRENGTH, ("transform", "FILE", "from `torchqmm learn`"))
+
+
+def _graph_options(parser: argparse.ArgumentParser) -> None:
+    formats = "Matrix Market, an edge list, CSV, GraphML, DOT or METIS"
+    parser.add_argument(".input", type=_file, metavar="GRAPH", help=formats)
+    parser.set_defaults(**{".task": "layout"})
+    _add_keys(
+        parser,
+        (
+            "edge_lengths",
+            "unit|neighborhood|given",
+            "default: given if the file calls them lengths",
+        ),
+        ("dimensions", "N", "default: 2"),
+        ("pivots", "N", "use a sparse stress; default: 200, past 15,000 nodes"),
+        ("seed", "N", "of the start"),
+        ("encoding", "NAME", "such as gbk; default: UTF-8, UTF-16 or cp1252"),
+        ("format", "NAME", "matrix-market, edges, graphml, dot or metis; default: by content"),
+    )
+    optional: dict[str, Any] = {"action": argparse.BooleanOptionalAction}
+    parser.add_argument("--header", dest=".header", help="whether an edge list has one", **optional)
+    parser.add_argument("--paper", dest=".paper", help="a random start, and PCG-QMM", **optional)
 
 
 def _add_keys(parser: argparse.ArgumentParser, *keys: tuple[str, str, str]) -> None:

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ..atomic import replacing
 from ..io.figures import save_convergence
+from ..solvers.diagnostics import diagnose
 from ..solvers.result import Result
 from .config import Config
 
@@ -93,7 +94,7 @@ def write(outcome: Outcome, config: Config, job: Job, seconds: float) -> dict[st
     config.save(folder / "config.toml")
     for name, save in outcome.files.items():
         save(folder / name)
-    save_convergence(result.history, folder / "convergence.png")
+    save_convergence(result, folder / "convergence.png")
     report = {
         "format_version": 1,
         "status": result.status.value,
@@ -101,6 +102,7 @@ def write(outcome: Outcome, config: Config, job: Job, seconds: float) -> dict[st
         "objective": float(result.objective.sum()),
         "iterations": result.iterations,
         "seconds": seconds,
+        "diagnosis": str(diagnose(result)),
         **outcome.report,
     }
     with replacing(folder / "report.json") as path:

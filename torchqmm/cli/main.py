@@ -13,12 +13,13 @@ from typing import Any
 import torch
 
 from ..solvers.result import ConvergenceWarning, Status
-from . import config, ct, ct_config, experiments, job, learn, restore
+from . import config, ct, ct_config, experiments, job, layout, learn, restore
 from .arguments import parser
 
 _TASKS: dict[str, tuple[type[config.Config], Callable[[Any, job.Job], job.Outcome]]] = {
     "ct": (ct_config.CTConfig, ct.run),
     **dict.fromkeys(("denoise", "deblur", "inpaint"), (restore.RestoreConfig, restore.run)),
+    "layout": (layout.LayoutConfig, layout.run),
     "deblur-experiment": (experiments.DeblurringConfig, experiments.deblurring),
     "inpaint-experiment": (experiments.InpaintingConfig, experiments.inpainting),
 }

@@ -11,7 +11,8 @@ from PIL import Image
 from torch import Tensor
 
 from ..atomic import replacing
-from ..solvers.result import History
+from ..solvers.diagnostics import diagnose
+from ..solvers.result import Result
 
 
 def save(figure: Figure, path: str | Path) -> None:
@@ -73,16 +74,19 @@ def save_transform_rows(matrix: Tensor, path: str | Path) -> None:
     save_pictures({"rows of S · DCT": framed.reshape(side * (side + 1), -1)[:-1, :-1]}, path)
 
 
-def save_convergence(history: History, path: str | Path) -> None:
-    """The objective's distance from its last value, and the gradient norm."""
+def save_convergence(result: Result, path: str | Path) -> None:
+    """The objective's distance from its lowest value, the gradient, the steps and a diagnosis."""
+    history = result.history
     objective = history.objective.reshape(len(history), -1).sum(1).numpy()
     gradient = history.gradient_norm.reshape(len(history), -1).norm(dim=1).numpy()
-    figure = Figure((9, 3.6), layout="constrained")
+    figure = Figure((12, 3.9), layout="constrained")
+    figure.suptitle(f"{result.status}; {diagnose(result)}", fontsize=11)
     curves = {
         "objective − lowest objective": objective - objective.min(),
         "gradient norm": gradient,
+        "step length": history.step_norm.reshape(len(history), -1).norm(dim=1).numpy(),
     }
-    for axis, (title, values) in zip(figure.subplots(1, 2), curves.items(), strict=True):
+    for axis, (title, values) in zip(figure.subplots(1, 3), curves.items(), strict=True):
         shown = np.flatnonzero((values > 0) & np.isfinite(values))
         axis.plot(shown, values[shown], marker="." if len(shown) < 30 else "")
         axis.set(title=title, xlabel="iteration", yscale="log" if len(shown) else "linear")

@@ -8,7 +8,7 @@ from unicodedata import normalize
 
 import numpy as np
 
-from .text import read_text
+from .text import COMMENTS, read_text
 
 _MISSING = {"", "na", "n/a", "#n/a", "null", "none"}
 _SPACES = str.maketrans({"\u2212": "-", "\u200b": "", "°": ""})
@@ -25,7 +25,7 @@ def read_table(path: Path) -> tuple[np.ndarray, list[str]]:
         for number, line in enumerate(
             normalize("NFKC", read_text(path)).translate(_SPACES).split("\n"), 1
         )
-        if line.strip(' \t,;|"') and not line.lstrip(' "').startswith(("#", "%", "//", "sep="))
+        if line.strip(' \t,;|"') and not line.lstrip(' "').startswith(COMMENTS)
     }
     delimiter = _delimiter(list(lines.values())[len(lines) // 2 :])
     header: list[str] = []

@@ -10,6 +10,7 @@ _MARKS = [
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
+COMMENTS = ("#", "%", "//", "sep=")  # How lines start that tables skip.
 _MOST_BYTES = 1 << 30
 
 
@@ -26,19 +27,28 @@ def existing(path: str | Path) -> Path:
 
 
 def read_text(path: str | Path) -> str:
-    """UTF-8, UTF-16 or UTF-32, or failing those Windows-1252, with `\\n` line ends."""
+    """With `\\n` line ends. See `decoded`."""
+    return decoded(path)[0]
+
+
+def decoded(path: str | Path, encoding: str | None = None) -> tuple[str, str]:
+    """The text and its encoding: by default UTF-8, UTF-16 or UTF-32, or failing those cp1252."""
     path = existing(path)
     if path.stat().st_size > _MOST_BYTES:
         raise ValueError(f"{path} is larger than the limit of 1 GiB for text: use a binary format")
     raw = path.read_bytes()
-    guesses = [encoding for mark, encoding in _MARKS if raw.startswith(mark)][:1]
-    if not guesses and b"\0" in raw[:64]:
+    guesses = (
+        [encoding] if encoding else [name for mark, name in _MARKS if raw.startswith(mark)][:1]
+    )
+    if not guesses and raw[:64].count(0) > 1:
         guesses = ["utf-16-be" if raw[:64:2].count(0) > raw[1:64:2].count(0) else "utf-16-le"]
-    for encoding in guesses or ["utf-8", "cp1252"]:
+    for guess in guesses or ["utf-8", "cp1252"]:
         try:
-            text = raw.decode(encoding)
-        except UnicodeDecodeError:
+            text = raw.decode(guess)
+        except (UnicodeDecodeError, LookupError):
             continue
         if "\0" not in text:
-            return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
-    raise ValueError(f"{path} is not text in a known encoding: save it as UTF-8")
+            return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip(
+                "\x1a"
+            ), guess
+    raise ValueError(f"{path} is not text in {encoding or 'a known encoding'}: save it as UTF-8")

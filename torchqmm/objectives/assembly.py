@@ -12,18 +12,16 @@ from ..kernels import memory
 from ..operators.base import signs
 from ..operators.sparse import SparseMatrix
 from .parts import Part
-from .sum_point import SumPoint
-from .surrogate import Point
 
 _REMEDY = 'use preconditioner="jacobi"'
 _BYTES_AN_ENTRY = 60
 
 
-def assemble(point: Point) -> list[scipy.sparse.sparray]:
+def assemble(parts: list[Part]) -> list[scipy.sparse.sparray]:
     """The lower triangle of each batch item's W."""
-    if not isinstance(point, SumPoint) or any(p.flat.operator._sharded for p in point.parts):
-        raise ValueError(f"only a sum of terms in one process can be assembled: {_REMEDY}")
-    by_item = zip(*map(_assemble_part, point.parts), strict=True)
+    if any(part.flat.operator._sharded for part in parts):
+        raise ValueError(f"a problem split between ranks cannot be assembled: {_REMEDY}")
+    by_item = zip(*map(_assemble_part, parts), strict=True)
     return [sum(rest, first) for first, *rest in by_item]
 
 

@@ -7,7 +7,9 @@ from typing import TYPE_CHECKING, Self
 import torch
 from torch import Tensor
 
+from ..kernels import cholesky
 from ..operators.base import Shape
+from .assembly import assemble
 from .parts import FlatTerm, Part, ResidualPart
 from .surrogate import Images, Point, Probe
 
@@ -54,6 +56,9 @@ class SumPoint(Point):
 
     def diagonal(self) -> Tensor:
         return _sum(part.diagonal() for part in self.parts).expand_as(self.x)
+
+    def factors(self, tolerance: float) -> list[cholesky.Factor]:
+        return [cholesky.factor(lower, tolerance) for lower in assemble(self.parts)]
 
     def shortcut(self, dtype: torch.dtype) -> Tensor | None:
         for part in self.parts:

@@ -9,7 +9,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from ..kernels import vectors
+from ..kernels import cholesky, vectors
 from ..kernels.dispatch import certainly
 from ..operators.base import Shape, signs
 
@@ -79,6 +79,10 @@ class Point(ABC):
     def preconditioner(self) -> Callable[[Tensor], Tensor] | None:
         """The problem's own preconditioner, if it has one."""
         return None
+
+    def factors(self, tolerance: float) -> list[cholesky.Factor]:
+        """Incomplete Cholesky factors of each item's W."""
+        raise ValueError('only a sum of terms can be assembled: use preconditioner="jacobi"')
 
     def shortcut(self, dtype: torch.dtype) -> Tensor | None:
         """A step that should fit the data roughly, if the problem knows one."""

@@ -9,7 +9,6 @@ from torch import Tensor
 
 from ..kernels import cholesky, differences, fourier
 from ..kernels.vectors import dot, spread
-from ..objectives.assembly import assemble
 from ..objectives.parts import SmoothnessPart
 from ..objectives.sum_point import SumPoint
 from ..objectives.surrogate import Point
@@ -17,10 +16,10 @@ from ..objectives.surrogate import Point
 
 @dataclass(frozen=True)
 class IncompleteCholesky:
-    """A preconditioner for sums of terms whose operators are local or sparse matrices.
+    """A preconditioner for embeddings, and for terms whose operators are local or sparse matrices.
 
     It cuts the conjugate-gradient iterations severalfold, but W is assembled and factored on the
-    CPU each time. A failed pivot is mended by a shift of the diagonal.
+    CPU whenever it changes. A failed pivot is mended by a shift of the diagonal.
 
     Attributes:
         drop_tolerance: Smaller entries of the factor are dropped, the diagonal of W being one.
@@ -99,7 +98,7 @@ def build(choice: Choice, point: Point, dtype: torch.dtype) -> tuple[Tensor, Sca
         return diagonal, Scaling(spread(1 / mean, diagonal).to(dtype))
     scaling = Scaling((1 / diagonal).to(dtype))
     if isinstance(choice, IncompleteCholesky):
-        scaling.factors = [cholesky.factor(W, choice.drop_tolerance) for W in assemble(point)]
+        scaling.factors = point.factors(choice.drop_tolerance)
     return diagonal, scaling
 
 

@@ -63,6 +63,7 @@ class History:
         step_norm: The distance from the previous iterate.
         inner_iterations: How many directions the iteration applied the operators to.
         seconds: Since the start. It has no batch dimensions.
+        stationarity: From `tq.composite` only: S(x), the decrease that the majorizer allows.
     """
 
     objective: Tensor
@@ -70,6 +71,7 @@ class History:
     step_norm: Tensor
     inner_iterations: Tensor
     seconds: Tensor
+    stationarity: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.seconds)

@@ -1,0 +1,227 @@
+"""Proximal alternating linearized minimization (PALM). With one block it is proximal gradient."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from ..objectives.coefficients import checked
+from ..objectives.terms import Term
+from ..operators.base import LinearOperator
+from ..solvers.result import Result
+from .backtracking import backtrack, first_curvature
+from .loop import Step, descend, differentiate, each, require_floats, rounding, total
+
+_TOLERANCE = 1e-7  # First-order steps are short, so S is far less than the way that is left.
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """A function g, convex or not, whose proximal map is known.
+
+    Attributes:
+        cost: x ↦ a tensor that sums, within each batch item, to g(x).
+        prox: (v, step) ↦ a minimizer of g(x) + ‖x − v‖² / (2 step). The step broadcasts against v.
+    """
+
+    cost: Callable[[Tensor], Tensor]
+    prox: Callable[[Tensor, Tensor], Tensor]
+
+    @classmethod
+    def l1(cls, weight: float | Tensor) -> Self:
+        """Σ weight · |x|."""
+        checked(weight, "weight", lambda value: value >= 0, "nonnegative")
+        return cls(lambda x: weight * x.abs(), lambda v, t: v - v.clamp(-t * weight, t * weight))
+
+    @classmethod
+    def constraint(cls, project: Callable[[Tensor], Tensor]) -> Self:
+        """Keeps x in the set that `project` maps onto."""
+        return cls(torch.zeros_like, lambda v, _: project(v))
+
+
+@dataclass(frozen=True, repr=False)
+class Blocks(Result):
+    """A `Result` whose `x` is all the blocks, flattened and joined.
+
+    Attributes:
+        blocks: Each in its own shape.
+    """
+
+    blocks: tuple[Tensor, ...]
+
+
+def palm(
+    f: Callable[..., Tensor],
+    penalties: Sequence[Penalty],
+    x0: Sequence[Tensor],
+    *,
+    lipschitz: Callable[..., float | Tensor] | None = None,
+    momentum: bool = True,
+    **options: Any,
+) -> Blocks:
+    """Minimize f(x₁, x₂, …) + Σ gᵢ(xᵢ) by one proximal gradient step on each block in turn.
+
+    Args:
+        f: A smooth torch function of the blocks.
+        penalties: One for each block.
+        x0: The start. Each block is first put through its proximal map, with a step of zero.
+        lipschitz: `(i, *blocks)` ↦ a Lipschitz constant of the gradient in block i. By default
+            it is found by backtracking.
+        momentum: Also sweep from an extrapolated point, and keep that if it ends lower. It
+            doubles the cost of an iteration, and saves far more of them.
+        **options: `stop`, `max_iter`, `callback` and `progress`, as for `solve`.
+    """
+    if len(penalties) != len(x0) or not all(isinstance(g, Penalty) for g in penalties):
+        raise ValueError(f"give one composite.Penalty for each of the {len(x0)} blocks")
+    require_floats(*x0)
+    with torch.no_grad():
+        start = [g.prox(x, x.new_zeros(())) for g, x in zip(penalties, x0, strict=True)]
+        sweep = _Sweep(f, penalties, start, lipschitz)
+    result = descend(
+        _Momentum(sweep) if momentum else sweep, sweep.join(start), _TOLERANCE, **options
+    )
+    return Blocks(**vars(result), blocks=tuple(sweep.split(result.x)))
+
+
+def proximal_gradient(
+    f: Callable[[Tensor], Tensor],
+    penalty: Penalty,
+    x0: Tensor,
+    *,
+    lipschitz: float | None = None,
+    **options: Any,
+) -> Result:
+    """Minimize f + g, for a smooth torch function or a sum of terms f. See `palm` for the options.
+
+    With `momentum=False` and an ℓ₁ penalty, this is ISTA.
+    """
+    constant = None if lipschitz is None else lambda *_: lipschitz
+    if (callback := options.get("callback")) is not None:
+        options["callback"] = lambda it: callback(dataclasses.replace(it, x=it.x.view(x0.shape)))
+    result = palm(f, [penalty], [x0], lipschitz=constant, **options)
+    return Result(result.blocks[0], result.objective, result.statuses, result.history)
+
+
+def lasso(
+    operator: LinearOperator,
+    data: Tensor,
+    weight: float | Tensor,
+    x0: Tensor | None = None,
+    **options: Any,
+) -> Result:
+    """Minimize ‖A x − data‖² + Σ weight · |x|. See `proximal_gradient` for the options.
+
+    For m data, scikit-learn's `alpha` is `weight / (2 m)`.
+
+    >>> tq.composite.lasso(tq.Identity((2,)), torch.tensor([3.0, 0.5]), 2.0).x.round(decimals=3)
+    tensor([2., 0.])
+    """
+    fit = Term(operator, data)
+    return proximal_gradient(fit, Penalty.l1(weight), fit._zeros() if x0 is None else x0, **options)
+
+
+def alternating_projections(
+    first: Callable[[Tensor], Tensor],
+    second: Callable[[Tensor], Tensor],
+    x0: Tensor,
+    **options: Any,
+) -> Blocks:
+    """A nearest pair of points in two sets, given the projections onto them.
+
+    The objective is half their squared distance, so it is zero if the sets meet.
+    """
+    sets = [Penalty.constraint(first), Penalty.constraint(second)]
+    options = {"lipschitz": lambda *_: 1.0, "momentum": False, **options}
+    return palm(lambda x, y: (x - y).square().sum() / 2, sets, [x0, x0], **options)
+
+
+class _Sweep:
+    """S(x) is the decrease of the blocks' models together."""
+
+    def __init__(
+        self,
+        f: Callable[..., Tensor],
+        penalties: Sequence[Penalty],
+        blocks: list[Tensor],
+        lipschitz: Callable[..., float | Tensor] | None,
+    ) -> None:
+        self._f, self._penalties, self._lipschitz = f, penalties, lipschitz
+        self._batch, self._shapes = f(*blocks).shape, [block.shape for block in blocks]
+        if any(shape[: len(self._batch)] != self._batch for shape in self._shapes):
+            raise ValueError(
+                f"f has shape {tuple(self._batch)}, so each block must start with that"
+            )
+        self._curvatures: dict[int, Tensor] = {}
+
+    def join(self, blocks: list[Tensor]) -> Tensor:
+        return torch.cat([block.reshape(*self._batch, -1) for block in blocks], -1)
+
+    def split(self, x: Tensor) -> list[Tensor]:
+        parts = x.split([math.prod(shape[len(self._batch) :]) for shape in self._shapes], -1)
+        return [part.reshape(shape) for part, shape in zip(parts, self._shapes, strict=True)]
+
+    def objective(self, x: Tensor) -> Tensor:
+        value = self._f(*(blocks := self.split(x)))
+        pairs = zip(self._penalties, blocks, strict=True)
+        return sum((total(g.cost(block), value) for g, block in pairs), value)
+
+    def __call__(self, x: Tensor) -> Step:
+        following, decrease = self.advance(x)
+        return Step(self.objective(x), following, decrease)
+
+    def advance(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        blocks, decrease = self.split(x), x.new_zeros(self._batch)
+        for i in range(len(blocks)):
+            blocks[i], gain = self._update(i, blocks)
+            decrease = decrease + gain
+        return self.join(blocks), decrease
+
+    def _update(self, i: int, blocks: list[Tensor]) -> tuple[Tensor, Tensor]:
+        def f(block: Tensor) -> Tensor:
+            return self._f(*blocks[:i], block, *blocks[i + 1 :])
+
+        x, g = blocks[i], self._penalties[i]
+        value, gradient = differentiate(f, x)
+        summed = partial(total, like=value)
+
+        def attempt(curvature: Tensor) -> tuple[tuple[Tensor, Tensor], Tensor, Tensor, Tensor]:
+            step = each(1 / curvature, x)
+            y = g.prox(x - step * gradient, step)
+            squared = summed((y - x) ** 2)
+            rise = summed(gradient * (y - x)) + curvature / 2 * squared
+            decrease = summed(g.cost(x) - g.cost(y)) - rise
+            # Where rounding hides the decrease, the step's length still shows it.
+            noise = rounding(value.abs() + summed(g.cost(x).abs()))
+            decrease = decrease.maximum((curvature / 2 * squared).minimum(noise))
+            excess = f(y) - value - rise if self._lipschitz is None else value
+            return (y, decrease), excess, noise, squared
+
+        if self._lipschitz is not None:
+            given = value.new_zeros(value.shape) + self._lipschitz(i, *blocks)
+            return attempt(given.clamp(min=torch.finfo(value.dtype).tiny ** 0.5))[0]
+        if i not in self._curvatures:
+            self._curvatures[i] = first_curvature(summed(gradient**2).sqrt(), summed(x**2).sqrt())
+        found, self._curvatures[i] = backtrack(attempt, self._curvatures[i])
+        return found
+
+
+class _Momentum:
+    def __init__(self, sweep: _Sweep) -> None:
+        self._sweep = sweep
+        self._last: tuple[Tensor, Tensor] | None = (
+            None  # The iterate, and the steps since a restart.
+        )
+
+    def __call__(self, x: Tensor) -> Step:
+        step = self._sweep(x)
+        previous, run = self._last or (x, torch.zeros_like(step.value))
+        bold = self._sweep.advance(x + each(run / (run + 3), x) * (x - previous))[0]
+        plain = self._sweep.objective(step.x)
+        keep = self._sweep.objective(bold) <= plain
+        self._last = x, torch.where(keep, run + 1, 1)
+        return step._replace(x=torch.where(each(keep, x), bold, step.x))

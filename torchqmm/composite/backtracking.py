@@ -1,0 +1,40 @@
+"""Find curvatures that make a quadratic model lie above a function, where it is about to step."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+
+from ..kernels.vectors import ratio
+from .loop import each
+
+T = TypeVar("T")
+_MOST_TRIALS = 80
+
+
+def first_curvature(slope: Tensor, size: Tensor) -> Tensor:
+    """One that is surely too low, in any units: the step would be a hundred times x's `size`."""
+    curvature = slope / (100 * torch.where(size > 0, size, 1))
+    return torch.where(curvature > 0, curvature, torch.finfo(slope.dtype).tiny ** 0.25)
+
+
+def backtrack(
+    attempt: Callable[[Tensor], tuple[T, Tensor, Tensor, Tensor]], curvature: Tensor
+) -> tuple[T, Tensor]:
+    """The first sound attempt, and the curvatures to start from next time.
+
+    An attempt gives its outcome, how far the function lies above the model at the step, how much
+    of that may be rounding, and the step's squared length.
+    """
+    for _ in range(_MOST_TRIALS):
+        outcome, excess, noise, squared = attempt(curvature)
+        seen = curvature + 2 * ratio(excess, each(squared, excess))
+        if (sound := excess <= noise).all():
+            break
+        needed = (1.2 * seen).nan_to_num(torch.inf).clamp(2 * curvature, 100 * curvature)
+        curvature = torch.where(sound, curvature, needed)
+    # Only a model that is clearly too high is lowered.
+    return outcome, torch.where(
+        excess < -noise, (1.5 * seen).clamp(curvature / 2, curvature), curvature
+    )

@@ -1,0 +1,152 @@
+"""Prox-linear and moving balls: linearize, add enough curvature, and solve the model's dual."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+
+from ..kernels.vectors import ratio
+from ..solvers.result import Result
+from . import separable
+from .backtracking import backtrack, first_curvature
+from .compositions import composed, sum_of_maxima
+from .dual import Components, Dual, onto_simplices
+from .loop import Step, descend, require_floats, rounding
+from .model import TOLERANCE, Model, step_of
+
+Function = Callable[[Tensor], Tensor]
+_ACCURACY = 0.9
+
+
+def prox_linear(
+    residuals: Function, x0: Tensor, outer: Literal["l1", "max", "linf"] = "l1", **options: Any
+) -> Result:
+    """Minimize the sum of absolute values, the maximum, or the largest size of smooth functions.
+
+    >>> t = torch.arange(6.0)
+    >>> y = (-0.5 * t).exp() + 9 * (t == 3)  # One gross outlier.
+    >>> tq.composite.prox_linear(lambda x: (x * t).exp() - y, -torch.ones(1)).x.round(decimals=3)
+    tensor([-0.5000])
+
+    Args:
+        residuals: A torch function from `(..., n)` to `(..., m)`. Its Jacobian is stored.
+        x0: The start.
+        outer: How the m values are combined.
+        **options: `stop`, `max_iter`, `callback` and `progress`, as for `solve`.
+    """
+    if outer not in ("l1", "max", "linf"):
+        raise ValueError(f"outer must be 'l1', 'max' or 'linf', not {outer!r}")
+
+    def signed(values: Tensor, dim: int = -1) -> Tensor:
+        return (
+            values if outer == "max" else torch.stack([values, -values], dim).flatten(dim - 1, dim)
+        )
+
+    values, jacobian = _linearize(residuals, x0)
+    size = 2 if outer == "l1" else signed(values).shape[-1]
+    groups, dual = signed(values).shape[-1] // size, Dual(partial(onto_simplices, size=size))
+    curvature = first_curvature(jacobian.norm(dim=(-2, -1)), x0.norm(dim=-1))
+    tolerance = getattr(options.get("stop"), "tolerance", TOLERANCE)
+
+    def step(x: Tensor) -> Step:
+        nonlocal curvature
+        values, jacobian = _linearize(residuals, x)
+
+        def attempt(curvature: Tensor) -> tuple[Step, Tensor, Tensor, Tensor]:
+            h = _quadratics(x, signed(values), signed(jacobian, -2), curvature[..., None] / groups)
+            model = composed(x, h, size, dual)
+            found = step_of(model, x, _ACCURACY, tolerance)
+            excess = sum_of_maxima(signed(residuals(found.x)), size) - model.bound(found.x)
+            return found, excess, rounding(found.value), (found.x - x).square().sum(-1)
+
+        found, curvature = backtrack(attempt, curvature)
+        return found
+
+    return descend(step, x0, TOLERANCE, **options)
+
+
+def moving_balls(f: Function, constraints: Function, x0: Tensor, **options: Any) -> Result:
+    """Minimize a smooth f subject to smooth `constraints(x) <= 0`. Every iterate meets them.
+
+    >>> disc = lambda x: x.square().sum(-1, keepdim=True) - 2
+    >>> tq.composite.moving_balls(torch.sum, disc, torch.zeros(2).double()).x.round(decimals=3)
+    tensor([-1., -1.], dtype=torch.float64)
+
+    Args:
+        f: A torch function from `(..., n)` to `(...)`.
+        constraints: A torch function from `(..., n)` to `(..., m)`. Its Jacobian is stored.
+        x0: A feasible start.
+        **options: `stop`, `max_iter`, `callback` and `progress`, as for `solve`.
+    """
+
+    def stacked(x: Tensor) -> Tensor:
+        return torch.cat([f(x)[..., None], constraints(x).reshape(*x.shape[:-1], -1)], -1)
+
+    values, jacobian = _linearize(stacked, x0)
+    if not (values[..., 1:] <= 0).all():
+        raise ValueError(
+            f"the start violates a constraint by {values[..., 1:].max():g}: find a feasible one, "
+            "for instance with prox_linear(constraints, x0, 'max')"
+        )
+    is_f = torch.arange(values.shape[-1], device=x0.device) == 0
+    dual = Dual(lambda weights: torch.where(is_f, 1, weights.clamp(min=0)))
+    curvature = first_curvature(jacobian.norm(dim=-1), x0.norm(dim=-1, keepdim=True))
+    tolerance = getattr(options.get("stop"), "tolerance", TOLERANCE)
+
+    def step(x: Tensor) -> Step:
+        nonlocal curvature
+        values, jacobian = _linearize(stacked, x)
+
+        def attempt(curvature: Tensor) -> tuple[Step, Tensor, Tensor, Tensor]:
+            h = _quadratics(x, values, jacobian, curvature)
+            model = Model(values[..., 0], lambda y: h(y - x)[..., 0], _inside_balls(x, h, dual))
+            found = step_of(model, x, _ACCURACY, tolerance)
+            there, bound = stacked(found.x), h(found.x - x)
+            noise = rounding(values.abs() + (jacobian * x[..., None, :]).abs().sum(-1))
+            # Rounding excuses no violation: a stiffer model then takes a shorter step.
+            noise = torch.where(is_f | (there <= 0), noise, -torch.inf)
+            return found, there - bound, noise, (found.x - x).square().sum(-1)
+
+        found, curvature = backtrack(attempt, curvature)
+        feasible = (stacked(found.x)[..., 1:] <= 0).all(-1, keepdim=True)
+        return found._replace(x=torch.where(feasible, found.x, x))
+
+    return descend(step, x0, TOLERANCE, **options)
+
+
+def _inside_balls(x: Tensor, h: Components, dual: Dual) -> Iterator[tuple[Tensor, Tensor]]:
+    """The dual's steps, each shortened until it lies in all the balls."""
+    # A constraint's units are arbitrary, and the dual is best conditioned if they are alike.
+    slopes = h.coefficients[0].norm(dim=-1) + (h.values * h.coefficients[1, ..., 0]).abs().sqrt()
+    gains = torch.where(slopes > 0, slopes[..., :1] / slopes, 1)
+    gains[..., 0] = 1
+    balanced = Components(h.values * gains, h.coefficients * gains[..., None], h.limits)
+    room, (gradients, halves) = -h.values[..., 1:], h.coefficients[..., 1:, :]
+    for d, lower in dual.candidates(balanced):
+        rise, bend = (gradients * d[..., None, :]).sum(-1), (halves * d[..., None, :] ** 2).sum(-1)
+        root = (rise**2 + 4 * bend * room).sqrt()
+        reach = torch.where(rise > 0, ratio(2 * room, rise + root), ratio(root - rise, 2 * bend))
+        yield x + d * (reach.amin(-1, keepdim=True) * (1 - 1e-3)).clamp(max=1), lower
+
+
+def _linearize(function: Function, x: Tensor) -> tuple[Tensor, Tensor]:
+    """The values `(..., m)` and the Jacobian `(..., m, n)`."""
+    require_floats(x)
+    values = function(x).detach()
+    if x.ndim == 0 or values.ndim != x.ndim or values.shape[:-1] != x.shape[:-1]:
+        raise ValueError(
+            f"the function must map (..., n) to (..., m), not {tuple(x.shape)} to "
+            f"{tuple(values.shape)}"
+        )
+    # Items do not affect each other, so the sum over the batch has all their derivatives.
+    summed = torch.autograd.functional.jacobian(
+        lambda y: function(y).reshape(-1, values.shape[-1]).sum(0), x, vectorize=True
+    )
+    return values, summed.movedim(0, -2)
+
+
+def _quadratics(x: Tensor, values: Tensor, jacobian: Tensor, curvature: Tensor) -> Components:
+    coefficients = torch.stack([jacobian, (curvature[..., None] / 2).expand_as(jacobian)])
+    return Components(values, coefficients, separable.limits_of(None, x))

@@ -1,0 +1,137 @@
+"""Run any MM step on the driver of the smooth solvers.
+
+The driver asks for a gradient and a curvature. It gets those of the parabola that has the same
+step and the same decrease S(x) as the majorizer, so every stopping rule keeps its meaning:
+`Stationarity(ε)` is met when S(x) ≤ ε² |F(x)|.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from ..kernels.vectors import ratio, spread
+from ..objectives.surrogate import Point, Probe
+from ..solvers.driver import Driver
+from ..solvers.method import Method, Situation, State
+from ..solvers.result import Result
+from ..solvers.solve import run
+from ..solvers.stopping import OuterRule, Stationarity
+
+
+class Step(NamedTuple):
+    value: Tensor  # F(x).
+    x: Tensor  # The next iterate.
+    stationarity: Tensor  # S(x), or a bound on it from above.
+
+
+def each(values: Tensor, like: Tensor) -> Tensor:
+    """One number for each batch item, shaped to broadcast against `like`."""
+    return values.reshape(values.shape + (1,) * (like.ndim - values.ndim))
+
+
+def total(terms: Tensor, like: Tensor) -> Tensor:
+    """The sum within each batch item, shaped like the values `like`."""
+    return terms.reshape(*like.shape, -1).sum(-1)
+
+
+def rounding(value: Tensor) -> Tensor:
+    return 16 * torch.finfo(value.dtype).eps * value.abs()
+
+
+def differentiate(f: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, Tensor]:
+    """The value and the gradient."""
+    with torch.enable_grad():
+        value = f(x := x.detach().requires_grad_())
+        if not value.requires_grad:
+            raise TypeError("autograd cannot follow the function: write it in torch")
+        return value.detach(), torch.autograd.grad(value.sum(), x)[0]
+
+
+def require_floats(*tensors: Tensor) -> None:
+    if not all(
+        isinstance(x, Tensor) and x.dtype in (torch.float32, torch.float64) for x in tensors
+    ):
+        raise TypeError("the unknown must be a float32 or float64 tensor: use .float()")
+
+
+@torch.no_grad()
+def descend(
+    step: Callable[[Tensor], Step],
+    x0: Tensor,
+    tolerance: float,
+    *,
+    stop: OuterRule | None = None,
+    max_iter: int | None = None,
+    callback: Any = None,
+    progress: bool = False,
+) -> Result:
+    require_floats(x0)
+    point, method = (
+        _StepPoint(step, x0.detach().clone(memory_format=torch.contiguous_format)),
+        _Take(),
+    )
+    driver = Driver(point, point.batch, tuple(x0.shape), method, stop or Stationarity(tolerance))
+    driver.start()
+    result = run(driver, max_iter, callback, progress)
+    assert isinstance(driver.point, _StepPoint)
+    measures = torch.stack([*driver.memory.get("measures", []), driver.point.measure])
+    history = dataclasses.replace(
+        result.history, stationarity=measures.view(-1, *point.batch).cpu()
+    )
+    return dataclasses.replace(result, history=history)
+
+
+class _StepPoint(Point):
+    def __init__(self, step: Callable[[Tensor], Step], x: Tensor) -> None:
+        self._step, self._shape, self.given = step, x.shape, step(x)
+        self.batch = tuple(self.given.value.shape)
+        if x.shape[: len(self.batch)] != self.batch or self.given.x.shape != x.shape:
+            raise ValueError(
+                f"for x of shape {tuple(x.shape)} the next iterate must have that shape and the "
+                f"value its batch dimensions, not {tuple(self.given.x.shape)} and {self.batch}"
+            )
+        self.x = x.reshape(math.prod(self.batch), -1)
+        self.proposal = self.given.x.reshape(self.x.shape).to(x.dtype)
+        self.measure = self.given.stationarity.double().reshape(-1).clamp(min=0)
+
+    @property
+    def value(self) -> Tensor:
+        return self.given.value.double().reshape(-1)
+
+    @cached_property
+    def _parabola(self) -> tuple[Tensor, Tensor]:
+        back = self.x - self.proposal
+        # A step that failed must not pass for a zero gradient: call it one rounding long.
+        stuck = spread((self.dot(back, back) == 0) & (self.measure > 0), back)
+        back = torch.where(stuck, torch.finfo(back.dtype).eps ** 0.5 * (self.x.abs() + 1), back)
+        curvature = spread(ratio(2 * self.measure, self.dot(back, back)).to(back.dtype), back)
+        return curvature * back, curvature.expand_as(back)
+
+    @property
+    def gradient(self) -> Tensor:
+        return self._parabola[0]
+
+    def diagonal(self) -> Tensor:
+        return self._parabola[1]
+
+    def probe(self, v: Tensor) -> Probe:
+        return self.dot(v, self.diagonal() * v), lambda: self.diagonal() * v
+
+    def at(self, x: Tensor) -> Self:
+        return type(self)(self._step, x.reshape(self._shape))
+
+
+class _Take(Method):
+    memory, preconditioner = 0, "jacobi"
+
+    def _step(self, now: Situation, state: State) -> tuple[Point, Tensor | int]:
+        point = now.point
+        assert isinstance(point, _StepPoint)
+        state.setdefault("measures", []).append(point.measure)
+        running = now.gradient.any(1, keepdim=True)
+        return point.at(torch.where(running, point.proposal, point.x)), 1

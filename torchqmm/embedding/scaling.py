@@ -1,0 +1,136 @@
+"""Weighted metric multidimensional scaling."""
+
+import dataclasses
+from typing import Any
+
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from ..kernels import memory, pairs
+from ..solvers.result import Result
+from .measures import Weights
+from .problem import Stress
+from .solving import checked_start, embed, unit_for
+
+
+@torch.no_grad()
+def mds(
+    dissimilarities: Tensor | ArrayLike | None = None,
+    dimensions: int = 2,
+    *,
+    points: Tensor | ArrayLike | None = None,
+    weights: Weights = None,
+    x0: Tensor | ArrayLike | None = None,
+    pinned: Tensor | ArrayLike | None = None,
+    **options: Any,
+) -> Result:
+    """Points `result.x`, `(n, dimensions)`, that minimize `stress`. It is not differentiable.
+
+    >>> x = tq.embedding.mds([[0.0, 3, 4], [3, 0, 5], [4, 5, 0]]).x
+    >>> torch.pdist(x).round(decimals=2)
+    tensor([3., 4., 5.])
+
+    Args:
+        dissimilarities: A square matrix, NaN or infinite where missing. Its diagonal is ignored.
+            Where (i, j) and (j, i) differ, their weighted mean is used.
+        dimensions: Of the embedding.
+        points: `(n, features)`, whose Euclidean distances take the place of `dissimilarities`.
+        weights: A nonnegative matrix; or `"relative"` for 1 / d², which favours small distances.
+        x0: A warm start. Rows of NaN are placed to suit the others.
+        pinned: A mask, or the indices, of the points that stay where `x0` has them.
+        **options: `seed`; and `method`, `stop`, `max_iter`, `callback` and `progress` as for
+            `solve`. `method="paper"` is PCG-QMM with incomplete Cholesky, from a random start.
+    """
+    D = _dissimilarities(dissimilarities, points)
+    start, held = checked_start(x0, pinned, len(D), dimensions)
+    stress, unit, gain = _stress(D, weights)
+    del D
+    if (callback := options.get("callback")) is not None:
+        options["callback"] = lambda it: callback(
+            dataclasses.replace(it, objective=gain * it.objective)
+        )
+    result = embed(stress, unit, dimensions, start, held, **options)
+    history = dataclasses.replace(
+        result.history,
+        objective=gain * result.history.objective,
+        gradient_norm=gain * result.history.gradient_norm,
+    )
+    return dataclasses.replace(result, objective=gain * result.objective, history=history)
+
+
+def _dissimilarities(given: Tensor | ArrayLike | None, points: Tensor | ArrayLike | None) -> Tensor:
+    if (given is None) == (points is None):
+        raise ValueError("give either a matrix of dissimilarities or points=, and not both")
+    matrix = torch.as_tensor(points if given is None else given)
+    matrix = matrix if matrix.dtype == torch.float64 else matrix.float()
+    if matrix.ndim != 2 or len(matrix) < 2 or (given is not None and len(matrix) != len(matrix.T)):
+        raise ValueError(
+            f"an array of shape {tuple(matrix.shape)} is no square matrix of two or more objects; "
+            "give rows of features as points="
+        )
+    memory.require(
+        4 * matrix.element_size() * len(matrix) ** 2,
+        matrix.device,
+        f"scaling {len(matrix):,} points",
+        "use float32, or a sample of the points",
+    )
+    if given is not None:
+        return matrix
+    if not matrix.isfinite().all():
+        raise ValueError("the points must be finite: give a matrix to leave some distances out")
+    if matrix.shape[1] <= 16:
+        return pairs.distances(matrix, matrix)
+    # With many features, inner products are far faster; float64 and centring keep them accurate.
+    centred, D = (
+        matrix.double() - matrix.double().mean(0),
+        matrix.new_empty(len(matrix), len(matrix)),
+    )
+    for block in pairs.row_blocks(len(D), len(D)):
+        D[block] = torch.cdist(centred[block], centred)
+    return D
+
+
+def _stress(D: Tensor, weights: Weights) -> tuple[Stress, float, float]:
+    """The stress with lengths and weights near one, its unit of length, and that of its value."""
+    n, relative = len(D), isinstance(weights, str)
+    if relative and weights != "relative":
+        raise ValueError(f"weights must be a matrix, None or 'relative', not {weights!r}")
+    W = None if relative or weights is None else torch.as_tensor(weights).to(D)
+    if W is not None and (W.shape != D.shape or not (W >= 0).all()):
+        raise ValueError(f"weights must be nonnegative, of shape {tuple(D.shape)}")
+    d, w = D.new_empty(n, n), D.new_empty(n, n)
+    for block in pairs.row_blocks(n, n):
+        both = torch.stack([D[block], D.T[block]])
+        shares = torch.ones_like(both) if W is None else torch.stack([W[block], W.T[block]])
+        shares.diagonal(block.start, 1, 2).zero_()
+        shares = torch.where(both < torch.inf, shares, 0)
+        if ((both < 0) & (shares > 0)).any() or shares.isinf().any():
+            raise ValueError("dissimilarities must be nonnegative, and weights finite")
+        count = (both < torch.inf).sum(0).clamp(min=1)
+        d[block] = ((both.nan_to_num(0, 0, 0) * shares).sum(0) / shares.sum(0)).nan_to_num(0)
+        w[block] = shares.sum(0) / count
+    if not d.any():
+        raise ValueError("all dissimilarities are zero or missing, so there is nothing to embed")
+    _require_connected(w)
+    d /= (unit := unit_for(float(d.max())))
+    if relative:
+        if d.count_nonzero() < w.count_nonzero():
+            raise ValueError("relative weights need positive dissimilarities: drop repeated points")
+        return Stress(w, d.reciprocal_().mul_(w).nan_to_num_(0), n), unit, 1.0
+    if W is None and w.count_nonzero() == n * (n - 1):
+        return Stress(d, d.new_ones(1, n), n), unit, unit**2
+    roots = w.div_(heaviest := float(w.max())).sqrt_()
+    return Stress(d.mul_(roots), roots, n), unit, heaviest * unit**2
+
+
+def _require_connected(weights: Tensor) -> None:
+    reached = frontier = torch.arange(len(weights), device=weights.device) == 0
+    while frontier.any() and not reached.all():
+        frontier = weights[frontier].any(0) & ~reached
+        reached = reached | frontier
+    if not reached.all():
+        raise ValueError(
+            f"no chain of known dissimilarities joins points 0 and {int(reached.byte().argmin())}"
+            ", so nothing says where they lie: embed the groups apart"
+        )
