@@ -10,7 +10,7 @@ from benchmark_projector import fresh, peak, seconds
 
 import torchqmm as tq
 
-SIZE, VIEWS, STRENGTH = 128, 40, 10.0
+SIZE, VIEWS, WEIGHT = 128, 40, 10.0
 
 
 def training_step(prox, z, truth):
@@ -44,13 +44,13 @@ def data_consistency():
     A = tq.Projector(tq.ParallelBeam(problems.turn(VIEWS, 180), bins), (SIZE, SIZE), model="linear")
 
     def ours(tolerance, truth):
-        layer, data = tq.nn.DataConsistency(A, strength=STRENGTH, tolerance=tolerance), A(truth)
+        layer, data = tq.nn.DataConsistency(A, weight=WEIGHT, tolerance=tolerance), A(truth)
         return lambda z: layer(z, data)
 
     def peer(tolerance, truth):
         theirs = physics.A(truth)
         return lambda z: physics.prox_l2(
-            z, theirs, 1 / STRENGTH, solver="CG", tol=tolerance, max_iter=200
+            z, theirs, 1 / WEIGHT, solver="CG", tol=tolerance, max_iter=200
         )
 
     print(f"torchqmm's first step: {seconds(training_step, ours(1e-3, truth), z, truth):.2f} s")

@@ -1,4 +1,4 @@
-"""Learn a regularizer's filters, strength and scale for sparse-view CT, by implicit gradients."""
+"""Learn a regularizer's filters, weight and scale for sparse-view CT, by implicit gradients."""
 
 import torch
 import training_data
@@ -18,11 +18,11 @@ filters = torch.nn.Parameter(filters * torch.tensor([0.6] * 4 + [0.3] * 4).view(
 R = tq.Convolution(A.in_shape, filters)
 R.group_dims = 1
 root = tq.potentials.SmoothedPower
-model = tq.nn.Reconstruction(A, R, root, strength=0.6, scale=0.005, tolerance=1e-3).to(
+model = tq.nn.Reconstruction(A, R, root, weight=0.6, scale=0.005, tolerance=1e-3).to(
     arguments.device
 )
 
-groups = [{"params": [filters], "lr": 0.02}, {"params": [model.log_strength, model.log_scale]}]
+groups = [{"params": [filters], "lr": 0.02}, {"params": [model.log_weight, model.log_scale]}]
 adam = torch.optim.Adam(groups, lr=0.05)
 schedule = torch.optim.lr_scheduler.CosineAnnealingLR(adam, arguments.steps)
 for step, images in enumerate(bar := tqdm(batches, total=arguments.steps), 1):
@@ -34,7 +34,7 @@ for step, images in enumerate(bar := tqdm(batches, total=arguments.steps), 1):
     schedule.step()
     with torch.no_grad():  # A constant image should cost nothing.
         filters -= filters.mean((1, 2), keepdim=True)
-    bar.set_postfix(strength=model.strength.item(), scale=model.scale.item())
+    bar.set_postfix(weight=model.weight.item(), scale=model.scale.item())
     if step % 20 == 0 or step == arguments.steps:
         state = {"model": model.state_dict(), "adam": adam.state_dict(), "step": step}
         training_data.save(state, arguments.output / "checkpoint.pt")
@@ -42,9 +42,7 @@ for step, images in enumerate(bar := tqdm(batches, total=arguments.steps), 1):
 with torch.no_grad():
     # Total variation gets the advantage of being tuned on the test images themselves.
     sweep = [
-        tq.nn.Reconstruction(A, strength=0.25 * 2 ** (k / 2), scale=0.002, tolerance=1e-3)(
-            test_data
-        )
+        tq.nn.Reconstruction(A, weight=0.25 * 2 ** (k / 2), scale=0.002, tolerance=1e-3)(test_data)
         for k in range(2, 10)
     ]
     best = max(sweep, key=lambda images: training_data.psnr(images, truth))

@@ -23,9 +23,10 @@ class Watched(EnergyNorm):
 
     seen: list = field(default_factory=list)
 
-    def test(self, point):
-        enough, gradient = super().test(point), point.gradient[0]
-        possible = (gradient @ inverse * gradient).sum()
+    def _test(self, point):
+        enough, gradient = super()._test(point), point.gradient[0]
+        units = 2 * weights[0].sum() / point.diagonal()[0, 0, 0]  # The solver rescales lengths.
+        possible = units * (gradient @ inverse * gradient).sum()
 
         def watched(gains, *rest):
             if done := enough(gains, *rest):

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import pytest
 
+import torchqmm as tq
 from torchqmm.cli.arguments import parser
 
 ROOT = Path(__file__).parents[1]
@@ -47,6 +48,15 @@ def test_a_script(command, expected, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", command.split())
     runpy.run_path(str(ROOT / "scripts" / sys.argv[0]), run_name="__main__")
     assert re.search(expected, capsys.readouterr().out)
+
+
+def test_the_site_builds_and_its_reference_has_every_public_name(tmp_path):
+    build = [sys.executable, "-m", "mkdocs", "build", "--strict", "--quiet", "--site-dir", tmp_path]
+    subprocess.run(build, cwd=ROOT, check=True)
+    reference = "".join(page.read_text(encoding="utf-8") for page in tmp_path.glob("api/**/*.html"))
+    headings = set(re.findall(r'id="torchqmm\.(?:\w+\.)*(\w+)"', reference))
+    for name in tq.__all__:
+        assert set(getattr(getattr(tq, name), "__all__", [name])) <= headings
 
 
 def test_the_wheel_runs_the_demo_outside_the_checkout(tmp_path):

@@ -32,7 +32,7 @@ def test_pylops_both_ways():
 def test_deepinv_both_ways():
     deepinv = pytest.importorskip("deepinv")
     z, y = torch.rand(2, 1, 5, 6), torch.rand(2, 1, 12, 9)
-    expected = tq.nn.DataConsistency(A, strength=2.0)(z, y).detach()
+    expected = tq.nn.DataConsistency(A, weight=2.0)(z, y).detach()
     assert relative(tq.nn.to_deepinv(A, tol=1e-6).prox_l2(z, y, gamma=0.5), expected) < 1e-3
 
     inexact = deepinv.physics.Tomography(8, 12, adjoint_via_backprop=False, normalize=False)

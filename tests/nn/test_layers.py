@@ -13,9 +13,9 @@ A = tq.Projector(tq.ParallelBeam(turn(6, 3.0), 12), (8, 8))
 class Network(torch.nn.Module):
     def __init__(self):
         super().__init__()
-        self.first = tq.nn.Reconstruction(A, strength=0.3, scale=0.1)
+        self.first = tq.nn.Reconstruction(A, weight=0.3, scale=0.1)
         self.denoiser = torch.nn.Conv2d(2, 2, 3, padding=1)
-        self.consistency = tq.nn.DataConsistency(A, strength=2.0)
+        self.consistency = tq.nn.DataConsistency(A, weight=2.0)
 
     def forward(self, data):
         return self.consistency(self.denoiser(self.first(data)), data)
@@ -34,7 +34,7 @@ def gradients(model, data):
 
 def test_data_consistency_is_the_dense_proximal_step():
     z, y, M = torch.rand(8, 8, dtype=F64), torch.rand(6, 12, dtype=F64), dense(A, (8, 8))
-    layer = tq.nn.DataConsistency(A, strength=0.5, tolerance=1e-10).double()
+    layer = tq.nn.DataConsistency(A, weight=0.5, tolerance=1e-10).double()
     expected = torch.linalg.solve(
         M.T @ M + 0.5 * torch.eye(64), M.T @ y.flatten() + 0.5 * z.flatten()
     )
@@ -43,7 +43,7 @@ def test_data_consistency_is_the_dense_proximal_step():
 
 @pytest.mark.parametrize("bounds", [None, (0.3, None)])
 def test_unrolled_gradients_tend_to_the_implicit_ones(bounds, data):
-    options = {"strength": 2.0, "scale": 0.3, "bounds": bounds}
+    options = {"weight": 2.0, "scale": 0.3, "bounds": bounds}
     implicit = tq.nn.Reconstruction(A, tolerance=1e-10, **options).double()
     unrolled = tq.nn.Reconstruction(A, gradients="unrolled", max_iter=70, **options).double()
     data = data[:1].double()
@@ -52,7 +52,7 @@ def test_unrolled_gradients_tend_to_the_implicit_ones(bounds, data):
 
 
 def test_a_warm_start_at_the_solution_is_returned_as_it_is(data):
-    layer = tq.nn.Reconstruction(A, strength=0.3)
+    layer = tq.nn.Reconstruction(A, weight=0.3)
     x = layer(data)
     assert torch.equal(layer(data, x), x)
 
@@ -61,7 +61,7 @@ def test_training_lowers_the_loss():
     truth = tq.phantoms.shepp_logan((8, 8))[None, None]
     data, layer = (
         A(truth) + 0.1 * torch.randn(8, 1, 6, 12),
-        tq.nn.Reconstruction(A, strength=10.0, scale=0.1),
+        tq.nn.Reconstruction(A, weight=10.0, scale=0.1),
     )
     adam, losses = torch.optim.Adam(layer.parameters(), lr=0.4), []
     for _ in range(10):

@@ -46,7 +46,7 @@ def run(config: CTConfig, job: Job) -> Outcome:
     given["tilt"] = given["tilt"] and math.radians(given["tilt"])
     file = ScanFile(config.input, **given)
     rows = range(file.shape[1])[_slice(config.scan.slices)]
-    middle = _read(config, file, rows[max(0, len(rows) // 2 - 2) : len(rows) // 2 + 2])
+    middle = _read(config, file, rows[reconstruction.middle_slices(len(rows))])
     thickness = config.image.slab or max(8, min(64, _SLAB_VOXELS // file.shape[2] ** 2))
     if len(rows) <= thickness or middle.source_origin is not None:
         scan = middle if len(rows) == middle.projections.shape[1] else _read(config, file, rows)

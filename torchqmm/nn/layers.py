@@ -28,7 +28,7 @@ class _Minimizer(nn.Module):
     def __init__(
         self,
         operator: LinearOperator,
-        strength: float,
+        weight: float,
         bounds: Bounds | None,
         gradients: Gradients,
         tolerance: float,
@@ -37,24 +37,27 @@ class _Minimizer(nn.Module):
         super().__init__()
         if gradients not in ("implicit", "unrolled") or (gradients == "unrolled" and not max_iter):
             raise ValueError('gradients must be "implicit", or "unrolled" with max_iter given')
-        self.operator, self.log_strength = operator, _logarithm(strength, "strength")
+        self.operator, self.log_weight = operator, _logarithm(weight, "weight")
         self.bounds, self.gradients = bounds, gradients
         self.tolerance, self.max_iter = tolerance, max_iter
 
     @property
-    def strength(self) -> Tensor:
+    def weight(self) -> Tensor:
         """The regularizer's weight. Its logarithm is what is learnt, so it stays positive."""
-        return self.log_strength.exp()
+        return self.log_weight.exp()
 
     def _minimize(
-        self, data: Tensor, weights: Tensor | None, prior: Term, start: Tensor | None
+        self, data: Tensor, data_weights: Tensor | None, prior: Term, x0: Tensor | None
     ) -> Tensor:
         batch_shape(data, self.operator.out_shape, "data")
         f: Objective = (
-            Term(self.operator, _widened(data), weight=1.0 if weights is None else weights) + prior
+            Term(
+                self.operator, _widened(data), weight=1.0 if data_weights is None else data_weights
+            )
+            + prior
         )
         zero = f._zeros()
-        start = zero if start is None else start.to(zero.dtype) + zero
+        start = zero if x0 is None else x0.to(zero.dtype) + zero
         with full_precision(data):
             if self.gradients == "unrolled":
                 return unrolled(f, start, self.max_iter or 0, self.bounds)
@@ -63,12 +66,12 @@ class _Minimizer(nn.Module):
 
 
 class Reconstruction(_Minimizer):
-    """data ↦ argmin ‖A x − data‖² + strength · Σ θ(‖R x‖), for `(batch, channels, ...)` tensors.
+    """data ↦ argmin ‖A x − data‖² + weight · Σ θ(‖R x‖), for `(batch, channels, ...)` tensors.
 
-    The strength, the scale and any parameters of the two operators are learnt. Channels are
+    The weight, the scale and any parameters of the two operators are learnt. Channels are
     reconstructed independently.
 
-    >>> layer = tq.nn.Reconstruction(tq.Identity((8, 8)), strength=0.1)
+    >>> layer = tq.nn.Reconstruction(tq.Identity((8, 8)), weight=0.1)
     >>> layer(torch.rand(4, 3, 8, 8)).shape
     torch.Size([4, 3, 8, 8])
 
@@ -76,7 +79,7 @@ class Reconstruction(_Minimizer):
         operator: A.
         regularizer: R; by default the gradient.
         potential: A class from `tq.potentials`, or any function from a scale to a potential.
-        strength: Its initial value.
+        weight: Its initial value.
         scale: The initial scale of the potential.
         bounds: As in `solve`.
         gradients: `"implicit"` needs no memory for the iterations, but needs them to converge.
@@ -91,14 +94,14 @@ class Reconstruction(_Minimizer):
         regularizer: LinearOperator | None = None,
         potential: Callable[[Tensor], Potential] = SmoothedIdentity,
         *,
-        strength: float = 1.0,
+        weight: float = 1.0,
         scale: float = 0.01,
         bounds: Bounds | None = None,
         gradients: Gradients = "implicit",
         tolerance: float = 1e-4,
         max_iter: int | None = None,
     ) -> None:
-        super().__init__(operator, strength, bounds, gradients, tolerance, max_iter)
+        super().__init__(operator, weight, bounds, gradients, tolerance, max_iter)
         if isinstance(potential, Potential):
             raise TypeError(
                 "pass the potential's class, such as tq.potentials.Huber, and its scale apart"
@@ -112,17 +115,17 @@ class Reconstruction(_Minimizer):
 
     @outside_compiler
     def forward(
-        self, data: Tensor, start: Tensor | None = None, weights: Tensor | None = None
+        self, data: Tensor, x0: Tensor | None = None, data_weights: Tensor | None = None
     ) -> Tensor:
-        """`start` is a warm start, such as last epoch's output; `weights` weigh the data."""
-        prior = Term(self.regularizer, None, self.potential(self.scale), self.strength)
-        return self._minimize(data, weights, prior, start)
+        """`x0` is a warm start, such as last epoch's output."""
+        prior = Term(self.regularizer, None, self.potential(self.scale), self.weight)
+        return self._minimize(data, data_weights, prior, x0)
 
 
 class DataConsistency(_Minimizer):
-    """(z, data) ↦ argmin ‖A x − data‖² + strength · ‖x − z‖²: the proximal step of MoDL.
+    """(z, data) ↦ argmin ‖A x − data‖² + weight · ‖x − z‖²: the proximal step of MoDL.
 
-    >>> layer = tq.nn.DataConsistency(tq.Identity((2,)), strength=3.0)
+    >>> layer = tq.nn.DataConsistency(tq.Identity((2,)), weight=3.0)
     >>> layer(torch.zeros(2), torch.tensor([4.0, 8.0])).detach().round()
     tensor([1., 2.])
 
@@ -133,18 +136,18 @@ class DataConsistency(_Minimizer):
         self,
         operator: LinearOperator,
         *,
-        strength: float = 1.0,
+        weight: float = 1.0,
         bounds: Bounds | None = None,
         gradients: Gradients = "implicit",
         tolerance: float = 1e-4,
         max_iter: int | None = None,
     ) -> None:
-        super().__init__(operator, strength, bounds, gradients, tolerance, max_iter)
+        super().__init__(operator, weight, bounds, gradients, tolerance, max_iter)
 
     @outside_compiler
-    def forward(self, z: Tensor, data: Tensor, weights: Tensor | None = None) -> Tensor:
-        prior = Term(Identity(self.operator.in_shape), _widened(z), weight=self.strength)
-        return self._minimize(data, weights, prior, z)
+    def forward(self, z: Tensor, data: Tensor, data_weights: Tensor | None = None) -> Tensor:
+        prior = Term(Identity(self.operator.in_shape), _widened(z), weight=self.weight)
+        return self._minimize(data, data_weights, prior, z)
 
 
 def _logarithm(value: float, name: str) -> nn.Parameter:

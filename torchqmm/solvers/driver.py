@@ -131,7 +131,7 @@ class Driver:
         monitor.stop(Status.CONVERGED, reading.met > 0)
         if (stalled & monitor.running).any():
             monitor.stop(
-                Status.CONVERGED, stalled & self.stop.accepts_stall(progress).cpu().numpy()
+                Status.CONVERGED, stalled & self.stop._accepts_stall(progress).cpu().numpy()
             )
             monitor.stop(Status.PRECISION_LIMIT, stalled)
 
@@ -189,7 +189,7 @@ class Driver:
         objective = point.staged(None).value
         zero = torch.zeros_like(objective)
         # Convergence is never declared during continuation.
-        met = self.stop.met(progress) if point.stage is None else zero
+        met = self.stop._met(progress) if point.stage is None else zero
         row = torch.stack(
             [objective, progress.gradient_norm, progress.step_norm, zero + inner, zero + met]
         )

@@ -20,7 +20,7 @@ from ..objectives.surrogate import Probe
 from ..objectives.terms import Objective
 from ..operators.base import LinearOperator
 from . import preconditioners
-from .bounds import Bounds, as_tensors
+from .bounds import Bounds, Box, as_tensors
 from .pcg import Solution, pcg, restricted
 from .result import ConvergenceWarning, Result
 
@@ -36,14 +36,13 @@ def may_need_gradients(f: Objective, bounds: Bounds | None) -> bool:
 def attach(f: Objective, result: Result, bounds: Bounds | None, tolerance: float) -> Result:
     """The same result, with `x` and `objective` differentiable."""
     x = result.x
-    lower, upper = as_tensors(bounds, x)
     free = torch.ones_like(x, dtype=torch.bool)
-    for bound, side in ((lower, 1), (upper, -1)):
-        if bound is not None:
-            held = free & (
-                side * (x - bound) <= torch.finfo(x.dtype).eps * bound.abs().nan_to_num(0, 0, 0)
-            )
-            x, free = x + torch.where(held, bound - bound.detach(), 0), free & ~held
+    if bounds is not None:
+        box = Box(bounds, tuple(x.shape), x)
+        for bound, edge in zip(as_tensors(bounds, x), (box.lower, box.upper), strict=True):
+            if bound is not None:
+                held = free & (result.x == edge)
+                x, free = x + torch.where(held, bound - bound.detach(), 0), free & ~held
 
     trainable = [_check_differentiable(term.operator, result.x) for term in f.terms]
     if not (

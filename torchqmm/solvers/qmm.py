@@ -38,7 +38,7 @@ class QMM(Method):
         point = now.point
 
         probe = restricted(point.probe, now.free)
-        test = self.inner.test(point)
+        test = self.inner._test(point)
         step, count, *_ = pcg(
             probe, -now.gradient, now.precondition, point.dot, test, self.max_inner
         )

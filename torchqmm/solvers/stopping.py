@@ -77,11 +77,11 @@ class OuterRule(ABC):
             raise ValueError(f"a tolerance must be finite and nonnegative, not {self.tolerance}")
 
     @abstractmethod
-    def met(self, progress: Progress) -> Tensor: ...
+    def _met(self, progress: Progress) -> Tensor: ...
 
-    def accepts_stall(self, progress: Progress) -> Tensor:
+    def _accepts_stall(self, progress: Progress) -> Tensor:
         """Whether an item that can make no more progress counts as converged."""
-        return self.met(progress)
+        return self._met(progress)
 
 
 @dataclass(frozen=True)
@@ -95,10 +95,10 @@ class Stationarity(OuterRule):
 
     tolerance: float = 1e-5
 
-    def met(self, progress: Progress) -> Tensor:
+    def _met(self, progress: Progress) -> Tensor:
         return self._within(progress, roundings=1)
 
-    def accepts_stall(self, progress: Progress) -> Tensor:
+    def _accepts_stall(self, progress: Progress) -> Tensor:
         return self._within(progress, roundings=1000)
 
     def _within(self, progress: Progress, roundings: float) -> Tensor:
@@ -111,7 +111,7 @@ class Stationarity(OuterRule):
 class GradientNorm(OuterRule):
     """‖∇f‖ ≤ tolerance · max(1, |f|)."""
 
-    def met(self, progress: Progress) -> Tensor:
+    def _met(self, progress: Progress) -> Tensor:
         return progress.gradient_norm <= self.tolerance * progress.point.value.abs().clamp(min=1)
 
 
@@ -119,7 +119,7 @@ class GradientNorm(OuterRule):
 class StepSize(OuterRule):
     """‖xₚ₊₁ − xₚ‖ ≤ tolerance · max(1, ‖xₚ‖)."""
 
-    def met(self, progress: Progress) -> Tensor:
+    def _met(self, progress: Progress) -> Tensor:
         if progress.previous_x is None or progress.previous_value is None:
             return progress.gradient_norm == 0
         size = progress.point.dot(progress.previous_x, progress.previous_x).sqrt()
@@ -130,7 +130,7 @@ class StepSize(OuterRule):
 class ObjectiveDecrease(OuterRule):
     """f(xₚ) − f(xₚ₊₁) ≤ tolerance · max(1, |f(xₚ)|)."""
 
-    def met(self, progress: Progress) -> Tensor:
+    def _met(self, progress: Progress) -> Tensor:
         if progress.previous_value is None:
             return progress.gradient_norm == 0
         earlier = progress.previous_value
@@ -139,7 +139,7 @@ class ObjectiveDecrease(OuterRule):
 
 class InnerRule(ABC):
     @abstractmethod
-    def test(self, point: Point) -> InnerTest:
+    def _test(self, point: Point) -> InnerTest:
         """The test for one run of conjugate gradients on the surrogate at `point`."""
 
 
@@ -160,7 +160,7 @@ class EnergyNorm(InnerRule):
             raise ValueError(f"contraction must lie between 0 and 1, not {self.contraction}")
         require_count(self.delay, "delay", 1)
 
-    def test(self, point: Point) -> InnerTest:
+    def _test(self, point: Point) -> InnerTest:
         def enough(gains: list[Tensor], *_: object) -> Tensor | None:
             if len(gains) <= self.delay:
                 return None
@@ -183,7 +183,7 @@ class BackwardError(InnerRule):
         if not 0 < self.tolerance < 1:
             raise ValueError(f"tolerance must lie between 0 and 1, not {self.tolerance}")
 
-    def test(self, point: Point) -> InnerTest:
+    def _test(self, point: Point) -> InnerTest:
         def norm(vector: Tensor) -> Tensor:
             return point.dot(vector, vector).sqrt()
 
@@ -210,7 +210,7 @@ class FixedCount(InnerRule):
     def __post_init__(self) -> None:
         require_count(self.count, "count", 1)
 
-    def test(self, point: Point) -> InnerTest:
+    def _test(self, point: Point) -> InnerTest:
         return lambda gains, *_: None if len(gains) < self.count else gains[0].isfinite()
 
 

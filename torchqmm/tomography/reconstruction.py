@@ -46,13 +46,18 @@ def reconstruct(
     return solve(f, **options)
 
 
+def middle_slices(count: int) -> slice:
+    """Those of a stack on which choices are made."""
+    first = max(0, (count - _SLICES_TO_CHOOSE_ON) // 2)
+    return slice(first, first + _SLICES_TO_CHOOSE_ON)
+
+
 def choose_for(prepared: Prepared, preset: Preset, bounds: Bounds | None) -> Strength:
     """Of a stack, only the middle slices are used."""
     A, sinogram, weights = prepared.operator, prepared.sinogram, prepared.weights
     if isinstance(A, Projector) and len(A.geometry.detector_shape) == 1 and sinogram[0].ndim == 2:
-        first = (A.in_shape[0] - _SLICES_TO_CHOOSE_ON) // 2
-        if first > 0:
-            rows = slice(first, first + _SLICES_TO_CHOOSE_ON)
+        rows = middle_slices(A.in_shape[0])
+        if rows.start > 0:
             shape = (_SLICES_TO_CHOOSE_ON, *A.in_shape[1:])
             A = Projector(A.geometry, shape, A.pixel_size, A.model, memory_budget=A.memory_budget)
             sinogram, weights = sinogram[:, rows], weights[:, rows]

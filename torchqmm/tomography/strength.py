@@ -43,19 +43,19 @@ class Strength:
         sinogram: Tensor,
         weights: Tensor | None = None,
         preset: Preset = "edges",
-        factor: float = 1.0,
+        strength: float = 1.0,
     ) -> Objective:
-        """A data term and a regularizer on the gradient, `factor` times as strong as was chosen.
+        """A data term and a regularizer on the gradient, `strength` times what was chosen.
 
         `"edges"` is smoothed total variation. `"sharp"` is the smoothed square root, reached by
         continuation. `"robust"` is `"edges"` with a Huber data term.
         """
-        if preset not in get_args(Preset) or not 0 < factor < math.inf:
+        if preset not in get_args(Preset) or not 0 < strength < math.inf:
             raise ValueError(
                 f"need a preset from {get_args(Preset)} and a positive strength, "
-                f"not {preset!r} and {factor}"
+                f"not {preset!r} and {strength}"
             )
-        weight = factor * self.weight
+        weight = strength * self.weight
         contrast = weight / self.stiffness
         scale, weighted = 0.03 * contrast, 1.0 if weights is None else weights
         fit = Term(operator, sinogram, weight=weighted)
