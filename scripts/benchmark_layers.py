@@ -44,7 +44,10 @@ def data_consistency():
     A = tq.Projector(tq.ParallelBeam(problems.turn(VIEWS, 180), bins), (SIZE, SIZE), model="linear")
 
     def ours(tolerance, truth):
-        layer, data = tq.nn.DataConsistency(A, weight=WEIGHT, tolerance=tolerance), A(truth)
+        layer, data = (
+            tq.nn.DataConsistency(A, weight=WEIGHT, stop=tq.stopping.Stationarity(tolerance)),
+            A(truth),
+        )
         return lambda z: layer(z, data)
 
     def peer(tolerance, truth):

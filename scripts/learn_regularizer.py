@@ -18,9 +18,9 @@ filters = torch.nn.Parameter(filters * torch.tensor([0.6] * 4 + [0.3] * 4).view(
 R = tq.Convolution(A.in_shape, filters)
 R.group_dims = 1
 root = tq.potentials.SmoothedPower
-model = tq.nn.Reconstruction(A, R, root, weight=0.6, scale=0.005, tolerance=1e-3).to(
-    arguments.device
-)
+model = tq.nn.Reconstruction(
+    A, R, root, weight=0.6, scale=0.005, stop=tq.stopping.Stationarity(1e-3)
+).to(arguments.device)
 
 groups = [{"params": [filters], "lr": 0.02}, {"params": [model.log_weight, model.log_scale]}]
 adam = torch.optim.Adam(groups, lr=0.05)
@@ -42,7 +42,9 @@ for step, images in enumerate(bar := tqdm(batches, total=arguments.steps), 1):
 with torch.no_grad():
     # Total variation gets the advantage of being tuned on the test images themselves.
     sweep = [
-        tq.nn.Reconstruction(A, weight=0.25 * 2 ** (k / 2), scale=0.002, tolerance=1e-3)(test_data)
+        tq.nn.Reconstruction(
+            A, weight=0.25 * 2 ** (k / 2), scale=0.002, stop=tq.stopping.Stationarity(1e-3)
+        )(test_data)
         for k in range(2, 10)
     ]
     best = max(sweep, key=lambda images: training_data.psnr(images, truth))

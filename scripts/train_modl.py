@@ -31,7 +31,9 @@ class Network(nn.Module):
     def __init__(self, A, rounds):
         super().__init__()
         self.A, self.rounds, self.denoiser = A, rounds, Denoiser()
-        self.consistency = tq.nn.DataConsistency(A, weight=15.0, tolerance=1e-2)
+        self.consistency = tq.nn.DataConsistency(
+            A, weight=15.0, stop=tq.stopping.Stationarity(1e-2)
+        )
 
     def forward(self, data):
         x = tq.fbp(self.A, data)

@@ -53,7 +53,8 @@ def test_deblur_takes_a_kernel_of_any_scale_from_a_table():
 def test_inpaint_fills_a_mask_or_what_is_transparent_with_a_learnt_transform():
     hole = np.zeros(CLEAN.shape[:2], np.uint8)
     hole[20:23] = 255
-    Image.fromarray(hole).save("mask.png")
+    strokes = np.dstack([0 * CLEAN, hole // np.arange(1, 41, dtype=np.uint8).clip(max=9)])
+    Image.fromarray(strokes).save("mask.png")  # Faint black ones, on a transparent layer.
     Image.fromarray(np.dstack([CLEAN * (hole == 0)[..., None], 255 - hole])).save("holed.png")
     assert main(["learn", "clean.png", "--patch", "4", "--output", "learnt"]) == 0
     assert Path("learnt/transform.png").exists()

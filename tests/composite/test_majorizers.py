@@ -103,6 +103,10 @@ def test_sums_of_majorizers_touch_and_dominate():
     assert h(x, (-1, 1)).minimizer.abs().max() <= 1
 
 
+def uphill(x):
+    return Model(1e-10 * x @ x, lambda y: 1e-10 * y @ y, 2 * x)
+
+
 def distance(centre):
     return Smooth(lambda x: (x - centre).square().sum(-1), 2)
 
@@ -163,7 +167,7 @@ def test_a_missing_range_is_no_measurement():
         (lambda x: minimize(Concave(torch.sum), x), "no minimum"),
         (lambda x: minimize(Maximum([Concave(torch.sum)]), x), "strongly convex"),
         (lambda x: minimize(CUBIC, x), "3 unknowns"),
-        (lambda x: minimize(lambda y: Model(y.sum(), torch.sum, y + 1), x), "check_surrogate"),
+        (lambda x: tq.check_surrogate(uphill, x), "higher at its minimizer"),
         (lambda x: localize(torch.eye(2), x), "needs 3 ranges"),
     ],
 )
@@ -172,7 +176,30 @@ def test_misuse_is_named(call, message):
         call(torch.ones(2))
 
 
-def test_a_constant_that_is_too_small_is_not_passed_over():
+@pytest.mark.parametrize("faulty", [Smooth(lambda x: x.square().sum(), 0.5), uphill])
+def test_a_faulty_majorizer_is_not_passed_over(faulty):
     with pytest.warns(tq.ConvergenceWarning, match="objective rose"):
-        result = minimize(Smooth(lambda x: x.square().sum(), 0.5), torch.ones(2))
+        result = minimize(faulty, torch.ones(2))
     assert result.x.tolist() == [1, 1]
+
+
+@pytest.mark.parametrize(("offset", "outlier"), [(5e6, 20), (0, 65535)])
+def test_neither_map_coordinates_nor_a_wild_range_hide_the_source(offset, outlier):
+    anchors, source = np.array([[0, 0], [8, 0], [0, 6], [8, 6], [4, 8]]), np.array([2, 1])
+    ranges = [*np.hypot(*(anchors[:4] - source).T), outlier]
+    result = localize((anchors + offset).tolist(), ranges)
+    assert np.allclose(result.x.numpy() - offset, source, atol=1e-4)
+    assert result.objective == pytest.approx(outlier**2 - 53)
+
+
+def test_anchors_in_a_line_give_one_of_two_sources_and_a_warning():
+    with pytest.warns(UserWarning, match="mirror image"):
+        x = localize([[0, 0], [4, 0], [8, 0]], [5, 3, 5]).x
+    assert x.abs().tolist() == pytest.approx([4, 3], abs=1e-4)
+
+
+def test_the_check_passes_at_a_zero_and_within_bounds():
+    x = torch.zeros(3, dtype=F64)
+    assert tq.check_surrogate(Smooth(lambda y: (1 - y.cos()).sum(), 1), x) is None
+    assert tq.check_surrogate(Smooth(lambda y: y.cosh().log().sum(), 1), x + 10) is None
+    assert tq.check_surrogate(Concave(lambda y: -y.exp().sum()), x, bounds=(-1, 1)) is None

@@ -163,3 +163,36 @@ def test_moving_balls_matches_slsqp_and_stays_feasible(name):
 def test_an_infeasible_start_is_refused():
     with pytest.raises(ValueError, match="violates a constraint by 3"):
         moving_balls(torch.sum, lambda x: x - 1, torch.tensor([4.0]))
+
+
+@pytest.mark.parametrize("size", [1e-20, 1e6])
+def test_the_size_of_the_start_does_not_matter(size):
+    target, start = torch.tensor([2.0, 1.0], dtype=F64), torch.full((2,), size, dtype=F64)
+    results = [
+        prox_linear(lambda x: x - target, start),
+        moving_balls(lambda x: (x - target).square().sum(), torch.neg, start),
+        lasso(tq.Identity((2,)), target, 0.0, start),
+    ]
+    assert all(torch.allclose(result.x, target, atol=1e-4) for result in results)
+
+
+@pytest.mark.parametrize("scale", [1e-6, 1e6])
+def test_a_linear_l1_fit_in_any_units(scale):
+    A, b = torch.randn(30, 4, dtype=F64), torch.randn(30, dtype=F64)
+    peer = sklearn.linear_model.QuantileRegressor(alpha=0, fit_intercept=False).fit(A, b)
+    result = prox_linear(lambda x: A @ x - scale * b, torch.zeros(4, dtype=F64))
+    assert result.objective / scale == pytest.approx(np.abs(peer.predict(A) - b.numpy()).sum())
+
+
+def test_a_bounded_lasso_with_columns_of_any_size():
+    A, y = torch.randn(20, 5, dtype=F64), torch.randn(20, dtype=F64)
+    sizes = torch.tensor([1, 1e7, 1e-7, 1, 1], dtype=F64)
+    peer = sklearn.linear_model.Lasso(0.5 / 40, fit_intercept=False, positive=True, tol=1e-14)
+    x = lasso(tq.SparseMatrix(A * sizes), y, 0.5 * sizes, bounds=(0, None)).x
+    assert np.allclose(x * sizes, peer.fit(A, y).coef_, atol=1e-6)
+
+
+def test_a_minimum_of_zero_at_zero_is_reached_and_no_minimum_is_not():
+    assert moving_balls(torch.sum, torch.neg, torch.ones(2, dtype=F64)).converged
+    with pytest.warns(tq.ConvergenceWarning, match="bounded below"):
+        prox_linear(lambda x: 1 - x, torch.zeros(2), "max")

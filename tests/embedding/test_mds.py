@@ -132,3 +132,27 @@ def test_bad_input_is_named(arguments, message):
 def test_too_many_points_are_refused_at_once():
     with pytest.raises(MemoryError, match="a sample of the points"):
         mds(points=torch.zeros(2_000_000, 1))
+
+
+@pytest.mark.parametrize("form", ["lower", "upper NaN", "masked", "reversed", "uneven weights"])
+def test_mds_and_stress_read_a_matrix_alike(form):
+    D, W = distances(torch.randn(12, 4, dtype=F64)).numpy(), None
+    above = np.triu(np.ones((12, 12), bool))
+    given = {
+        "lower": np.tril(D),
+        "upper NaN": np.where(above, np.nan, D),
+        "masked": np.ma.array(D + 9 * above, mask=above),
+        "reversed": D[::-1].copy()[::-1],
+    }.get(form, D)
+    if form == "uneven weights":
+        W = torch.rand(12, 12, dtype=F64).fill_diagonal_(torch.nan)
+    result = mds(given, weights=W)
+    assert result.objective == pytest.approx(stress(result.x, given, W)) == stress(result.x, D, W)
+
+
+def test_a_flat_start_unfolds_and_a_mask_may_be_integers():
+    points, mask = torch.randn(20, 3, dtype=F64), np.eye(20, dtype=int)[7]
+    x0 = torch.nn.functional.pad(mds(points=points).x, (0, 1))
+    result = mds(points=(points + 5e6).tolist(), dimensions=3, x0=x0, pinned=mask)
+    assert (result.x == x0).all(1).tolist() == mask.tolist()
+    assert result.objective < stress(x0, distances(points)) / 2

@@ -70,12 +70,29 @@ def test_a_bad_length_is_an_error_that_gives_its_line(tmp_path, name, bad):
         ("10 0\n2 10\n7\n", {}, ["0", "2", "7", "10"]),
         ("007,7\n7,NA\n", {}, ["007", "7", "NA"]),
         ("start,end\nend,b\n", {}, ["start", "end", "b"]),
+        ("a,b\nstart,end\nb,c\n", {}, ["a", "b", "start", "end", "c"]),
+        ("source,target\nsource,sink\n", {}, ["source", "sink"]),
+        ("start,end,source,target\n1999,2001,a,b\n", {}, ["a", "b"]),
+        ("New York\t1\nSan Diego\t1\n", {}, ["New York", "1", "San Diego"]),
+        (",0,1\n0,10,11\n1,11,12\n", {}, ["10", "11", "12"]),
+        ("1 2.0\n2 1.000e+01\n", {}, ["1", "2", "10"]),
+        ("graph { <h:1> -- <h:2> }", {}, ["h:1", "h:2"]),
+        ('<graphml><node id="a"><graph><node id="b"/></graph></node></graphml>', {}, ["a", "b"]),
         ("wer,wen\na,b\n", {"header": True}, ["a", "b"]),
         ("from,to\na,b\n", {"header": False}, ["from", "to", "a", "b"]),
     ],
 )
 def test_which_nodes_an_edge_list_has(tmp_path, text, options, names):
     assert read(tmp_path, "a.txt", text, **options).names == names
+
+
+def test_lengths_in_other_spellings(tmp_path):
+    graph = read(tmp_path, "a.csv", 'city1,city2,distance\nA,B,900\nB,C,"1,200"\n')
+    assert graph.says_lengths
+    with pytest.raises(ValueError, match=r"line 3: the length is 1,200 \(ambiguous"):
+        graph.lengths()
+    text = "%%MatrixMarket matrix coordinate real general\n2 2 2\n1 2 1.0D+02\n% c\n2 1 3\n"
+    assert read(tmp_path, "a.mtx", text).lengths().tolist() == [100, 3]
 
 
 def test_guesses_are_told(tmp_path):
@@ -90,11 +107,14 @@ def test_guesses_are_told(tmp_path):
     ("name", "text", "message"),
     [
         ("a.txt", "Rome Paris\nNew York Boston\n", "line 2: 'Boston' is not a length"),
+        ("a.csv", "0,1,1\n1,0,1\n1,1,0\n", "adjacency matrix"),
+        ("a.csv", ",a,b,c\na,0,1,1\nb,1,0,1\nc,1,1,0\n", "adjacency matrix"),
+        ("a.txt", "0 1 2 3\n1 2\n", "adjacency matrix or list"),
         ("a.txt", "# nothing\n", "no edges"),
         ("a.graph", "1 2\n2 3\n", "--format edges"),
         ("a.mtx", "%%MatrixMarket matrix coordinate pattern general\n3 4 1\n1 2\n", "square"),
         ("a.mtx", "%%MatrixMarket matrix coordinate pattern general\n3 3 2\n1 2\n", "runcated"),
-        ("a.dot", "graph { a -- ", "not valid DOT"),
+        ("a.dot", "graph { a -- ", "DOT cannot be parsed"),
         ("a.graphml", GRAPHML[:200], "not valid GraphML"),
         ("a.gexf", "<gexf/>", "save it as"),
     ],

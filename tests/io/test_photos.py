@@ -63,3 +63,12 @@ def test_a_truncated_file_is_named(tmp_path):
     (tmp_path / "a.png").write_bytes(imagecodecs.png_encode(pixels("uint16", 3))[:90])
     with pytest.raises(ValueError, match=r"cannot read .*a\.png"):
         read_photo(tmp_path / "a.png")
+
+
+def test_sixteen_bits_survive_in_other_forms(tmp_path):
+    given = pixels("uint16", 1)
+    Image.fromarray(given).save(tmp_path / "a.pgm")
+    tifffile.imwrite(tmp_path / "a.tif", ~given, photometric="miniswhite")
+    for photo in map(read_photo, (tmp_path / "a.pgm", tmp_path / "a.tif")):
+        assert photo.dtype == np.uint16
+        assert np.array_equal(photo.values[0], given)

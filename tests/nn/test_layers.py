@@ -34,7 +34,7 @@ def gradients(model, data):
 
 def test_data_consistency_is_the_dense_proximal_step():
     z, y, M = torch.rand(8, 8, dtype=F64), torch.rand(6, 12, dtype=F64), dense(A, (8, 8))
-    layer = tq.nn.DataConsistency(A, weight=0.5, tolerance=1e-10).double()
+    layer = tq.nn.DataConsistency(A, weight=0.5, stop=tq.stopping.Stationarity(1e-10)).double()
     expected = torch.linalg.solve(
         M.T @ M + 0.5 * torch.eye(64), M.T @ y.flatten() + 0.5 * z.flatten()
     )
@@ -44,7 +44,7 @@ def test_data_consistency_is_the_dense_proximal_step():
 @pytest.mark.parametrize("bounds", [None, (0.3, None)])
 def test_unrolled_gradients_tend_to_the_implicit_ones(bounds, data):
     options = {"weight": 2.0, "scale": 0.3, "bounds": bounds}
-    implicit = tq.nn.Reconstruction(A, tolerance=1e-10, **options).double()
+    implicit = tq.nn.Reconstruction(A, stop=tq.stopping.Stationarity(1e-10), **options).double()
     unrolled = tq.nn.Reconstruction(A, gradients="unrolled", max_iter=70, **options).double()
     data = data[:1].double()
     assert relative(unrolled(data).detach(), implicit(data).detach()) < 1e-6

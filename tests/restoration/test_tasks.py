@@ -103,3 +103,11 @@ def test_the_simulated_noise_is_as_asked():
     spoilt = (tq.restoration.add_noise(image, 200, 0.2)[0] - image).abs() > 1e-6
     assert np.mean(spoilt.numpy()) == pytest.approx(0.2, abs=0.005)
     assert random_mask((256, 256), 0.2).sum() == 13108
+
+
+def test_neither_an_offset_nor_a_hot_pixel_matters():
+    y = noisy(GREY[:48, :48], 10).double()
+    expected = denoise(y)
+    assert relative(denoise(y.numpy() + 1e6).x - 1e6, expected.x) < 1e-6
+    y[0, 0] = 1e7
+    assert denoise(y, max_iter=1).noise == pytest.approx(expected.noise, rel=0.02)

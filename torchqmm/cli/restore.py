@@ -44,8 +44,6 @@ def run(config: RestoreConfig, job: Job) -> Outcome:
     photo = read_photo(config.input)
     image = photo.values.to(**config.solver.placement())
     options = config.solver.options((FINE if config.task == "inpaint" else STOP).tolerance)
-    if options["bounds"] is None:
-        del options["bounds"]
     options |= {"progress": job.progress, "strength": config.strength}
     if config.transform is not None:
         options["transform"] = restoration.load_transform(existing(config.transform)).to(image)
@@ -58,7 +56,7 @@ def run(config: RestoreConfig, job: Job) -> Outcome:
         result = restoration.inpaint(image, known, **options)
     restored = photo.with_values(result.x)
     as_png = photo.dtype.name in ("uint8", "uint16") and not is_tiff(config.input)
-    pictures = {"input": photo.thumbnail(), "restored": restored.thumbnail()}
+    pictures = {"input": photo.thumbnail(restored), "restored": restored.thumbnail(restored)}
     files = {
         "result.png" if as_png else "result.tif": partial(write_photo, restored),
         "preview.png": partial(save_pictures, pictures),
@@ -77,33 +75,36 @@ def _kernel(config: RestoreConfig) -> Tensor:
         with reading(existing(path)):
             kernel = torch.from_numpy(read_table(path)[0])
     else:
-        kernel = torch.from_numpy(read_array(path))
+        kernel = _drawn(path)
     if not 0 < kernel.sum() < math.inf:
         raise ValueError(f"the kernel in {path} must be finite, with a positive sum")
     return kernel / kernel.sum()
 
 
 def _known(photo: Photo, mask: Path | None) -> tuple[Tensor, Photo]:
-    """White in the mask is missing. With no mask, so is whatever is transparent or NaN."""
-    finite = photo.values.isfinite().all(0)
+    """Which pixels to trust, and the photo with its holes made opaque.
+
+    A feathered rim is already spoilt, so it counts as missing too.
+    """
+    missing, alpha = ~photo.values.isfinite().all(0), photo.alpha
+    clear = (
+        torch.zeros_like(missing) if alpha is None else torch.from_numpy(alpha < 0.95 * alpha.max())
+    )
     if mask is not None:
-        known = ~_marked(mask)
-        return known & finite if known.shape == finite.shape else known, photo
-    if photo.alpha is None and finite.all():
+        marks = _drawn(mask).abs()
+        if marks.shape != missing.shape:
+            return marks == 0, photo  # For `inpaint` to refuse.
+        missing |= marks > 0.05 * marks.max()
+    elif not (missing := missing | clear).any():
         raise ValueError(
             "nothing is transparent or NaN: give --mask FILE, white where pixels are missing"
         )
-    if photo.alpha is None:
-        return finite, photo
-    filled = np.where(photo.alpha == 0, photo.alpha.max(), photo.alpha)
-    return finite & torch.from_numpy(photo.alpha > 0), dataclasses.replace(photo, alpha=filled)
+    if alpha is not None:
+        photo = dataclasses.replace(photo, alpha=np.where(missing & clear, alpha.max(), alpha))
+    return ~missing, photo
 
 
-def _marked(path: Path) -> Tensor:
+def _drawn(path: Path) -> Tensor:
     if path.suffix.lower() == ".npy":
-        return torch.from_numpy(read_array(path)) != 0
-    mask = read_photo(path)
-    marks = mask.values.amax(0)
-    if mask.alpha is not None:  # Strokes on a transparent layer count, whatever lies under it.
-        marks = marks * torch.from_numpy(mask.alpha > 0)
-    return marks > marks.max() / 2
+        return torch.from_numpy(read_array(path))
+    return read_photo(path).marks()

@@ -13,7 +13,10 @@ from torch import Tensor
 from ..objectives.coefficients import checked
 from ..objectives.terms import Term
 from ..operators.base import LinearOperator
+from ..solvers.bounds import Bounds, Box
 from ..solvers.result import Result
+from ..solvers.solve import translated
+from ..tensors import as_floats
 from .backtracking import backtrack, first_curvature
 from .loop import Step, descend, differentiate, each, require_floats, rounding, total
 
@@ -70,11 +73,12 @@ def palm(
         f: A smooth torch function of the blocks.
         penalties: One for each block.
         x0: The start. Each block is first put through its proximal map, with a step of zero.
-        lipschitz: `(i, *blocks)` ↦ a Lipschitz constant of the gradient in block i. By default
-            it is found by backtracking.
+        lipschitz: `(i, *blocks)` ↦ a Lipschitz constant of the gradient in block i, for each
+            batch item. By default it is found by backtracking.
         momentum: Also sweep from an extrapolated point, and keep that if it ends lower. It
             doubles the cost of an iteration, and saves far more of them.
-        **options: `stop`, `max_iter`, `callback` and `progress`, as for `solve`.
+        **options: `stop`, `max_iter`, `callback` and `progress`, as for `solve`. A callback sees
+            the blocks joined.
     """
     if len(penalties) != len(x0) or not all(isinstance(g, Penalty) for g in penalties):
         raise ValueError(f"give one composite.Penalty for each of the {len(x0)} blocks")
@@ -100,9 +104,10 @@ def proximal_gradient(
 
     With `momentum=False` and an ℓ₁ penalty, this is ISTA.
     """
+    if lipschitz is not None and not 0 < lipschitz < math.inf:
+        raise ValueError(f"lipschitz must be a positive number, not {lipschitz}")
     constant = None if lipschitz is None else lambda *_: lipschitz
-    if (callback := options.get("callback")) is not None:
-        options["callback"] = lambda it: callback(dataclasses.replace(it, x=it.x.view(x0.shape)))
+    options["callback"] = translated(options.get("callback"), x=lambda x: x.view(x0.shape))
     result = palm(f, [penalty], [x0], lipschitz=constant, **options)
     return Result(result.blocks[0], result.objective, result.statuses, result.history)
 
@@ -112,17 +117,38 @@ def lasso(
     data: Tensor,
     weight: float | Tensor,
     x0: Tensor | None = None,
+    *,
+    bounds: Bounds | None = None,
     **options: Any,
 ) -> Result:
-    """Minimize ‖A x − data‖² + Σ weight · |x|. See `proximal_gradient` for the options.
+    """Minimize ‖A x − data‖² + Σ weight · |x|. See `palm` for the options.
 
-    For m data, scikit-learn's `alpha` is `weight / (2 m)`.
+    For m data, scikit-learn's `alpha` is `weight / (2 m)`. The steps in the history are those of
+    x times the norms of A's columns.
 
     >>> tq.composite.lasso(tq.Identity((2,)), torch.tensor([3.0, 0.5]), 2.0).x.round(decimals=3)
     tensor([2., 0.])
     """
     fit = Term(operator, data)
-    return proximal_gradient(fit, Penalty.l1(weight), fit._zeros() if x0 is None else x0, **options)
+    zero = fit._zeros()
+    start = zero if x0 is None else zero + as_floats(x0, "x0").to(zero)
+    # Solving for x over these units gives each column of A a norm of one.
+    diagonal = operator.gram_diagonal(zero.new_ones(operator.out_shape)).detach()
+    units = torch.where(diagonal > 0, diagonal.rsqrt(), 1)
+    box = Box(bounds or (None, None), tuple(start.shape), start)
+    l1 = Penalty.l1(as_floats(weight, "weight").to(zero) * units)
+    penalty = Penalty(
+        l1.cost, lambda v, t: l1.prox(v, t).clamp(box.lower / units, box.upper / units)
+    )
+
+    def unscaled(z: Tensor) -> Tensor:
+        return box.clamp(units * z)
+
+    if "lipschitz" in options:
+        raise TypeError("lasso finds its own step: to set one, use proximal_gradient")
+    options["callback"] = translated(options.get("callback"), x=unscaled)
+    result = proximal_gradient(lambda z: fit(units * z), penalty, start / units, **options)
+    return dataclasses.replace(result, x=unscaled(result.x))
 
 
 def alternating_projections(
@@ -203,9 +229,13 @@ class _Sweep:
 
         if self._lipschitz is not None:
             given = value.new_zeros(value.shape) + self._lipschitz(i, *blocks)
+            if (given < 0).any() or given.isinf().any():
+                raise ValueError("lipschitz must give finite, nonnegative constants")
             return attempt(given.clamp(min=torch.finfo(value.dtype).tiny ** 0.5))[0]
         if i not in self._curvatures:
-            self._curvatures[i] = first_curvature(summed(gradient**2).sqrt(), summed(x**2).sqrt())
+            self._curvatures[i] = first_curvature(
+                value, summed(gradient**2).sqrt(), summed(x**2).sqrt()
+            )
         found, self._curvatures[i] = backtrack(attempt, self._curvatures[i])
         return found
 

@@ -13,9 +13,10 @@ T = TypeVar("T")
 _MOST_TRIALS = 80
 
 
-def first_curvature(slope: Tensor, size: Tensor) -> Tensor:
-    """One that is surely too low, in any units: the step would be a hundred times x's `size`."""
-    curvature = slope / (100 * torch.where(size > 0, size, 1))
+def first_curvature(value: Tensor, slope: Tensor, size: Tensor) -> Tensor:
+    """In any units, one whose step is as long as x, or long enough to take the value to zero."""
+    reach = torch.maximum(size, ratio(value.abs(), slope))
+    curvature = slope / torch.where(reach > 0, reach, 1)
     return torch.where(curvature > 0, curvature, torch.finfo(slope.dtype).tiny ** 0.25)
 
 

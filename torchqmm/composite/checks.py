@@ -10,7 +10,7 @@ from torch import Tensor
 from ..objectives.surrogate import Surrogate
 from ..solvers.bounds import Bounds, Box
 from .loop import each, require_floats, total
-from .model import Model
+from .model import Majorizer, Model
 
 
 def check_surrogate(
@@ -45,6 +45,8 @@ def check_surrogate(
     """
     require_floats(x)
     x, box = x.detach(), Box(bounds or (None, None), tuple(x.shape), x)
+    if isinstance(surrogate, Majorizer):
+        surrogate = partial(surrogate, bounds=bounds)
     here = surrogate(x)
     if not isinstance(here, Surrogate | Model):
         raise TypeError(f"expected a Surrogate or a composite.Model, not {type(here).__name__}")
@@ -66,9 +68,18 @@ def check_surrogate(
 
     found = [scaled(d) for d in _directions(surrogate, here, x, scaled, directions)]
 
+    # Near a zero of f, its rounding errors are those of its values further off.
+    around = torch.stack([bound(box.clamp(x + d)).detach().abs() for d in found])
+    noise = slack * (value.abs() + around.nan_to_num(0, 0, 0).median(0).values / 100)
+
     def excess(y: Tensor) -> Tensor:
         above = bound(y).detach()
-        return f(y).detach() - above - slack * (value.abs() + above.abs())
+        return (f(y).detach() - above - slack * above.abs() - noise).nan_to_num(0, 0, 0)
+
+    if isinstance(here, Model) and (bound(_best(here, x)) > value + noise).any():
+        raise ValueError(
+            "the surrogate is higher at its minimizer than at x: correct the minimizer"
+        )
 
     for length, d in itertools.product((10 ** (k / 2) for k in range(-12, 5)), found):
         both = torch.stack([excess(box.clamp(x + sign * length * d)) for sign in (1, -1)])
@@ -80,6 +91,11 @@ def check_surrogate(
                 f"a distance of {length:.1g} ‖x‖: "
                 + ("check its gradient" if tilted else "raise its curvature")
             )
+
+
+def _best(model: Model, x: Tensor) -> Tensor:
+    """The minimizer; for an inexact model, whose candidates may be poor, just x."""
+    return model.minimizer if isinstance(model.minimizer, Tensor) else x
 
 
 def _quadratic(surrogate: Surrogate, x: Tensor, y: Tensor) -> Tensor:
@@ -100,8 +116,7 @@ def _directions(
     random = torch.randn(count + 1, *x.shape, generator=generator, device="cpu").to(x)
     yield from random[1:]
     if isinstance(here, Model):
-        best = here.minimizer
-        yield (best if isinstance(best, Tensor) else next(iter(best))[0]) - x
+        yield _best(here, x) - x
         return
     yield here.gradient
     d = random[0]

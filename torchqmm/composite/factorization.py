@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ..solvers.stopping import Stationarity, require_count
+from ..tensors import as_floats
 from .alternating import Blocks, Penalty, palm
 
 _MARGIN = 1.01  # For a nonconvex constraint, PALM needs a step strictly under 1 / Lipschitz.
@@ -37,15 +38,22 @@ def nmf(
         x0: A start for X and Y; by default the positive parts of the leading singular vectors.
         **options: For `palm`.
     """
-    A = torch.as_tensor(matrix).detach()
-    A = A if A.is_floating_point() else A.to(torch.get_default_dtype())
+    A = as_floats(matrix, "the matrix").detach()
     if A.ndim < 2 or not A.isfinite().all():
         raise ValueError(f"nmf takes a finite matrix; this has shape {tuple(A.shape)}")
     require_count(rank, "rank", 1)
     if rank > min(A.shape[-2:]):
         raise ValueError(f"rank {rank} exceeds a side of the matrix, {tuple(A.shape[-2:])}")
+    if not isinstance(nonzeros, tuple | list) or len(nonzeros) != 2:
+        raise ValueError(f"nonzeros must be a pair, such as (None, 20), not {nonzeros}")
     for most in nonzeros:
-        require_count(1 if most is None else most, "nonzeros", 1)
+        require_count(rank if most is None else most, "nonzeros", rank)
+    shapes = [(*A.shape[:-1], rank), (*A.shape[:-2], rank, A.shape[-1])]
+    start = (
+        _singular_start(A, rank, nonzeros) if x0 is None else [as_floats(x, "x0").to(A) for x in x0]
+    )
+    if [factor.shape for factor in start] != shapes:
+        raise ValueError(f"x0 must be two factors, of shapes {shapes[0]} and {shapes[1]}")
 
     def lipschitz(block: int, X: Tensor, Y: Tensor) -> Tensor:
         return _MARGIN * torch.linalg.eigvalsh(X.mT @ X if block else Y @ Y.mT)[..., -1]
@@ -53,7 +61,7 @@ def nmf(
     return palm(
         lambda X, Y: (X @ Y - A).square().sum((-2, -1)) / 2,
         [Penalty.constraint(partial(_project, most=most)) for most in nonzeros],
-        _singular_start(A, rank) if x0 is None else x0,
+        start,
         **{"lipschitz": lipschitz, "stop": Stationarity(1e-4), **options},
     )
 
@@ -63,10 +71,10 @@ def _project(factor: Tensor, most: int | None) -> Tensor:
     if most is not None and most < flat.shape[-1]:
         largest = flat.topk(most, sorted=False)
         flat = torch.zeros_like(flat).scatter_(-1, largest.indices, largest.values)
-    return flat.view(factor.shape)
+    return flat.reshape(factor.shape)
 
 
-def _singular_start(A: Tensor, rank: int) -> tuple[Tensor, Tensor]:
+def _singular_start(A: Tensor, rank: int, nonzeros: tuple[int | None, int | None]) -> list[Tensor]:
     """Of each singular pair, the larger of its positive and its negative part (NNDSVD)."""
     U, sizes, Vh = torch.linalg.svd(A, full_matrices=False)
     left, right = U.mT[..., :rank, :], Vh[..., :rank, :]
@@ -75,4 +83,9 @@ def _singular_start(A: Tensor, rank: int) -> tuple[Tensor, Tensor]:
         return (sign * left).relu().norm(dim=-1) * (sign * right).relu().norm(dim=-1)
 
     gains = (torch.where(share(1) >= share(-1), 1, -1) * sizes[..., :rank].sqrt())[..., None]
-    return (gains * left).relu().mT, (gains * right).relu()
+    # Each component gets its share of the nonzeros, or the first would take them all.
+    X, Y = (
+        _project((gains * side)[..., None], most and most // rank)[..., 0]
+        for side, most in zip((left, right), nonzeros, strict=True)
+    )
+    return [X.mT, Y]

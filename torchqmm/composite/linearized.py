@@ -17,7 +17,7 @@ from .loop import Step, descend, require_floats, rounding
 from .model import TOLERANCE, Model, step_of
 
 Function = Callable[[Tensor], Tensor]
-_ACCURACY = 0.9
+_ACCURACY, _MOST_CANDIDATES = 0.5, 200
 
 
 def prox_linear(
@@ -47,7 +47,7 @@ def prox_linear(
     values, jacobian = _linearize(residuals, x0)
     size = 2 if outer == "l1" else signed(values).shape[-1]
     groups, dual = signed(values).shape[-1] // size, Dual(partial(onto_simplices, size=size))
-    curvature = first_curvature(jacobian.norm(dim=(-2, -1)), x0.norm(dim=-1))
+    curvature = first_curvature(values.norm(dim=-1), jacobian.norm(dim=(-2, -1)), x0.norm(dim=-1))
     tolerance = getattr(options.get("stop"), "tolerance", TOLERANCE)
 
     def step(x: Tensor) -> Step:
@@ -57,11 +57,13 @@ def prox_linear(
         def attempt(curvature: Tensor) -> tuple[Step, Tensor, Tensor, Tensor]:
             h = _quadratics(x, signed(values), signed(jacobian, -2), curvature[..., None] / groups)
             model = composed(x, h, size, dual)
-            found = step_of(model, x, _ACCURACY, tolerance)
+            found = step_of(model, x, _ACCURACY, tolerance, _MOST_CANDIDATES)
             excess = sum_of_maxima(signed(residuals(found.x)), size) - model.bound(found.x)
-            return found, excess, rounding(found.value), (found.x - x).square().sum(-1)
+            noise = rounding(found.value)
+            return found, excess, noise, (found.x - x).square().sum(-1)
 
         found, curvature = backtrack(attempt, curvature)
+        curvature = curvature * _easing(dual)
         return found
 
     return descend(step, x0, TOLERANCE, **options)
@@ -88,11 +90,15 @@ def moving_balls(f: Function, constraints: Function, x0: Tensor, **options: Any)
     if not (values[..., 1:] <= 0).all():
         raise ValueError(
             f"the start violates a constraint by {values[..., 1:].max():g}: find a feasible one, "
-            "for instance with prox_linear(constraints, x0, 'max')"
+            "say by prox_linear(constraints, x0, 'max', callback=lambda it: it.objective < 0)"
         )
     is_f = torch.arange(values.shape[-1], device=x0.device) == 0
     dual = Dual(lambda weights: torch.where(is_f, 1, weights.clamp(min=0)))
-    curvature = first_curvature(jacobian.norm(dim=-1), x0.norm(dim=-1, keepdim=True))
+    slopes = jacobian.norm(dim=-1)
+    reach = ratio(
+        values[..., :1].abs(), slopes[..., :1]
+    )  # No ball may start smaller than f's step.
+    curvature = first_curvature(values, slopes, reach.maximum(x0.norm(dim=-1, keepdim=True)))
     tolerance = getattr(options.get("stop"), "tolerance", TOLERANCE)
 
     def step(x: Tensor) -> Step:
@@ -102,7 +108,7 @@ def moving_balls(f: Function, constraints: Function, x0: Tensor, **options: Any)
         def attempt(curvature: Tensor) -> tuple[Step, Tensor, Tensor, Tensor]:
             h = _quadratics(x, values, jacobian, curvature)
             model = Model(values[..., 0], lambda y: h(y - x)[..., 0], _inside_balls(x, h, dual))
-            found = step_of(model, x, _ACCURACY, tolerance)
+            found = step_of(model, x, _ACCURACY, tolerance, _MOST_CANDIDATES)
             there, bound = stacked(found.x), h(found.x - x)
             noise = rounding(values.abs() + (jacobian * x[..., None, :]).abs().sum(-1))
             # Rounding excuses no violation: a stiffer model then takes a shorter step.
@@ -110,10 +116,16 @@ def moving_balls(f: Function, constraints: Function, x0: Tensor, **options: Any)
             return found, there - bound, noise, (found.x - x).square().sum(-1)
 
         found, curvature = backtrack(attempt, curvature)
+        curvature = curvature * _easing(dual)
         feasible = (stacked(found.x)[..., 1:] <= 0).all(-1, keepdim=True)
         return found._replace(x=torch.where(feasible, found.x, x))
 
     return descend(step, x0, TOLERANCE, **options)
+
+
+def _easing(dual: Dual) -> float:
+    """Too little curvature makes the dual a linear program, on which gradient steps crawl."""
+    return 8.0 if dual.rounds >= _MOST_CANDIDATES else 1.0
 
 
 def _inside_balls(x: Tensor, h: Components, dual: Dual) -> Iterator[tuple[Tensor, Tensor]]:

@@ -1,6 +1,8 @@
 """Sparse source localization: example 15 of Beck and Pan (2018)."""
 
 import dataclasses
+import warnings
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -9,7 +11,9 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ..solvers.result import Result
+from ..solvers.solve import translated
 from ..solvers.stopping import Stationarity
+from ..tensors import as_floats
 from . import separable
 from .compositions import composed
 from .dual import Components, Dual, onto_simplices
@@ -21,7 +25,7 @@ _PROXIMAL = 0.1  # η, which makes the tangents of the concave components strong
 def localize(
     anchors: Tensor | ArrayLike,
     ranges: Tensor | ArrayLike,
-    x0: Tensor | None = None,
+    x0: Tensor | ArrayLike | None = None,
     **options: Any,
 ) -> Result:
     """The point that minimizes Σ |‖x − anchor‖² − range²|, which a few wrong ranges hardly move.
@@ -36,10 +40,9 @@ def localize(
         x0: The start; by default the anchors' centroid. The objective is not convex.
         **options: For `minimize`.
     """
-    a = torch.as_tensor(anchors)
-    dtype = a.dtype if a.is_floating_point() else torch.get_default_dtype()
-    a = a.double()  # The squared ranges cancel, which leaves too little of single precision.
-    r = torch.as_tensor(ranges, dtype=a.dtype, device=a.device)
+    like = as_floats(anchors, "anchors")
+    # The squared ranges cancel, which would leave too little of single precision.
+    a, r = like.detach().double(), as_floats(ranges, "ranges").detach().to(like.device).double()
     if a.ndim < 2 or r.shape[-1:] != a.shape[-2:-1]:
         raise ValueError(
             f"anchors of shape {tuple(a.shape)} and ranges of shape {tuple(r.shape)} do not match: "
@@ -48,20 +51,54 @@ def localize(
     if not a.isfinite().all() or (r < 0).any() or r.isinf().any():
         raise ValueError("anchors must be finite and ranges nonnegative; mark a missing one NaN")
     a, r = torch.broadcast_tensors(a, r[..., None])
-    heard, r = ~r.isnan(), r[..., 0].nan_to_num(0)
+    heard, r = ~r.isnan(), r[..., 0]
     if (heard[..., 0].sum(-1) <= a.shape[-1]).any():
         raise ValueError(f"a source in {a.shape[-1]} dimensions needs {a.shape[-1] + 1} ranges")
+    centre = (a * heard).sum(-2) / heard.sum(-2)
+    a = (a - centre[..., None, :]) * heard
+    # No true range exceeds the median by more than the anchors' diameter. Capping a wild one far
+    # beyond that changes F by a constant, which would otherwise loosen the stopping rule.
+    cap = 2 * (r.nanmedian(-1).values + 2 * a.norm(dim=-1).amax(-1))
+    capped = r.minimum(cap[..., None]).nan_to_num(0)
+    constant = (r.nan_to_num(0) ** 2 - capped**2).sum(-1)
+
+    start = _start(a) if x0 is None else as_floats(x0, "x0").to(a) - centre
+    options["callback"] = translated(
+        options.get("callback"), x=lambda x: x + centre, objective=lambda f: f + constant.cpu()
+    )
+    result = minimize(
+        _majorizer(a, capped, heard), start, **{"stop": Stationarity(1e-4), **options}
+    )
+    history = dataclasses.replace(
+        result.history, objective=result.history.objective + constant.cpu()
+    )
+    x, objective = (result.x + centre).to(like), (result.objective + constant).to(like)
+    return Result(x, objective, result.statuses, history)
+
+
+def _start(anchors: Tensor) -> Tensor:
+    """The centroid; or beside it, if the anchors lie in a plane that no step would ever leave."""
+    _, sizes, axes = torch.linalg.svd(anchors, full_matrices=False)
+    flat = sizes[..., -1:] <= 1e-6 * sizes[..., :1]
+    if flat.any():
+        warnings.warn(
+            "the anchors lie in one line or plane, so the source's mirror image fits as well: "
+            "give an x0 on the right side",
+            stacklevel=3,
+        )
+    return flat * sizes[..., :1] * axes[..., -1, :] / 10
+
+
+def _majorizer(anchors: Tensor, ranges: Tensor, heard: Tensor) -> Callable[[Tensor], Model]:
     dual = Dual(partial(onto_simplices, size=2))
 
-    def majorizer(x: Tensor) -> Model:
-        offsets = (x[..., None, :] - a) * heard
-        errors = offsets.square().sum(-1) - r**2
+    def model(x: Tensor) -> Model:
+        offsets = (x[..., None, :] - anchors) * heard
+        errors = offsets.square().sum(-1) - ranges**2
         above = torch.stack([2 * offsets, heard.to(x.dtype)])
         below = torch.stack([-2 * offsets, _PROXIMAL * above[1]])
         values = torch.stack([errors, -errors], -1).flatten(-2)
         coefficients = torch.stack([above, below], -2).flatten(-3, -2)
         return composed(x, Components(values, coefficients, separable.limits_of(None, x)), 2, dual)
 
-    start = a.mean(-2) if x0 is None else x0.to(a).expand_as(a[..., 0, :])
-    result = minimize(majorizer, start, **{"stop": Stationarity(1e-3), **options})
-    return dataclasses.replace(result, x=result.x.to(dtype), objective=result.objective.to(dtype))
+    return model

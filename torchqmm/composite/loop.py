@@ -19,14 +19,16 @@ from ..objectives.surrogate import Point, Probe
 from ..solvers.driver import Driver
 from ..solvers.method import Method, Situation, State
 from ..solvers.result import Result
-from ..solvers.solve import run
+from ..solvers.solve import Callback, run
 from ..solvers.stopping import OuterRule, Stationarity
+
+_OPTIONS = "stop, max_iter, callback and progress"
 
 
 class Step(NamedTuple):
     value: Tensor  # F(x).
     x: Tensor  # The next iterate.
-    stationarity: Tensor  # S(x), or a bound on it from above.
+    stationarity: Tensor  # S(x), or a bound from above. Only its size is used.
 
 
 def each(values: Tensor, like: Tensor) -> Tensor:
@@ -56,7 +58,7 @@ def require_floats(*tensors: Tensor) -> None:
     if not all(
         isinstance(x, Tensor) and x.dtype in (torch.float32, torch.float64) for x in tensors
     ):
-        raise TypeError("the unknown must be a float32 or float64 tensor: use .float()")
+        raise TypeError("the unknown must be a float32 or float64 tensor: use torch.as_tensor")
 
 
 @torch.no_grad()
@@ -67,9 +69,12 @@ def descend(
     *,
     stop: OuterRule | None = None,
     max_iter: int | None = None,
-    callback: Any = None,
+    callback: Callback | None = None,
     progress: bool = False,
+    **unknown: Any,
 ) -> Result:
+    if unknown:
+        raise TypeError(f"this solver takes no {', '.join(unknown)}; it takes {_OPTIONS}")
     require_floats(x0)
     point, method = (
         _StepPoint(step, x0.detach().clone(memory_format=torch.contiguous_format)),
@@ -87,7 +92,9 @@ def descend(
 
 
 class _StepPoint(Point):
-    def __init__(self, step: Callable[[Tensor], Step], x: Tensor) -> None:
+    def __init__(
+        self, step: Callable[[Tensor], Step], x: Tensor, floor: Tensor | None = None
+    ) -> None:
         self._step, self._shape, self.given = step, x.shape, step(x)
         self.batch = tuple(self.given.value.shape)
         if x.shape[: len(self.batch)] != self.batch or self.given.x.shape != x.shape:
@@ -97,7 +104,9 @@ class _StepPoint(Point):
             )
         self.x = x.reshape(math.prod(self.batch), -1)
         self.proposal = self.given.x.reshape(self.x.shape).to(x.dtype)
-        self.measure = self.given.stationarity.double().reshape(-1).clamp(min=0)
+        self.measure = self.given.stationarity.double().reshape(-1).abs()
+        # Where both F and x tend to zero, nothing else says what is negligible.
+        self._floor = torch.finfo(x.dtype).eps ** 1.5 * self.measure if floor is None else floor
 
     @property
     def value(self) -> Tensor:
@@ -109,7 +118,10 @@ class _StepPoint(Point):
         # A step that failed must not pass for a zero gradient: call it one rounding long.
         stuck = spread((self.dot(back, back) == 0) & (self.measure > 0), back)
         back = torch.where(stuck, torch.finfo(back.dtype).eps ** 0.5 * (self.x.abs() + 1), back)
-        curvature = spread(ratio(2 * self.measure, self.dot(back, back)).to(back.dtype), back)
+        squared = self.dot(back, back)
+        curvature = ratio(2 * self.measure * (self.measure > self._floor), squared)
+        runaway = ~(squared + self.dot(self.x, self.x) < torch.finfo(back.dtype).max ** 0.9)
+        curvature = spread(curvature.masked_fill(runaway, torch.nan).to(back.dtype), back)
         return curvature * back, curvature.expand_as(back)
 
     @property
@@ -123,7 +135,7 @@ class _StepPoint(Point):
         return self.dot(v, self.diagonal() * v), lambda: self.diagonal() * v
 
     def at(self, x: Tensor) -> Self:
-        return type(self)(self._step, x.reshape(self._shape))
+        return type(self)(self._step, x.reshape(self._shape), self._floor)
 
 
 class _Take(Method):

@@ -57,6 +57,8 @@ def expand_all(parts: tuple[Separable, ...], x: Tensor) -> tuple[Tensor, Tensor]
 class Smooth(Separable):
     """The tangent plus `lipschitz` ‖d‖² / 2, for a torch function whose gradient is that smooth.
 
+    A tensor of constants broadcasts against x, as a diagonal curvature.
+
     >>> f = tq.composite.Smooth(lambda x: (x - 3).cosh().log().sum(), lipschitz=1)
     >>> tq.composite.minimize(f, torch.zeros(1), bounds=(None, 2)).x
     tensor([2.])

@@ -15,7 +15,6 @@ from ..solvers.result import Result
 from .loop import Step, descend, each, require_floats, rounding
 
 TOLERANCE = 1e-5
-_MOST_CANDIDATES = 2000
 
 
 @dataclass(frozen=True)
@@ -102,23 +101,17 @@ def _boxed(
     return partial(majorizer._model, box=box), box.clamp(x)
 
 
-def step_of(model: Model, x: Tensor, accuracy: float, tolerance: float) -> Step:
+def step_of(model: Model, x: Tensor, accuracy: float, tolerance: float, most: int = 2000) -> Step:
     """The first candidate that passes the gap test (18), or shows x to be stationary already."""
     if not isinstance(model, Model):
         raise TypeError(f"a majorizer must return a composite.Model, not {type(model).__name__}")
     value = model.value.detach()
     if isinstance(model.minimizer, Tensor):
-        decrease = value - model.bound(model.minimizer).detach()
-        if (decrease < -(torch.finfo(x.dtype).eps ** 0.5) * value.abs().clamp(min=1)).any():
-            raise ValueError(
-                "the majorizer is higher at its minimizer than the objective is at x: "
-                "test it with tq.check_surrogate"
-            )
-        return Step(value, model.minimizer.detach(), decrease)
+        return Step(value, model.minimizer.detach(), value - model.bound(model.minimizer).detach())
 
     best, decrease, possible = x, torch.zeros_like(value), torch.full_like(value, torch.inf)
     done, negligible = ~value.isfinite(), tolerance**2 * value.abs() + rounding(value)
-    for y, lower in itertools.islice(model.minimizer, _MOST_CANDIDATES):
+    for y, lower in itertools.islice(model.minimizer, most):
         better = ~done & ((gain := value - model.bound(y)) > decrease)
         best, decrease = torch.where(each(better, y), y, best), torch.where(better, gain, decrease)
         possible = torch.where(done, possible, torch.fmin(possible, value - lower))
@@ -126,5 +119,5 @@ def step_of(model: Model, x: Tensor, accuracy: float, tolerance: float) -> Step:
         if done.all():
             break
     return Step(
-        value, best.detach(), torch.where(possible <= rounding(value), 0, possible).detach()
+        value, best.detach(), torch.where(possible.abs() <= rounding(value), 0, possible).detach()
     )

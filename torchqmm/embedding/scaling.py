@@ -9,7 +9,9 @@ from torch import Tensor
 
 from ..kernels import memory, pairs
 from ..solvers.result import Result
-from .measures import Weights
+from ..solvers.solve import translated
+from ..tensors import as_floats
+from .measures import Weights, symmetric_rows
 from .problem import Stress
 from .solving import checked_start, embed, unit_for
 
@@ -27,13 +29,13 @@ def mds(
 ) -> Result:
     """Points `result.x`, `(n, dimensions)`, that minimize `stress`. It is not differentiable.
 
-    >>> x = tq.embedding.mds([[0.0, 3, 4], [3, 0, 5], [4, 5, 0]]).x
+    >>> x = tq.embedding.mds(torch.tensor([[0.0, 3, 4], [3, 0, 5], [4, 5, 0]])).x
     >>> torch.pdist(x).round(decimals=2)
     tensor([3., 4., 5.])
 
     Args:
         dissimilarities: A square matrix, NaN or infinite where missing. Its diagonal is ignored.
-            Where (i, j) and (j, i) differ, their weighted mean is used.
+            Where (i, j) and (j, i) differ, their weighted mean is used; one triangle may be zero.
         dimensions: Of the embedding.
         points: `(n, features)`, whose Euclidean distances take the place of `dissimilarities`.
         weights: A nonnegative matrix; or `"relative"` for 1 / d², which favours small distances.
@@ -46,10 +48,7 @@ def mds(
     start, held = checked_start(x0, pinned, len(D), dimensions)
     stress, unit, gain = _stress(D, weights)
     del D
-    if (callback := options.get("callback")) is not None:
-        options["callback"] = lambda it: callback(
-            dataclasses.replace(it, objective=gain * it.objective)
-        )
+    options["callback"] = translated(options.get("callback"), objective=lambda value: gain * value)
     result = embed(stress, unit, dimensions, start, held, **options)
     history = dataclasses.replace(
         result.history,
@@ -62,8 +61,7 @@ def mds(
 def _dissimilarities(given: Tensor | ArrayLike | None, points: Tensor | ArrayLike | None) -> Tensor:
     if (given is None) == (points is None):
         raise ValueError("give either a matrix of dissimilarities or points=, and not both")
-    matrix = torch.as_tensor(points if given is None else given)
-    matrix = matrix if matrix.dtype == torch.float64 else matrix.float()
+    matrix = as_floats(points, "points") if given is None else as_floats(given, "dissimilarities")
     if matrix.ndim != 2 or len(matrix) < 2 or (given is not None and len(matrix) != len(matrix.T)):
         raise ValueError(
             f"an array of shape {tuple(matrix.shape)} is no square matrix of two or more objects; "
@@ -88,28 +86,16 @@ def _dissimilarities(given: Tensor | ArrayLike | None, points: Tensor | ArrayLik
     )
     for block in pairs.row_blocks(len(D), len(D)):
         D[block] = torch.cdist(centred[block], centred)
-    return D
+    group = matrix.unique(dim=0, return_inverse=True)[1]
+    return D.masked_fill_(group[:, None] == group, 0)
 
 
 def _stress(D: Tensor, weights: Weights) -> tuple[Stress, float, float]:
     """The stress with lengths and weights near one, its unit of length, and that of its value."""
     n, relative = len(D), isinstance(weights, str)
-    if relative and weights != "relative":
-        raise ValueError(f"weights must be a matrix, None or 'relative', not {weights!r}")
-    W = None if relative or weights is None else torch.as_tensor(weights).to(D)
-    if W is not None and (W.shape != D.shape or not (W >= 0).all()):
-        raise ValueError(f"weights must be nonnegative, of shape {tuple(D.shape)}")
     d, w = D.new_empty(n, n), D.new_empty(n, n)
-    for block in pairs.row_blocks(n, n):
-        both = torch.stack([D[block], D.T[block]])
-        shares = torch.ones_like(both) if W is None else torch.stack([W[block], W.T[block]])
-        shares.diagonal(block.start, 1, 2).zero_()
-        shares = torch.where(both < torch.inf, shares, 0)
-        if ((both < 0) & (shares > 0)).any() or shares.isinf().any():
-            raise ValueError("dissimilarities must be nonnegative, and weights finite")
-        count = (both < torch.inf).sum(0).clamp(min=1)
-        d[block] = ((both.nan_to_num(0, 0, 0) * shares).sum(0) / shares.sum(0)).nan_to_num(0)
-        w[block] = shares.sum(0) / count
+    for block, *rows in symmetric_rows(D, weights):
+        d[block], w[block] = rows
     if not d.any():
         raise ValueError("all dissimilarities are zero or missing, so there is nothing to embed")
     _require_connected(w)
@@ -118,7 +104,7 @@ def _stress(D: Tensor, weights: Weights) -> tuple[Stress, float, float]:
         if d.count_nonzero() < w.count_nonzero():
             raise ValueError("relative weights need positive dissimilarities: drop repeated points")
         return Stress(w, d.reciprocal_().mul_(w).nan_to_num_(0), n), unit, 1.0
-    if W is None and w.count_nonzero() == n * (n - 1):
+    if weights is None and w.count_nonzero() == n * (n - 1):
         return Stress(d, d.new_ones(1, n), n), unit, unit**2
     roots = w.div_(heaviest := float(w.max())).sqrt_()
     return Stress(d.mul_(roots), roots, n), unit, heaviest * unit**2

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from typing import Any
 
 import numpy as np
 import torch
@@ -13,8 +12,9 @@ from ..solvers import methods
 from ..solvers.driver import Driver
 from ..solvers.method import Method
 from ..solvers.result import Result
-from ..solvers.solve import Callback, run
+from ..solvers.solve import Callback, run, translated
 from ..solvers.stopping import OuterRule, Stationarity, require_count
+from ..tensors import as_floats
 from . import starts
 from .problem import Stress, StressPoint
 
@@ -33,12 +33,14 @@ def checked_start(
     """The start in float64, and a mask of the pinned points, both on the CPU."""
     require_count(dimensions, "dimensions", 1)
     held = torch.zeros(size, dtype=torch.bool, device="cpu")
-    if pinned is not None and (where := torch.as_tensor(pinned).cpu()).numel():
+    pinned = sorted(pinned) if isinstance(pinned, set) else pinned
+    if pinned is not None and (where := torch.as_tensor(pinned)).numel():
+        is_mask = where.shape == held.shape and size > 2 and where.min() >= 0 and where.max() <= 1
         try:
-            held[where] = True
+            held[(where != 0 if is_mask else where).cpu()] = True
         except IndexError:
             raise ValueError(f"pinned must be a mask of {size} points, or their indices") from None
-    start = None if x0 is None else torch.as_tensor(x0).detach().to("cpu", torch.float64)
+    start = None if x0 is None else as_floats(x0, "x0").detach().to("cpu", torch.float64)
     if start is not None and (start.shape != (size, dimensions) or start.isinf().any()):
         raise ValueError(
             f"x0 must be {(size, dimensions)}, finite or NaN; its shape is {tuple(start.shape)}"
@@ -79,14 +81,11 @@ def embed(
     def shown(columns: Tensor) -> Tensor:
         return (unit * columns.T).contiguous()
 
-    def report(iterate: Any) -> Any:
-        return callback and callback(dataclasses.replace(iterate, x=shown(iterate.x)))
-
     method = _PAPER if method == "paper" else method or methods.QuasiNewton(8, "jacobi")
     point, chosen = StressPoint(stress, x[None]), methods._resolve(method, None, False)
     driver = Driver(point, (), tuple(x.shape), chosen, stop or Stationarity(TOLERANCE), bounds)
     driver.start()
-    result = run(driver, max_iter, callback and report, progress)
+    result = run(driver, max_iter, translated(callback, x=shown), progress)
     history = dataclasses.replace(
         result.history,
         gradient_norm=result.history.gradient_norm / unit,

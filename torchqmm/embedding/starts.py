@@ -64,7 +64,8 @@ def completed(given: Tensor, fresh: Tensor) -> Tensor:
 
 
 def parted(x: Tensor, held: Tensor, generator: np.random.Generator) -> Tensor:
-    """Points that coincide feel no force from each other, so they are moved apart."""
+    """Nothing would push apart points that coincide, or out of a plane that they all lie in."""
     _, group, counts = x.unique(dim=1, return_inverse=True, return_counts=True)
-    nudges = torch.from_numpy(generator.normal(0, 1e-3, x.shape)).to(x)
-    return torch.where((counts[group] > 1) & ~held, x + nudges, x)
+    nudges = torch.from_numpy(generator.normal(0, 3e-3, x.shape)).to(x)
+    flat = torch.linalg.matrix_rank(x - x.mean(1, keepdim=True), rtol=1e-5) < len(x)
+    return torch.where(((counts[group] > 1) | flat) & ~held, x + nudges, x)

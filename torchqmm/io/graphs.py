@@ -7,9 +7,8 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, Literal
-from xml.etree.ElementTree import ParseError
+from xml.etree import ElementTree
 
-import networkx
 import numpy as np
 import pydot
 import scipy.io
@@ -34,7 +33,7 @@ _SIGNS = {
     "graphml": r"<graphml",
     "dot": r"^\s*(strict\s+)?(di)?graph\b[^\n,;]*\s*\{",
 }
-_OTHERS = (".gml", ".gexf", ".json", ".net", ".xml", ".xlsx")
+_OTHERS = (".gml", ".gexf", ".json", ".net", ".sif", ".adjlist", ".xml", ".xlsx")
 
 
 def read_graph(
@@ -86,6 +85,10 @@ def _with_lines(
 
 def _matrix_market(text: str) -> GraphFile:
     source = re.sub(r"\A\s*%+MatrixMarket", "%%MatrixMarket", text, flags=re.I).rstrip() + "\n"
+    banner, _, body = source.partition("\n")
+    # SciPy takes comments only at the top, and no exponents in Fortran's spelling.
+    body = re.sub(r"(?<=[\d.])[dD](?=[-+]?\d)", "e", re.sub(r"^%.*", "", body, flags=re.M))
+    source = f"{banner}\n{body}"
     rows, columns, entries, *_ = scipy.io.mminfo(io.StringIO(source))
     if rows != columns or entries > 2 * len(source):
         raise ValueError(
@@ -162,16 +165,29 @@ def _graphml(text: str) -> GraphFile:
     if "<!ENTITY" in text:
         raise ValueError("it defines XML entities, which GraphML does not need: remove them")
     try:  # The text is decoded already, whatever its declaration says.
-        graph = networkx.parse_graphml(
-            re.sub(r"<\?xml.*?\?>", "", text, count=1), force_multigraph=True
-        )
-    except (ParseError, networkx.NetworkXError) as error:
+        root = ElementTree.fromstring(re.sub(r"<\?xml.*?\?>", "", text, count=1))
+    except ElementTree.ParseError as error:
         raise ValueError(f"it is not valid GraphML: {error}") from None
-    default = graph.graph.get("edge_default", {})
-    edges = [(u, v, default | held) for u, v, held in graph.edges(data=True)]
-    found = _attributed(text, list(graph), edges)
-    labels = [clean(held.get("label", held.get("name", ""))) for _, held in graph.nodes(data=True)]
-    if all(labels) and len(set(labels)) == len(labels):
+    keys = {key.get("id"): key for key in root.iterfind("{*}key")}
+
+    def held(element: ElementTree.Element) -> dict[str, Any]:
+        kinds = (element.tag.rpartition("}")[2], "all")
+        values = {
+            k: key.findtext("{*}default") for k, key in keys.items() if key.get("for") in kinds
+        }
+        values |= {data.get("key"): data.text for data in element.iterfind("{*}data")}
+        return {keys[k].get("attr.name", ""): v for k, v in values.items() if k in keys and v}
+
+    # Nested graphs are flattened.
+    nodes = {node.get("id", ""): held(node) for node in root.iterfind(".//{*}node")}
+    edges = [
+        (e.get("source", ""), e.get("target", ""), held(e)) for e in root.iterfind(".//{*}edge")
+    ]
+    found = _attributed(text, [*nodes, *(end for edge in edges for end in edge[:2])], edges)
+    if "" in found.names or root.find(".//{*}hyperedge") is not None:
+        raise ValueError("each node needs an id, and each edge one source and one target")
+    labels = [clean(node.get("label", node.get("name", ""))) for node in nodes.values()]
+    if all(labels) and len(set(labels)) == len(found.names):
         found.names = labels
     return found
 
@@ -181,7 +197,7 @@ def _dot(text: str) -> GraphFile:
         graphs = pydot.graph_from_dot_data(text)
     if not graphs:
         raise ValueError(
-            f"it is not valid DOT: {complaint.getvalue().strip().rpartition(chr(10))[2]}"
+            f"its DOT cannot be parsed: {complaint.getvalue().strip().rpartition(chr(10))[2]}"
         )
     edges: list[tuple[str, str, dict[str, Any]]] = []
     found = _attributed(text, list(_dot_nodes(graphs[0].obj_dict, {}, edges)), edges)
@@ -217,6 +233,8 @@ def _dot_nodes(graph: Any, defaults: dict[str, Any], edges: list[Any]) -> Iterat
 
 def _dot_name(text: str) -> str:
     """Without quotes or a port."""
+    if text.startswith("<"):
+        return clean(text[1 : text.rindex(">")])
     quoted = re.match(r'"((?:[^"\\]|\\.)*)"', text, re.S)
     return clean(quoted[1].replace('\\"', '"') if quoted else text.partition(":")[0])
 

@@ -18,6 +18,7 @@ from .source import reading
 from .text import existing
 
 _ORIENTATION = 274  # The EXIF and TIFF tag.
+_PLAIN = tifffile.PHOTOMETRIC.MINISBLACK, tifffile.PHOTOMETRIC.RGB
 
 
 @dataclass(frozen=True)
@@ -45,11 +46,18 @@ class Photo:
         shares = torch.tensor(mix, dtype=torch.float64) * (255 / self.white)
         return torch.tensordot(shares, self.values.double(), 1)
 
-    def thumbnail(self) -> Tensor:
-        """`(rows, columns)` or `(rows, columns, 3)`, with white at one."""
+    def thumbnail(self, like: "Photo") -> Tensor:
+        """`(rows, columns)` or `(rows, columns, 3)`, from 0 to 1 over the range of `like`."""
         step = max(1, max(self.values.shape) // 1200)
-        small = self.values[:, ::step, ::step].nan_to_num(0, 0, 0) / self.white
-        return small.permute(1, 2, 0).squeeze(2)
+        small, guide = (photo.values[:, ::step, ::step] for photo in (self, like))
+        low, high = (0, 255) if self.dtype == np.uint8 else np.nanpercentile(guide, [0.1, 99.9])
+        return ((small - low) / (high - low or 1)).nan_to_num(0).permute(1, 2, 0).squeeze(2)
+
+    def marks(self) -> Tensor:
+        """What is drawn on it, `(rows, columns)`: its alpha, or if opaque its brightness."""
+        if self.alpha is not None and not self.alpha.all():
+            return torch.from_numpy(self.alpha.astype(np.float64))
+        return self.values.mean(0).double()
 
 
 def read_photo(path: str | Path) -> Photo:
@@ -82,12 +90,15 @@ def _tiff(path: Path) -> tuple[np.ndarray, int, bytes | None]:
         page = file.pages.first
         if len(file.series[0].pages) > 1:
             raise ValueError("it is a stack of pictures: save one page")
-        if page.photometric not in (tifffile.PHOTOMETRIC.MINISBLACK, tifffile.PHOTOMETRIC.RGB):
+        inverted = page.photometric == tifffile.PHOTOMETRIC.MINISWHITE and page.bitspersample > 8
+        if not inverted and page.photometric not in _PLAIN:
             return _other(path)
         memory.require(
             10 * page.nbytes, "cpu", f"a picture of {page.shape}", "check that the file is sound"
         )
         values = np.moveaxis(page.asarray(), 0, -1) if page.axes[0] == "S" else page.asarray()
+        if inverted:
+            values = ~values if values.dtype.kind == "u" else values.max() - values
         return values, int(page.tags.valueof(_ORIENTATION, 1)), page.iccprofile
 
 
@@ -101,6 +112,13 @@ def _other(path: Path) -> tuple[np.ndarray, int, bytes | None]:
             return imagecodecs.png_decode(path.read_bytes()), orientation, profile
         if picture.format == "TIFF":  # Pillow turns these upright by itself.
             orientation = 1
+        if picture.mode.startswith("I"):
+            values = np.asarray(picture)
+            return (
+                values.astype(np.uint16) if values.min() >= 0 and values.max() < 2**16 else values,
+                orientation,
+                None,
+            )
         if picture.mode in ("1", "L", "LA", "RGB", "RGBA", "F"):
             return np.asarray(picture), orientation, profile
         converted = picture.convert("RGBA" if picture.has_transparency_data else "RGB")

@@ -67,7 +67,7 @@ def reading(path: Path) -> Iterator[None]:
         raise
     except Exception as error:
         ours = "torchqmm" in _last_module(error)
-        advice = "" if ours else " (the file may be truncated or damaged: copy it again)"
+        advice = "" if ours else " (it may be truncated, damaged or of another format)"
         raise UnreadableError(
             f"cannot read {path}: {error or type(error).__name__}{advice}"
         ) from error

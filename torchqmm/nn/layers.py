@@ -16,7 +16,7 @@ from ..operators.gradient import Gradient
 from ..operators.identity import Identity
 from ..solvers.bounds import Bounds
 from ..solvers.solve import solve
-from ..solvers.stopping import Stationarity
+from ..solvers.stopping import OuterRule, Stationarity
 from ..solvers.unrolled import unrolled
 
 Gradients = Literal["implicit", "unrolled"]
@@ -31,7 +31,7 @@ class _Minimizer(nn.Module):
         weight: float,
         bounds: Bounds | None,
         gradients: Gradients,
-        tolerance: float,
+        stop: OuterRule | None,
         max_iter: int | None,
     ) -> None:
         super().__init__()
@@ -39,7 +39,7 @@ class _Minimizer(nn.Module):
             raise ValueError('gradients must be "implicit", or "unrolled" with max_iter given')
         self.operator, self.log_weight = operator, _logarithm(weight, "weight")
         self.bounds, self.gradients = bounds, gradients
-        self.tolerance, self.max_iter = tolerance, max_iter
+        self.stop, self.max_iter = stop or Stationarity(1e-4), max_iter
 
     @property
     def weight(self) -> Tensor:
@@ -61,8 +61,7 @@ class _Minimizer(nn.Module):
         with full_precision(data):
             if self.gradients == "unrolled":
                 return unrolled(f, start, self.max_iter or 0, self.bounds)
-            stop = Stationarity(self.tolerance)
-            return solve(f, start, stop=stop, bounds=self.bounds, max_iter=self.max_iter).x
+            return solve(f, start, stop=self.stop, bounds=self.bounds, max_iter=self.max_iter).x
 
 
 class Reconstruction(_Minimizer):
@@ -84,7 +83,7 @@ class Reconstruction(_Minimizer):
         bounds: As in `solve`.
         gradients: `"implicit"` needs no memory for the iterations, but needs them to converge.
             `"unrolled"` takes exactly `max_iter` steps of 3MG and differentiates through them.
-        tolerance: Of `Stationarity`, and of the backward solve.
+        stop: By default `Stationarity(1e-4)`. The backward solve takes its tolerance too.
         max_iter: As in `solve`.
     """
 
@@ -98,10 +97,10 @@ class Reconstruction(_Minimizer):
         scale: float = 0.01,
         bounds: Bounds | None = None,
         gradients: Gradients = "implicit",
-        tolerance: float = 1e-4,
+        stop: OuterRule | None = None,
         max_iter: int | None = None,
     ) -> None:
-        super().__init__(operator, weight, bounds, gradients, tolerance, max_iter)
+        super().__init__(operator, weight, bounds, gradients, stop, max_iter)
         if isinstance(potential, Potential):
             raise TypeError(
                 "pass the potential's class, such as tq.potentials.Huber, and its scale apart"
@@ -139,10 +138,10 @@ class DataConsistency(_Minimizer):
         weight: float = 1.0,
         bounds: Bounds | None = None,
         gradients: Gradients = "implicit",
-        tolerance: float = 1e-4,
+        stop: OuterRule | None = None,
         max_iter: int | None = None,
     ) -> None:
-        super().__init__(operator, weight, bounds, gradients, tolerance, max_iter)
+        super().__init__(operator, weight, bounds, gradients, stop, max_iter)
 
     @outside_compiler
     def forward(self, z: Tensor, data: Tensor, data_weights: Tensor | None = None) -> Tensor:

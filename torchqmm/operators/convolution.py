@@ -64,7 +64,7 @@ class Convolution(LinearOperator):
         self._sizes = tuple(taps.shape[-len(shape) :])
         if any(k > n for k, n in zip(self._sizes, shape, strict=True)):
             raise ValueError(
-                f"the kernel, {self._sizes}, is larger than the image, {shape}: crop it"
+                f"the kernel, {self._sizes}, is larger than the image, {shape}: use a smaller one"
             )
         if not taps.is_meta and not taps.isfinite().all():
             raise ValueError("the kernel must be finite")

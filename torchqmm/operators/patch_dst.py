@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..kernels import patches
 from ..kernels.dispatch import full_precision
+from ..tensors import as_floats
 from .base import (
     KernelOperator,
     LinearOperator,
@@ -86,6 +87,7 @@ class PatchDST(LinearOperator):
             raise ValueError(f"need stride <= patch <= shape, not {steps}, {sizes} and {shape}")
         cover = Patches(shape, sizes, steps)
         super().__init__(shape, cover.out_shape)
+        sparse = None if sparse is None else as_floats(sparse, "sparse")
         if sparse is not None and sparse.shape != (self.out_shape[0],) * 2:
             raise ValueError(
                 f"S must be {(self.out_shape[0],) * 2} for patches of {sizes}, "

@@ -6,6 +6,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from ..tensors import as_floats
+
 
 def gaussian_kernel(sigma: float, size: int | None = None) -> Tensor:
     """A square Gaussian that sums to one; by default it reaches three `sigma` from its middle.
@@ -32,6 +34,7 @@ def add_noise(
         impulses: The share of the pixels that are then replaced by uniform values from 0 to 255.
         generator: A generator on the CPU.
     """
+    image = as_floats(image, "the image")
     sigma = float(image.std()) / 10 ** (snr / 20)
     chance, values = torch.rand(2, *image.shape, generator=generator, dtype=torch.float64).to(image)
     noise = torch.randn(image.shape, generator=generator, dtype=torch.float64).to(image)

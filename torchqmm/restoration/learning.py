@@ -9,6 +9,8 @@ from torch import Tensor
 
 from .. import archive
 from ..operators.patch_dst import PatchDST
+from ..solvers.stopping import require_count
+from ..tensors import as_floats
 
 _KIND, _FORMAT = "transform", 1
 _MOST_PATCHES, _WORST_CONDITION = 50_000, 10.0
@@ -37,6 +39,7 @@ def learn_transform(
         conditioning: λ over ‖Z‖². It is raised if S's condition number would pass 10.
         iterations: How many turns.
     """
+    require_count(patch, "patch", 2)
     size = patch**2
     kept = max(1, round(size / 6)) if coefficients is None else coefficients
     if not (1 / size <= density <= 1 and 1 <= kept < size and conditioning > 0):
@@ -61,7 +64,12 @@ def _training_patches(images: Iterable[Tensor], patch: int) -> Tensor:
     def sample(rows: Tensor) -> Tensor:
         return rows[torch.randperm(len(rows), generator=generator)[:_MOST_PATCHES]]
 
-    for image in images:
+    for given in [images] if getattr(images, "ndim", None) == 2 else images:
+        image = as_floats(given, "an image")
+        if image.ndim < 2 or min(image.shape[-2:]) < patch:
+            raise ValueError(
+                f"an image of {tuple(image.shape)} holds no patch of {patch} × {patch}"
+            )
         cover = PatchDST(image.shape[-2:], patch, max(1, patch // 2))
         found.append(sample(cover(image.detach().cpu().double()).movedim(-3, -1).flatten(0, -2)))
     if not found or not all(rows.isfinite().all() for rows in found):

@@ -21,8 +21,10 @@ _NUDGE = 0.1  # In standard deviations of the noise.
 
 def noise_level(y: Tensor) -> float:
     """From second differences both ways, which a smooth or striped picture hardly has."""
-    bent = y[busy_window(y, 2048)].diff(n=2, dim=1)
-    return max(estimate_noise(bent) / math.sqrt(6), 1e-3 * float(y.std())) or 1.0
+    steps = y[busy_window(y, 2048)].diff(dim=1)
+    # Even a noiseless picture needs some regularization, so the floor follows its contrast.
+    floor = 1e-2 * float(steps[steps != 0].abs().median()) if steps.any() else 1.0
+    return max(estimate_noise(steps.diff(dim=1)) / math.sqrt(6), floor)
 
 
 def busy_window(y: Tensor, size: int = SAMPLE) -> Window:

@@ -11,6 +11,7 @@ from typing import Any
 
 import scipy.ndimage
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ..objectives.potentials import Lorentzian, Potential, SmoothedIdentity
@@ -25,6 +26,7 @@ from ..solvers.result import Result
 from ..solvers.selection import strongest_near_best
 from ..solvers.solve import solve
 from ..solvers.stopping import OuterRule
+from ..tensors import as_floats
 from .filling import FINE, biharmonic, holding, pyramid
 from .strength import SAMPLE, STOP, busy_window, cross_validate, held_out, least_risk, noise_level
 from .tiling import Window, solve_in_tiles
@@ -52,7 +54,11 @@ class Restored(Result):
 
 
 def denoise(
-    image: Tensor, *, strength: float = 1.0, transform: Tensor | None = None, **options: Any
+    image: Tensor | ArrayLike,
+    *,
+    strength: float = 1.0,
+    transform: Tensor | None = None,
+    **options: Any,
 ) -> Restored:
     """Remove white noise, as strongly as Stein's unbiased estimate of the error advises.
 
@@ -65,9 +71,9 @@ def denoise(
         image: `(rows, columns)` or `(channels, rows, columns)`, on any scale.
         strength: A multiplier for taste: above one is smoother.
         transform: S from `learn_transform`, to use in place of the framelet.
-        **options: For `solve`. Bounds must be numbers.
+        **options: `method`, `stop`, `max_iter` and `progress`, as for `solve`.
     """
-    y = _channels(image, strength)
+    y, level = _channels(image := as_floats(image, "the image"), strength)
     noise = noise_level(y)
     scale = 0.05 * noise
 
@@ -82,12 +88,12 @@ def denoise(
         return solve(objective(y[window], weight), y[window], **_for_tiles(options))
 
     result = solve_in_tiles(tile, y, _MARGIN, options.get("progress", False))
-    return _restored(result, image, noise, weight, scale)
+    return _restored(result, result.x.view(image.shape) + level, noise, weight, scale)
 
 
 def deblur(
-    image: Tensor,
-    kernel: Tensor,
+    image: Tensor | ArrayLike,
+    kernel: Tensor | ArrayLike,
     *,
     strength: float = 1.0,
     transform: Tensor | None = None,
@@ -98,7 +104,8 @@ def deblur(
     Nothing is assumed of the scene beyond the border: it is solved for, and cropped away.
     The other arguments are those of `denoise`.
     """
-    y, kernel = _channels(image, strength), torch.as_tensor(kernel).double()
+    y, level = _channels(image := as_floats(image, "the image"), strength)
+    kernel = as_floats(kernel, "the kernel").detach().double()
     if kernel.ndim != 2 or not (gain := float(kernel.sum())) > 0:
         raise ValueError(
             f"the kernel must be 2D, with a positive sum; its shape is {tuple(kernel.shape)}"
@@ -130,12 +137,12 @@ def deblur(
 
     margin = _MARGIN + 2 * max(down, across)
     result = solve_in_tiles(tile, y, margin, options.get("progress", False))
-    return _restored(result, image, noise, weight, scale)
+    return _restored(result, result.x.view(image.shape) + level / gain, noise, weight, scale)
 
 
 def inpaint(
-    image: Tensor,
-    known: Tensor,
+    image: Tensor | ArrayLike,
+    known: Tensor | ArrayLike,
     *,
     strength: float = 1.0,
     transform: Tensor | None = None,
@@ -145,9 +152,9 @@ def inpaint(
 
     It starts from a biharmonic fill, and makes the DCTs of overlapping patches sparse under a
     Lorentzian, at the scale that best predicts held-out known pixels. The other arguments are
-    those of `denoise`, but there can be no `bounds`.
+    those of `denoise`.
     """
-    known = torch.as_tensor(known) != 0
+    image, known = as_floats(image, "the image"), as_floats(known, "the mask") != 0
     if known.shape != image.shape[-2:]:
         raise ValueError(
             f"the mask is {tuple(known.shape)}, but the image is {tuple(image.shape[-2:])}: "
@@ -158,11 +165,9 @@ def inpaint(
         raise ValueError(
             f"the mask marks {marked} pixel as missing: check that it is the right one"
         )
-    if "bounds" in options:
-        raise ValueError("inpainting takes no bounds: clamp its result")
     depth = int(scipy.ndimage.distance_transform_cdt(~known.cpu().numpy()).max())
     known = known.to(image.device)
-    y = _channels(torch.where(known, image, 0), strength)
+    y, level = _channels(image.where(known, image[..., known].median()), strength)
     if transform is None:
         transform = torch.eye(min(_PATCH, *y.shape[1:]) ** 2)
 
@@ -192,29 +197,33 @@ def inpaint(
             options.get("progress", False),
             ~known,
         )
-    return _restored(result, image, 0.0, 1.0, scale)
+    return _restored(
+        result, image.detach().where(known, result.x.view(image.shape) + level), 0.0, 1.0, scale
+    )
 
 
-def _channels(image: Tensor, strength: float) -> Tensor:
-    if not isinstance(image, Tensor):
-        raise TypeError(f"the image must be a tensor, not {type(image).__name__}: use torch.tensor")
+def _channels(image: Tensor, strength: float) -> tuple[Tensor, float]:
+    """The image less its median, which would only cost precision, and that median."""
     if image.ndim not in (2, 3) or min(image.shape[-2:]) < 5:
         raise ValueError(
             "an image is (rows, columns) or (channels, rows, columns), of at least 5 × 5 pixels, "
-            f"not {tuple(image.shape)}"
+            f"not {tuple(image.shape)}; if its channels come last, use permute(2, 0, 1)"
         )
     if not 0 < strength < math.inf:
         raise ValueError(f"strength must be a positive number, not {strength}")
-    values = image.detach().to(torch.float64 if image.dtype == torch.float64 else torch.float32)
-    if not values.isfinite().all():
+    if not image.isfinite().all():
         raise ValueError("the image holds NaN or infinite values: mark them missing, and inpaint")
-    return values.reshape(-1, *image.shape[-2:])
+    y = image.detach().reshape(-1, *image.shape[-2:])
+    return y - (level := float(y[:, ::4, ::4].median())), level
 
 
 def _prior(shape: Shape, transform: Tensor | None, potential: Potential, weight: float) -> Term:
     bands: LinearOperator = Framelet(shape[1:], levels=1)
     if transform is not None:
-        patch, contrasts = math.isqrt(len(transform)), transform.detach().clone()
+        patch, contrasts = (
+            math.isqrt(len(transform)),
+            as_floats(transform, "transform").detach().clone(),
+        )
         contrasts[:, 0] = 0  # A patch's mean costs nothing.
         bands = PatchDST(shape[1:], patch, max(1, patch // 4), contrasts)
         weight /= 8  # About the framelet's strength, since each pixel is in 16 patches.
@@ -222,12 +231,10 @@ def _prior(shape: Shape, transform: Tensor | None, potential: Potential, weight:
 
 
 def _for_tiles(options: dict[str, Any], stop: OuterRule = STOP) -> dict[str, Any]:
-    if options.get("checkpoint") is not None:
-        raise ValueError("pictures are restored in tiles, which take no checkpoint")
-    return {"stop": stop, **options, "progress": False}
+    if refused := {"bounds", "checkpoint"} & {k for k, v in options.items() if v is not None}:
+        raise ValueError(f"pictures are restored in tiles, which take no {refused.pop()}")
+    return {"stop": stop, **{k: v for k, v in options.items() if v is not None}, "progress": False}
 
 
-def _restored(result: Result, image: Tensor, *chosen: float) -> Restored:
-    return Restored(
-        result.x.view(image.shape), result.objective, result.statuses, result.history, *chosen
-    )
+def _restored(result: Result, x: Tensor, *chosen: float) -> Restored:
+    return Restored(x, result.objective, result.statuses, result.history, *chosen)

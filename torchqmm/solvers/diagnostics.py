@@ -33,7 +33,7 @@ class Diagnosis:
     exponent: float | None = None
 
     def __str__(self) -> str:
-        speed = "too few iterations to tell the rate"
+        speed = "too few iterations to tell the rate, or too uneven ones"
         if self.rate is not None:
             law = f"{self.rate:.4g}^k" if self.convergence == "linear" else f"k^-{self.rate:.2g}"
             speed = f"{self.convergence}, as {law}; Łojasiewicz exponent {self.exponent:.2f}"

@@ -48,7 +48,7 @@ _MESSAGES = {
     ),
     Status.NON_FINITE: (
         "a NaN or an infinity appeared, and the last finite iterate was kept: "
-        "check the operators and the start, and rescale the data or use float64"
+        "check the operators, the start and that f is bounded below; rescale, or use float64"
     ),
 }
 

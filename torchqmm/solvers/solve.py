@@ -3,8 +3,9 @@
 import contextlib
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -35,6 +36,16 @@ class Iterate:
 
 
 Callback = Callable[[Iterate], bool | None]
+
+
+def translated(callback: Callback | None, **changes: Callable[[Tensor], Tensor]) -> Callback | None:
+    """For a solver that works in other variables: `changes` maps fields back to the user's."""
+
+    def call(iterate: Iterate) -> bool | None:
+        fields: dict[str, Any] = {k: change(getattr(iterate, k)) for k, change in changes.items()}
+        return None if callback is None else callback(replace(iterate, **fields))
+
+    return None if callback is None else call
 
 
 @outside_compiler
