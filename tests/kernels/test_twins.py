@@ -198,3 +198,12 @@ def test_annealing():
     annealing.relax_twin(expected := got.copy(), *arguments)
     annealing.relax(got, *arguments)
     assert np.allclose(got, expected)
+
+
+def test_weighted_dot():
+    weights, a, b = torch.rand(3, 2, 5000, dtype=F64)
+    for some in (weights, weights[:, :1]):
+        assert (
+            relative(vectors.weighted_dot(some, a, b.float()), (some * a * b.float()).sum(1))
+            < 1e-14
+        )

@@ -27,6 +27,17 @@ def dot(a: Tensor, b: Tensor) -> Tensor:
     return dots(a[:, None], b)[:, 0]
 
 
+def weighted_dot(weights: Tensor, a: Tensor, b: Tensor) -> Tensor:
+    """⟨a, weights · b⟩ for each item, in one pass if the three have one shape."""
+    if not (compiled_for(weights, a, b) and weights.shape == a.shape and weights.is_contiguous()):
+        return dot(weights * a, b)
+    sums = np.empty((len(a), -(-a[0].numel() // _CHUNK)))
+    run_range(
+        _weighted_dot, sums.size, a.numel(), *(array(t.flatten(1)) for t in (weights, a, b)), sums
+    )
+    return torch.from_numpy(sums.sum(1))
+
+
 def add_scaled(base: Tensor, factor: Tensor, vector: Tensor) -> Tensor:
     """`base + factor * vector`, in the precision of `base`."""
     return combine(base, factor[:, None], vector[:, None])
@@ -75,6 +86,19 @@ def _dots(start: int, stop: int, rows: np.ndarray, vector: np.ndarray, sums: np.
             for i in range(len(piece)):
                 total += np.float64(row[i]) * piece[i]
             sums[item, k, chunk] = total
+
+
+@jit
+def _weighted_dot(
+    start: int, stop: int, weights: np.ndarray, a: np.ndarray, b: np.ndarray, sums: np.ndarray
+) -> None:
+    for task in range(start, stop):
+        item, chunk = divmod(task, sums.shape[1])
+        piece, total = weights[item, chunk * _CHUNK : (chunk + 1) * _CHUNK], 0.0
+        left, right = a[item, chunk * _CHUNK :], b[item, chunk * _CHUNK :]
+        for i in range(len(piece)):
+            total += np.float64(piece[i] * left[i]) * right[i]
+        sums[item, chunk] = total
 
 
 @jit

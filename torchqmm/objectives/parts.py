@@ -206,11 +206,13 @@ class ResidualPart(Part):
         return energy, lambda out: out.add_(self.flat.operator.adjoint(weighted))
 
     def inner(self, left: list[Tensor], right: Tensor) -> Tensor:
-        weighted = self.q * right
-        return self.flat.total(torch.stack([vectors.dot(weighted, image) for image in left], 1))
+        products = [vectors.weighted_dot(self.q, right, image) for image in left]
+        return self.flat.total(torch.stack(products, 1))
 
     def slope(self, image: Tensor) -> Tensor:
-        return self.flat.total(vectors.dot(self._pull, image)) + self._slope_error
+        return (
+            self.flat.total(vectors.weighted_dot(self.q, self.residual, image)) + self._slope_error
+        )
 
     def moved(self, x: Tensor, direction: Tensor, image: Tensor, length: Tensor) -> "ResidualPart":
         part = ResidualPart(self.flat, self.stage, x)
