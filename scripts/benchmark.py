@@ -2,6 +2,7 @@
 
     pip install ".[benchmark]" && python scripts/benchmark.py [--device cuda] [PROBLEM ...]
 
+The last column is when our objective first fell as low as that row's ever did.
 Matrices are built and kernels compiled beforehand, for everyone; benchmark_projector.py times that.
 """
 
@@ -34,6 +35,7 @@ PROBLEMS = {  # The objective, the tolerance of the gradient rule, and a lower b
     "stack": (partial(problems.walnut_irregular, 16), 1e-5, None),
 }
 OURS, BASELINE = "tq.solve", "SciPy L-BFGS-B (baseline)"
+FURTHER, DIRECT = "tq.solve, to a tenth of the tolerance", "the baseline without continuation"
 
 
 def time_peer(peer, tolerance, limit):
@@ -78,8 +80,9 @@ def contenders(name, device, limit):
     others = {BASELINE: partial(peers.scipy_peer, "L-BFGS-B", lower=lower, continuation=True)}
     runs = {OURS: ours}
     if f.continuation_steps:
-        others["the baseline without continuation"] = partial(peers.scipy_peer, "L-BFGS-B")
+        others[DIRECT] = partial(peers.scipy_peer, "L-BFGS-B")
     if restoration:  # Torch's convolutions are several times faster in single precision.
+        runs[FURTHER] = partial(time_ours, f, tolerance / 10, lower)
         narrow = peers.Convolved(f, device, torch.float32)
         others["the baseline in float32"] = lambda _, record: others[BASELINE](narrow, record)
     if name == "walnut":
@@ -120,7 +123,9 @@ def compare(name, arguments, axis):
             print(f"| {name} | {label} | not installed: {error.name} |")
             continue
         while (
-            label in (OURS, BASELINE) and len(trials) < 5 and len(trials) * trials[0][0][-1, 0] < 13
+            label in (OURS, FURTHER, BASELINE, DIRECT)
+            and len(trials) < 5
+            and len(trials) * trials[0][0][-1, 0] < 13
         ):
             trials.append(run())
         timed[label] = sorted(trials, key=lambda trial: trial[0][-1, 0])[(len(trials) - 1) // 2]
@@ -129,8 +134,11 @@ def compare(name, arguments, axis):
         seconds = f"{rows[-1, 0]:.2f}" if met else f"not in {rows[-1, 0]:.0f}"
         reached = rows[:, 1].min()
         cells = [name, label, seconds, first_under(rows, lowest * (1 + 1e-4)), pairs]
-        cells += [f"{reached:.6f}", first_under(timed[OURS][0], reached * (1 + 1e-9))]
-        print("", *cells, "", sep=" | ", flush=True)
+        cells += [
+            f"{reached:.6f}",
+            first_under(timed.get(FURTHER, timed[OURS])[0], reached * (1 + 1e-9)),
+        ]
+        print("|", " | ".join(map(str, cells)), "|", flush=True)
         axis.semilogy(
             rows[:, 0], np.minimum.accumulate(rows[:, 1]) / lowest - 1 + 1e-12, label=label
         )

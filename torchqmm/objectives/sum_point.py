@@ -27,6 +27,7 @@ class SumPoint(Point):
 
     def __init__(self, parts: list[Part], stage: int | None, drifts: bool = False) -> None:
         self.parts, self.x, self.stage, self.drifts = parts, parts[0].x, stage, drifts
+        self.has_projector = any(part.flat.operator._undersampling for part in parts)
 
     @classmethod
     def of(cls, terms: list["Term"], batch: Shape, x: Tensor, stage: int | None) -> Self:

@@ -57,6 +57,7 @@ class Point(ABC):
     x: Tensor
     stage: int | None = None
     drifts: bool = False
+    has_projector: bool = False
 
     @property
     @abstractmethod

@@ -149,7 +149,8 @@ class Driver:
         return now.search(step).point, 2
 
     def _stage(self, iteration: int) -> int | None:
-        stage = iteration // self.method._per_stage
+        # Only a projector is so ill conditioned that one cheap step cannot follow the schedule.
+        stage = iteration // (self.method._per_stage if self.point.has_projector else 1)
         return stage if stage < self.stages else None
 
     def _on_device(self, flags: np.ndarray) -> Tensor:

@@ -37,7 +37,7 @@ class Situation:
 class Method(ABC):
     memory: int
     preconditioner: preconditioners.Choice
-    # How many iterations each continuation step gets, and each preconditioner serves.
+    # How many iterations a continuation step gets in CT, and each preconditioner serves.
     _per_stage: ClassVar[int] = 1
     _per_preconditioner: ClassVar[int] = 1
 
