@@ -1,3 +1,5 @@
+import dataclasses
+
 import pytest
 import torch
 from helpers import F64, small_ct
@@ -47,7 +49,10 @@ def test_the_smooth_solvers_are_diagnosed_too():
     relaxed = small_ct() + tq.Term(
         tq.Identity((20, 20)), weight=tq.schedules.Schedule(lambda k: 1e3 * (k == 3), 5)
     )
-    assert not tq.diagnose(tq.solve(relaxed, max_iter=20)).monotone
+    result = tq.solve(relaxed, max_iter=20)
+    assert tq.diagnose(result).monotone
+    unaware = dataclasses.replace(result.history, continuation=0)
+    assert not tq.diagnose(dataclasses.replace(result, history=unaware)).monotone
 
 
 def test_sound_surrogates_pass_the_check():

@@ -263,3 +263,5 @@ def test_the_first_step_from_scratch_follows_the_fbp():
     assert first.history.objective[0] == f(torch.zeros_like(first.x))
     assert relative(first.x, tq.fbp(fit.operator, fit.data, "hann")) < 0.1
     assert first.objective < tq.solve(f, method="quasi-newton", max_iter=1).objective
+    sharp = small_ct(tq.potentials.Lorentzian(0.1))
+    assert torch.equal(*(tq.solve(sharp, method=m, max_iter=1).x for m in (None, "quasi-newton")))

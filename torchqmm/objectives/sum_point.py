@@ -62,6 +62,9 @@ class SumPoint(Point):
         return [cholesky.factor(lower, tolerance) for lower in assemble(self.parts)]
 
     def shortcut(self, dtype: torch.dtype) -> Tensor | None:
+        potentials = (part.flat.term.potential for part in self.parts)
+        if not all(mother.convex for p in potentials for mother, *_ in p._components(self.stage)):
+            return None  # A nonconvex potential would lock in the shortcut's streaks.
         for part in self.parts:
             if isinstance(part, ResidualPart) and part.flat.data is not None:
                 misfit = torch.where(part.q > 0, -part.residual, 0).to(dtype)

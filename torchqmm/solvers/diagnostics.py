@@ -19,7 +19,7 @@ class Diagnosis:
 
     Attributes:
         path_length: The sum of the steps' lengths. The Kurdyka-Łojasiewicz theory keeps it finite.
-        monotone: Whether the objective never rose beyond rounding. Continuation may make it rise.
+        monotone: Whether the objective never rose beyond rounding, once continuation had ended.
         convergence: `"linear"`, `"sublinear"`, or `None` if the history cannot tell.
         rate: The distance to the limit falls as `rate ** k` if linear, as `k ** -rate` if not.
         exponent: The Łojasiewicz exponent θ that this implies, ‖∇f‖ ≥ c (f − f*)^θ near the limit.
@@ -63,13 +63,14 @@ def diagnose(result: Result, item: int | None = None) -> Diagnosis:
     )
     if item is None:
         item = int(np.count_nonzero(steps, axis=0).argmax())
-    objective, lengths = objectives[:, item], steps[1:, item]
+    objective, lengths = objectives[history.continuation :, item], steps[1:, item]
     slack = 100 * eps * np.abs(objective[:-1]) + eps**2 * abs(objective[0])
     known = float(lengths.sum()), bool((np.diff(objective) <= slack).all())
 
     # Steps at the level of rounding say nothing of the rate, and the first ones little.
     size = float(result.x.detach().reshape(steps.shape[1], -1)[item].norm())
     k = np.flatnonzero(lengths > 100 * eps * size)
+    k = k[k >= history.continuation]
     k = k[len(k) // 3 :]
     if len(k) < _FEWEST_STEPS * 2 // 3:
         return Diagnosis(*known)

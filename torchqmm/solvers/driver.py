@@ -1,5 +1,6 @@
 """The one outer loop: continuation, preconditioning, bounds, and deciding when to stop."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from functools import partial
@@ -18,7 +19,7 @@ from .bounds import Bounds, Box
 from .footprint import require_memory
 from .method import Method, Situation, State
 from .monitor import Monitor, Reading
-from .result import Result, Status
+from .result import History, Result, Status
 from .stopping import OuterRule, Progress, Stationarity
 
 Problem = Objective | Callable[[Tensor], Surrogate]
@@ -138,7 +139,11 @@ class Driver:
     def result(self) -> Result:
         point = self.point.at(self.point.x) if self.point.drifts else self.point
         objective = point.staged(None).value.to(point.x.dtype).view(self.batch)
-        return Result(self.x, objective, self.monitor.statuses, self.monitor.history(self.batch))
+        return Result(self.x, objective, self.monitor.statuses, self.history())
+
+    def history(self) -> History:
+        relaxed = min(self.stages * self._per_stage, self.monitor.iteration)
+        return dataclasses.replace(self.monitor.history(self.batch), continuation=relaxed)
 
     def _advance(self, now: Situation) -> tuple[Point, Tensor | int]:
         first = self.takes_shortcut and self.monitor.iteration == 0
@@ -148,9 +153,13 @@ class Driver:
         step = torch.where(descends, step, (-now.gradient / now.diagonal).to(step.dtype))
         return now.search(step).point, 2
 
-    def _stage(self, iteration: int) -> int | None:
+    @property
+    def _per_stage(self) -> int:
         # Only a projector is so ill conditioned that one cheap step cannot follow the schedule.
-        stage = iteration // (self.method._per_stage if self.point.has_projector else 1)
+        return self.method._per_stage if self.point.has_projector else 1
+
+    def _stage(self, iteration: int) -> int | None:
+        stage = iteration // self._per_stage
         return stage if stage < self.stages else None
 
     def _on_device(self, flags: np.ndarray) -> Tensor:

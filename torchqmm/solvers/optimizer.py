@@ -93,7 +93,7 @@ class QMMOptimizer(torch.optim.Optimizer):
     def history(self) -> History:
         """The course of the run so far."""
         self._synchronize()
-        return self._driver.monitor.history(self._driver.batch)
+        return self._driver.history()
 
     def step(self, closure: Callable[[], Any] | None = None) -> Tensor:  # type: ignore[override]
         """Take one outer iteration and return f at the new x. A closure is called first.

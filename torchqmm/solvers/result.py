@@ -64,6 +64,7 @@ class History:
         inner_iterations: How many directions the iteration applied the operators to.
         seconds: Since the start. It has no batch dimensions.
         stationarity: From `tq.composite` only: S(x), the decrease that the majorizer allows.
+        continuation: How many of the first iterations were on relaxed objectives.
     """
 
     objective: Tensor
@@ -72,6 +73,7 @@ class History:
     inner_iterations: Tensor
     seconds: Tensor
     stationarity: Tensor | None = None
+    continuation: int = 0
 
     def __len__(self) -> int:
         return len(self.seconds)

@@ -74,7 +74,7 @@ def solve(
     Args:
         f: A sum of terms, or a function from x to a `Surrogate`.
         x0: The start, which is not changed; by default zero, with the data's dtype and device.
-            With neither `x0` nor `method`, the first step of a CT problem is along its FBP.
+            With neither `x0` nor `method`, the first step of a convex CT problem is along its FBP.
         method: `"quasi-newton"`, `"qmm"`, `"3mg"`, `"gradient"`, or one of `tq.methods`.
             By default 3MG for least squares without bounds, and otherwise quasi-Newton.
         stop: One of `tq.stopping`'s outer rules; by default `Stationarity()`.
