@@ -7,8 +7,9 @@ BIN := $(VENV)/bin
 demo: $(VENV)/.installed
 	$(BIN)/torchqmm demo --output results/demo --overwrite
 
+# One thread for each worker: several torch processes with more spin against each other.
 test: lint
-	$(BIN)/pytest -q
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses 2 --dist loadfile
 
 docs: $(VENV)/.installed-test
 	$(BIN)/mkdocs build --strict

@@ -203,3 +203,11 @@ def test_the_check_passes_at_a_zero_and_within_bounds():
     assert tq.check_surrogate(Smooth(lambda y: (1 - y.cos()).sum(), 1), x) is None
     assert tq.check_surrogate(Smooth(lambda y: y.cosh().log().sum(), 1), x + 10) is None
     assert tq.check_surrogate(Concave(lambda y: -y.exp().sum()), x, bounds=(-1, 1)) is None
+
+
+def test_localization_converges_at_every_level_of_noise():
+    anchors, noise = 10 * torch.rand(9, 12, 3, dtype=F64), 10.0 ** -torch.arange(1.0, 10)
+    ranges = (anchors - 4).norm(dim=-1) + noise[:, None] * torch.randn(9, 12)
+    result = localize(anchors, ranges + 5 * (torch.arange(12) < 2))
+    assert result.converged
+    assert ((result.x - 4).norm(dim=1) < 10 * noise + 1e-5).all()

@@ -11,6 +11,8 @@ from helpers import F64, relative, small_ct, turn
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchqmm as tq
+from torchqmm.embedding.problem import Stress
+from torchqmm.embedding.solving import embed
 from torchqmm.kernels import gpu
 
 
@@ -103,13 +105,41 @@ def test_a_long_inner_loop_waits_once_an_iteration():
     assert device.waits == 8
 
 
-@pytest.mark.parametrize("storage", ["stored", "matrix-free"])
-def test_the_torch_twins_solve_the_same_problem(storage, monkeypatch):
-    f = small_ct(size=12) + tq.Term(tq.Framelet((12, 12)), None, tq.potentials.Huber(0.1), 0.01)
-    expected = tq.solve(f, bounds=(0, None), max_iter=12)
+def use_the_twins(monkeypatch):
     for module in list(sys.modules.values()):
         for name in ("compiled_for", "certainly"):
             if getattr(module, "__name__", "").startswith("torchqmm"):
                 monkeypatch.setattr(module, name, lambda *_: False, raising=False)
+
+
+@pytest.mark.parametrize("storage", ["stored", "matrix-free"])
+def test_the_torch_twins_solve_the_same_problem(storage, monkeypatch):
+    f = small_ct(size=12) + tq.Term(tq.Framelet((12, 12)), None, tq.potentials.Huber(0.1), 0.01)
+    expected = tq.solve(f, bounds=(0, None), max_iter=12)
+    use_the_twins(monkeypatch)
     f.terms[0].operator.storage = storage
     assert relative(tq.solve(f.double(), bounds=(0, None), max_iter=12).x, expected.x) < 1e-9
+
+
+def test_the_torch_twins_give_the_same_layout_and_picture(monkeypatch):
+    ring = torch.stack([torch.arange(30), torch.arange(30).roll(1)])
+    image, known = torch.rand(2, 14, 13, dtype=torch.float64), torch.rand(14, 13) < 0.6
+
+    def outcomes():
+        drawn = [tq.embedding.layout(ring, pivots=k, dtype=torch.float64).x for k in (None, 5)]
+        return [*map(torch.pdist, drawn), tq.restoration.inpaint(image, known, max_iter=5).x]
+
+    expected = outcomes()
+    use_the_twins(monkeypatch)
+    assert all(relative(*pair) < 1e-6 for pair in zip(outcomes(), expected, strict=True))
+
+
+def test_an_embedding_stays_on_the_device_with_one_wait_an_iteration(monkeypatch):
+    a, b = torch.ones(2, 4, 9, device="meta")
+    listed = torch.ones(2, 3, dtype=torch.long, device="meta"), torch.ones(3, device="meta")
+    monkeypatch.setattr("torchqmm.embedding.starts.default", lambda *_: a[:2])
+    stress, held, waits = Stress(a, b, 4, listed), torch.zeros(9, dtype=torch.bool), []
+    with PretendDevice() as device:
+        options = {"max_iter": 3, "callback": lambda _: waits.append(device.waits)}
+        assert embed(stress, 1.0, 2, None, held, **options).x.is_meta
+    assert waits[2] - waits[1] == 1

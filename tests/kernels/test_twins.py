@@ -139,11 +139,17 @@ def large_projection():
 
 def test_the_thread_count_changes_only_rounding():
     A, x = large_projection()
-    expected, before = A.adjoint(A(x)), torch.get_num_threads()
+    W, chain = tq.PatchDST((200, 200), 8, 1), torch.arange(600).unfold(0, 2, 1)
+    picture = torch.randn(200, 200)
+
+    def outcomes():
+        return A.adjoint(A(x)), W.adjoint(W(picture)), tq.embedding.layout(chain, max_iter=2).x
+
+    expected, before = outcomes(), torch.get_num_threads()
     try:
         for count in (1, 3):
             torch.set_num_threads(count)
-            assert relative(A.adjoint(A(x)), expected) < 1e-6
+            assert all(relative(*pair) < 1e-6 for pair in zip(outcomes(), expected, strict=True))
     finally:
         torch.set_num_threads(before)
 

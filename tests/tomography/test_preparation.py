@@ -139,7 +139,7 @@ def test_the_strength_is_near_the_best_of_a_sweep():
     chosen = ct.choose_strength(A, sinogram)
     psnr = {
         factor: tq.metrics.psnr(
-            tq.solve(chosen.objective(A, sinogram, factor=factor), bounds=(0, None)).x, phantom()
+            tq.solve(chosen.objective(A, sinogram, strength=factor), bounds=(0, None)).x, phantom()
         )
         for factor in (0.25, 0.5, 1, 2, 4)
     }

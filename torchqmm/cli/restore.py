@@ -18,7 +18,7 @@ from ..io.photos import Photo, is_tiff, read_photo, write_photo
 from ..io.source import reading
 from ..io.tables import read_table
 from ..io.text import existing
-from ..restoration.filling import FINE
+from ..restoration.inpainting import FINE
 from ..restoration.strength import STOP
 from .config import Config, File, Positive
 from .job import Job, Outcome

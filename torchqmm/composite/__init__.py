@@ -8,7 +8,6 @@ from .alternating import (
     Blocks,
     Penalty,
     alternating_projections,
-    lasso,
     palm,
     proximal_gradient,
 )
@@ -18,6 +17,7 @@ from .linearized import moving_balls, prox_linear
 from .localization import localize
 from .majorizers import Concave, Polynomial, QuadraticForm, Smooth
 from .model import Model, minimize, stationarity
+from .regression import lasso
 
 __all__ = [
     "AbsoluteSum",

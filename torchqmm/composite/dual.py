@@ -1,6 +1,5 @@
 """Minimize a weighted maximum of separable majorizers through its dual: Beck and Pan, section 5."""
 
-import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
@@ -42,7 +41,6 @@ class Dual:
     def __init__(self, project: Callable[[Tensor], Tensor]) -> None:
         self._project = project
         self._weights: Tensor | None = None
-        self.rounds = 0  # How many candidates the last run gave.
 
     def candidates(self, h: Components) -> Iterator[tuple[Tensor, Tensor]]:
         """Steps d, each with a dual value: a lower bound on the minimum."""
@@ -60,8 +58,8 @@ class Dual:
             gradient.abs().amax(-1, keepdim=True).clamp(min=torch.finfo(d.dtype).tiny ** 0.5)
         )
         ahead, theta = weights, torch.ones_like(dual)
-        for count in itertools.count(1):
-            self._weights, self.rounds = weights.nan_to_num(1.0), count
+        while True:
+            self._weights = weights.nan_to_num(1.0)
             yield d, dual[..., 0]
             middle = weights.lerp(ahead, theta)
             gradient = solved(middle)[2]

@@ -40,9 +40,9 @@ def prox_linear(
         raise ValueError(f"outer must be 'l1', 'max' or 'linf', not {outer!r}")
 
     def signed(values: Tensor, dim: int = -1) -> Tensor:
-        return (
-            values if outer == "max" else torch.stack([values, -values], dim).flatten(dim - 1, dim)
-        )
+        if outer == "max":
+            return values
+        return torch.stack([values, -values], dim).flatten(dim - 1, dim)
 
     values, jacobian = _linearize(residuals, x0)
     size = 2 if outer == "l1" else signed(values).shape[-1]
@@ -63,7 +63,7 @@ def prox_linear(
             return found, excess, noise, (found.x - x).square().sum(-1)
 
         found, curvature = backtrack(attempt, curvature)
-        curvature = curvature * _easing(dual)
+        curvature = curvature * _easing(found)
         return found
 
     return descend(step, x0, TOLERANCE, **options)
@@ -95,9 +95,8 @@ def moving_balls(f: Function, constraints: Function, x0: Tensor, **options: Any)
     is_f = torch.arange(values.shape[-1], device=x0.device) == 0
     dual = Dual(lambda weights: torch.where(is_f, 1, weights.clamp(min=0)))
     slopes = jacobian.norm(dim=-1)
-    reach = ratio(
-        values[..., :1].abs(), slopes[..., :1]
-    )  # No ball may start smaller than f's step.
+    # No ball may start smaller than f's own step.
+    reach = ratio(values[..., :1].abs(), slopes[..., :1])
     curvature = first_curvature(values, slopes, reach.maximum(x0.norm(dim=-1, keepdim=True)))
     tolerance = getattr(options.get("stop"), "tolerance", TOLERANCE)
 
@@ -116,16 +115,17 @@ def moving_balls(f: Function, constraints: Function, x0: Tensor, **options: Any)
             return found, there - bound, noise, (found.x - x).square().sum(-1)
 
         found, curvature = backtrack(attempt, curvature)
-        curvature = curvature * _easing(dual)
+        curvature = curvature * _easing(found)[..., None]
         feasible = (stacked(found.x)[..., 1:] <= 0).all(-1, keepdim=True)
         return found._replace(x=torch.where(feasible, found.x, x))
 
     return descend(step, x0, TOLERANCE, **options)
 
 
-def _easing(dual: Dual) -> float:
+def _easing(step: Step) -> Tensor:
     """Too little curvature makes the dual a linear program, on which gradient steps crawl."""
-    return 8.0 if dual.rounds >= _MOST_CANDIDATES else 1.0
+    assert step.accurate is not None
+    return torch.where(step.accurate, 1, 8)
 
 
 def _inside_balls(x: Tensor, h: Components, dual: Dual) -> Iterator[tuple[Tensor, Tensor]]:

@@ -19,7 +19,7 @@ from .compositions import composed
 from .dual import Components, Dual, onto_simplices
 from .model import Model, minimize
 
-_PROXIMAL = 0.1  # η, which makes the tangents of the concave components strongly convex.
+_PROXIMAL = 0.1  # The least η, which makes the concave components' tangents strongly convex.
 
 
 def localize(
@@ -91,12 +91,17 @@ def _start(anchors: Tensor) -> Tensor:
 
 def _majorizer(anchors: Tensor, ranges: Tensor, heard: Tensor) -> Callable[[Tensor], Model]:
     dual = Dual(partial(onto_simplices, size=2))
+    middle = (heard[..., 0].sum(-1, keepdim=True) // 2).clamp(min=anchors.shape[-1])
 
     def model(x: Tensor) -> Model:
         offsets = (x[..., None, :] - anchors) * heard
         errors = offsets.square().sum(-1) - ranges**2
-        above = torch.stack([2 * offsets, heard.to(x.dtype)])
-        below = torch.stack([-2 * offsets, _PROXIMAL * above[1]])
+        # With η in step with the typical error, the dual is well conditioned at any level of noise.
+        typical = errors.abs().where(heard[..., 0], torch.inf).sort().values.gather(-1, middle)
+        spread = offsets.square().sum(-1).mean(-1, keepdim=True)
+        eta = _PROXIMAL * (spread / typical).clamp(1, 1e12)[..., None] * heard
+        above = torch.stack([2 * offsets, eta.maximum(heard.to(eta))])
+        below = torch.stack([-2 * offsets, eta])
         values = torch.stack([errors, -errors], -1).flatten(-2)
         coefficients = torch.stack([above, below], -2).flatten(-3, -2)
         return composed(x, Components(values, coefficients, separable.limits_of(None, x)), 2, dual)

@@ -29,6 +29,7 @@ class Step(NamedTuple):
     value: Tensor  # F(x).
     x: Tensor  # The next iterate.
     stationarity: Tensor  # S(x), or a bound from above. Only its size is used.
+    accurate: Tensor | None = None  # For an inexact step, whether it passed the gap test.
 
 
 def each(values: Tensor, like: Tensor) -> Tensor:
@@ -76,11 +77,8 @@ def descend(
     if unknown:
         raise TypeError(f"this solver takes no {', '.join(unknown)}; it takes {_OPTIONS}")
     require_floats(x0)
-    point, method = (
-        _StepPoint(step, x0.detach().clone(memory_format=torch.contiguous_format)),
-        _Take(),
-    )
-    driver = Driver(point, point.batch, tuple(x0.shape), method, stop or Stationarity(tolerance))
+    point = _StepPoint(step, x0.detach().clone(memory_format=torch.contiguous_format))
+    driver = Driver(point, point.batch, tuple(x0.shape), _Take(), stop or Stationarity(tolerance))
     driver.start()
     result = run(driver, max_iter, callback, progress)
     assert isinstance(driver.point, _StepPoint)
@@ -115,7 +113,7 @@ class _StepPoint(Point):
     @cached_property
     def _parabola(self) -> tuple[Tensor, Tensor]:
         back = self.x - self.proposal
-        # A step that failed must not pass for a zero gradient: call it one rounding long.
+        # A step that failed must not pass for a zero gradient: give it a tiny length.
         stuck = spread((self.dot(back, back) == 0) & (self.measure > 0), back)
         back = torch.where(stuck, torch.finfo(back.dtype).eps ** 0.5 * (self.x.abs() + 1), back)
         squared = self.dot(back, back)

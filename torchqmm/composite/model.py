@@ -118,6 +118,5 @@ def step_of(model: Model, x: Tensor, accuracy: float, tolerance: float, most: in
         done |= (decrease >= accuracy * possible) | (possible <= negligible)
         if done.all():
             break
-    return Step(
-        value, best.detach(), torch.where(possible.abs() <= rounding(value), 0, possible).detach()
-    )
+    possible = torch.where(possible.abs() <= rounding(value), 0, possible)
+    return Step(value, best.detach(), possible.detach(), done)

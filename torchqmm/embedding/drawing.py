@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -89,15 +90,14 @@ def layout(
     results, fixed, loose, seen = [], {}, {}, {}
     for k, span in enumerate(spans):
         part, given = grouped[span, span], None if start is None else start[order[span]]
+        draw = partial(_connected, part, dimensions, pivots, held[order[span]], like, options)
         if given is not None and given.isfinite().any():
-            result = _connected(part, dimensions, pivots, given, held[order[span]], like, options)
+            result = draw(given)
             fixed[k] = result.x.cpu().double().numpy()
         else:  # Small components are often all alike.
             key = part.indptr.tobytes(), part.indices.tobytes(), part.data.tobytes()
             if key not in seen:
-                result = _connected(
-                    part, dimensions, pivots, None, held[order[span]], like, options
-                )
+                result = draw(None)
                 seen[key] = result, aligned(result.x.cpu().double().numpy())
             result, loose[k] = seen[key]
         results.append(result)
@@ -125,10 +125,10 @@ def _connected(
     graph: scipy.sparse.csr_array,
     dimensions: int,
     pivots: int | None,
-    x0: Tensor | None,
     held: Tensor,
     like: Tensor,
     options: dict[str, Any],
+    x0: Tensor | None,
 ) -> Result:
     n = graph.shape[0]
     if n == 1:

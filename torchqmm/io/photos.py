@@ -104,21 +104,16 @@ def _tiff(path: Path) -> tuple[np.ndarray, int, bytes | None]:
 
 def _other(path: Path) -> tuple[np.ndarray, int, bytes | None]:
     with Image.open(path) as picture:
-        orientation, profile = (
-            picture.getexif().get(_ORIENTATION, 1),
-            picture.info.get("icc_profile"),
-        )
+        orientation = picture.getexif().get(_ORIENTATION, 1)
+        profile = picture.info.get("icc_profile")
         if picture.format == "PNG":  # Pillow would cut 16-bit colour to 8 bits.
             return imagecodecs.png_decode(path.read_bytes()), orientation, profile
         if picture.format == "TIFF":  # Pillow turns these upright by itself.
             orientation = 1
         if picture.mode.startswith("I"):
             values = np.asarray(picture)
-            return (
-                values.astype(np.uint16) if values.min() >= 0 and values.max() < 2**16 else values,
-                orientation,
-                None,
-            )
+            narrow = values.min() >= 0 and values.max() < 2**16
+            return values.astype(np.uint16) if narrow else values, orientation, None
         if picture.mode in ("1", "L", "LA", "RGB", "RGBA", "F"):
             return np.asarray(picture), orientation, profile
         converted = picture.convert("RGBA" if picture.has_transparency_data else "RGB")

@@ -1,8 +1,10 @@
 """Denoising, deblurring and inpainting, and learning the doubly sparse transform."""
 
+from .common import Restored
 from .degradations import add_noise, gaussian_kernel, random_mask
+from .inpainting import inpaint
 from .learning import learn_transform, load_transform, save_transform
-from .tasks import Restored, deblur, denoise, inpaint
+from .tasks import deblur, denoise
 
 __all__ = [
     "Restored",
