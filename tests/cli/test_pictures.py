@@ -50,6 +50,14 @@ def test_deblur_takes_a_kernel_of_any_scale_from_a_table():
     assert error(written, 1 / 255) < 0.6 * error(blurred, 1 / 255)
 
 
+def test_deblur_does_not_amplify_a_jpegs_artefacts():
+    blur = tq.Convolution(CLEAN.shape[:2], tq.restoration.gaussian_kernel(1))
+    blurred = blur(torch.tensor(CLEAN).permute(2, 0, 1).float()).permute(1, 2, 0).round().byte()
+    Image.fromarray(blurred.numpy()).save("blurred.jpg", quality=80)
+    assert run("deblur", "blurred.jpg", "--sigma", 1)[1]["noise"] == pytest.approx(2, rel=0.1)
+    assert error(Image.open("out/result.png")) < 0.9 * error(Image.open("blurred.jpg"))
+
+
 def test_inpaint_fills_a_mask_or_what_is_transparent_with_a_learnt_transform():
     hole = np.zeros(CLEAN.shape[:2], np.uint8)
     hole[20:23] = 255

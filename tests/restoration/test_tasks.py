@@ -111,3 +111,10 @@ def test_neither_an_offset_nor_a_hot_pixel_matters():
     assert relative(denoise(y.numpy() + 1e6).x - 1e6, expected.x) < 1e-6
     y[0, 0] = 1e7
     assert denoise(y, max_iter=1).noise == pytest.approx(expected.noise, rel=0.02)
+
+
+def test_a_small_hole_far_from_the_corner_is_filled_in_place():
+    ramp = torch.arange(90.0)[:, None] + 2 * torch.arange(70.0)
+    known = torch.ones(90, 70, dtype=torch.bool)
+    known[60:64, 50:53] = False
+    assert (inpaint(ramp * known, known).x - ramp).abs().max() < 0.5

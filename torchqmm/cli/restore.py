@@ -48,9 +48,11 @@ def run(config: RestoreConfig, job: Job) -> Outcome:
     if config.transform is not None:
         options["transform"] = restoration.load_transform(existing(config.transform)).to(image)
     if config.task == "denoise":
-        result = restoration.denoise(image, **options)
+        result = restoration.denoise(image, min_noise=photo.compression_noise, **options)
     elif config.task == "deblur":
-        result = restoration.deblur(image, _kernel(config), **options)
+        result = restoration.deblur(
+            image, _kernel(config), min_noise=photo.compression_noise, **options
+        )
     else:
         known, photo = _known(photo, config.mask)
         result = restoration.inpaint(image, known, **options)

@@ -29,6 +29,7 @@ class Photo:
     dtype: np.dtype
     alpha: np.ndarray | None = None
     profile: bytes | None = None  # ICC.
+    compression_noise: float = 0.0  # The standard deviation that JPEG's rounding adds.
 
     def with_values(self, values: Tensor) -> Self:
         return replace(self, values=values.detach().cpu().reshape(self.values.shape))
@@ -69,6 +70,7 @@ def read_photo(path: str | Path) -> Photo:
         values = np.atleast_3d(values * np.uint8(255) if values.dtype == bool else values)
         if values.ndim != 3 or values.shape[2] > 4 or values.dtype.kind not in "uif":
             raise ValueError(f"it is not one picture, but {values.dtype} of shape {values.shape}")
+        noise = 0.0 if is_tiff(path) else _compression_noise(path)
     if orientation in (5, 6, 7, 8):
         values = values.swapaxes(0, 1)
     if orientation in (3, 4, 7, 8):
@@ -78,7 +80,7 @@ def read_photo(path: str | Path) -> Photo:
     alpha = values[..., -1] if values.shape[2] in (2, 4) else None
     colours = values[..., : 3 if values.shape[2] > 2 else 1].transpose(2, 0, 1)
     exact = np.array(colours, np.promote_types(values.dtype, np.float32), order="C")
-    return Photo(torch.from_numpy(exact), values.dtype.newbyteorder("="), alpha, profile)
+    return Photo(torch.from_numpy(exact), values.dtype.newbyteorder("="), alpha, profile, noise)
 
 
 def is_tiff(path: Path) -> bool:
@@ -118,6 +120,14 @@ def _other(path: Path) -> tuple[np.ndarray, int, bytes | None]:
             return np.asarray(picture), orientation, profile
         converted = picture.convert("RGBA" if picture.has_transparency_data else "RGB")
         return np.asarray(converted), orientation, None
+
+
+def _compression_noise(path: Path) -> float:
+    """From the rounding steps of the brightness's low frequencies, which a blur lets through."""
+    with Image.open(path) as picture:
+        tables = getattr(picture, "quantization", None)
+    steps = np.reshape(tables[min(tables)], (8, 8))[:4, :4] if tables else np.zeros(1)
+    return float(np.sqrt(np.mean(steps**2) / 12))
 
 
 def write_photo(photo: Photo, path: str | Path) -> None:

@@ -40,7 +40,7 @@ def inpaint(
 
     It starts from a biharmonic fill, and makes the DCTs of overlapping patches sparse under a
     Lorentzian, at the scale that best predicts held-out known pixels. The other arguments are
-    those of `denoise`.
+    as for `denoise`.
     """
     image, known = as_floats(image, "the image"), as_floats(known, "the mask") != 0
     if known.shape != image.shape[-2:]:
@@ -53,7 +53,8 @@ def inpaint(
         raise ValueError(
             f"the mask marks {marked} pixel as missing: check that it is the right one"
         )
-    depth = int(scipy.ndimage.distance_transform_cdt(~known.cpu().numpy()).max())
+    depths = scipy.ndimage.distance_transform_cdt(~known.cpu().numpy())
+    depth, block = int(depths.max()), min(8, round(4 * depths.sum() / (depths > 0).sum()) - 3)
     known = known.to(image.device)
     y, level = centred(image.where(known, image[..., known].median()), strength)
     if transform is None:
@@ -61,13 +62,13 @@ def inpaint(
 
     rough = _pyramid(y, known)
     sample = busy_window(rough)
-    scale = strength * _choose_scale(rough[sample], known[sample], transform)
+    scale = strength * _choose_scale(rough[sample], known[sample], transform, block)
 
     def tile(window: Window) -> Result:
         start = _biharmonic(rough[window], known[window])
         return _sparsest(start, known[window], transform, scale, **for_tiles(options, FINE))
 
-    margin = MARGIN + 2 * min(depth, 128)
+    margin = max(MARGIN, math.isqrt(len(transform))) + min(depth, 256)
     result = solve_in_tiles(tile, rough, margin, options.get("progress", False), ~known)
     filled = image.detach().where(known, result.x.view(image.shape) + level)
     return restored(result, filled, 0.0, 1.0, scale)
@@ -80,9 +81,10 @@ def _sparsest(
     return solve(f, start, bounds=_holding(start, known), **options)
 
 
-def _choose_scale(y: Tensor, known: Tensor, transform: Tensor) -> float:
+def _choose_scale(y: Tensor, known: Tensor, transform: Tensor, block: int) -> float:
+    """By holding out squares of side `block`, which should be about as wide as the holes."""
     guess = 0.05 * (float(y.std()) or 1.0) * math.sqrt(len(y))
-    held = held_out(y).bool() & known
+    held = held_out(y, block).bool() & known
     if held.sum() < _FEWEST_HELD or not (rest := known & ~held).any():
         return guess
     start = _biharmonic(_pyramid(y, rest), rest)

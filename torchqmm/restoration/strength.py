@@ -16,6 +16,7 @@ from .tiling import Window
 
 STOP = Stationarity(3e-3)  # Closer to the minimum than this, a picture does not visibly change.
 SAMPLE = 256  # The side of the window.
+_BLOCK = 4  # Single pixels would be predicted by their neighbours' noise, which JPEG correlates.
 _NUDGE = 0.1  # In standard deviations of the noise.
 
 
@@ -57,9 +58,22 @@ def least_risk(
     return strongest_near_best(risk, guess)
 
 
-def held_out(like: Tensor) -> Tensor:
-    """One at an eighth of the pixels, and zero elsewhere."""
-    return (torch.stack(list(signs(like.shape[-2:], like, 3))).sum(0) == 3).to(like)
+def least_weight(y: Tensor, noise: float) -> float:
+    """A floor for deblurring, since noise that looks like the picture is predicted like it.
+
+    It follows a Laplacian prior: the noise's variance over the picture's mean difference.
+    """
+    contrast = float(y.diff(dim=1).abs().mean() + y.diff(dim=2).abs().mean()) / 2
+    return 0.25 * noise**2 * math.sqrt(len(y)) / max(contrast, noise)
+
+
+def held_out(like: Tensor, block: int) -> Tensor:
+    """One on an eighth of the squares of side `block`, and zero elsewhere."""
+    rows, columns = like.shape[-2:]
+    squares = (
+        torch.stack(list(signs((rows // block + 1, columns // block + 1), like, 3))).sum(0) == 3
+    )
+    return squares.repeat_interleave(block, 0).repeat_interleave(block, 1)[:rows, :columns].to(like)
 
 
 @torch.no_grad()
@@ -70,7 +84,7 @@ def cross_validate(
 
     `objective` takes the regularizer's weight and the pixels', and its first term holds the data.
     """
-    held = held_out(like)
+    held = held_out(like, _BLOCK)
 
     def error(weight: float) -> float:
         nonlocal start

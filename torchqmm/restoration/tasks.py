@@ -17,7 +17,7 @@ from ..solvers.result import Result
 from ..solvers.solve import solve
 from ..tensors import as_floats
 from .common import MARGIN, Restored, centred, for_tiles, prior, restored
-from .strength import SAMPLE, busy_window, cross_validate, least_risk, noise_level
+from .strength import SAMPLE, busy_window, cross_validate, least_risk, least_weight, noise_level
 from .tiling import Window, solve_in_tiles
 
 
@@ -25,6 +25,7 @@ def denoise(
     image: Tensor | ArrayLike,
     *,
     strength: float = 1.0,
+    min_noise: float = 0.0,
     transform: Tensor | None = None,
     **options: Any,
 ) -> Restored:
@@ -38,11 +39,13 @@ def denoise(
     Args:
         image: `(rows, columns)` or `(channels, rows, columns)`, on any scale.
         strength: A multiplier for taste: above one is smoother.
+        min_noise: A standard deviation that the noise is known to reach. The estimate sees only
+            its finest part, which compression removes.
         transform: S from `learn_transform`, to use in place of the framelet.
         **options: `method`, `stop`, `max_iter` and `progress`, as for `solve`.
     """
     y, level = centred(image := as_floats(image, "the image"), strength)
-    noise = noise_level(y)
+    noise = max(noise_level(y), min_noise)
     scale = 0.05 * noise
 
     def objective(data: Tensor, weight: float) -> Objective:
@@ -64,6 +67,7 @@ def deblur(
     kernel: Tensor | ArrayLike,
     *,
     strength: float = 1.0,
+    min_noise: float = 0.0,
     transform: Tensor | None = None,
     **options: Any,
 ) -> Restored:
@@ -79,7 +83,7 @@ def deblur(
             f"the kernel must be 2D, with a positive sum; its shape is {tuple(kernel.shape)}"
         )
     Convolution(y.shape[1:], kernel)  # Refuses one that is too large.
-    noise, (down, across) = noise_level(y), kernel.shape
+    noise, (down, across) = max(noise_level(y), min_noise), kernel.shape
     margins = (across - 1) // 2, across // 2, (down - 1) // 2, down // 2
     scale = 0.2 * noise / gain
 
@@ -93,9 +97,10 @@ def deblur(
 
     sample = y[busy_window(y, max(SAMPLE, 4 * down, 4 * across))]
     guess = 0.05 * noise * gain * math.sqrt(len(y))
-    weight = strength * cross_validate(
+    found = cross_validate(
         lambda *given: problem(sample, *given)[0], problem(sample, guess)[1], sample, guess
     )
+    weight = strength * max(found, gain * least_weight(sample, noise))
 
     def tile(window: Window) -> Result:
         result = solve(*problem(y[window], weight), **for_tiles(options))

@@ -25,11 +25,13 @@ def solve_in_tiles(
 ) -> Result:
     """Each tile is solved `margin` wider on every side, and only its middle is kept.
 
-    Tiles with no `wanted` pixel, or that an interruption leaves, keep their values from `start`.
+    Tiles shrink to their `wanted` pixels. What is left out, also by an interruption, keeps its
+    values from `start`.
     """
     out, results = start.clone(), []
     tiles = list(itertools.product(*(_spans(size, margin) for size in start.shape[-2:])))
-    tiles = [tile for tile in tiles if wanted is None or wanted[tile].any()]
+    if wanted is not None:
+        tiles = [_around(wanted, *tile) for tile in tiles if wanted[tile].any()]
     for rows, columns in tqdm(tiles, disable=not progress, unit=" tiles"):
         down, across = (
             _widened(rows, margin, start.shape[-2]),
@@ -48,6 +50,12 @@ def _spans(size: int, margin: int) -> list[slice]:
     return [
         slice(*ends) for ends in itertools.pairwise(size * k // count for k in range(count + 1))
     ]
+
+
+def _around(wanted: Tensor, rows: slice, columns: slice) -> tuple[slice, slice]:
+    places = wanted[rows, columns].nonzero().cpu() + torch.tensor([rows.start, columns.start])
+    (top, left), (bottom, right) = places.amin(0).tolist(), places.amax(0).tolist()
+    return slice(top, bottom + 1), slice(left, right + 1)
 
 
 def _widened(span: slice, margin: int, size: int) -> slice:
