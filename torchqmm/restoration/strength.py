@@ -64,7 +64,7 @@ def least_weight(y: Tensor, noise: float) -> float:
     It follows a Laplacian prior: the noise's variance over the picture's mean difference.
     """
     contrast = float(y.diff(dim=1).abs().mean() + y.diff(dim=2).abs().mean()) / 2
-    return 0.25 * noise**2 * math.sqrt(len(y)) / max(contrast, noise)
+    return 0.25 * noise**2 * math.sqrt(len(y)) / (max(contrast, noise) or 1)
 
 
 def held_out(like: Tensor, block: int) -> Tensor:

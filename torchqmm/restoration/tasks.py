@@ -100,7 +100,7 @@ def deblur(
     found = cross_validate(
         lambda *given: problem(sample, *given)[0], problem(sample, guess)[1], sample, guess
     )
-    weight = strength * max(found, gain * least_weight(sample, noise))
+    weight = strength * max(found, gain * least_weight(sample, min_noise))
 
     def tile(window: Window) -> Result:
         result = solve(*problem(y[window], weight), **for_tiles(options))
