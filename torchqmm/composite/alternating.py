@@ -9,11 +9,12 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from ..kernels.vectors import spread
 from ..objectives.coefficients import checked
 from ..solvers.result import Result
 from ..solvers.solve import translated
 from .backtracking import backtrack, first_curvature
-from .loop import Step, descend, differentiate, each, require_floats, rounding, total
+from .loop import Step, descend, differentiate, require_floats, rounding, total
 
 _TOLERANCE = 1e-7  # First-order steps are short, so S is far less than the way that is left.
 
@@ -170,15 +171,16 @@ class _Sweep:
         x, g = blocks[i], self._penalties[i]
         value, gradient = differentiate(f, x)
         summed = partial(total, like=value)
+        cost = g.cost(x)
+        noise = rounding(value.abs() + summed(cost.abs()))
 
         def attempt(curvature: Tensor) -> tuple[tuple[Tensor, Tensor], Tensor, Tensor, Tensor]:
-            step = each(1 / curvature, x)
+            step = spread(1 / curvature, x)
             y = g.prox(x - step * gradient, step)
             squared = summed((y - x) ** 2)
             rise = summed(gradient * (y - x)) + curvature / 2 * squared
-            decrease = summed(g.cost(x) - g.cost(y)) - rise
+            decrease = summed(cost - g.cost(y)) - rise
             # Where rounding hides the decrease, the step's length still shows it.
-            noise = rounding(value.abs() + summed(g.cost(x).abs()))
             decrease = decrease.maximum((curvature / 2 * squared).minimum(noise))
             excess = f(y) - value - rise if self._lipschitz is None else value
             return (y, decrease), excess, noise, squared
@@ -205,8 +207,8 @@ class _Momentum:
     def __call__(self, x: Tensor) -> Step:
         step = self._sweep(x)
         previous, run = self._last or (x, torch.zeros_like(step.value))
-        bold = self._sweep.advance(x + each(run / (run + 3), x) * (x - previous))[0]
+        bold = self._sweep.advance(x + spread(run / (run + 3), x) * (x - previous))[0]
         plain = self._sweep.objective(step.x)
         keep = self._sweep.objective(bold) <= plain
         self._last = x, torch.where(keep, run + 1, 1)
-        return step._replace(x=torch.where(each(keep, x), bold, step.x))
+        return step._replace(x=torch.where(spread(keep, x), bold, step.x))

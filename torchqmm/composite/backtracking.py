@@ -6,8 +6,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from ..kernels.vectors import ratio
-from .loop import each
+from ..kernels.vectors import ratio, spread
 
 T = TypeVar("T")
 _MOST_TRIALS = 80
@@ -30,7 +29,7 @@ def backtrack(
     """
     for _ in range(_MOST_TRIALS):
         outcome, excess, noise, squared = attempt(curvature)
-        seen = curvature + 2 * ratio(excess, each(squared, excess))
+        seen = curvature + 2 * ratio(excess, spread(squared, excess))
         if (sound := excess <= noise).all():
             break
         needed = (1.2 * seen).nan_to_num(torch.inf).clamp(2 * curvature, 100 * curvature)

@@ -7,9 +7,10 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from ..kernels.vectors import spread
 from ..objectives.surrogate import Surrogate
 from ..solvers.bounds import Bounds, Box
-from .loop import each, require_floats, total
+from .loop import require_floats, total
 from .model import Majorizer, Model
 
 
@@ -61,10 +62,10 @@ def check_surrogate(
             )
 
     size = total(x**2, value).sqrt()
-    size = each(torch.where(size > 0, size, 1), x)
+    size = spread(torch.where(size > 0, size, 1), x)
 
     def scaled(d: Tensor) -> Tensor:
-        return (size * d / each(total(d**2, value).sqrt(), x)).detach().nan_to_num(0)
+        return (size * d / spread(total(d**2, value).sqrt(), x)).detach().nan_to_num(0)
 
     found = [scaled(d) for d in _directions(surrogate, here, x, scaled, directions)]
 

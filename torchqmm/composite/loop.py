@@ -32,11 +32,6 @@ class Step(NamedTuple):
     accurate: Tensor | None = None  # For an inexact step, whether it passed the gap test.
 
 
-def each(values: Tensor, like: Tensor) -> Tensor:
-    """One number for each batch item, shaped to broadcast against `like`."""
-    return values.reshape(values.shape + (1,) * (like.ndim - values.ndim))
-
-
 def total(terms: Tensor, like: Tensor) -> Tensor:
     """The sum within each batch item, shaped like the values `like`."""
     return terms.reshape(*like.shape, -1).sum(-1)

@@ -10,9 +10,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..kernels.vectors import spread
 from ..solvers.bounds import Bounds, Box
 from ..solvers.result import Result
-from .loop import Step, descend, each, require_floats, rounding
+from .loop import Step, descend, require_floats, rounding
 
 TOLERANCE = 1e-5
 
@@ -113,7 +114,8 @@ def step_of(model: Model, x: Tensor, accuracy: float, tolerance: float, most: in
     done, negligible = ~value.isfinite(), tolerance**2 * value.abs() + rounding(value)
     for y, lower in itertools.islice(model.minimizer, most):
         better = ~done & ((gain := value - model.bound(y)) > decrease)
-        best, decrease = torch.where(each(better, y), y, best), torch.where(better, gain, decrease)
+        best = torch.where(spread(better, y), y, best)
+        decrease = torch.where(better, gain, decrease)
         possible = torch.where(done, possible, torch.fmin(possible, value - lower))
         done |= (decrease >= accuracy * possible) | (possible <= negligible)
         if done.all():

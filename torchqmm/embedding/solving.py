@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ..solvers import methods
+from ..solvers.bounds import holding
 from ..solvers.driver import Driver
 from ..solvers.method import Method
 from ..solvers.result import Result
@@ -76,7 +77,7 @@ def embed(
             x = starts.completed(x, fresh(stress, dimensions, generator))
         x = starts.parted(x, held, generator)
     x = x.contiguous()
-    bounds = (x.where(held, -math.inf), x.where(held, math.inf)) if held.any() else None
+    bounds = holding(x, held) if held.any() else None
 
     def shown(columns: Tensor) -> Tensor:
         return (unit * columns.T).contiguous()

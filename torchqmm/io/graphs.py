@@ -104,7 +104,7 @@ def _matrix_market(text: str) -> GraphFile:
 def _bare_matrix(text: str) -> GraphFile:
     """A Matrix Market file that has lost its banner, and perhaps the line with its size too."""
     graph = read_edge_list(text)
-    if not graph.names or not all(name.isdecimal() for name in graph.names):
+    if not all(name.isdecimal() for name in graph.names):
         return graph
     indices = np.array([int(name) for name in graph.names])
     first = min(1, int(indices[0]))

@@ -14,7 +14,7 @@ _CHUNK = 4096
 
 def spread(scalars: Tensor, like: Tensor) -> Tensor:
     """One number for each item, shaped to broadcast against `like`."""
-    return scalars.view(-1, *[1] * (like.ndim - 1))
+    return scalars.reshape(scalars.shape + (1,) * (like.ndim - scalars.ndim))
 
 
 def ratio(top: Tensor, bottom: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ from ..objectives.potentials import Lorentzian
 from ..objectives.terms import Term
 from ..operators.channels import Channels
 from ..operators.gradient import Gradient
-from ..solvers.bounds import Bounds
+from ..solvers.bounds import holding
 from ..solvers.result import Result
 from ..solvers.selection import strongest_near_best
 from ..solvers.solve import solve
@@ -78,7 +78,7 @@ def _sparsest(
     start: Tensor, known: Tensor, transform: Tensor, scale: float, **options: Any
 ) -> Result:
     f = prior(start.shape, transform, Lorentzian(scale), 1.0)
-    return solve(f, start, bounds=_holding(start, known), **options)
+    return solve(f, start, bounds=holding(start, known), **options)
 
 
 def _choose_scale(y: Tensor, known: Tensor, transform: Tensor, block: int) -> float:
@@ -110,9 +110,4 @@ def _biharmonic(start: Tensor, known: Tensor) -> Tensor:
     """Move the missing pixels towards the least squared Laplacian."""
     G = Gradient(start.shape[1:])
     f = Term(Channels(G.T @ G, len(start)))
-    return solve(f, start, bounds=_holding(start, known), stop=FINE, max_iter=100).x
-
-
-def _holding(y: Tensor, known: Tensor) -> Bounds:
-    """Bounds that keep the known pixels as they are."""
-    return torch.where(known, y, -math.inf), torch.where(known, y, math.inf)
+    return solve(f, start, bounds=holding(start, known), stop=FINE, max_iter=100).x

@@ -11,6 +11,11 @@ from ..operators.base import Shape
 Bounds = tuple[float | Tensor | None, float | Tensor | None]
 
 
+def holding(x: Tensor, held: Tensor) -> Bounds:
+    """Bounds that keep the `held` entries of x as they are, and leave the others free."""
+    return x.where(held, -math.inf), x.where(held, math.inf)
+
+
 def as_tensors(bounds: Bounds | None, like: Tensor) -> list[Tensor | None]:
     """The two bounds, in the dtype and on the device of `like`. They stay differentiable."""
     return [
