@@ -5,6 +5,7 @@ nav:
   - Using it: [scans.md, pictures.md, embedding.md, learning.md, large.md, configs.md]
   - Solvers: [method.md, objectives.md, solvers.md, nonsmooth.md, extending.md]
   - Evidence: [performance.md, reproductions.md, data.md]
+  - architecture.md
   - api.md
 markdown_extensions: [tables, pymdownx.superfences]
 validation:
@@ -17,7 +18,7 @@ plugins:
           options:
             docstring_options: { warnings: false }
             docstring_section_style: list
-            extensions: [scripts/fence_examples.py]
+            extensions: [scripts/site/fence_examples.py]
             filters: ["!^_"]
             merge_init_into_class: true
             separate_signature: true

@@ -10,9 +10,9 @@ import resource
 
 import torch
 import torch.distributed as dist
-from torchqmm.distributed import Slabs, SplitViews, my_views
 
 import torchqmm as tq
+from torchqmm.distributed import Slabs, SplitViews, my_views
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("split", choices=["views", "slabs"])

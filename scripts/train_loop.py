@@ -1,10 +1,10 @@
 """Reconstruct a simulated fan-beam scan in a loop of your own, with continuation."""
 
 import torch
-from torchqmm.potentials import Blend, Lorentzian, MinimalSurfaces
 from tqdm import tqdm
 
 import torchqmm as tq
+from torchqmm.potentials import Blend, Lorentzian, MinimalSurfaces
 
 angles = torch.arange(48, dtype=torch.float64) * (2 * torch.pi / 48)
 geometry = tq.FanBeam(angles, n_bins=192, bin_size=0.4, source_origin=50, source_detector=100)

@@ -2,6 +2,7 @@
 
 import math
 
+import h5py
 import numpy as np
 from helpers import turn
 
@@ -28,3 +29,11 @@ def recorded(views=30, rows=3):
     counts, flats = (random.poisson(gain * t) + 100 for t in (through, np.ones((4, 1, 1))))
     darks = np.full((2, rows, BINS), 100)
     return *(a.astype(np.uint16) for a in (counts, flats, darks)), np.arange(views) * 180 / views
+
+
+def write_scan(rows=2):
+    with h5py.File("scan.h5", "w") as file:
+        for name, values in zip(
+            ("data", "data_white", "data_dark", "theta"), recorded(40, rows), strict=True
+        ):
+            file[f"exchange/{name}"] = values

@@ -28,6 +28,7 @@ def save(path: str | Path, kind: str, version: int, content: dict[str, Any]) -> 
 
 
 def load(path: str | Path, kind: str, version: int, *, tensors: bool = True) -> dict[str, Any]:
+    """A file of that format version or an earlier one; `format_version` says which."""
     try:
         with (
             Path(path).open("rb") as file,
@@ -44,7 +45,7 @@ def load(path: str | Path, kind: str, version: int, *, tensors: bool = True) -> 
         raise ValueError(f"{path} is damaged, or is not a torchqmm {kind} ({error})") from None
     if found[0] != kind:
         raise ValueError(f"{path} holds a {found[0]}, not a {kind}")
-    if found[1] != version:
+    if found[1] not in range(1, version + 1):
         raise ValueError(
             f"{path} has format {found[1]}, and this torchqmm reads {version}: upgrade it"
         )

@@ -1,7 +1,6 @@
 """How close an image is to a reference."""
 
 import torch
-from skimage.metrics import structural_similarity
 from torch import Tensor
 
 __all__ = ["psnr", "ssim"]
@@ -32,6 +31,8 @@ def ssim(image: Tensor, reference: Tensor, *, data_range: float | None = None) -
 
     `data_range` is by default the reference's peak-to-peak range; for 8-bit pictures it is 255.
     """
+    from skimage.metrics import structural_similarity
+
     image, reference = _pair(image, reference)
     return float(
         structural_similarity(

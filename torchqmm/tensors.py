@@ -25,3 +25,10 @@ def as_floats(values: Any, name: str) -> Tensor:
         raise TypeError(f"{name} must hold real numbers, not {values.dtype}")
     wide = values.dtype in (torch.float64, torch.int64, torch.int32)
     return values.to(torch.float64 if wide else torch.float32)
+
+
+def require_floats(*unknowns: Any) -> None:
+    for x in unknowns:
+        if not isinstance(x, Tensor) or x.dtype not in (torch.float32, torch.float64):
+            remedy = ".float()" if isinstance(x, Tensor) else "torch.as_tensor"
+            raise TypeError(f"the unknown must be a float32 or float64 tensor: use {remedy}")

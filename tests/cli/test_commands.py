@@ -3,14 +3,13 @@ import subprocess
 import sys
 from pathlib import Path
 
-import h5py
 import numpy as np
 import pytest
 import torch
 from commands import CONFIGS, refusal, run
 from helpers import relative
 from PIL import Image
-from scans import AXIS, phantom, recorded
+from scans import AXIS, phantom, write_scan
 
 import torchqmm as tq
 
@@ -29,17 +28,8 @@ continuation = { steps = 4, potential = "MinimalSurfaces" }
 
 
 @pytest.fixture(autouse=True)
-def _in_a_scratch_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def _a_config(_in_a_scratch_folder):
     Path("small.toml").write_text(SMALL)
-
-
-def write_scan(rows=2):
-    with h5py.File("scan.h5", "w") as file:
-        for name, values in zip(
-            ("data", "data_white", "data_dark", "theta"), recorded(40, rows), strict=True
-        ):
-            file[f"exchange/{name}"] = values
 
 
 def test_the_demo_beats_fbp_and_its_config_repeats_it():
@@ -147,3 +137,38 @@ def test_a_helsinki_disc(data_folder):
     assert (
         np.corrcoef([np.array(Image.open(path).convert("L")).ravel() for path in masks])[0, 1] > 0.9
     )
+
+
+@pytest.mark.parametrize("flag", ["--help", "--version", "reconstruct --help"])
+def test_help_imports_nothing_heavy(flag):
+    command = [sys.executable, "-X", "importtime", "-m", "torchqmm", *flag.split()]
+    imported = subprocess.run(command, check=True, capture_output=True, text=True).stderr
+    assert not re.search(r"\| +(torch|numpy|scipy|numba|pydantic)$", imported, re.M)
+
+
+def test_a_command_imports_only_what_it_uses():
+    program = (
+        "import sys, torchqmm.cli.main as m; m.main(['run', 'small.toml']); print(*sys.modules)"
+    )
+    done = subprocess.run(
+        [sys.executable, "-c", program], check=True, capture_output=True, text=True
+    )
+    assert not {"skimage", "sympy", "scipy.io", "torchqmm.io.graphs"} & set(done.stdout.split())
+
+
+def test_a_message_names_the_flag_in_the_command_and_the_argument_in_python(capsys):
+    write_scan()
+    given = ["reconstruct", "scan.h5"]
+    assert "--source-detector and --bin-size" in refusal(capsys, *given, "--source-origin", 9)
+    assert "--set scan.scale is for" in refusal(capsys, *given, "--set", "scan.scale=2")
+    assert any("--bin-size sets it" in note for note in run(*given)[1]["notes"])
+    with pytest.raises(ValueError, match="`source_detector` and `bin_size`"):
+        tq.ct.reconstruct("scan.h5", source_origin=9)
+    with pytest.raises(FileExistsError, match="`overwrite=True`"):
+        tq.ct.reconstruct("scan.h5", "out")
+
+
+def test_no_message_of_the_library_spells_out_a_flag():
+    package = Path(tq.__file__).parent
+    for path in {*package.rglob("*.py")} - {*package.glob("cli/*"), package / "naming.py"}:
+        assert not re.search(r"(?<![`\w-])--[a-z]", path.read_text(encoding="utf-8")), path

@@ -9,11 +9,6 @@ from commands import refusal, run
 NAMES = ["=1+1", "<b>&$x^$", "007", "Zoë 東京", "SEPT2"]
 
 
-@pytest.fixture(autouse=True)
-def _in_a_scratch_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-
 def test_names_stay_text_and_lengths_are_kept():
     rows = "from,to,length\n{0},{1},3\n{0},{2},4\n{1},{2},5\n{3},{4},1\n".format(*NAMES)
     Path("g.csv").write_text(rows, encoding="utf-8")

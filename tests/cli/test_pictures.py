@@ -16,8 +16,7 @@ CLEAN = skimage.data.astronaut()[90:138, 200:240]
 
 
 @pytest.fixture(autouse=True)
-def _in_a_scratch_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def _a_picture(_in_a_scratch_folder):
     Image.fromarray(CLEAN).save("clean.png")
 
 

@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torchqmm.embedding import graph_distances, layout, stress
-from torchqmm.kernels import paths
+from torchqmm.kernels.graphs import paths
 
 
 def quality(x, graph, lengths="unit"):

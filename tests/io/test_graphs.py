@@ -1,6 +1,6 @@
 import pytest
 
-from torchqmm.io.graphs import read_graph
+from torchqmm.io.graphs.formats import read_graph
 
 TOWNS = {("São Paulo", "Łódź"): 1.5, ("Łódź", "Nice"): 2}
 NUMBERS = {("1", "2"): 1.5, ("2", "10"): 2}
@@ -111,7 +111,7 @@ def test_guesses_are_told(tmp_path):
         ("a.csv", ",a,b,c\na,0,1,1\nb,1,0,1\nc,1,1,0\n", "adjacency matrix"),
         ("a.txt", "0 1 2 3\n1 2\n", "adjacency matrix or list"),
         ("a.txt", "# nothing\n", "no edges"),
-        ("a.graph", "1 2\n2 3\n", "--format edges"),
+        ("a.graph", "1 2\n2 3\n", 'format="edges"'),
         ("a.mtx", "%%MatrixMarket matrix coordinate pattern general\n3 4 1\n1 2\n", "square"),
         ("a.mtx", "%%MatrixMarket matrix coordinate pattern general\n3 3 2\n1 2\n", "runcated"),
         ("a.dot", "graph { a -- ", "DOT cannot be parsed"),

@@ -14,7 +14,7 @@ from PIL import Image
 from scans import integrals, recorded
 
 import torchqmm as tq
-from torchqmm.ct import read_scan
+from torchqmm.ct.__init__ import read_scan
 
 COUNTS, FLATS, DARKS, DEGREES = recorded()
 SINOGRAM = integrals(turn(30, math.pi)).numpy().round(4)
@@ -174,7 +174,7 @@ def test_matlab_forms(tmp_path):
     assert (read_scan(path).bin_size, read_scan(path).source_detector) == (0.2, 550)
 
     scipy.io.savemat(path, {"sinogram120": SINOGRAM, "sinogram1200": SINOGRAM})
-    with pytest.raises(ValueError, match="--variable"):
+    with pytest.raises(ValueError, match="`variable`"):
         read_scan(path)
 
 

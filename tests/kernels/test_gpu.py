@@ -13,7 +13,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torchqmm as tq
 from torchqmm.embedding.problem import Stress
 from torchqmm.embedding.solving import embed
-from torchqmm.kernels import gpu
+from torchqmm.kernels.runtime import gpu
 
 
 @pytest.mark.parametrize("check", ["interpret", "build"])
@@ -31,12 +31,11 @@ def test_a_kernel_that_is_wrong_or_missing_gives_way_to_its_twin(monkeypatch):
     monkeypatch.setattr(gpu, "import_module", lambda *_: gpu)
     with pytest.warns(RuntimeWarning, match="differs from its torch twin"):
         assert not gpu.verified(
-            lambda *_: [(torch.ones(2), torch.full((2,), 1.01))], torch.device("cpu"), F64
+            "wrong", lambda *_: [(torch.ones(2), torch.full((2,), 1.01))], torch.device("cpu"), F64
         )
     monkeypatch.undo()
-    monkeypatch.setitem(sys.modules, "torchqmm.kernels.triton_kernels", None)
     with pytest.warns(RuntimeWarning, match="ModuleNotFoundError"):
-        assert not gpu.verified(lambda *_: [], torch.device("cpu"), F64)
+        assert not gpu.verified("missing", lambda *_: [], torch.device("cpu"), F64)
 
 
 def every_kind_of_term():

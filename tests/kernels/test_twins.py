@@ -11,19 +11,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchqmm as tq
-from torchqmm.kernels import (
-    annealing,
-    banded,
-    csr,
-    differences,
-    interpolation,
-    pairs,
-    patches,
-    projection,
-    threads,
-    vectors,
-)
-from torchqmm.kernels.symmetry import find_symmetry
+from torchqmm.kernels.algebra import csr, vectors
+from torchqmm.kernels.filters import banded, differences, patches
+from torchqmm.kernels.graphs import annealing, pairs
+from torchqmm.kernels.projection import engine as projection
+from torchqmm.kernels.projection import interpolation
+from torchqmm.kernels.projection.symmetry import find_symmetry
+from torchqmm.kernels.runtime import threads
 
 
 @given(

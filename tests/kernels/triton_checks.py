@@ -7,7 +7,9 @@ import warnings
 import torch
 
 import torchqmm as tq
-from torchqmm.kernels import differences, gpu, projection
+from torchqmm.kernels.filters import differences
+from torchqmm.kernels.projection import engine as projection
+from torchqmm.kernels.runtime import gpu
 
 
 def interpret():
@@ -15,8 +17,8 @@ def interpret():
     warnings.filterwarnings("ignore", module="triton")
     cpu = torch.device("cpu")
     for dtype in (torch.float32, torch.float64):
-        for compare in (projection._compare_on_tiny_scans, differences._compare_on_a_tiny_volume):
-            kernels = gpu.verified(compare, cpu, dtype)
+        for module in (differences, projection):
+            kernels = gpu.verified(*module._TRITON, cpu, dtype)
             assert kernels is not None
     angles = torch.arange(8, dtype=torch.float64) * torch.pi / 4  # Rays along edges and diagonals.
     for geometry, shape, model in [
@@ -36,7 +38,8 @@ def build():
     import triton
     from triton.backends.compiler import GPUTarget
 
-    from torchqmm.kernels import triton_kernels as kernels
+    from torchqmm.kernels.filters import triton_differences as stencils
+    from torchqmm.kernels.projection import triton_rays as kernels
 
     def compile_for_cuda(kernel, pointers, **constants):
         constants["block"] = 128
@@ -47,8 +50,8 @@ def build():
         assert triton.compile(source, target=GPUTarget("cuda", 80, 32)).asm["cubin"]
 
     for real in ("*fp32", "*fp64"):
-        compile_for_cuda(kernels._inner, {"a": real, "b": "*fp32", "out": real, "factors": real})
-        compile_for_cuda(kernels._add_normal, {"q": real, "v": real, "out": real, "factors": real})
+        compile_for_cuda(stencils._inner, {"a": real, "b": "*fp32", "out": real, "factors": real})
+        compile_for_cuda(stencils._add_normal, {"q": real, "v": real, "out": real, "factors": real})
         pointers = {"volume": real, "data": real, "views": "*fp64", "size": "*fp64"}
         for model, transposed in itertools.product(range(3), (False, True)):
             flags = {"divergent": real == "*fp32", "transposed": transposed, "squared": model == 0}

@@ -5,6 +5,7 @@ from helpers import F64
 
 import torchqmm as tq
 from torchqmm import potentials as P
+from torchqmm.objectives.potentials.catalogue import _FUSED
 
 # The formulas as printed, evaluated with so many digits that they cannot cancel.
 PAPER = {
@@ -59,7 +60,7 @@ def test_smoothed_potentials_are_the_papers():
     torch.testing.assert_close(P.SmoothedPower(delta)(t), (delta**2 + t**2) ** 0.25 - delta**0.5)
 
 
-@pytest.mark.parametrize("kind", list(P._FUSED))
+@pytest.mark.parametrize("kind", list(_FUSED))
 def test_the_fused_pass_matches_the_class(kind):
     potential = P.Blend(P.MinimalSurfaces(2.0), kind(0.3), 0.999)
     x = torch.tensor([0.0, *SIZES], dtype=F64)[:, None]

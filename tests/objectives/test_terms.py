@@ -5,10 +5,10 @@ import torch
 from helpers import F64, autograd_gradient, dense, relative
 from hypothesis import given
 from hypothesis import strategies as st
-from torchqmm.schedules import Geometric, Linear, Schedule
 
 import torchqmm as tq
 from torchqmm import potentials as P
+from torchqmm.schedules import Geometric, Linear, Schedule
 
 KINDS = [
     getattr(P, name) for name in P.__all__ if name not in ("Blend", "Potential", "check_admissible")

@@ -6,9 +6,9 @@ import sys
 
 import torch
 import torch.distributed as dist
-from torchqmm.distributed import Slabs, SplitViews, my_views
 
 import torchqmm as tq
+from torchqmm.distributed import Slabs, SplitViews, my_views
 
 SHAPE, ANGLES = (7, 50, 50), torch.linspace(0, 6, 11, dtype=torch.float64)
 TRUTH = tq.phantoms.shepp_logan(SHAPE, torch.float64)
@@ -41,7 +41,9 @@ def agree(_):
     for one, split, mine in (by_views(), by_slabs()):
         torch.testing.assert_close(split(TRUTH[mine] / 2), one(TRUTH / 2), rtol=1e-13, atol=0)
         for options, tolerance in [
-            ({"method": "qmm", "max_iter": 1, "bounds": (0, None)}, 1e-10),
+            ({"method": tq.methods.QMM(tq.stopping.FixedCount(10)), "max_iter": 1}, 1e-12),
+            # Many conjugate-gradient iterations amplify rounding, by how much depends on the CPU.
+            ({"method": "qmm", "max_iter": 1, "bounds": (0, None)}, 1e-9),
             ({"method": tq.methods.QuasiNewton(preconditioner="jacobi"), "max_iter": 12}, 1e-5),
             ({"stop": tq.stopping.Stationarity(1e-9)}, 1e-7),
         ]:

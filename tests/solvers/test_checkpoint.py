@@ -10,10 +10,10 @@ import numpy as np
 import pytest
 import torch
 from helpers import small_ct
-from torchqmm.potentials import SmoothedPower
-from torchqmm.schedules import Geometric
 
 import torchqmm as tq
+from torchqmm.potentials import SmoothedPower
+from torchqmm.schedules import Geometric
 
 
 def problem(**options):

@@ -5,12 +5,12 @@ import torch
 from helpers import F64, dense, never_rises, relative, small_ct
 from hypothesis import given
 from hypothesis import strategies as st
-from torchqmm.methods import QMM, IncompleteCholesky
-from torchqmm.potentials import Huber, Lorentzian, MinimalSurfaces
 
 import torchqmm as tq
-from torchqmm.kernels import cholesky
+from torchqmm.kernels.algebra import cholesky
+from torchqmm.methods import QMM, IncompleteCholesky
 from torchqmm.objectives.assembly import assemble
+from torchqmm.potentials import Huber, Lorentzian, MinimalSurfaces
 
 SHAPE = (22, 19)
 

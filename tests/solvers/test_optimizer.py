@@ -4,11 +4,11 @@ import io
 import pytest
 import torch
 from helpers import F64, dense, relative, small_ct
-from torchqmm.schedules import Linear
-from torchqmm.stopping import BackwardError, FixedCount, GradientNorm
 
 import torchqmm as tq
 from torchqmm import potentials as P
+from torchqmm.schedules import Linear
+from torchqmm.stopping import BackwardError, FixedCount, GradientNorm
 
 
 def inner_system(f, x):

@@ -7,11 +7,11 @@ import torch
 from helpers import DEVICES, F64, autograd_gradient, never_rises, relative, small_ct, turn
 from hypothesis import given
 from hypothesis import strategies as st
-from torchqmm.schedules import Linear
-from torchqmm.stopping import BackwardError, FixedCount, GradientNorm, ObjectiveDecrease, StepSize
 
 import torchqmm as tq
 from torchqmm import potentials as P
+from torchqmm.schedules import Linear
+from torchqmm.stopping import BackwardError, FixedCount, GradientNorm, ObjectiveDecrease, StepSize
 
 METHODS = {
     "quasi-newton": "quasi-newton",

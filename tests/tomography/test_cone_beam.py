@@ -93,7 +93,7 @@ def test_what_cannot_fit_is_refused_without_allocating():
 
 
 def test_indices_past_two_to_the_31():
-    from torchqmm.kernels import rays3d
+    from torchqmm.kernels.projection import rays3d
 
     A = tq.Projector(tq.ConeBeam([0.0], (1, 1), 1, 1e4, 2e4, row_offset=1500), (2048,) * 3)
     voxels, _ = rays3d.entries(A._rays, torch.from_numpy(A._rays.by_row()))

@@ -8,7 +8,7 @@ from scans import AXIS, BINS, SIZE, integrals, phantom
 
 import torchqmm as tq
 from torchqmm import ct
-from torchqmm.tomography.rings import find_bands
+from torchqmm.tomography.corrections.rings import find_bands
 
 HALF = turn(60, math.pi)
 
@@ -199,9 +199,9 @@ def test_a_disc_with_holes_from_forty_degrees():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"angles": None}, "--angles"),
-        ({"source_origin": 100}, "--source-detector and --bin-size"),
-        ({"axis": 500}, "--axis"),
+        ({"angles": None}, "`angles`"),
+        ({"source_origin": 100}, "`source_detector` and `bin_size`"),
+        ({"axis": 500}, "`axis`"),
         ({"projections": torch.full((60, BINS), torch.nan, dtype=F64)}, "no finite value"),
     ],
 )

@@ -7,6 +7,7 @@ from typing import Any
 from .. import __version__
 
 _STRENGTH = ("strength", "FACTOR", "times the chosen regularization: above 1 is smoother")
+_KEYS_WITHOUT_FLAGS = ("solver.max_iter", "scan.scale", "image.slab")
 
 
 def parser() -> argparse.ArgumentParser:
@@ -59,6 +60,20 @@ def parser() -> argparse.ArgumentParser:
     learn.add_argument("pictures", nargs="+", type=Path, metavar="PATH", help="files or folders")
     learn.add_argument("--patch", type=int, default=8, metavar="SIDE", help="default: 8")
     return main
+
+
+def flags(main: argparse.ArgumentParser, command: str) -> dict[str, str]:
+    """How this command sets each argument of the library: by a flag of its own, or by a key."""
+    (commands,) = (a for a in main._actions if isinstance(a, argparse._SubParsersAction))
+    found = {key.rpartition(".")[2]: f"--set {key}" for key in _KEYS_WITHOUT_FLAGS}
+    for name, options in commands.choices.items():
+        for action in options._actions:
+            argument = action.dest.rpartition(".")[2]
+            if action.option_strings and name == command:
+                found[argument] = action.option_strings[0]
+            elif action.dest.startswith("."):
+                found.setdefault(argument, f"--set {action.dest[1:]}")
+    return found
 
 
 def _picture_options(

@@ -12,9 +12,10 @@ import tomli_w
 import torch
 from pydantic import AfterValidator, Field, ValidationInfo
 
+from .. import methods
 from ..atomic import replacing
 from ..io.text import read_text
-from ..solvers import methods, stopping
+from ..solvers import stopping
 
 FORMAT = 1
 

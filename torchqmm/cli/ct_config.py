@@ -4,8 +4,8 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, ValidationInfo, model_validator
 
-from ..io.scans import Order
-from ..tomography.corrections import Kind
+from ..io.scans.file import Order
+from ..tomography.corrections.normalization import Kind
 from ..tomography.projector import Model
 from ..tomography.strength import Preset
 from .config import Config, Count, File, Positive, Section, absolute

@@ -6,24 +6,21 @@ from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import numpy as np
-import scipy.interpolate
-import skimage.data
-import skimage.restoration
 import torch
 from pydantic import Field
 from torch import Tensor
 
 from .. import metrics, restoration
-from ..io.figures import save_pictures, save_transform_rows
 from ..io.photos import Photo, read_photo, write_photo
-from ..objectives.potentials import Huber
+from ..io.reports.figures import save_pictures, save_transform_rows
+from ..io.reports.job import Job, Outcome
+from ..objectives.potentials.catalogue import Huber
 from ..objectives.terms import Objective, Term
 from ..operators.convolution import Convolution
 from ..operators.mask import Mask
 from ..operators.patch_dst import PatchDST
 from ..solvers.solve import solve
 from .config import Config, Count, Positive
-from .job import Job, Outcome
 from .terms import Regularizer
 
 
@@ -69,6 +66,8 @@ def deblurring(config: DeblurringConfig, job: Job) -> Outcome:
 
 def inpainting(config: InpaintingConfig, job: Job) -> Outcome:
     """The upper right quadrant is restored, and the transform is learnt from the other three."""
+    import skimage.restoration
+
     whole = _picture(config)
     rows, columns = (size // 2 for size in whole.shape)
     truth, transform, files = whole[:rows, columns:], None, {}
@@ -100,6 +99,8 @@ def transform_files(transform: Tensor) -> dict[str, Callable[[Path], None]]:
 
 def _picture(config: Config) -> Tensor:
     if config.input is None:
+        import skimage.data
+
         return torch.tensor(skimage.data.camera(), dtype=torch.float64)
     return read_photo(config.input).grey()
 
@@ -133,6 +134,8 @@ def _quality(image: Tensor, truth: Tensor, suffix: str = "") -> dict[str, Any]:
 
 def _cubic(image: Tensor, known: Tensor) -> Tensor:
     """Cubic interpolation of the known pixels, and the nearest of them outside their hull."""
+    import scipy.interpolate
+
     places = known.nonzero().numpy(), image[known].numpy(), tuple(np.indices(known.shape))
     cubic, nearest = (scipy.interpolate.griddata(*places, kind) for kind in ("cubic", "nearest"))
     return torch.from_numpy(np.where(np.isnan(cubic), nearest, cubic))

@@ -9,11 +9,11 @@ from pydantic import Field
 from .. import embedding
 from ..embedding.graphs import Lengths
 from ..embedding.solving import TOLERANCE
-from ..io.drawings import save_drawing
-from ..io.graphs import Format, read_graph, write_positions
-from ..io.source import reading
+from ..io.files import reading
+from ..io.graphs.formats import Format, read_graph, write_positions
+from ..io.reports.drawings import save_drawing
+from ..io.reports.job import Job, Outcome
 from .config import Config, Count, File
-from .job import Job, Outcome
 
 
 class LayoutConfig(Config):

@@ -6,8 +6,8 @@ from pathlib import Path
 from torch import Tensor
 
 from .. import restoration
+from ..io.files import existing
 from ..io.photos import read_photo
-from ..io.text import existing
 from .experiments import transform_files
 
 _SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff")

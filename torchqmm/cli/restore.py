@@ -13,15 +13,14 @@ from torch import Tensor
 
 from .. import restoration
 from ..io.arrays import read_array
-from ..io.figures import save_pictures
+from ..io.files import existing, reading
 from ..io.photos import Photo, is_tiff, read_photo, write_photo
-from ..io.source import reading
+from ..io.reports.figures import save_pictures
+from ..io.reports.job import Job, Outcome
 from ..io.tables import read_table
-from ..io.text import existing
 from ..restoration.inpainting import FINE
 from ..restoration.strength import STOP
 from .config import Config, File, Positive
-from .job import Job, Outcome
 
 
 class RestoreConfig(Config):

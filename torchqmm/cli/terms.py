@@ -5,14 +5,16 @@ from typing import Annotated, Literal
 from pydantic import AfterValidator, Field
 from torch import Tensor
 
-from ..objectives import potentials, schedules
+from .. import potentials
+from ..objectives import schedules
 from ..objectives.coefficients import Coefficient
 from ..objectives.terms import Term
-from ..operators.base import LinearOperator, Shape
+from ..operators.base import LinearOperator
 from ..operators.framelet import Framelet
 from ..operators.gradient import Gradient
 from ..operators.identity import Identity
 from ..operators.patch_dst import PatchDST
+from ..operators.shapes import Shape
 from .config import Count, Positive, Section
 
 _POTENTIALS = sorted(set(potentials.__all__) - {"Blend", "Potential", "check_admissible"})

@@ -9,12 +9,13 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from ..kernels.vectors import spread
+from ..kernels.algebra.vectors import spread
 from ..objectives.coefficients import checked
 from ..solvers.result import Result
 from ..solvers.solve import translated
+from ..tensors import require_floats
 from .backtracking import backtrack, first_curvature
-from .loop import Step, descend, differentiate, require_floats, rounding, total
+from .loop import Step, descend, differentiate, rounding, total
 
 _TOLERANCE = 1e-7  # First-order steps are short, so S is far less than the way that is left.
 

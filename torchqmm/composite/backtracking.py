@@ -6,7 +6,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from ..kernels.vectors import ratio, spread
+from ..kernels.algebra.vectors import ratio, spread
 
 T = TypeVar("T")
 _MOST_TRIALS = 80

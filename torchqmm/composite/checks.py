@@ -7,10 +7,11 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ..kernels.vectors import spread
+from ..kernels.algebra.vectors import spread
 from ..objectives.surrogate import Surrogate
 from ..solvers.bounds import Bounds, Box
-from .loop import require_floats, total
+from ..tensors import require_floats
+from .loop import total
 from .model import Majorizer, Model
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..kernels.vectors import ratio
+from ..kernels.algebra.vectors import ratio
 from . import separable
 
 

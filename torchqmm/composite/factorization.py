@@ -7,6 +7,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from ..kernels.algebra.vectors import largest
 from ..solvers.stopping import Stationarity, require_count
 from ..tensors import as_floats
 from .alternating import Blocks, Penalty, palm
@@ -69,8 +70,7 @@ def nmf(
 def _project(factor: Tensor, most: int | None) -> Tensor:
     flat = factor.clamp(min=0).flatten(-2)
     if most is not None and most < flat.shape[-1]:
-        largest = flat.topk(most, sorted=False)
-        flat = torch.zeros_like(flat).scatter_(-1, largest.indices, largest.values)
+        flat = largest(flat, most, -1)
     return flat.reshape(factor.shape)
 
 

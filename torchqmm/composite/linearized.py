@@ -7,14 +7,15 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from ..kernels.vectors import ratio
+from ..kernels.algebra.vectors import ratio
 from ..solvers.result import Result
+from ..tensors import require_floats
 from . import separable
 from .backtracking import backtrack, first_curvature
 from .compositions import composed, sum_of_maxima
 from .dual import Components, Dual, onto_simplices
-from .loop import Step, descend, require_floats, rounding
-from .model import TOLERANCE, Model, step_of
+from .loop import Step, descend, rounding
+from .model import TOLERANCE, Model, step_of, tolerance_of
 
 Function = Callable[[Tensor], Tensor]
 _ACCURACY, _MOST_CANDIDATES = 0.5, 200
@@ -44,15 +45,16 @@ def prox_linear(
             return values
         return torch.stack([values, -values], dim).flatten(dim - 1, dim)
 
-    values, jacobian = _linearize(residuals, x0)
+    linearized = _remembering(residuals)
+    values, jacobian = linearized(x0)
     size = 2 if outer == "l1" else signed(values).shape[-1]
     groups, dual = signed(values).shape[-1] // size, Dual(partial(onto_simplices, size=size))
     curvature = first_curvature(values.norm(dim=-1), jacobian.norm(dim=(-2, -1)), x0.norm(dim=-1))
-    tolerance = getattr(options.get("stop"), "tolerance", TOLERANCE)
+    tolerance = tolerance_of(options)
 
     def step(x: Tensor) -> Step:
         nonlocal curvature
-        values, jacobian = _linearize(residuals, x)
+        values, jacobian = linearized(x)
 
         def attempt(curvature: Tensor) -> tuple[Step, Tensor, Tensor, Tensor]:
             h = _quadratics(x, signed(values), signed(jacobian, -2), curvature[..., None] / groups)
@@ -86,7 +88,8 @@ def moving_balls(f: Function, constraints: Function, x0: Tensor, **options: Any)
     def stacked(x: Tensor) -> Tensor:
         return torch.cat([f(x)[..., None], constraints(x).reshape(*x.shape[:-1], -1)], -1)
 
-    values, jacobian = _linearize(stacked, x0)
+    linearized = _remembering(stacked)
+    values, jacobian = linearized(x0)
     if not (values[..., 1:] <= 0).all():
         raise ValueError(
             f"the start violates a constraint by {values[..., 1:].max():g}: find a feasible one, "
@@ -98,11 +101,11 @@ def moving_balls(f: Function, constraints: Function, x0: Tensor, **options: Any)
     # No ball may start smaller than f's own step.
     reach = ratio(values[..., :1].abs(), slopes[..., :1])
     curvature = first_curvature(values, slopes, reach.maximum(x0.norm(dim=-1, keepdim=True)))
-    tolerance = getattr(options.get("stop"), "tolerance", TOLERANCE)
+    tolerance = tolerance_of(options)
 
     def step(x: Tensor) -> Step:
         nonlocal curvature
-        values, jacobian = _linearize(stacked, x)
+        values, jacobian = linearized(x)
 
         def attempt(curvature: Tensor) -> tuple[Step, Tensor, Tensor, Tensor]:
             h = _quadratics(x, values, jacobian, curvature)
@@ -141,6 +144,18 @@ def _inside_balls(x: Tensor, h: Components, dual: Dual) -> Iterator[tuple[Tensor
         root = (rise**2 + 4 * bend * room).sqrt()
         reach = torch.where(rise > 0, ratio(2 * room, rise + root), ratio(root - rise, 2 * bend))
         yield x + d * (reach.amin(-1, keepdim=True) * (1 - 1e-3)).clamp(max=1), lower
+
+
+def _remembering(function: Function) -> Callable[[Tensor], tuple[Tensor, Tensor]]:
+    """The start is linearized to set the curvature, and that serves the first step too."""
+    last: list[Tensor] = []
+
+    def linearized(x: Tensor) -> tuple[Tensor, Tensor]:
+        if not (last and torch.equal(x, last[0])):
+            last[:] = x, *_linearize(function, x)
+        return last[1], last[2]
+
+    return linearized
 
 
 def _linearize(function: Function, x: Tensor) -> tuple[Tensor, Tensor]:

@@ -14,13 +14,14 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from ..kernels.vectors import ratio, spread
+from ..kernels.algebra.vectors import ratio, spread
 from ..objectives.surrogate import Point, Probe
 from ..solvers.driver import Driver
-from ..solvers.method import Method, Situation, State
+from ..solvers.methods.base import Method, Situation, State
 from ..solvers.result import Result
 from ..solvers.solve import Callback, run
 from ..solvers.stopping import OuterRule, Stationarity
+from ..tensors import require_floats
 
 _OPTIONS = "stop, max_iter, callback and progress"
 
@@ -48,13 +49,6 @@ def differentiate(f: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, Ten
         if not value.requires_grad:
             raise TypeError("autograd cannot follow the function: write it in torch")
         return value.detach(), torch.autograd.grad(value.sum(), x)[0]
-
-
-def require_floats(*tensors: Tensor) -> None:
-    if not all(
-        isinstance(x, Tensor) and x.dtype in (torch.float32, torch.float64) for x in tensors
-    ):
-        raise TypeError("the unknown must be a float32 or float64 tensor: use torch.as_tensor")
 
 
 @torch.no_grad()

@@ -10,10 +10,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..kernels.vectors import spread
+from ..kernels.algebra.vectors import spread
 from ..solvers.bounds import Bounds, Box
 from ..solvers.result import Result
-from .loop import Step, descend, require_floats, rounding
+from ..tensors import require_floats
+from .loop import Step, descend, rounding
 
 TOLERANCE = 1e-5
 
@@ -75,7 +76,7 @@ def minimize(
     if not 0 < accuracy <= 1:
         raise ValueError(f"accuracy must lie in (0, 1], not {accuracy}")
     model, x0 = _boxed(majorizer, x0, bounds)
-    tolerance = getattr(options.get("stop"), "tolerance", TOLERANCE)
+    tolerance = tolerance_of(options)
     return descend(lambda x: step_of(model(x), x, accuracy, tolerance), x0, TOLERANCE, **options)
 
 
@@ -88,6 +89,10 @@ def stationarity(
     if not torch.equal(inside, x):
         raise ValueError("x lies outside the bounds")
     return step_of(model(x), x, 1 - 1e-6, 0.0).stationarity.clamp(min=0)
+
+
+def tolerance_of(options: dict[str, Any]) -> float:
+    return getattr(options.get("stop"), "tolerance", TOLERANCE)
 
 
 def _boxed(

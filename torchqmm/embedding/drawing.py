@@ -13,7 +13,8 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from ..kernels import memory, paths
+from ..kernels.graphs import paths
+from ..kernels.runtime import memory
 from ..solvers.result import History, Result, Status, combined
 from ..solvers.stopping import require_count
 from .graphs import Lengths, edge_lengths

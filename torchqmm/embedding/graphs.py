@@ -7,7 +7,8 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from ..kernels import memory, paths
+from ..kernels.graphs import paths
+from ..kernels.runtime import memory
 
 Lengths = Literal["unit", "neighborhood", "given"]
 

@@ -7,7 +7,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from ..kernels import pairs
+from ..kernels.graphs import pairs
 from ..tensors import as_floats
 
 Weights = Tensor | ArrayLike | Literal["relative"] | None

@@ -9,7 +9,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from ..kernels import paths
+from ..kernels.graphs import paths
 from .problem import Stress
 from .solving import unit_for
 

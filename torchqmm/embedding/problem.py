@@ -14,7 +14,8 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from ..kernels import cholesky, pairs
+from ..kernels.algebra import cholesky
+from ..kernels.graphs import pairs
 from ..objectives.surrogate import Point, Probe
 
 

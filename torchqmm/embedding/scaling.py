@@ -7,7 +7,8 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from ..kernels import memory, pairs
+from ..kernels.graphs import pairs
+from ..kernels.runtime import memory
 from ..solvers.result import Result
 from ..solvers.solve import translated
 from ..tensors import as_floats

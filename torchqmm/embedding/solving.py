@@ -8,10 +8,13 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from ..solvers import methods
 from ..solvers.bounds import holding
 from ..solvers.driver import Driver
-from ..solvers.method import Method
+from ..solvers.methods.base import Method
+from ..solvers.methods.choice import choose_method
+from ..solvers.methods.qmm import QMM
+from ..solvers.methods.quasi_newton import QuasiNewton
+from ..solvers.preconditioners import IncompleteCholesky
 from ..solvers.result import Result
 from ..solvers.solve import Callback, run, translated
 from ..solvers.stopping import OuterRule, Stationarity, require_count
@@ -20,7 +23,7 @@ from . import starts
 from .problem import Stress, StressPoint
 
 TOLERANCE = 4e-4
-_PAPER = methods.QMM(preconditioner=methods.IncompleteCholesky(1e-2))
+_PAPER = QMM(preconditioner=IncompleteCholesky(1e-2))
 
 
 def unit_for(largest: float) -> float:
@@ -82,8 +85,8 @@ def embed(
     def shown(columns: Tensor) -> Tensor:
         return (unit * columns.T).contiguous()
 
-    method = _PAPER if method == "paper" else method or methods.QuasiNewton(8, "jacobi")
-    point, chosen = StressPoint(stress, x[None]), methods._resolve(method, None, False)
+    method = _PAPER if method == "paper" else method or QuasiNewton(8, "jacobi")
+    point, chosen = StressPoint(stress, x[None]), choose_method(method, None, False)
     driver = Driver(point, (), tuple(x.shape), chosen, stop or Stationarity(TOLERANCE), bounds)
     driver.start()
     result = run(driver, max_iter, translated(callback, x=shown), progress)

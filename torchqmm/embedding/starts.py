@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..kernels import annealing
+from ..kernels.graphs import annealing
 from .problem import Stress
 
 # Chosen on power grids, meshes and social networks. Small problems can afford several attempts.

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Self
 
-import imagecodecs
 import numpy as np
 import tifffile
 import torch
@@ -13,11 +12,11 @@ from PIL import Image
 from torch import Tensor
 
 from ..atomic import replacing
-from ..kernels import memory
-from .source import reading
-from .text import existing
+from ..kernels.runtime import memory
+from .files import existing, reading
 
 _ORIENTATION = 274  # The EXIF and TIFF tag.
+_Decoded = tuple[np.ndarray, int, bytes | None, float]  # Values, orientation, profile and noise.
 _PLAIN = tifffile.PHOTOMETRIC.MINISBLACK, tifffile.PHOTOMETRIC.RGB
 
 
@@ -66,11 +65,10 @@ def read_photo(path: str | Path) -> Photo:
     path = existing(path)
     with reading(path), warnings.catch_warnings():
         warnings.simplefilter("ignore", Image.DecompressionBombWarning)  # Its error limit stays.
-        values, orientation, profile = _tiff(path) if is_tiff(path) else _other(path)
+        values, orientation, profile, noise = _tiff(path) if is_tiff(path) else _other(path)
         values = np.atleast_3d(values * np.uint8(255) if values.dtype == bool else values)
         if values.ndim != 3 or values.shape[2] > 4 or values.dtype.kind not in "uif":
             raise ValueError(f"it is not one picture, but {values.dtype} of shape {values.shape}")
-        noise = 0.0 if is_tiff(path) else _compression_noise(path)
     if orientation in (5, 6, 7, 8):
         values = values.swapaxes(0, 1)
     if orientation in (3, 4, 7, 8):
@@ -87,7 +85,7 @@ def is_tiff(path: Path) -> bool:
     return path.suffix.lower() in (".tif", ".tiff")
 
 
-def _tiff(path: Path) -> tuple[np.ndarray, int, bytes | None]:
+def _tiff(path: Path) -> _Decoded:
     with tifffile.TiffFile(path) as file:
         page = file.pages.first
         if len(file.series[0].pages) > 1:
@@ -101,31 +99,36 @@ def _tiff(path: Path) -> tuple[np.ndarray, int, bytes | None]:
         values = np.moveaxis(page.asarray(), 0, -1) if page.axes[0] == "S" else page.asarray()
         if inverted:
             values = ~values if values.dtype.kind == "u" else values.max() - values
-        return values, int(page.tags.valueof(_ORIENTATION, 1)), page.iccprofile
+        return values, int(page.tags.valueof(_ORIENTATION, 1)), page.iccprofile, 0.0
 
 
-def _other(path: Path) -> tuple[np.ndarray, int, bytes | None]:
+def _other(path: Path) -> _Decoded:
     with Image.open(path) as picture:
-        orientation = picture.getexif().get(_ORIENTATION, 1)
-        profile = picture.info.get("icc_profile")
-        if picture.format == "PNG":  # Pillow would cut 16-bit colour to 8 bits.
-            return imagecodecs.png_decode(path.read_bytes()), orientation, profile
-        if picture.format == "TIFF":  # Pillow turns these upright by itself.
-            orientation = 1
-        if picture.mode.startswith("I"):
-            values = np.asarray(picture)
-            narrow = values.min() >= 0 and values.max() < 2**16
-            return values.astype(np.uint16) if narrow else values, orientation, None
-        if picture.mode in ("1", "L", "LA", "RGB", "RGBA", "F"):
-            return np.asarray(picture), orientation, profile
-        converted = picture.convert("RGBA" if picture.has_transparency_data else "RGB")
-        return np.asarray(converted), orientation, None
+        # Pillow turns a TIFF upright by itself.
+        orientation = 1 if picture.format == "TIFF" else picture.getexif().get(_ORIENTATION, 1)
+        values, profile = _values(picture, path)
+        return values, orientation, profile, _compression_noise(picture)
 
 
-def _compression_noise(path: Path) -> float:
+def _values(picture: Image.Image, path: Path) -> tuple[np.ndarray, bytes | None]:
+    """And the colour profile, if it still describes them."""
+    profile = picture.info.get("icc_profile")
+    if picture.format == "PNG":  # Pillow would cut 16-bit colour to 8 bits.
+        import imagecodecs
+
+        return imagecodecs.png_decode(path.read_bytes()), profile
+    if picture.mode.startswith("I"):
+        values = np.asarray(picture)
+        narrow = values.min() >= 0 and values.max() < 2**16
+        return values.astype(np.uint16) if narrow else values, None
+    if picture.mode in ("1", "L", "LA", "RGB", "RGBA", "F"):
+        return np.asarray(picture), profile
+    return np.asarray(picture.convert("RGBA" if picture.has_transparency_data else "RGB")), None
+
+
+def _compression_noise(picture: Image.Image) -> float:
     """From the rounding steps of the brightness's low frequencies, which a blur lets through."""
-    with Image.open(path) as picture:
-        tables = getattr(picture, "quantization", None)
+    tables = getattr(picture, "quantization", None)
     steps = np.reshape(tables[min(tables)], (8, 8))[:4, :4] if tables else np.zeros(1)
     return float(np.sqrt(np.mean(steps**2) / 12))
 
@@ -153,4 +156,6 @@ def write_photo(photo: Photo, path: str | Path) -> None:
         elif photo.dtype == np.uint8:
             Image.fromarray(pixels).save(temporary, icc_profile=photo.profile)
         else:
+            import imagecodecs
+
             temporary.write_bytes(imagecodecs.png_encode(pixels))

@@ -8,10 +8,10 @@ from unicodedata import normalize
 
 import numpy as np
 
-from .text import COMMENTS, read_text
+from .text import content_lines, number, read_text
 
 _MISSING = {"", "na", "n/a", "#n/a", "null", "none"}
-_SPACES = str.maketrans({"\u2212": "-", "\u200b": "", "°": ""})
+_SPACES = str.maketrans({"\u200b": "", "°": ""})
 
 
 def read_table(path: Path) -> tuple[np.ndarray, list[str]]:
@@ -20,17 +20,11 @@ def read_table(path: Path) -> tuple[np.ndarray, list[str]]:
     Cells may be separated by commas, semicolons, tabs, bars or spaces. Unless commas separate
     them, a comma is a decimal mark. Comments, blank lines and lines above the numbers are skipped.
     """
-    lines = {
-        number: line
-        for number, line in enumerate(
-            normalize("NFKC", read_text(path)).translate(_SPACES).split("\n"), 1
-        )
-        if line.strip(' \t,;|"') and not line.lstrip(' "').startswith(COMMENTS)
-    }
+    lines = content_lines(normalize("NFKC", read_text(path)).translate(_SPACES), ' "')
     delimiter = _delimiter(list(lines.values())[len(lines) // 2 :])
     header: list[str] = []
     rows: dict[int, list[float]] = {}
-    for number, line in lines.items():
+    for place, line in lines.items():
         cells = (
             line.split()
             if delimiter == " "
@@ -38,17 +32,17 @@ def read_table(path: Path) -> tuple[np.ndarray, list[str]]:
         )
         values = [_number(cell) for cell in cells]
         if None not in values:
-            rows[number] = [value for value in values if value is not None]
+            rows[place] = [value for value in values if value is not None]
         elif rows or _is_mostly_data(cells, values):
-            raise ValueError(f"line {number}: {cells[values.index(None)]!r} is not a number")
+            raise ValueError(f"line {place}: {cells[values.index(None)]!r} is not a number")
         else:
             header = [cell.strip() for cell in cells]
     if not rows:
         raise ValueError("it holds no line of numbers")
     width = len(next(iter(rows.values())))
-    for number, row in rows.items():
+    for place, row in rows.items():
         if len(row) != width:
-            raise ValueError(f"line {number} has {len(row)} values, but the first has {width}")
+            raise ValueError(f"line {place} has {len(row)} values, but the first has {width}")
     table = np.array(list(rows.values()))
     filled = np.flatnonzero(~np.isnan(table).all(0))
     if not len(filled):
@@ -86,12 +80,7 @@ def _delimiter(lines: list[str]) -> str:
 
 def _number(cell: str) -> float | None:
     text = cell.strip().strip("'")
-    if text.lower() in _MISSING:
-        return math.nan
-    try:
-        return float(text.replace(",", "."))
-    except ValueError:
-        return None
+    return math.nan if text.lower() in _MISSING else number(text)
 
 
 def read_angles(path: Path) -> np.ndarray:

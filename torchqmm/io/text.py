@@ -1,7 +1,10 @@
 """Text files, however they were saved."""
 
 import codecs
+import contextlib
 from pathlib import Path
+
+from .files import existing
 
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -10,20 +13,8 @@ _MARKS = [
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
-COMMENTS = ("#", "%", "//", "sep=")  # How lines start that tables skip.
+_COMMENTS = ("#", "%", "//", "sep=")  # How lines start that tables skip.
 _MOST_BYTES = 1 << 30
-
-
-def existing(path: str | Path) -> Path:
-    """The path, if something is there."""
-    path = Path(path).expanduser()
-    if path.is_symlink() and not path.exists():
-        raise FileNotFoundError(f"{path} is a link to {path.readlink()}, which does not exist")
-    if not path.exists():
-        raise FileNotFoundError(f"{path} does not exist")
-    if path.is_file() and path.stat().st_size == 0:
-        raise ValueError(f"{path} is empty")
-    return path
 
 
 def read_text(path: str | Path) -> str:
@@ -52,3 +43,19 @@ def decoded(path: str | Path, encoding: str | None = None) -> tuple[str, str]:
                 "\x1a"
             ), guess
     raise ValueError(f"{path} is not text in {encoding or 'a known encoding'}: save it as UTF-8")
+
+
+def content_lines(text: str, before_comment: str | None = None) -> dict[int, str]:
+    """The lines of a table by their numbers, without comments and rows of empty cells."""
+    return {
+        place: line
+        for place, line in enumerate(text.split("\n"), 1)
+        if line.strip(' \t,;|"\xa0') and not line.lstrip(before_comment).startswith(_COMMENTS)
+    }
+
+
+def number(cell: object) -> float | None:
+    """With a decimal point or comma; `None` if it is no number."""
+    with contextlib.suppress(ValueError):
+        return float(str(cell).replace(",", ".").replace("\u2212", "-"))
+    return None

@@ -8,9 +8,9 @@ from llvmlite import ir
 from numba import types
 from torch import Tensor
 
-from .dispatch import array
-from .jit import exact_jit, intrinsic, jit
-from .threads import run_range
+from .runtime.dispatch import array
+from .runtime.jit import exact_jit, intrinsic, jit
+from .runtime.threads import run_range
 
 MINIMAL_SURFACES, SQUARE_ROOT, LORENTZIAN, GEMAN_MCCLURE, HUBER = range(5)
 _CHUNK = 1024

@@ -9,9 +9,10 @@ import scipy.sparse.linalg
 import torch
 from torch import Tensor
 
-from ..operators.base import LinearOperator, Shape
+from ..operators.base import LinearOperator
 from ..operators.checks import dot_test
 from ..operators.function import FunctionOperator
+from ..operators.shapes import Shape
 
 
 def to_scipy(operator: LinearOperator) -> scipy.sparse.linalg.LinearOperator:

@@ -7,13 +7,14 @@ from typing import Literal
 import torch
 from torch import Tensor, nn
 
-from ..kernels.dispatch import full_precision, outside_compiler
-from ..objectives.potential import Potential
-from ..objectives.potentials import SmoothedIdentity
+from ..kernels.runtime.dispatch import full_precision, outside_compiler
+from ..objectives.potentials.base import Potential
+from ..objectives.potentials.catalogue import SmoothedIdentity
 from ..objectives.terms import Objective, Term
-from ..operators.base import LinearOperator, batch_shape
+from ..operators.base import LinearOperator
 from ..operators.gradient import Gradient
 from ..operators.identity import Identity
+from ..operators.shapes import batch_shape
 from ..solvers.bounds import Bounds
 from ..solvers.solve import solve
 from ..solvers.stopping import OuterRule, Stationarity

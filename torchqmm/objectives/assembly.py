@@ -8,8 +8,8 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from ..kernels import memory
-from ..operators.base import signs
+from ..kernels.algebra.vectors import signs
+from ..kernels.runtime import memory
 from ..operators.sparse import SparseMatrix
 from .parts import Part
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .parts import FlatTerm
+from .flat import FlatTerm
 from .sum_point import SumPoint
 from .surrogate import Probe
 

@@ -3,89 +3,14 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
-from ..kernels import collectives, differences, vectors
-from ..kernels import potentials as fused
-from ..kernels.dispatch import compiled_for
-from ..operators.base import Shape
+from ..kernels.algebra import vectors
+from ..kernels.filters import differences
 from ..operators.gradient import Gradient
-from . import coefficients, potentials
-
-if TYPE_CHECKING:
-    from .terms import Term
-
-
-class FlatTerm:
-    """A term with its batch flattened, and whatever stays the same from point to point."""
-
-    def __init__(self, term: "Term", batch: Shape, like: Tensor) -> None:
-        self.term, self.operator, self.batch = term, term.operator, batch
-        self.grouped, self.norms_shape = term._grouped(), term._norms_shape()
-        self.relaxes = term.continuation_steps > 0
-        self.quadratic = type(term.potential) is potentials.Square
-        self.data = self._flat(term.data, self.operator.out_shape, like)
-        # A learnt strength is one number, and takes the same fast paths as any other.
-        single = isinstance(term.weight, Tensor) and term.weight.ndim == 0 and term.weight.is_cpu
-        self.scalar = float(torch.as_tensor(term.weight).detach()) if single else None
-        self.weights = None if single else self._flat(term.weight, self.norms_shape, like)
-        self.scale_varies = any(held.ndim for held in term.potential.state_dict().values())
-        self.any_precision = self.operator._compiled and self.operator._undersampling is not None
-        self.constant_diagonal: Tensor | None = None
-
-    def _flat(self, value: object, shape: Shape, like: Tensor) -> Tensor | None:
-        if not isinstance(value, Tensor):
-            return None
-        if value.device != like.device and value.ndim:
-            raise ValueError(
-                f"x is on {like.device} but a term's data or weight is on {value.device}: "
-                "move the objective with .to(device)"
-            )
-        value = value.detach().to(like)
-        batch = self.batch if value.ndim > len(shape) else ()
-        return value.expand(*batch, *shape).reshape(-1, *shape).contiguous()
-
-    def total(self, share: Tensor) -> Tensor:
-        """The whole of a sum over the operator's outputs."""
-        return collectives.total(share) if self.operator._sharded else share
-
-    def total_over_x(self, share: Tensor) -> Tensor:
-        return collectives.total(share) if self.operator._sharded == "both" else share
-
-    def part(self, x: Tensor, stage: int | None) -> "Part":
-        # The fused pass needs the same weight for all the components at a pixel.
-        alike = self.grouped == (-x.ndim,) or (
-            self.quadratic and self.weights is None and not self.scale_varies
-        )
-        if type(self.operator) is Gradient and self.data is None and alike:
-            return SmoothnessPart(self, stage, x)
-        return ResidualPart(self, stage, x)
-
-    def weigh(self, values: Tensor, square: bool, stage: int | None) -> tuple[Tensor, Tensor]:
-        """The value and Q, at t² = `values` or, if `square`, their squares."""
-        potential, weight = self.term.potential, self._weight(stage)
-        number = weight if isinstance(weight, float) else 1.0
-        if compiled_for(values) and (recipe := potentials._recipe(potential, stage, number)):
-            return fused.weigh(recipe, values, square, self.weights)
-        if self.quadratic and square and not self.scale_varies:
-            curvature = potential._of_squares(values.new_zeros(()), stage)[1] * weight
-            return vectors.dot(curvature * values, values) / 2, curvature.expand_as(values)
-        return self.weigh_in_torch(values**2 if square else values, stage)
-
-    def weigh_in_torch(self, squared: Tensor, stage: int | None) -> tuple[Tensor, Tensor]:
-        batched, weight = squared.reshape(*self.batch, *squared.shape[1:]), self._weight(stage)
-        costs, curvature = (
-            v.reshape(squared.shape) for v in self.term.potential._of_squares(batched, stage)
-        )
-        return (costs * weight).flatten(1).sum(1, dtype=torch.float64), curvature * weight
-
-    def _weight(self, stage: int | None) -> float | Tensor:
-        if self.weights is not None:
-            return self.weights
-        return self.scalar if self.scalar is not None else coefficients.at(self.term.weight, stage)
+from .flat import FlatTerm
 
 
 class Part(ABC):
@@ -153,7 +78,7 @@ class Part(ABC):
 class ResidualPart(Part):
     """Any operator. The residual is kept and updated, so a step needs no new product.
 
-    Under a float64 iterate, a projector is applied in float32, and only to changes: of x, and of
+    Under a float64 iterate, a costly one is applied in float32, and only to changes: of x, and of
     Q r. The rounding errors are then relative to the steps, and vanish as the iterates settle.
     """
 
@@ -185,7 +110,7 @@ class ResidualPart(Part):
 
     @property
     def _incremental(self) -> bool:
-        return self.flat.operator._undersampling is not None and self.x.dtype == torch.float64
+        return self.flat.traits.costly and self.x.dtype == torch.float64
 
     def _norms(self) -> tuple[Tensor, bool]:
         if self.flat.grouped:
@@ -196,7 +121,7 @@ class ResidualPart(Part):
         out += self._gradient if self._incremental else self.flat.operator.adjoint(self._pull)
 
     def lift(self, direction: Tensor) -> Tensor:
-        narrow = self.flat.any_precision
+        narrow = self.flat.traits.costly
         return self.flat.operator(direction if narrow else direction.to(self.x.dtype))
 
     def probe(self, v: Tensor) -> tuple[Tensor, Callable[[Tensor], object]]:
@@ -276,3 +201,12 @@ class SmoothnessPart(Part):
 
     def staged(self, stage: int | None) -> "SmoothnessPart":
         return SmoothnessPart(self.flat, stage, self.x)
+
+
+def part_at(flat: FlatTerm, x: Tensor, stage: int | None) -> Part:
+    # The fused pass needs the same weight for all the components at a pixel.
+    alike = flat.grouped == (-x.ndim,) or (
+        flat.quadratic and flat.weights is None and not flat.scale_varies
+    )
+    fused = type(flat.operator) is Gradient and flat.data is None and alike
+    return (SmoothnessPart if fused else ResidualPart)(flat, stage, x)

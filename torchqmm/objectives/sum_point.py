@@ -2,19 +2,16 @@
 
 from collections.abc import Iterable
 from functools import cached_property
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
 import torch
 from torch import Tensor
 
-from ..kernels import cholesky
-from ..operators.base import Shape
+from ..kernels.algebra import cholesky
 from .assembly import assemble
-from .parts import FlatTerm, Part, ResidualPart
+from .flat import FlatTerm
+from .parts import Part, ResidualPart, part_at
 from .surrogate import Images, Point, Probe
-
-if TYPE_CHECKING:
-    from .terms import Term
 
 
 def _sum(tensors: Iterable[Tensor]) -> Tensor:
@@ -27,11 +24,11 @@ class SumPoint(Point):
 
     def __init__(self, parts: list[Part], stage: int | None, drifts: bool = False) -> None:
         self.parts, self.x, self.stage, self.drifts = parts, parts[0].x, stage, drifts
-        self.has_projector = any(part.flat.operator._undersampling for part in parts)
+        self.stiff = any(part.flat.traits.spectrum for part in parts)
 
     @classmethod
-    def of(cls, terms: list["Term"], batch: Shape, x: Tensor, stage: int | None) -> Self:
-        return cls([FlatTerm(term, batch, x).part(x, stage) for term in terms], stage)
+    def of(cls, terms: list[FlatTerm], x: Tensor, stage: int | None) -> Self:
+        return cls([part_at(term, x, stage) for term in terms], stage)
 
     @cached_property
     def value(self) -> Tensor:
@@ -62,21 +59,21 @@ class SumPoint(Point):
         return [cholesky.factor(lower, tolerance) for lower in assemble(self.parts)]
 
     def shortcut(self, dtype: torch.dtype) -> Tensor | None:
-        potentials = (part.flat.term.potential for part in self.parts)
+        potentials = (part.flat.potential for part in self.parts)
         if not all(mother.convex for p in potentials for mother, *_ in p._components(self.stage)):
             return None  # A nonconvex potential would lock in the shortcut's streaks.
         for part in self.parts:
-            if isinstance(part, ResidualPart) and part.flat.data is not None:
-                misfit = torch.where(part.q > 0, -part.residual, 0).to(dtype)
-                if (step := part.flat.operator._invert(misfit)) is not None:
-                    return step
+            inverse = part.flat.traits.inverse
+            if inverse and isinstance(part, ResidualPart) and part.flat.data is not None:
+                misfit = torch.where(part.q > 0, -part.residual, 0)
+                return inverse(misfit.to(dtype) if part.flat.traits.costly else misfit).to(dtype)
         return None
 
     def total(self, share: Tensor) -> Tensor:
         return self.parts[0].flat.total_over_x(share)
 
     def at(self, x: Tensor) -> Self:
-        return type(self)([part.flat.part(x, self.stage) for part in self.parts], self.stage)
+        return type(self)([part_at(part.flat, x, self.stage) for part in self.parts], self.stage)
 
     def staged(self, stage: int | None) -> Self:
         if stage == self.stage:

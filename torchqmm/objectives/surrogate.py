@@ -9,9 +9,10 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from ..kernels import cholesky, vectors
-from ..kernels.dispatch import certainly
-from ..operators.base import Shape, signs
+from ..kernels.algebra import cholesky, vectors
+from ..kernels.algebra.vectors import signs
+from ..kernels.runtime.dispatch import certainly
+from ..operators.shapes import Shape
 
 Images = list[Tensor]
 """A direction, then what a problem computes from it once, linearly, to move along it."""
@@ -52,12 +53,13 @@ class Point(ABC):
     Attributes:
         stage: The continuation step; `None` for the objective itself.
         drifts: Whether this point was reached by updates, in which rounding errors add up.
+        stiff: Whether the curvature spans so wide a range that one cheap step achieves little.
     """
 
     x: Tensor
     stage: int | None = None
     drifts: bool = False
-    has_projector: bool = False
+    stiff: bool = False
 
     @property
     @abstractmethod

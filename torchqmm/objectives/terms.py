@@ -7,11 +7,14 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
-from ..kernels import collectives
-from ..operators.base import LinearOperator, Shape, batch_shape, keep
-from . import coefficients, potentials
+from ..kernels.runtime import collectives
+from ..operators.base import LinearOperator, keep
+from ..operators.shapes import Shape, batch_shape
+from . import coefficients
 from .coefficients import Coefficient
-from .potential import Potential, check_admissible
+from .flat import FlatTerm, norms_shape
+from .potentials.base import Potential, check_admissible
+from .potentials.catalogue import Square
 from .sum_point import SumPoint
 from .surrogate import Surrogate
 
@@ -78,8 +81,8 @@ class Objective(nn.Module):
         """The batch dimensions of the data, the weights, the scales and `shapes` together."""
         found = [*shapes, *(shape for term in self.terms for shape in term._batches())]
         try:
-            return tuple(torch.broadcast_shapes((), *found))
-        except RuntimeError:
+            return tuple(np.broadcast_shapes((), *found))  # torch's would import SymPy.
+        except ValueError:
             raise ValueError(
                 f"the batch dimensions of x, the data and the weights do not match: {found}"
             ) from None
@@ -88,7 +91,7 @@ class Objective(nn.Module):
         """The solvers' view of f at x, and the batch dimensions that it has flattened."""
         batch = self._batch(batch_shape(x, self.in_shape, "x"))
         flat = x.detach().expand(*batch, *self.in_shape).reshape(-1, *self.in_shape).contiguous()
-        return SumPoint.of(self.terms, batch, flat, stage), batch
+        return SumPoint.of([term._flat(batch, flat) for term in self.terms], flat, stage), batch
 
     def _zeros(self) -> Tensor:
         """The zero start, in the data's precision and on their device. It takes no memory."""
@@ -134,7 +137,7 @@ class Term(Objective):
         if any(getattr(part, "_sharded", None) for part in [*operator.modules()][1:]):
             raise ValueError("split an operator between ranks last, after combining it with others")
         self.operator = operator
-        self.potential = potentials.Square() if potential is None else potential
+        self.potential = Square() if potential is None else potential
         if not isinstance(self.potential, Potential):
             raise TypeError(f"potential must be an instance, such as Huber(1.0), not {potential}")
         if any(not type(m).__module__.startswith(__package__) for m in self.potential.modules()):
@@ -176,16 +179,16 @@ class Term(Objective):
 
     def _grouped(self) -> tuple[int, ...]:
         """The output dimensions that share a norm, counted from the end. Squares need none."""
-        count = 0 if type(self.potential) is potentials.Square else self.group_dims
+        count = 0 if type(self.potential) is Square else self.group_dims
         return tuple(dim - len(self.operator.out_shape) for dim in range(count))
 
-    def _norms_shape(self) -> Shape:
-        grouped = len(self._grouped())
-        return (1,) * grouped + tuple(self.operator.out_shape[grouped:])
+    def _flat(self, batch: Shape, like: Tensor) -> FlatTerm:
+        parts = self.operator, self.data, self.potential, self.weight
+        return FlatTerm(*parts, self._grouped(), batch, like)
 
     def _batches(self, with_data: bool = True) -> list[Shape]:
         """The batch dimensions of each tensor here, after checking its other ones."""
-        shape = self._norms_shape()
+        shape = norms_shape(self.operator, self._grouped())
         scales = [v for part in self.potential._components(0) for v in part[1:]]
         found = []
         for name, value in [("weight", self.weight), *(("scale", scale) for scale in scales)]:

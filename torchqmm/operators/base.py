@@ -1,15 +1,17 @@
-"""What every linear operator is."""
+"""What every linear operator is, and the operators that `+`, `*`, `@` and `.T` make of them."""
 
-from collections.abc import Callable, Sequence
-from numbers import Integral, Real
+from collections.abc import Sequence
+from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from ..kernels.dispatch import full_precision, outside_compiler
+from ..kernels.algebra.vectors import signs
+from .shapes import Shape, as_shape, batch_shape
+from .traits import Traits
 
-Shape = tuple[int, ...]
 _PROBES = 32
 
 
@@ -33,9 +35,6 @@ class LinearOperator(nn.Module):
     in_shape: Shape
     out_shape: Shape
     group_dims: int = 0
-    # Set for X-ray transforms: how many times fewer views there are than the image needs. It tells
-    # solvers that products are costly and that AᵀA falls off as 1 / frequency in each slice.
-    _undersampling: float | None = None
     # Whether each rank holds only a share of the "outputs", or of "both" inputs and outputs.
     _sharded: str | None = None
     # No row and no column holds more than one nonzero.
@@ -79,41 +78,32 @@ class LinearOperator(nn.Module):
         total = sum(self.adjoint(root * z) ** 2 for z in signs(self.out_shape, weights, _PROBES))
         return torch.as_tensor(total) / _PROBES
 
+    def traits(self) -> Traits:
+        """What a solver can make use of. Override it to offer something; by default, nothing."""
+        return Traits()
+
     @property
     def _compiled(self) -> bool:
         """Whether it is made of our kernels alone: they take any precision and learn nothing."""
         leaves = (module for module in self.modules() if not any(module.children()))
-        return all(isinstance(leaf, KernelOperator) for leaf in leaves)
+        return all(getattr(leaf, "_is_kernel", False) for leaf in leaves)
 
     def _squared(self, x: Tensor, transposed: bool) -> Tensor | None:
         """The product with the matrix of squared entries, if that is known."""
         return None
 
-    def _invert(self, y: Tensor) -> Tensor | None:
-        """A rough inverse that costs about one product, if there is one."""
-        return None
-
-    # The algebra's classes derive from this one, so they are imported when first needed.
     @property
     def T(self) -> "LinearOperator":
         """The transposed operator."""
-        from .algebra import Transpose
-
         return Transpose(self)
 
     def __matmul__(self, other: Any) -> Any:
-        from .algebra import Composition
-
         return self(other) if isinstance(other, Tensor) else Composition(self, other)
 
     def __add__(self, other: "LinearOperator") -> "LinearOperator":
-        from .algebra import Sum
-
         return Sum(self, other)
 
     def __mul__(self, factor: float) -> "LinearOperator":
-        from .algebra import Scaled
-
         if not isinstance(factor, Real):
             raise TypeError("* scales an operator by a number; compose operators with @")
         return Scaled(self, float(factor))
@@ -130,89 +120,116 @@ class LinearOperator(nn.Module):
         return f"{self.in_shape} -> {self.out_shape}"
 
 
-class KernelOperator(LinearOperator):
-    """An operator whose products autograd cannot follow: each is the other's backward.
+class Transpose(LinearOperator):
+    """`A.T`."""
 
-    It computes in the precision and on the device of its input. What it derives for them goes
-    into `_cache`, which is dropped whenever the module is moved, cast, loaded or copied.
-    """
-
-    def __init__(self, in_shape: Sequence[int], out_shape: Sequence[int]) -> None:
-        super().__init__(in_shape, out_shape)
-        self._cache: dict[Any, Any] = {}
-        # Follows `.double()` and `.to(device)`, to tell a solver where to put the unknown.
-        self.register_buffer("_anchor", torch.empty(0), persistent=False)
-
-    def _multiply(self, x: Tensor, transposed: bool, squared: bool) -> Tensor:
-        """A x or Aᵀ x, for exactly one batch dimension; with each entry of A squared if asked."""
-        raise NotImplementedError
+    def __init__(self, operator: LinearOperator) -> None:
+        super().__init__(operator.out_shape, operator.in_shape)
+        self.operator = operator
+        self._selects = operator._selects
 
     def forward(self, x: Tensor) -> Tensor:
-        return self._product(x, False)
+        return self.operator.adjoint(x)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return self._product(y, True)
+        return self.operator(y)
 
     def _squared(self, x: Tensor, transposed: bool) -> Tensor | None:
-        return self._batched(x, transposed, squared=True)
+        return self.operator._squared(x, not transposed)
 
-    @outside_compiler
-    def _product(self, x: Tensor, transposed: bool) -> Tensor:
-        return _Product.apply(x, self, transposed)
 
-    def _batched(self, x: Tensor, transposed: bool, squared: bool = False) -> Tensor:
-        source, target = (self.in_shape, self.out_shape)[:: -1 if transposed else 1]
-        name = type(self).__name__ + (".adjoint" if transposed else "")
-        batch = batch_shape(x, source, f"the input of {name}")
-        if not x.is_floating_point():
-            raise TypeError(
-                f"{name} takes real floating-point tensors, not {x.dtype}: use .float()"
+class Scaled(LinearOperator):
+    """`factor * A`."""
+
+    def __init__(self, operator: LinearOperator, factor: float) -> None:
+        super().__init__(operator.in_shape, operator.out_shape)
+        self.operator, self.factor = operator, factor
+        self.group_dims, self._selects = operator.group_dims, operator._selects
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.factor * self.operator(x)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.factor * self.operator.adjoint(y)
+
+    def traits(self) -> Traits:
+        traits, factor = self.operator.traits(), self.factor
+        if (inverse := traits.inverse) is None or factor == 0:
+            return replace(traits, inverse=None)
+        return replace(traits, inverse=lambda y: inverse(y / factor))
+
+    def gram_diagonal(self, weights: Tensor) -> Tensor:
+        return self.factor**2 * self.operator.gram_diagonal(weights)
+
+    def _squared(self, x: Tensor, transposed: bool) -> Tensor | None:
+        return self.operator._squared(self.factor**2 * x, transposed)
+
+
+class Composition(LinearOperator):
+    """`outer @ inner`."""
+
+    def __init__(self, outer: LinearOperator, inner: LinearOperator) -> None:
+        require_operators(outer, inner)
+        if tuple(outer.in_shape) != tuple(inner.out_shape):
+            raise ValueError(
+                f"in A @ B, B's output {inner.out_shape} must be A's input {outer.in_shape}"
             )
-        if x.numel() == 0:
-            return x.new_zeros(*batch, *target)
-        flat = x.reshape(-1, *source).to(torch.promote_types(x.dtype, torch.float32))
-        with full_precision(x):
-            out = self._multiply(flat.contiguous(), transposed, squared)
-        # Detached, because autograd forbids changing a custom function's view in place.
-        return out.reshape(*batch, *target).to(x.dtype).contiguous().detach()
+        super().__init__(inner.in_shape, outer.out_shape)
+        self.outer, self.inner = outer, inner
+        in_place = outer._selects and outer.in_shape == outer.out_shape
+        self.group_dims = (inner if in_place else outer).group_dims
+        self._selects = outer._selects and inner._selects
 
-    def _cached(self, key: Any, make: Callable[[], Any]) -> Any:
-        if key not in self._cache:
-            self._cache[key] = make()
-        return self._cache[key]
+    def forward(self, x: Tensor) -> Tensor:
+        return self.outer(self.inner(x))
 
-    def _apply(self, *args: Any, **kwargs: Any) -> Any:
-        self._cache = {}
-        return super()._apply(*args, **kwargs)
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.inner.adjoint(self.outer.adjoint(y))
 
-    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
-        self._cache = {}
-        super()._load_from_state_dict(*args, **kwargs)
+    def traits(self) -> Traits:
+        """Masking an operator's input, or dropping some of its outputs, leaves it much the same."""
+        if self.outer._selects:
+            return replace(self.inner.traits(), inverse=None)
+        masked = self.inner._selects and self.inner.in_shape == self.inner.out_shape
+        return replace(self.outer.traits(), inverse=None) if masked else Traits()
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_cache": {}}
+    def _squared(self, x: Tensor, transposed: bool) -> Tensor | None:
+        # An entry of the product is a single product of entries only if one factor selects.
+        if not (self.outer._selects or self.inner._selects):
+            return None
+        first, second = (self.outer, self.inner) if transposed else (self.inner, self.outer)
+        middle = first._squared(x, transposed)
+        return None if middle is None else second._squared(middle, transposed)
 
 
-class _Product(torch.autograd.Function):
-    @staticmethod
-    def forward(x: Tensor, operator: KernelOperator, transposed: bool) -> Tensor:
-        return operator._batched(x, transposed)
+class Sum(LinearOperator):
+    """`left + right`."""
 
-    @staticmethod
-    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
-        _, ctx.operator, ctx.transposed = inputs
+    def __init__(self, left: LinearOperator, right: LinearOperator) -> None:
+        require_operators(left, right)
+        if (left.in_shape, left.out_shape) != (right.in_shape, right.out_shape):
+            raise ValueError(
+                f"cannot add operators {left.extra_repr()} and {right.extra_repr()}: "
+                "their shapes differ; Stack keeps both outputs"
+            )
+        super().__init__(left.in_shape, left.out_shape)
+        self.left, self.right = left, right
+        self.group_dims = min(left.group_dims, right.group_dims)
 
-    @staticmethod
-    def backward(ctx: Any, *gradients: Tensor) -> Any:
-        return _Product.apply(gradients[0], ctx.operator, not ctx.transposed), None, None
+    def forward(self, x: Tensor) -> Tensor:
+        return self.left(x) + self.right(x)
 
-    @staticmethod
-    def jvp(ctx: Any, *tangents: Tensor) -> Any:
-        return _Product.apply(tangents[0], ctx.operator, ctx.transposed)
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.left.adjoint(y) + self.right.adjoint(y)
 
-    @staticmethod
-    def vmap(_: Any, dims: Any, x: Tensor, operator: KernelOperator, transposed: bool) -> Any:
-        return _Product.apply(x.movedim(dims[0], 0), operator, transposed), 0
+
+def require_operators(*candidates: object) -> None:
+    for candidate in candidates:
+        if not isinstance(candidate, LinearOperator):
+            raise TypeError(
+                f"expected a LinearOperator, not {type(candidate).__name__}: "
+                "wrap it in FunctionOperator or SparseMatrix"
+            )
 
 
 def keep(module: nn.Module, name: str, value: object) -> None:
@@ -221,49 +238,3 @@ def keep(module: nn.Module, name: str, value: object) -> None:
         module.register_buffer(name, value)
     else:
         setattr(module, name, value)
-
-
-def as_shape(shape: Sequence[int] | int) -> Shape:
-    sizes = tuple(shape) if isinstance(shape, Sequence) else (shape,)
-    if not sizes or not all(isinstance(size, Integral) and size > 0 for size in sizes):
-        raise ValueError(
-            f"a shape is a tuple of positive integers, such as (256, 256), not {shape}"
-        )
-    return tuple(int(size) for size in sizes)
-
-
-def batch_shape(x: Tensor, shape: Shape, what: str) -> Shape:
-    """The dimensions of `x` before `shape`, which it must end with."""
-    if not isinstance(x, Tensor):
-        raise TypeError(f"{what} must be a tensor, not {type(x).__name__}: use torch.as_tensor")
-    tail = tuple(x.shape[-len(shape) :])
-    if tail != tuple(shape):
-        hint = "any leading dimensions are a batch"
-        if sorted(tail) == sorted(shape):
-            hint = "its axes are in another order: a sinogram is (views, bins), not (bins, views)"
-        raise ValueError(f"{what} has shape {tuple(x.shape)} but must end in {shape}; {hint}")
-    return tuple(x.shape[: -len(shape)])
-
-
-def signs(shape: Shape, like: Tensor, count: int) -> Any:
-    """Repeatable random tensors of ±1, drawn without touching torch's global generator."""
-    generator = torch.Generator().manual_seed(0)
-    for _ in range(count):
-        yield torch.randint(2, shape, generator=generator, device="cpu").to(like) * 2 - 1
-
-
-def per_axis(value: float | Sequence[float], axes: int, name: str) -> tuple[float, ...]:
-    """One positive length for each axis."""
-    lengths = torch.as_tensor(value, dtype=torch.float64, device="cpu").flatten()
-    if len(lengths) not in (1, axes) or not (lengths.isfinite() & (lengths > 0)).all():
-        several = f", or {axes} of them" if axes > 1 else ""
-        raise ValueError(f"{name} must be a positive number{several}, not {value}")
-    return tuple(lengths.expand(axes).tolist())
-
-
-def counts_per_axis(value: int | Sequence[int], axes: int, name: str) -> Shape:
-    """One positive integer for each axis."""
-    counts = per_axis(value, axes, name)
-    if not all(count.is_integer() for count in counts):
-        raise ValueError(f"{name} must be whole numbers of pixels, not {value}")
-    return tuple(map(int, counts))

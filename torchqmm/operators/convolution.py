@@ -14,9 +14,10 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from ..kernels.dispatch import full_precision
-from .base import LinearOperator, as_shape, batch_shape, keep
+from ..kernels.runtime.dispatch import full_precision
+from .base import LinearOperator, keep
 from .separable import Separable
+from .shapes import as_shape, batch_shape
 
 Boundary = Literal["reflect", "zero", "periodic", "valid"]
 Method = Literal["auto", "direct", "separable", "fft"]

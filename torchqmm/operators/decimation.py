@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from .base import KernelOperator, as_shape, counts_per_axis
+from .kernel import KernelOperator
+from .shapes import as_shape, counts_per_axis
 
 
 class Decimation(KernelOperator):

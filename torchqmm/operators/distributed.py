@@ -1,20 +1,19 @@
-"""Operators of which each rank of `torch.distributed` holds a part.
-
-Wrap the operators of an objective, and call `solve` or `QMMOptimizer` on every rank as usual.
-"""
+"""Operators that are split between ranks, by views or by slabs."""
 
 import itertools
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from ..kernels import collectives
-from .base import KernelOperator, LinearOperator, Shape, as_shape
+from ..kernels.runtime import collectives
+from .base import LinearOperator
 from .framelet import Framelet
 from .gradient import Gradient
-
-__all__ = ["Slabs", "SplitViews", "my_views"]
+from .kernel import KernelOperator
+from .shapes import Shape, as_shape
+from .traits import Traits
 
 
 def my_views() -> slice:
@@ -34,9 +33,11 @@ class SplitViews(KernelOperator):
     def __init__(self, operator: LinearOperator) -> None:
         super().__init__(operator.in_shape, operator.out_shape)
         self.operator, self.group_dims = operator, operator.group_dims
-        collectives.rank_and_count()
-        if operator._undersampling is not None:
-            self._undersampling = 1 / sum(collectives.gather(1 / operator._undersampling))
+        # The ranks' views fill in each other's gaps.
+        self._concentration = 1 / sum(collectives.gather(1 / operator.traits().concentration))
+
+    def traits(self) -> Traits:
+        return replace(self.operator.traits(), concentration=self._concentration, inverse=None)
 
     def _multiply(self, x: Tensor, transposed: bool, squared: bool) -> Tensor:
         return collectives.total(self.operator.adjoint(x)) if transposed else self.operator(x)
@@ -102,7 +103,10 @@ class _OnSlab(KernelOperator):
         cropped = (*operator.out_shape[: -len(shape)], *shape)
         super().__init__(shape, cropped if before + after else operator.out_shape)
         self.operator, self._sizes = operator, [before, shape[0], after]
-        self.group_dims, self._undersampling = operator.group_dims, operator._undersampling
+        self.group_dims = operator.group_dims
+
+    def traits(self) -> Traits:
+        return replace(self.operator.traits(), inverse=None)
 
     def _multiply(self, x: Tensor, transposed: bool, squared: bool) -> Tensor:
         axis, (before, own, after) = -len(self.in_shape), self._sizes

@@ -8,8 +8,9 @@ import numpy as np
 import scipy.sparse
 from torch import Tensor
 
-from ..kernels import banded
-from .base import KernelOperator, as_shape
+from ..kernels.filters import banded
+from .kernel import KernelOperator
+from .shapes import as_shape
 
 _FILTERS = np.array([[1, 2, 1], [math.sqrt(2), 0, -math.sqrt(2)], [-1, 2, -1]]) / 4
 

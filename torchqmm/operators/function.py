@@ -6,7 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .base import LinearOperator, Shape, batch_shape
+from .base import LinearOperator
+from .shapes import Shape, batch_shape
+from .traits import Traits
 
 
 class FunctionOperator(LinearOperator):
@@ -23,6 +25,7 @@ class FunctionOperator(LinearOperator):
         adjoint: The transpose of `function`; taken from autograd if not given. With it, neither
             function needs to be written in torch.
         batched: If false, the functions take one item at a time, with no batch dimension.
+        traits: What solvers may make use of.
     """
 
     def __init__(
@@ -33,9 +36,14 @@ class FunctionOperator(LinearOperator):
         adjoint: Callable[[Tensor], Tensor] | None = None,
         *,
         batched: bool = True,
+        traits: Traits | None = None,
     ) -> None:
         super().__init__(in_shape, out_shape)
         self.function, self.adjoint_function, self.batched = function, adjoint, batched
+        self._traits = traits or Traits()
+
+    def traits(self) -> Traits:
+        return self._traits
 
     def forward(self, x: Tensor) -> Tensor:
         if self.adjoint_function is None:

@@ -4,8 +4,9 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from ..kernels import differences
-from .base import KernelOperator, as_shape, per_axis
+from ..kernels.filters import differences
+from .kernel import KernelOperator
+from .shapes import as_shape, per_axis
 
 
 class Gradient(KernelOperator):

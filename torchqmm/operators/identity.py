@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from .base import KernelOperator
+from .kernel import KernelOperator
 
 
 class Identity(KernelOperator):

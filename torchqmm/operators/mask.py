@@ -4,7 +4,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from .base import KernelOperator
+from .kernel import KernelOperator
 
 
 class Mask(KernelOperator):

@@ -9,18 +9,12 @@ import scipy.fft
 import torch
 from torch import Tensor
 
-from ..kernels import patches
-from ..kernels.dispatch import full_precision
+from ..kernels.filters import patches
+from ..kernels.runtime.dispatch import full_precision
 from ..tensors import as_floats
-from .base import (
-    KernelOperator,
-    LinearOperator,
-    Shape,
-    as_shape,
-    batch_shape,
-    counts_per_axis,
-    keep,
-)
+from .base import LinearOperator, keep
+from .kernel import KernelOperator
+from .shapes import Shape, as_shape, batch_shape, counts_per_axis
 
 
 def dct_matrix(patch: Shape) -> Tensor:

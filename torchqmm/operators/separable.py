@@ -3,8 +3,8 @@
 import scipy.sparse
 from torch import Tensor
 
-from ..kernels import banded
-from .base import KernelOperator
+from ..kernels.filters import banded
+from .kernel import KernelOperator
 
 
 class Separable(KernelOperator):

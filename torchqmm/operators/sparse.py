@@ -8,8 +8,8 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from ..kernels.csr import CsrPair, index_dtype
-from .base import KernelOperator
+from ..kernels.algebra.csr import CsrPair, index_dtype
+from .kernel import KernelOperator
 
 
 class SparseMatrix(KernelOperator):

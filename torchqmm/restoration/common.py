@@ -6,12 +6,13 @@ from typing import Any
 
 from torch import Tensor
 
-from ..objectives.potentials import Potential
+from ..objectives.potentials.base import Potential
 from ..objectives.terms import Term
-from ..operators.base import LinearOperator, Shape
+from ..operators.base import LinearOperator
 from ..operators.channels import Channels
 from ..operators.framelet import Framelet
 from ..operators.patch_dst import PatchDST
+from ..operators.shapes import Shape
 from ..solvers.result import Result
 from ..solvers.stopping import OuterRule
 from ..tensors import as_floats

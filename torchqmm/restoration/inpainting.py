@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, interpolate
 
-from ..objectives.potentials import Lorentzian
+from ..objectives.potentials.catalogue import Lorentzian
 from ..objectives.terms import Term
 from ..operators.channels import Channels
 from ..operators.gradient import Gradient

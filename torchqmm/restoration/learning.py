@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .. import archive
+from ..kernels.algebra.vectors import largest
 from ..operators.patch_dst import PatchDST
 from ..solvers.stopping import require_count
 from ..tensors import as_floats
@@ -86,15 +87,10 @@ def _alternate(Z: Tensor, kept: int, nonzeros: int, weight: float, iterations: i
     whitener = torch.linalg.cholesky(Z @ Z.T + weight * eye).inverse()
     for _ in range(iterations):
         # For fixed codes the best S has a closed form, in the SVD of this product.
-        U, sigma, Vh = torch.linalg.svd(whitener @ (Z @ _largest(S @ Z, kept).T))
+        U, sigma, Vh = torch.linalg.svd(whitener @ (Z @ largest(S @ Z, kept, 0).T))
         S = (Vh.T * (sigma + (sigma**2 + 2 * weight).sqrt()) / 2) @ U.T @ whitener
-        S = _largest(S.reshape(-1, 1), nonzeros).view(S.shape)
+        S = largest(S.flatten(), nonzeros, 0).view(S.shape)
     return S
-
-
-def _largest(columns: Tensor, count: int) -> Tensor:
-    where = columns.abs().topk(count, 0, sorted=False).indices
-    return torch.zeros_like(columns).scatter_(0, where, columns.gather(0, where))
 
 
 def save_transform(path: str | Path, sparse: Tensor) -> None:

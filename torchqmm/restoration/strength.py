@@ -7,8 +7,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ..kernels.algebra.vectors import signs
 from ..objectives.terms import Objective
-from ..operators.base import signs
 from ..solvers.selection import estimate_noise, strongest_near_best
 from ..solvers.solve import solve
 from ..solvers.stopping import Stationarity

@@ -8,7 +8,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from ..objectives.potentials import SmoothedIdentity
+from ..objectives.potentials.catalogue import SmoothedIdentity
 from ..objectives.terms import Objective, Term
 from ..operators.channels import Channels
 from ..operators.convolution import Convolution

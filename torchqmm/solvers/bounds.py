@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..objectives.coefficients import has_values
-from ..operators.base import Shape
+from ..operators.shapes import Shape
 
 Bounds = tuple[float | Tensor | None, float | Tensor | None]
 

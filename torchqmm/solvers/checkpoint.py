@@ -16,13 +16,17 @@ import torch
 from torch import Tensor
 
 from .. import archive
-from ..kernels import collectives
+from ..kernels.runtime import collectives
 from ..objectives.sum_point import SumPoint
 from ..objectives.terms import Objective
 from .driver import Driver, Problem
 from .result import Status
 
 _KIND, _FORMAT = "checkpoint", 1
+
+
+class OtherProblemError(ValueError):
+    """What was saved belongs to another problem."""
 
 
 class Checkpoints:
@@ -66,7 +70,7 @@ class Checkpoints:
             if not np.allclose(saved["values"], _values(driver), tolerance, 0, equal_nan=True):
                 changed.append("operators, potentials or weights")
         if any(self._everyones(bool(changed))):
-            raise ValueError(
+            raise OtherProblemError(
                 f"{path} is the checkpoint of a different problem: it differs in "
                 f"{', '.join(changed) or 'the part on another rank'}. Undo that, or start afresh"
             )
@@ -126,6 +130,11 @@ class Checkpoints:
 
     def _everyones(self, number: float) -> list[float]:
         return collectives.gather(number) if self._shared else [number]
+
+
+def saved_run(path: Path) -> dict[str, Any]:
+    """The driver's state in a checkpoint of any problem."""
+    return archive.load(path, _KIND, _FORMAT)["run"]
 
 
 def _identity(f: Problem, driver: Driver) -> dict[str, Any]:

@@ -10,14 +10,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..kernels.vectors import spread
+from ..kernels.algebra.vectors import spread
 from ..objectives.surrogate import Point, Surrogate, UserPoint
 from ..objectives.terms import Objective
-from ..operators.base import Shape, batch_shape
+from ..operators.shapes import Shape, batch_shape
+from ..tensors import require_floats
 from . import preconditioners
 from .bounds import Bounds, Box
 from .footprint import require_memory
-from .method import Method, Situation, State
+from .methods.base import Method, Situation, State
 from .monitor import Monitor, Reading
 from .result import History, Result, Status
 from .stopping import OuterRule, Progress, Stationarity
@@ -61,8 +62,7 @@ class Driver:
     def of(
         cls, f: Problem, x: Tensor, method: Method, stop: OuterRule | None, bounds: Bounds | None
     ) -> "Driver":
-        if not isinstance(x, Tensor) or x.dtype not in (torch.float32, torch.float64):
-            raise TypeError("the unknown must be a float32 or float64 tensor: use .float()")
+        require_floats(x)
         if isinstance(f, Objective):
             items = math.prod(f._batch(batch_shape(x, f.in_shape, "x")))
             require_memory(f, items, x.dtype, x.device, method)
@@ -155,8 +155,7 @@ class Driver:
 
     @property
     def _per_stage(self) -> int:
-        # Only a projector is so ill conditioned that one cheap step cannot follow the schedule.
-        return self.method._per_stage if self.point.has_projector else 1
+        return self.method._per_stage if self.point.stiff else 1
 
     def _stage(self, iteration: int) -> int | None:
         stage = iteration // self._per_stage

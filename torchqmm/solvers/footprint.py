@@ -4,10 +4,10 @@ import math
 
 import torch
 
-from ..kernels import memory
+from ..kernels.runtime import memory
 from ..objectives.terms import Objective
 from ..operators.gradient import Gradient
-from .method import Method
+from .methods.base import Method
 
 # In copies of the unknown and of each stored residual: measured peaks, rounded up.
 _IMAGES, _RESIDUALS = 16, 7

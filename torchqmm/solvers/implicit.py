@@ -13,8 +13,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..kernels.dispatch import full_precision
-from ..kernels.vectors import spread
+from ..kernels.algebra.vectors import spread
+from ..kernels.runtime.dispatch import full_precision
 from ..objectives.hessian import hessian_of
 from ..objectives.surrogate import Probe
 from ..objectives.terms import Objective

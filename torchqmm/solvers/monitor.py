@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from ..operators.base import Shape
+from ..operators.shapes import Shape
 from .result import History, Status
 
 _STATUSES = list(Status)

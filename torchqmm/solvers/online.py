@@ -5,8 +5,8 @@ from torch import Tensor
 
 from ..objectives.surrogate import Surrogate, UserPoint
 from ..objectives.terms import Objective
+from .methods.subspace import minimize_over
 from .stopping import require_count
-from .subspace import minimize_over
 
 _MOST_UNKNOWNS = 2**15
 

@@ -7,11 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..kernels.dispatch import full_precision
+from ..kernels.runtime.dispatch import full_precision
 from . import preconditioners
 from .bounds import Bounds
 from .driver import Driver, Problem, map_tensors
-from .qmm import QMM
+from .methods.qmm import QMM
 from .result import ConvergenceWarning, History, Status, worst
 from .stopping import EnergyNorm, InnerRule, OuterRule
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..kernels.dispatch import certainly
-from ..kernels.vectors import add_scaled, ratio
+from ..kernels.algebra.vectors import add_scaled, ratio
+from ..kernels.runtime.dispatch import certainly
 from ..objectives.surrogate import Probe
 
 InnerTest = Callable[[list[Tensor], Tensor, Callable[[], Tensor]], Tensor | None]

@@ -1,14 +1,16 @@
 """Approximate inverses of the curvature W. Each is built at a point and is positive definite."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
 
 import torch
 from torch import Tensor
 
-from ..kernels import cholesky, differences, fourier
-from ..kernels.vectors import dot, spread
+from ..kernels.algebra import cholesky
+from ..kernels.algebra.vectors import dot, spread
+from ..kernels.filters import differences, fourier
 from ..objectives.parts import SmoothnessPart
 from ..objectives.sum_point import SumPoint
 from ..objectives.surrogate import Point
@@ -37,8 +39,8 @@ Choice = Name | IncompleteCholesky
 
 # Chosen by iteration counts over full, sparse-view and limited-angle scans. The optimum is flat.
 _DEGREE, _LOWEST = 3, 0.15  # The polynomial is best on eigenvalues from _LOWEST to 2.
-_SPOKE_GAIN, _STIFFEST = 1.3, 16.0
-_RAMP_GAIN = 1.5
+_PEAK_GAIN, _STIFFEST = 1.3, 16.0
+_SPECTRUM_GAIN = 1.5
 _NODES = [
     1 + _LOWEST / 2 + (1 - _LOWEST / 2) * math.cos(math.pi * (k + 0.5) / _DEGREE)
     for k in range(_DEGREE)
@@ -51,7 +53,7 @@ class Scaling:
 
     B is a model of W that is cheap to apply: its terms on `Gradient` exactly, and the others by
     their diagonals. The Chebyshev polynomial p approximates the inverse of D⁻¹B. The Fourier
-    filter H damps the low frequencies, which a projector makes far stiffer than its diagonal says.
+    filter H damps the frequencies at which an operator's spectrum exceeds its diagonal.
     It holds only tensors and numbers, so that it can be saved.
     """
 
@@ -104,13 +106,13 @@ def build(choice: Choice, point: Point, dtype: torch.dtype) -> tuple[Tensor, Sca
 
 def _structured(point: SumPoint, dtype: torch.dtype) -> tuple[Tensor, Scaling]:
     x = point.x
-    rays, level, rest, fused = (x.new_zeros(1, *[1] * (x.ndim - 1)) for _ in range(4))
-    smoothness, stiffening = [], 0.0
+    shaped, level, rest, fused = (x.new_zeros(1, *[1] * (x.ndim - 1)) for _ in range(4))
+    smoothness, spectra, stiffening = [], [], 0.0
     for part in point.parts:
-        undersampling = part.flat.operator._undersampling
-        if undersampling is not None:
-            # Few views put the curvature on few spokes in frequency, each far above the mean.
-            rays, stiffening = rays + part.diagonal(), max(stiffening, undersampling, 1.0)
+        if (spectrum := part.flat.traits.spectrum) is not None and x.ndim > 2:
+            spectra.append((spectrum, diagonal := part.diagonal()))
+            shaped = shaped + diagonal
+            stiffening = max(stiffening, part.flat.traits.concentration, 1.0)
         elif isinstance(part, SmoothnessPart):
             fused = fused + part.diagonal()
             smoothness.append((part.q[:, 0].to(dtype), part.spacing))
@@ -118,28 +120,39 @@ def _structured(point: SumPoint, dtype: torch.dtype) -> tuple[Tensor, Scaling]:
             level = level + part.diagonal()
         else:
             rest = rest + part.diagonal()
-    stiffening = min(_SPOKE_GAIN * stiffening, _STIFFEST)
-    local = level + rest + stiffening * rays
+    stiffening = min(_PEAK_GAIN * stiffening, _STIFFEST)
+    local = level + rest + stiffening * shaped
     whole = _positive((local + fused).expand_as(x))
     scaling = Scaling((1 / whole).to(dtype))
     if smoothness:
         scaling.local, scaling.smoothness = local.to(dtype), smoothness
     if stiffening:
-        scaling.response = _response(rays, level, (rest + fused).expand_as(x), stiffening).to(dtype)
-    return _positive((rays + level + rest + fused).expand_as(x)), scaling
+        scaling.response = _response(spectra, level, (rest + fused).expand_as(x), stiffening).to(
+            dtype
+        )
+    return _positive((shaped + level + rest + fused).expand_as(x)), scaling
 
 
-def _response(rays: Tensor, level: Tensor, regularizer: Tensor, stiffening: float) -> Tensor:
+def _response(
+    spectra: list[tuple[Callable[[Tensor, Tensor], Tensor], Tensor]],
+    level: Tensor,
+    regularizer: Tensor,
+    stiffening: float,
+) -> Tensor:
     """The square root of B's symbol over W's, if both were convolutions."""
     rows, columns = fourier.padded_shape(regularizer)
-    down = torch.fft.fftfreq(rows, dtype=rays.dtype, device=rays.device)[:, None]
-    across = torch.fft.rfftfreq(columns, dtype=rays.dtype, device=rays.device)
-    ramp = 1 / (down.hypot(across) + 0.5 / max(rows, columns))
+    down = torch.fft.fftfreq(rows, dtype=level.dtype, device=level.device)[:, None]
+    across = torch.fft.rfftfreq(columns, dtype=level.dtype, device=level.device)
+    means = [spread(_mean(_positive(diagonal)), level) for _, diagonal in spectra]
+    total, symbol = sum(means[1:], means[0]), level.new_zeros(())
+    for (spectrum, _), mean in zip(spectra, means, strict=True):
+        values = spectrum(down, across).to(level)
+        symbol = symbol + mean / total * _SPECTRUM_GAIN * values / values.mean()
     laplacian = (math.pi * down).sin() ** 2 + (math.pi * across).sin() ** 2
     typical = _mean(_positive(regularizer, 0).log()).exp()
-    flat, rough = (spread(v / _mean(_positive(rays)), rays) for v in (_mean(level), typical))
+    flat, rough = (spread(v, level) / total for v in (_mean(level), typical))
     model = stiffening + flat + 2 * rough * laplacian
-    return (model / (model + _RAMP_GAIN * ramp / ramp.mean())).sqrt()
+    return (model / (model + symbol)).sqrt()
 
 
 def _positive(diagonal: Tensor, otherwise: float = 1) -> Tensor:

@@ -7,6 +7,8 @@ from enum import StrEnum
 import torch
 from torch import Tensor
 
+from ..naming import named
+
 
 class ConvergenceWarning(UserWarning):
     """A result may be less accurate than was asked for."""
@@ -30,7 +32,7 @@ class Status(StrEnum):
     @property
     def message(self) -> str:
         """What happened, and what to do about it."""
-        return _MESSAGES[self]
+        return _MESSAGES[self].format(max_iter=named("max_iter"))
 
 
 _MESSAGES = {
@@ -39,12 +41,12 @@ _MESSAGES = {
         "rounding errors ended progress before the stopping rule was met: "
         "use float64, or a looser tolerance"
     ),
-    Status.ITERATION_LIMIT: "the iteration limit came before convergence: raise max_iter",
+    Status.ITERATION_LIMIT: "the iteration limit came before convergence: raise {max_iter}",
     Status.INTERRUPTED: "a callback or a signal stopped the run before convergence",
     Status.RUNNING: "the run has not ended",
     Status.OBJECTIVE_ROSE: (
         "the objective rose, so the surrogate does not lie above it: "
-        "check operators with dot_test, and the curvature of a surrogate of your own"
+        "check operators with dot_test, and a surrogate of your own with check_surrogate"
     ),
     Status.NON_FINITE: (
         "a NaN or an infinity appeared, and the last finite iterate was kept: "

@@ -12,13 +12,14 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from ..kernels.dispatch import full_precision, outside_compiler
+from ..kernels.runtime.dispatch import full_precision, outside_compiler
 from ..objectives.terms import Objective
-from . import implicit, methods
+from . import implicit
 from .bounds import Bounds
 from .checkpoint import Checkpoints
 from .driver import Driver, Problem
-from .method import Method
+from .methods.base import Method
+from .methods.choice import choose_method
 from .result import ConvergenceWarning, Result, Status
 from .stopping import OuterRule, require_count
 
@@ -99,7 +100,7 @@ def solve(
         x0 = f._zeros()
     with full_precision(x0):
         with torch.no_grad():
-            driver = Driver.of(f, x0, methods._resolve(method, f, bounds is not None), stop, bounds)
+            driver = Driver.of(f, x0, choose_method(method, f, bounds is not None), stop, bounds)
             driver.takes_shortcut = from_scratch
             saver = (
                 None

@@ -1,9 +1,4 @@
-"""Rules that end the outer iteration (`stop=`) and the inner conjugate gradients (`inner=`).
-
-`GradientNorm`, `StepSize` and `ObjectiveDecrease` are (7.18), (7.16) and (7.17) of Robini, Yang
-and Zhu (2018). Their `max(1, ·)` makes them depend on the units of the data; `Stationarity`, the
-default, does not.
-"""
+"""When to end the outer iteration, and the inner conjugate gradients."""
 
 import math
 from abc import ABC, abstractmethod
@@ -15,20 +10,9 @@ from numbers import Integral
 import torch
 from torch import Tensor
 
-from ..kernels.vectors import ratio, spread
+from ..kernels.algebra.vectors import ratio, signs, spread
 from ..objectives.surrogate import Point
-from ..operators.base import signs
 from .pcg import InnerTest
-
-__all__ = [
-    "BackwardError",
-    "EnergyNorm",
-    "FixedCount",
-    "GradientNorm",
-    "ObjectiveDecrease",
-    "Stationarity",
-    "StepSize",
-]
 
 
 @dataclass

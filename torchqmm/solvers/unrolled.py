@@ -5,6 +5,7 @@ from torch import Tensor
 
 from ..objectives.terms import Objective, Term
 from .bounds import Bounds, as_tensors
+from .methods.subspace import best_weights
 
 
 def unrolled(f: Objective, x: Tensor, iterations: int, bounds: Bounds | None = None) -> Tensor:
@@ -29,11 +30,8 @@ def unrolled(f: Objective, x: Tensor, iterations: int, bounds: Bounds | None = N
             ).sum(0)
 
         curvature = torch.stack([torch.stack([inner(a, b) for a in basis], -1) for b in basis], -1)
-        sizes = curvature.diagonal(dim1=-2, dim2=-1)
-        ridge = torch.diag_embed(100 * torch.finfo(x.dtype).eps * sizes + (sizes == 0))
-        return -torch.linalg.solve(
-            curvature + ridge, torch.stack([dot(gradient, d[0]) for d in basis], -1)
-        )
+        slopes = torch.stack([dot(gradient, d[0]) for d in basis], -1)
+        return best_weights(curvature, slopes, x.dtype)
 
     def mix(basis: list[list[Tensor]], weights: Tensor) -> list[Tensor]:
         def scaled(k: int, part: Tensor) -> Tensor:

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
 
-from ..objectives.potentials import SmoothedIdentity, Welsch
+from ..naming import named
+from ..objectives.potentials.catalogue import SmoothedIdentity, Welsch
 from ..objectives.schedules import Schedule
 from ..objectives.terms import Objective, Term
 from ..operators.gradient import Gradient
@@ -94,7 +95,8 @@ def reconstruct_disc(prepared: Prepared, *, strength: float = 1.0, **options: An
     A, sinogram = prepared.operator, prepared.sinogram
     if not isinstance(A, Projector) or len(A.in_shape) != 2:
         raise ValueError(
-            "a disc is reconstructed from one slice of known geometry: choose one with --slices"
+            "a disc is reconstructed from one slice of known geometry: "
+            f"choose one with {named('slices')}"
         )
     disc, (a, b) = find_disc(A.geometry, sinogram)
     prepared.notes.append(

@@ -10,7 +10,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from ..operators.base import as_shape, per_axis
+from ..operators.shapes import as_shape, per_axis
 
 
 class Geometry:

@@ -1,4 +1,4 @@
-"""Test objects, and the noise of a scan."""
+"""Ellipses and ellipsoids, drawn on a grid; and photon noise."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -6,9 +6,7 @@ from collections.abc import Iterable, Sequence
 import torch
 from torch import Tensor
 
-from ..operators.base import as_shape
-
-__all__ = ["add_photon_noise", "random_ellipses", "shepp_logan"]
+from ..operators.shapes import as_shape
 
 # Shepp and Logan's head (1974) with Toft's contrasts, and its usual extension to ellipsoids:
 # value, semi-axes (x, y, z), centre (x, y, z), and the turn about z in degrees.

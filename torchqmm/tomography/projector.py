@@ -8,9 +8,12 @@ import numpy as np
 import scipy.sparse
 from torch import Tensor
 
-from ..kernels import projection
-from ..kernels.rays import LINE, LINEAR, STRIP, Rays
-from ..operators.base import KernelOperator, as_shape, per_axis
+from ..kernels.projection import engine as projection
+from ..kernels.projection.rays import LINE, LINEAR, STRIP, Rays
+from ..operators.kernel import KernelOperator
+from ..operators.shapes import as_shape, per_axis
+from ..operators.traits import Traits
+from .filtering import filter_and_backproject, is_circular
 from .geometry import Geometry
 
 Model = Literal["line", "linear", "strip"]
@@ -65,7 +68,6 @@ class Projector(KernelOperator):
         self.geometry, self.model = geometry, model
         self.storage, self.memory_budget = storage, memory_budget
         self.pixel_size = per_axis(pixel_size, len(shape), "pixel_size")
-        self._undersampling = math.pi * max(shape[-2:]) / geometry.n_views
         self._rays = Rays(
             self._views(),
             math.prod(geometry.detector_shape[:-1]),
@@ -80,9 +82,18 @@ class Projector(KernelOperator):
         """The matrix in float64, for row-major flattenings. For a stack, that of one slice."""
         return projection.matrix(self._rays)
 
+    def traits(self) -> Traits:
+        """Few views put the response on few spokes in frequency, each far above the mean."""
+        return Traits(
+            costly=True,
+            spectrum=_one_over_frequency,
+            concentration=math.pi * max(self.in_shape[-2:]) / self.geometry.n_views,
+            inverse=self._smooth_fbp if is_circular(self.geometry) else None,
+        )
+
     def _engine(self) -> projection.Projection:
         arguments = self._rays, _STORAGE[self.storage], self.memory_budget
-        return self._cached("engine", lambda: projection.Projection(*arguments))
+        return self._cached("engine", lambda: projection.shared(*arguments))
 
     def _multiply(self, x: Tensor, transposed: bool, squared: bool) -> Tensor:
         if len(self.in_shape) == len(self._rays.shape):
@@ -93,10 +104,9 @@ class Projector(KernelOperator):
             out if transposed else out.reshape(*x.shape[:2], *self.out_shape[::2]).transpose(1, 2)
         )
 
-    def _invert(self, y: Tensor) -> Tensor | None:
-        from .fbp import fbp, is_circular  # That module needs this one.
-
-        return fbp(self, y, "hann") if is_circular(self.geometry) else None
+    def _smooth_fbp(self, y: Tensor) -> Tensor:
+        grid = self.geometry, self._rays, self.in_shape
+        return filter_and_backproject(*grid, y, (len(y),), "hann")
 
     def _views(self) -> np.ndarray:
         """The geometry in array indices: the source, the first bin and the detector's steps."""
@@ -116,3 +126,8 @@ class Projector(KernelOperator):
                 )
             views[:, 0] += (shape - 1) / 2
         return np.ascontiguousarray(views)
+
+
+def _one_over_frequency(down: Tensor, across: Tensor) -> Tensor:
+    """It levels off at the image's size."""
+    return 1 / (down.hypot(across) + 0.5 / max(len(down), 2 * len(across) - 2))

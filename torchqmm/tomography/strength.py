@@ -7,7 +7,7 @@ from typing import Any, Literal, get_args
 import torch
 from torch import Tensor
 
-from ..objectives import potentials
+from ..objectives.potentials.catalogue import Huber, SmoothedIdentity, SmoothedPower
 from ..objectives.schedules import Geometric
 from ..objectives.terms import Objective, Term
 from ..operators.base import LinearOperator
@@ -61,13 +61,13 @@ class Strength:
         fit = Term(operator, sinogram, weight=weighted)
         if preset == "robust":
             limit = 2 * self.noise  # Below it, this is the same least squares.
-            fit = Term(operator, sinogram, potentials.Huber(limit), 2 * limit**2 * weighted)
+            fit = Term(operator, sinogram, Huber(limit), 2 * limit**2 * weighted)
         sizes = getattr(operator, "pixel_size", (1.0,))
         gradient = Gradient(operator.in_shape, [size / sizes[-1] for size in sizes])
         if preset == "sharp":  # Its slope is total variation's at three times that contrast.
-            root = potentials.SmoothedPower(Geometric(100 * scale, scale, 15))
+            root = SmoothedPower(Geometric(100 * scale, scale, 15))
             return fit + Term(gradient, None, root, 2 * weight * math.sqrt(3 * contrast))
-        return fit + Term(gradient, None, potentials.SmoothedIdentity(scale), weight)
+        return fit + Term(gradient, None, SmoothedIdentity(scale), weight)
 
 
 def choose_strength(

@@ -1,0 +1,7 @@
+"""One line for each warning or error."""
+
+import sys
+
+
+def tell(kind: str, message: object) -> None:
+    print(f"torchqmm: {kind}: {' '.join(str(message).split())}", file=sys.stderr)

@@ -1,0 +1,76 @@
+"""Plan: every decision about a scan, as plain data that a resumed run reads back."""
+
+import dataclasses
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple, Self
+
+from ..atomic import replacing
+from ..tomography.strength import Strength
+
+_FORMAT = 1
+OVERLAP = 3  # Slices solved and dropped at each side of a slab, since the regularizer joins them.
+
+
+class Slab(NamedTuple):
+    """One block of a scan.
+
+    Attributes:
+        rows: The detector rows that it is solved from.
+        solved: The slices of the volume that this gives.
+        kept: Those of them that are its own.
+    """
+
+    rows: range
+    solved: range
+    kept: range
+
+    def crop(self) -> slice:
+        return slice(self.kept.start - self.solved.start, self.kept.stop - self.solved.start)
+
+
+@dataclass
+class Plan:
+    """What every block works from.
+
+    Attributes:
+        identity: Of the settings and of the sample.
+        rows: The first detector row, and the one after the last.
+        thickness: Of a slab; `None` if the scan is one block.
+        findings: What each step estimated.
+        strength: `None` if none had to be chosen.
+    """
+
+    identity: str
+    rows: tuple[int, int]
+    thickness: int | None
+    findings: dict[str, Any]
+    strength: Strength | None = None
+
+    def slabs(self) -> list[Slab]:
+        rows = range(*self.rows)
+        slices, thickness = range(len(rows)), self.thickness or len(rows)
+        found = []
+        for first in slices[::thickness]:
+            wide = slice(max(0, first - OVERLAP), first + thickness + OVERLAP)
+            found.append(Slab(rows[wide], slices[wide], slices[first : first + thickness]))
+        return found
+
+    def save(self, path: Path) -> None:
+        with replacing(path) as temporary:
+            content = {"format_version": _FORMAT, **dataclasses.asdict(self)}
+            temporary.write_text(json.dumps(content), encoding="utf-8")
+
+    @classmethod
+    def load(cls, path: Path) -> Self:
+        try:
+            content = json.loads(path.read_text(encoding="utf-8"))
+            if (version := content.pop("format_version")) == _FORMAT:
+                strength = content.pop("strength")
+                return cls(**content, strength=strength and Strength(**strength))
+        except (ValueError, KeyError, TypeError, AttributeError) as error:
+            raise ValueError(f"{path} is damaged ({error}): delete it") from None
+        raise ValueError(
+            f"{path} has format {version}, and this torchqmm reads {_FORMAT}: upgrade it"
+        )

@@ -1,0 +1,93 @@
+"""The pictures that a run leaves. They need no display."""
+
+import math
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+from PIL import Image
+from torch import Tensor
+
+from ...atomic import replacing
+from ...solvers.result import Result
+
+
+def save(figure: Figure, path: str | Path) -> None:
+    with replacing(path) as temporary:
+        figure.savefig(temporary, dpi=120)
+
+
+def save_mask(mask: Tensor, path: str | Path) -> None:
+    with replacing(path) as temporary:
+        Image.fromarray(mask.cpu().numpy().astype(np.uint8) * 255).save(temporary)
+
+
+def save_preview(images: Mapping[str, Tensor], path: str | Path) -> None:
+    """Titled images side by side, in the grey levels of the last.
+
+    A volume is shown by its three middle slices, and a thin stack by its middle slice.
+    """
+    cuts = {title: _cuts(image.detach().cpu().numpy()) for title, image in images.items()}
+    last = list(cuts.values())[-1]
+    low, high = np.percentile(np.concatenate([cut.ravel() for cut in last.values()]), [0.5, 99.8])
+    size = (4.4 * len(cuts) + 0.9, 4.6 * len(last))
+    figure = Figure(size if len(last) == 1 else (14, 4.6 * len(cuts)), layout="constrained")
+    axes = figure.subplots(*((1, len(cuts)) if len(last) == 1 else (len(cuts), 3)), squeeze=False)
+    panels = [(title + name, cut) for title, some in cuts.items() for name, cut in some.items()]
+    for axis, (title, cut) in zip(axes.flat, panels, strict=True):
+        shown = axis.imshow(cut, cmap="gray", vmin=low, vmax=high)
+        axis.set(title=title, xticks=[], yticks=[])
+    figure.colorbar(shown, ax=axes, shrink=0.8, aspect=30)
+    save(figure, path)
+
+
+def _cuts(image: np.ndarray) -> dict[str, np.ndarray]:
+    if image.ndim == 2:
+        return {"": image}
+    names = ["slice", "row", "column"][: 3 if len(image) >= 8 else 1]
+    return {
+        f", {name} {image.shape[axis] // 2}": image.take(image.shape[axis] // 2, axis)
+        for axis, name in enumerate(names)
+    }
+
+
+def save_pictures(pictures: Mapping[str, Tensor], path: str | Path) -> None:
+    """Titled pictures side by side, each `(rows, columns)` or `(rows, columns, 3)`, from 0 to 1."""
+    rows, columns = next(iter(pictures.values())).shape[:2]
+    height = 6 * min(max(rows / columns, 0.3), 1.6) + 0.4
+    figure = Figure((6 * len(pictures), height), layout="constrained")
+    axes = figure.subplots(1, len(pictures), squeeze=False)[0]
+    for axis, (title, picture) in zip(axes, pictures.items(), strict=True):
+        axis.imshow(picture.cpu().clamp(0, 1).numpy(), cmap="gray", vmin=0, vmax=1)
+        axis.set(title=title, xticks=[], yticks=[])
+    save(figure, path)
+
+
+def save_transform_rows(matrix: Tensor, path: str | Path) -> None:
+    """Each row of a patch transform as a patch, mid-grey being zero."""
+    side = math.isqrt(len(matrix))
+    patches = (matrix / matrix.abs().amax(1, keepdim=True) / 2 + 0.5).view((side,) * 4)
+    framed = torch.nn.functional.pad(patches, (0, 1, 0, 1), value=1).transpose(1, 2)
+    save_pictures({"rows of S · DCT": framed.reshape(side * (side + 1), -1)[:-1, :-1]}, path)
+
+
+def save_convergence(result: Result, diagnosis: str, path: str | Path) -> None:
+    """The objective's distance from its lowest value, the gradient, the steps and a diagnosis."""
+    history = result.history
+    objective = history.objective.reshape(len(history), -1).sum(1).numpy()
+    gradient = history.gradient_norm.reshape(len(history), -1).norm(dim=1).numpy()
+    figure = Figure((12, 3.9), layout="constrained")
+    figure.suptitle(f"{result.status}; {diagnosis}", fontsize=11)
+    curves = {
+        "objective − lowest objective": objective - objective.min(),
+        "gradient norm": gradient,
+        "step length": history.step_norm.reshape(len(history), -1).norm(dim=1).numpy(),
+    }
+    for axis, (title, values) in zip(figure.subplots(1, 3), curves.items(), strict=True):
+        shown = np.flatnonzero((values > 0) & np.isfinite(values))
+        axis.plot(shown, values[shown], marker="." if len(shown) < 30 else "")
+        axis.set(title=title, xlabel="iteration", yscale="log" if len(shown) else "linear")
+        axis.grid(alpha=0.3)
+    save(figure, path)

@@ -1,0 +1,1 @@
+"""Scanners' files: one format a file, listed in `formats`."""

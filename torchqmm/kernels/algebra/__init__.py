@@ -1,0 +1,1 @@
+"""Dense vectors and sparse matrices."""

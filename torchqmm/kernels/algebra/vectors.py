@@ -1,0 +1,133 @@
+"""Arithmetic on `(batch, ...)` tensors of mixed precision. Scalars are float64 `(batch,)`."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..runtime.dispatch import array, compiled_for
+from ..runtime.jit import jit
+from ..runtime.threads import run_range
+
+# Sums are formed chunk by chunk, so they do not depend on the batch or the number of threads.
+_CHUNK = 4096
+
+
+def spread(scalars: Tensor, like: Tensor) -> Tensor:
+    """One number for each item, shaped to broadcast against `like`."""
+    return scalars.reshape(scalars.shape + (1,) * (like.ndim - scalars.ndim))
+
+
+def ratio(top: Tensor, bottom: Tensor) -> Tensor:
+    """`top / bottom` where `bottom` is positive, and zero elsewhere."""
+    return torch.where(bottom > 0, top / bottom, 0)
+
+
+def signs(shape: tuple[int, ...], like: Tensor, count: int) -> Iterator[Tensor]:
+    """Repeatable random tensors of ±1, drawn without touching torch's global generator."""
+    generator = torch.Generator().manual_seed(0)
+    for _ in range(count):
+        yield torch.randint(2, shape, generator=generator, device="cpu").to(like) * 2 - 1
+
+
+def largest(values: Tensor, count: int, dim: int) -> Tensor:
+    """Zero but for the `count` entries along `dim` that are largest in size."""
+    where = values.abs().topk(count, dim, sorted=False).indices
+    return torch.zeros_like(values).scatter_(dim, where, values.gather(dim, where))
+
+
+def dot(a: Tensor, b: Tensor) -> Tensor:
+    """⟨a, b⟩ for each item."""
+    return dots(a[:, None], b)[:, 0]
+
+
+def weighted_dot(weights: Tensor, a: Tensor, b: Tensor) -> Tensor:
+    """⟨a, weights · b⟩ for each item, in one pass if the three have one shape."""
+    if not (compiled_for(weights, a, b) and weights.shape == a.shape and weights.is_contiguous()):
+        return dot(weights * a, b)
+    sums = np.empty((len(a), -(-a[0].numel() // _CHUNK)))
+    run_range(
+        _weighted_dot, sums.size, a.numel(), *(array(t.flatten(1)) for t in (weights, a, b)), sums
+    )
+    return torch.from_numpy(sums.sum(1))
+
+
+def add_scaled(base: Tensor, factor: Tensor, vector: Tensor) -> Tensor:
+    """`base + factor * vector`, in the precision of `base`."""
+    return combine(base, factor[:, None], vector[:, None])
+
+
+def dots(rows: Tensor, vector: Tensor) -> Tensor:
+    """⟨rows[:, k], vector⟩ for each k."""
+    rows, vector = rows.flatten(2), vector.flatten(1)
+    if not compiled_for(rows, vector):
+        return dots_twin(rows, vector)
+    chunks = -(-vector.shape[1] // _CHUNK)
+    sums = np.empty((*rows.shape[:2], chunks))
+    run_range(_dots, len(rows) * chunks, rows.numel(), array(rows), array(vector), sums)
+    return torch.from_numpy(sums.sum(2))
+
+
+def dots_twin(rows: Tensor, vector: Tensor) -> Tensor:
+    return torch.stack([(row * vector).sum(1, dtype=torch.float64) for row in rows.unbind(1)], 1)
+
+
+def combine(base: Tensor, factors: Tensor, rows: Tensor) -> Tensor:
+    """`base + Σ factors[:, k] * rows[:, k]`, in the precision of `base`."""
+    if not compiled_for(base, rows):
+        return combine_twin(base, factors, rows)
+    out = torch.empty_like(base, memory_format=torch.contiguous_format)
+    flat = out.numpy().reshape(len(out), -1)
+    arguments = array(base.flatten(1)), array(factors.to(base.dtype)), array(rows.flatten(2)), flat
+    run_range(_combine, len(out) * -(-flat.shape[1] // _CHUNK), rows.numel(), *arguments)
+    return out
+
+
+def combine_twin(base: Tensor, factors: Tensor, rows: Tensor) -> Tensor:
+    out = base.clone()
+    for factor, row in zip(factors.to(base.dtype).unbind(1), rows.unbind(1), strict=True):
+        out.addcmul_(spread(factor, row), row)
+    return out
+
+
+@jit
+def _dots(start: int, stop: int, rows: np.ndarray, vector: np.ndarray, sums: np.ndarray) -> None:
+    for task in range(start, stop):
+        item, chunk = divmod(task, sums.shape[2])
+        piece = vector[item, chunk * _CHUNK : (chunk + 1) * _CHUNK]
+        for k in range(rows.shape[1]):
+            row, total = rows[item, k, chunk * _CHUNK :], 0.0
+            for i in range(len(piece)):
+                total += np.float64(row[i]) * piece[i]
+            sums[item, k, chunk] = total
+
+
+@jit
+def _weighted_dot(
+    start: int, stop: int, weights: np.ndarray, a: np.ndarray, b: np.ndarray, sums: np.ndarray
+) -> None:
+    for task in range(start, stop):
+        item, chunk = divmod(task, sums.shape[1])
+        piece, total = weights[item, chunk * _CHUNK : (chunk + 1) * _CHUNK], 0.0
+        left, right = a[item, chunk * _CHUNK :], b[item, chunk * _CHUNK :]
+        for i in range(len(piece)):
+            total += np.float64(piece[i] * left[i]) * right[i]
+        sums[item, chunk] = total
+
+
+@jit
+def _combine(
+    start: int, stop: int, base: np.ndarray, factors: np.ndarray, rows: np.ndarray, out: np.ndarray
+) -> None:
+    for task in range(start, stop):
+        item, chunk = divmod(task, -(-out.shape[1] // _CHUNK))
+        piece = out[item, chunk * _CHUNK : (chunk + 1) * _CHUNK]
+        first, row = base[item, chunk * _CHUNK :], rows[item, 0, chunk * _CHUNK :]
+        factor = factors[item, 0]
+        for i in range(len(piece)):
+            piece[i] = first[i] + factor * row[i]
+        for k in range(1, rows.shape[1]):
+            factor, row = factors[item, k], rows[item, k, chunk * _CHUNK :]
+            for i in range(len(piece)):
+                piece[i] += factor * row[i]

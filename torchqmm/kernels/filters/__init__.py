@@ -1,0 +1,1 @@
+"""Local and Fourier filters on images and volumes."""

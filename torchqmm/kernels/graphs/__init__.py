@@ -1,0 +1,1 @@
+"""Shortest paths, and passes over pairs of points."""

@@ -1,0 +1,1 @@
+"""How kernels are compiled, chosen and run: on threads, on a device, across ranks."""

@@ -1,0 +1,28 @@
+"""Name an option in a message: as an argument in Python, and as a flag in the command."""
+
+import json
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_flags: ContextVar[Mapping[str, str] | None] = ContextVar("flags", default=None)
+
+
+def named(argument: str, value: object = None) -> str:
+    """`axis`, `kind="counts"` and `overwrite=True`; or --axis, --kind counts and --overwrite."""
+    if (flag := (_flags.get() or {}).get(argument)) is None:
+        shown = json.dumps(value) if isinstance(value, str) else value
+        return f"`{argument}`" if value is None else f"`{argument}={shown}`"
+    if value is None or value is True:
+        return flag
+    return f"{flag}{'=' if flag.startswith('--set ') else ' '}{value}"
+
+
+@contextmanager
+def as_flags(flags: Mapping[str, str]) -> Iterator[None]:
+    """Within this block, arguments go by the flags that set them."""
+    token = _flags.set(flags)
+    try:
+        yield
+    finally:
+        _flags.reset(token)

@@ -1,0 +1,1 @@
+"""Potentials: what each is, and the ones that come with the package."""

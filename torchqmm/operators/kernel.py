@@ -1,0 +1,98 @@
+"""Operators that run on our kernels."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..kernels.runtime.dispatch import full_precision, outside_compiler
+from .base import LinearOperator
+from .shapes import batch_shape
+
+
+class KernelOperator(LinearOperator):
+    """An operator whose products autograd cannot follow: each is the other's backward.
+
+    It computes in the precision and on the device of its input. What it derives for them goes
+    into `_cache`, which is dropped whenever the module is moved, cast, loaded or copied.
+    """
+
+    _is_kernel = True
+
+    def __init__(self, in_shape: Sequence[int], out_shape: Sequence[int]) -> None:
+        super().__init__(in_shape, out_shape)
+        self._cache: dict[Any, Any] = {}
+        # Follows `.double()` and `.to(device)`, to tell a solver where to put the unknown.
+        self.register_buffer("_anchor", torch.empty(0), persistent=False)
+
+    def _multiply(self, x: Tensor, transposed: bool, squared: bool) -> Tensor:
+        """A x or Aᵀ x, for exactly one batch dimension; with each entry of A squared if asked."""
+        raise NotImplementedError
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self._product(x, False)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self._product(y, True)
+
+    def _squared(self, x: Tensor, transposed: bool) -> Tensor | None:
+        return self._batched(x, transposed, squared=True)
+
+    @outside_compiler
+    def _product(self, x: Tensor, transposed: bool) -> Tensor:
+        return _Product.apply(x, self, transposed)
+
+    def _batched(self, x: Tensor, transposed: bool, squared: bool = False) -> Tensor:
+        source, target = (self.in_shape, self.out_shape)[:: -1 if transposed else 1]
+        name = type(self).__name__ + (".adjoint" if transposed else "")
+        batch = batch_shape(x, source, f"the input of {name}")
+        if not x.is_floating_point():
+            raise TypeError(
+                f"{name} takes real floating-point tensors, not {x.dtype}: use .float()"
+            )
+        if x.numel() == 0:
+            return x.new_zeros(*batch, *target)
+        flat = x.reshape(-1, *source).to(torch.promote_types(x.dtype, torch.float32))
+        with full_precision(x):
+            out = self._multiply(flat.contiguous(), transposed, squared)
+        # Detached, because autograd forbids changing a custom function's view in place.
+        return out.reshape(*batch, *target).to(x.dtype).contiguous().detach()
+
+    def _cached(self, key: Any, make: Callable[[], Any]) -> Any:
+        if key not in self._cache:
+            self._cache[key] = make()
+        return self._cache[key]
+
+    def _apply(self, *args: Any, **kwargs: Any) -> Any:
+        self._cache = {}
+        return super()._apply(*args, **kwargs)
+
+    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        self._cache = {}
+        super()._load_from_state_dict(*args, **kwargs)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_cache": {}}
+
+
+class _Product(torch.autograd.Function):
+    @staticmethod
+    def forward(x: Tensor, operator: KernelOperator, transposed: bool) -> Tensor:
+        return operator._batched(x, transposed)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
+        _, ctx.operator, ctx.transposed = inputs
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> Any:
+        return _Product.apply(gradients[0], ctx.operator, not ctx.transposed), None, None
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor) -> Any:
+        return _Product.apply(tangents[0], ctx.operator, ctx.transposed)
+
+    @staticmethod
+    def vmap(_: Any, dims: Any, x: Tensor, operator: KernelOperator, transposed: bool) -> Any:
+        return _Product.apply(x.movedim(dims[0], 0), operator, transposed), 0

@@ -1,0 +1,48 @@
+"""Shapes, and lengths along their axes."""
+
+from collections.abc import Sequence
+from numbers import Integral
+
+import torch
+from torch import Tensor
+
+Shape = tuple[int, ...]
+
+
+def as_shape(shape: Sequence[int] | int) -> Shape:
+    sizes = tuple(shape) if isinstance(shape, Sequence) else (shape,)
+    if not sizes or not all(isinstance(size, Integral) and size > 0 for size in sizes):
+        raise ValueError(
+            f"a shape is a tuple of positive integers, such as (256, 256), not {shape}"
+        )
+    return tuple(int(size) for size in sizes)
+
+
+def batch_shape(x: Tensor, shape: Shape, what: str) -> Shape:
+    """The dimensions of `x` before `shape`, which it must end with."""
+    if not isinstance(x, Tensor):
+        raise TypeError(f"{what} must be a tensor, not {type(x).__name__}: use torch.as_tensor")
+    tail = tuple(x.shape[-len(shape) :])
+    if tail != tuple(shape):
+        hint = "any leading dimensions are a batch"
+        if sorted(tail) == sorted(shape):
+            hint = "its axes are in another order: a sinogram is (views, bins), not (bins, views)"
+        raise ValueError(f"{what} has shape {tuple(x.shape)} but must end in {shape}; {hint}")
+    return tuple(x.shape[: -len(shape)])
+
+
+def per_axis(value: float | Sequence[float], axes: int, name: str) -> tuple[float, ...]:
+    """One positive length for each axis."""
+    lengths = torch.as_tensor(value, dtype=torch.float64, device="cpu").flatten()
+    if len(lengths) not in (1, axes) or not (lengths.isfinite() & (lengths > 0)).all():
+        several = f", or {axes} of them" if axes > 1 else ""
+        raise ValueError(f"{name} must be a positive number{several}, not {value}")
+    return tuple(lengths.expand(axes).tolist())
+
+
+def counts_per_axis(value: int | Sequence[int], axes: int, name: str) -> Shape:
+    """One positive integer for each axis."""
+    counts = per_axis(value, axes, name)
+    if not all(count.is_integer() for count in counts):
+        raise ValueError(f"{name} must be whole numbers of pixels, not {value}")
+    return tuple(map(int, counts))

@@ -1,0 +1,1 @@
+"""Ways to lower the objective from one point. All are monotone."""

@@ -1,0 +1,56 @@
+"""What every method is. It holds only settings; what it remembers lives in the driver's state."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar, get_args
+
+import torch
+from torch import Tensor
+
+from ...objectives.surrogate import Point
+from .. import preconditioners
+from ..bounds import Box
+from ..stopping import require_count
+from . import line
+
+State = dict[str, Any]
+
+
+@dataclass
+class Situation:
+    """What the driver hands a method. Items that have stopped have a zero gradient."""
+
+    point: Point
+    gradient: Tensor  # Zero too where a bound blocks descent.
+    diagonal: Tensor
+    precondition: Callable[[Tensor], Tensor]
+    dtype: torch.dtype  # The narrowest that directions may have.
+    box: Box | None
+    free: Tensor | None
+
+    def search(self, direction: Tensor) -> line.Step:
+        if self.box is not None:
+            direction = line.feasible(self.point, direction, self.gradient, self.diagonal, self.box)
+        return line.search(self.point, direction, self.box)
+
+
+class Method(ABC):
+    memory: int
+    preconditioner: preconditioners.Choice
+    # How many iterations a continuation step gets if stiff, and each preconditioner serves.
+    _per_stage: ClassVar[int] = 1
+    _per_preconditioner: ClassVar[int] = 1
+
+    def __post_init__(self) -> None:
+        require_count(self.memory, "memory", 0)
+        choice, names = self.preconditioner, get_args(preconditioners.Name)
+        if choice not in names and not isinstance(choice, preconditioners.IncompleteCholesky):
+            raise ValueError(
+                f"preconditioner must be one of {names} or a tq.methods.IncompleteCholesky, "
+                f"not {choice!r}"
+            )
+
+    @abstractmethod
+    def _step(self, now: Situation, state: State) -> tuple[Point, Tensor | int]:
+        """The next point, and how many directions it took."""

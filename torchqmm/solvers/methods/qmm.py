@@ -1,0 +1,49 @@
+"""The papers' method."""
+
+from dataclasses import dataclass, field
+
+from torch import Tensor
+
+from ...objectives.surrogate import Point
+from .. import preconditioners
+from ..pcg import pcg, restricted
+from ..stopping import EnergyNorm, InnerRule, require_count
+from .base import Method, Situation, State
+from .subspace import subspace_step
+
+
+@dataclass(frozen=True)
+class QMM(Method):
+    """Algorithm 2 of Robini et al. (2024): lower the surrogate by truncated conjugate gradients.
+
+    Attributes:
+        inner: When to stop the conjugate gradients.
+        memory: If positive, then minimize the surrogate over that step and this many earlier ones.
+        preconditioner: `"jacobi"`, `"auto"`, `"none"` or an `IncompleteCholesky`.
+        max_inner: A limit on the conjugate-gradient iterations, whatever the rule says.
+    """
+
+    inner: InnerRule = field(default_factory=EnergyNorm)
+    memory: int = 0
+    preconditioner: preconditioners.Choice = "jacobi"
+    max_inner: int = 1000
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_count(self.max_inner, "max_inner", 1)
+        if not isinstance(self.inner, InnerRule):
+            raise TypeError("inner must be an EnergyNorm, a BackwardError or a FixedCount")
+
+    def _step(self, now: Situation, state: State) -> tuple[Point, Tensor | int]:
+        point = now.point
+
+        probe = restricted(point.probe, now.free)
+        test = self.inner._test(point)
+        step, count, *_ = pcg(
+            probe, -now.gradient, now.precondition, point.dot, test, self.max_inner
+        )
+        if self.memory:
+            return subspace_step(now, step, state, self.memory), count + 1
+        if now.box is not None:
+            return now.search(step).point, count + 1
+        return point.at(point.x + step), count

@@ -1,0 +1,65 @@
+"""Minimize the surrogate over a few directions."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ...kernels.algebra.vectors import combine
+from ...objectives.surrogate import Images, Point
+from .. import preconditioners
+from .base import Method, Situation, State
+
+
+@dataclass(frozen=True)
+class Subspace(Method):
+    """The MM subspace method (Chouzenoux and Pesquet): minimize the surrogate over the gradient
+    and the last `memory` steps. No memory is gradient descent; a memory of one is 3MG.
+
+    The images of earlier steps are kept, so an iteration applies each operator and its adjoint
+    once. With bounds it applies the operator once more, to the projected step.
+    """
+
+    memory: int = 1
+    preconditioner: preconditioners.Choice = "auto"
+    _per_stage = 4
+    _per_preconditioner = 8
+
+    def _step(self, now: Situation, state: State) -> tuple[Point, Tensor | int]:
+        direction = now.precondition(-now.gradient.to(now.dtype))
+        return subspace_step(now, direction, state, self.memory), 1 if now.box is None else 2
+
+
+def subspace_step(now: Situation, direction: Tensor, state: State, memory: int) -> Point:
+    """Minimize the surrogate over `direction` and the steps remembered in `state`."""
+    point, earlier = now.point, state.get("steps", [])
+    step = minimize_over(point, now.gradient, [point.lift(direction), *earlier])
+    if now.free is None:
+        moved = point.moved(point.x + step[0], step, torch.ones_like(point.value))
+    else:  # An earlier step may lead straight back into a bound that now blocks.
+        moved, step, *_ = now.search(step[0] * now.free.to(step[0].dtype))
+    state["steps"] = [step, *earlier][:memory]
+    return moved
+
+
+def minimize_over(point: Point, gradient: Tensor, basis: list[Images]) -> Images:
+    """The best step in the span of `basis`, whose directions may be dependent or zero."""
+    curvature = torch.stack([point.inner(basis, images) for images in basis], 1)
+    slopes = torch.stack([point.dot(gradient, images[0]) for images in basis], 1)
+    weights = best_weights(curvature, slopes, basis[0][0].dtype)
+    return [
+        combine(torch.zeros_like(alike[0]), weights, torch.stack(alike, 1))
+        for alike in zip(*basis, strict=True)
+    ]
+
+
+def best_weights(curvature: Tensor, slopes: Tensor, dtype: torch.dtype) -> Tensor:
+    """The minimum of a small quadratic, from directions of that precision. It is differentiable."""
+    sizes = curvature.diagonal(dim1=-2, dim2=-1)
+    unit = (sizes > 0) / sizes.where(sizes > 0, 1).sqrt()
+    # A ridge only raises the quadratic, so it stays above f.
+    ridge = torch.diag_embed(torch.full_like(unit, 100 * torch.finfo(dtype).eps))
+    scaled = curvature * unit[..., None] * unit[..., None, :] + ridge
+    return -(
+        unit * torch.linalg.solve_ex(scaled, (unit * slopes)[..., None])[0][..., 0]
+    ).nan_to_num(0)

@@ -1,0 +1,1 @@
+"""Steps that find how a scan was taken, one a file."""

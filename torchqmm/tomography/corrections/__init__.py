@@ -1,0 +1,1 @@
+"""Steps that change a scan's values, one a file."""

@@ -1,0 +1,145 @@
+"""Rings: the image of detector pixels that read too high or too low in every view."""
+
+from dataclasses import dataclass
+
+import scipy.ndimage
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool1d
+
+from ...objectives.potentials.catalogue import GemanMcClure
+from ...objectives.terms import Term
+from ...operators.function import FunctionOperator
+from ...operators.gradient import Gradient
+from ...operators.identity import Identity
+from ...solvers.solve import solve
+from ..fbp import fbp
+from ..geometry import ConeBeam, FanBeam
+from ..projector import Projector
+from ..step import Block, Step
+
+_SECTORS = 8
+_SMALL, _FLATTER = 160, 0.95
+
+
+@dataclass(frozen=True)
+class Rings(Step):
+    """Offsets belong to detector pixels, so each block finds its own."""
+
+    rings: bool = True
+
+    def apply(self, block: Block, found: None) -> None:
+        if not (self.rings and (stripes := find_stripes(block.sinogram)).any()):
+            return
+        projector, corrected = block.projector, block.sinogram - stripes
+        before, after = _ring_levels(projector, corrected, stripes)
+        if not after < 0.9 * before:  # They were more likely the object's own.
+            return
+        block.sinogram, block.rings = corrected, (before, after)
+        block.notes.append(f"removed stripes; the ring level fell from {before:.2%} to {after:.2%}")
+        planar = not isinstance(block.geometry, ConeBeam)
+        if planar and (bands := find_bands(projector, corrected)).any():
+            block.sinogram = corrected - bands
+            block.notes.append("removed broad rings too")
+
+
+def _ring_levels(projector: Projector, sinogram: Tensor, stripes: Tensor) -> tuple[float, float]:
+    row, bins = sinogram.shape[1] // 2, sinogram.shape[2]
+    geometry = projector.geometry
+    if isinstance(geometry, ConeBeam):
+        geometry = FanBeam.from_vectors(geometry._parts()[:, :3, :2].flatten(1), bins)
+    middle = Projector(geometry, projector.in_shape[-2:], projector.pixel_size[-2:])
+    before, after = fbp(middle, torch.stack([sinogram[:, row] + stripes[row], sinogram[:, row]]))
+    return ring_level(before), ring_level(after)
+
+
+def find_stripes(sinogram: Tensor) -> Tensor:
+    """Each detector pixel's offset, to subtract from every view; zero where none stands out.
+
+    The scan is cut into sectors of consecutive views. An offset counts as far as the sectors agree
+    on it, which the object's own detail makes them do only if it is a thin ring about the axis.
+    """
+    sectors = torch.stack(
+        [views.mean(0) for views in sinogram.tensor_split(min(_SECTORS, len(sinogram)))]
+    )
+    width = 2 * max(4, sinogram.shape[-1] // 80) + 1
+    # A median filter keeps edges, but misses offsets on a slope; so take the slope out first.
+    slope = _median(sectors.diff(prepend=sectors[..., :1]), width)
+    level = sectors - slope.cumsum(-1)
+    found = level - _median(level, width)
+    # A median is as rough as a third of the offsets. Smooth it, but no further than that explains.
+    limit = 1.5 * found.abs().mean()
+    rough = level - found
+    rough = rough - torch.from_numpy(scipy.ndimage.gaussian_filter1d(rough.cpu().numpy(), 1.5)).to(
+        rough
+    )
+    found = found + torch.where(rough.abs() < limit, rough, 0)
+    stripes = found.quantile(0.5, 0)
+    doubt = ((found - stripes).abs().quantile(0.5, 0) * 1.48) ** 2 * (1.6 / len(found))
+    doubt = torch.maximum(doubt, _median(doubt, width))
+    usual = (stripes.abs().median() * 1.48) ** 2
+    evidence = torch.maximum(usual, stripes**2 / 8)
+    return stripes * (1 - doubt / evidence).nan_to_num(0).clamp(min=0) * (evidence > 2 * doubt)
+
+
+def find_bands(projector: Projector, sinogram: Tensor) -> Tensor:
+    """Offsets too broad for `find_stripes`, for `(views, rows, bins)` of a 2D geometry.
+
+    They are the waves across the detector, 6 to 40 of them, whose rings leave a small FBP image
+    flattest. Real edges are outliers to that fit, even if they are circles about the axis. A row
+    that the fit does not flatten by a clear margin gets zero.
+    """
+    geometry, (views, _, bins) = projector.geometry, sinogram.shape
+    factor, stride = max(1, bins // _SMALL), max(1, views // _SMALL)
+    count, vectors = bins // factor, geometry.vectors[::stride].clone()
+    vectors[:, 2:4] -= vectors[:, 4:] * (bins - count * factor) / 2
+    vectors[:, 4:] *= factor
+    small = type(geometry).from_vectors(vectors, count)
+    pixel = projector.pixel_size[-1] * min(projector.in_shape[-2:]) / count
+    side = round(0.7 * count)  # Well inside the field of view.
+    grid, gradient = Projector(small, (side, side), pixel), Gradient((side, side))
+
+    def slopes(data: Tensor) -> Tensor:
+        return gradient(fbp(grid, avg_pool1d(data, factor), "hann")).flatten(1)
+
+    cycles = torch.arange(12, min(80, count // 2))[:, None] / 2
+    across = (torch.arange(bins) + 0.5) / bins
+    taper = ((torch.minimum(across, 1 - across) / 0.1).clamp(max=1) * torch.pi / 2).sin() ** 2
+    waves = ((2 * torch.pi * cycles * across).cos() * taper).to(sinogram)
+    if not len(waves):
+        return torch.zeros_like(sinogram[0])
+    basis = slopes(waves[:, None].expand(-1, len(vectors), -1))
+    # A wide object would glow at the rim, so first bring both ends of each view to zero.
+    some, end = sinogram[::stride].transpose(0, 1), max(1, bins // 50)
+    first, last = some[..., :end].mean(2, keepdim=True), some[..., -end:].mean(2, keepdim=True)
+    observed = slopes(some - first.lerp(last, across.to(some)))
+    usual = observed.abs().median(1, keepdim=True).values
+    if not usual.all():
+        return torch.zeros_like(sinogram[0])
+    rings = FunctionOperator(
+        lambda c: c @ basis, (len(waves),), basis.shape[1:], lambda r: r @ basis.T
+    )
+    ridge = 0.003 * basis.square().sum(1).mean() / (2 * usual) ** 2  # For waves that hardly show.
+    f = Term(rings, observed, GemanMcClure(2 * usual)) + Term(Identity((len(waves),)), weight=ridge)
+    fit = solve(f, max_iter=30)
+    clear = fit.objective < _FLATTER * fit.history.objective[0]
+    return fit.x @ waves * clear[:, None]
+
+
+def ring_level(image: Tensor) -> float:
+    """The rms of the fine detail in an image's mean over circles, relative to the image's rms."""
+    image = image.detach().cpu().double()
+    y, x = (torch.arange(size) - (size - 1) / 2 for size in image.shape)
+    radius = y[:, None].hypot(x).round().long()
+    inside = radius < 0.45 * min(image.shape)
+    counts = radius[inside].bincount()
+    profile = radius[inside].bincount(image[inside]) / counts.clamp(min=1)
+    detail = profile - _median(profile, 15)
+    return float(((detail**2 * counts).sum() / (image[inside] ** 2).sum()).sqrt())
+
+
+def _median(values: Tensor, width: int) -> Tensor:
+    size = (1,) * (values.ndim - 1) + (width,)
+    return torch.from_numpy(
+        scipy.ndimage.median_filter(values.cpu().numpy(), size, mode="mirror")
+    ).to(values)
