@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from .tensors import takes_arrays
+
 __all__ = ["psnr", "ssim"]
 
 
@@ -45,6 +47,7 @@ def ssim(image: Tensor, reference: Tensor, *, data_range: float | None = None) -
     )
 
 
+@takes_arrays("image", "reference")
 def _pair(image: Tensor, reference: Tensor) -> tuple[Tensor, Tensor]:
     if image.shape != reference.shape:
         raise ValueError(f"cannot compare shapes {tuple(image.shape)} and {tuple(reference.shape)}")

@@ -196,3 +196,21 @@ def test_a_minimum_of_zero_at_zero_is_reached_and_no_minimum_is_not():
     assert moving_balls(torch.sum, torch.neg, torch.ones(2, dtype=F64)).converged
     with pytest.warns(tq.ConvergenceWarning, match="bounded below"):
         prox_linear(lambda x: 1 - x, torch.zeros(2), "max")
+
+
+def test_steps_that_leave_the_domain_do_not_slow_the_later_ones():
+    A = tq.Projector(tq.ParallelBeam(torch.arange(20, dtype=F64) * torch.pi / 20, 24), (16, 16))
+    counts = torch.poisson(A(2 * tq.phantoms.shepp_logan((16, 16), F64)) + 1)
+    prior = tq.Term(tq.Gradient((16, 16)), None, tq.potentials.SmoothedIdentity(0.05), 2.0)
+
+    def f(x):
+        return ((mean := A(x) + 1) - counts * mean.log()).sum() + prior(x)
+
+    def both(v):
+        (value := f(x := torch.tensor(v).view(16, 16).requires_grad_())).backward()
+        return value.item(), x.grad.flatten().numpy()
+
+    options = {"jac": True, "bounds": [(0, None)] * 256, "options": {"ftol": 1e-14}}
+    best = scipy.optimize.minimize(both, np.ones(256), method="L-BFGS-B", **options).x
+    result = proximal_gradient(f, Penalty.constraint(torch.relu), torch.ones(16, 16, dtype=F64))
+    assert result.converged and np.allclose(result.x.flatten(), best, atol=1e-3)

@@ -156,3 +156,9 @@ def test_a_flat_start_unfolds_and_a_mask_may_be_integers():
     result = mds(points=(points + 5e6).tolist(), dimensions=3, x0=x0, pinned=mask)
     assert (result.x == x0).all(1).tolist() == mask.tolist()
     assert result.objective < stress(x0, distances(points)) / 2
+
+
+@pytest.mark.parametrize(("seed", "reach"), [(0, 0.25), (1, 0.2), (2, 0.3)])
+def test_near_distances_alone_give_an_unfolded_map(seed, reach):
+    D = distances(torch.rand(150, 2, dtype=F64, generator=torch.Generator().manual_seed(seed)))
+    assert relative(distances(mds(D.where(reach > D, torch.nan)).x), D) < 1e-2

@@ -48,3 +48,12 @@ def test_deepinv_both_ways():
             tq.Term(theirs, physics.A(x)) + tq.Term(tq.Gradient((1, 12, 12)), weight=1e-3)
         )
         assert relative(physics.A(result.x), physics.A(x)) < 0.01
+
+
+def test_a_clone_of_the_physics_has_an_operator_of_its_own():
+    pytest.importorskip("deepinv")
+    physics, x = tq.nn.to_deepinv(tq.Convolution((5, 6), torch.ones(3, 3))), torch.rand(1, 1, 5, 6)
+    clone = physics.clone()
+    clone.operator.kernel.mul_(2)
+    assert torch.allclose(clone.A(x), 2 * physics.A(x))
+    assert torch.allclose(clone.A_adjoint(x), 2 * physics.A_adjoint(x))

@@ -123,3 +123,74 @@ def test_steps_leave_no_tensors_behind():
             assert not optimizer.step().requires_grad
         counts.append(live())
     assert counts[0] == counts[1] and not optimizer.converged
+
+
+def fused_step(f):
+    data = f.terms[0].data
+    data.grad = -torch.ones(2)
+    torch.optim.Adam([data], 1.0, fused=True).step()
+
+
+CHANGES = {
+    "a fused optimizer": lambda f, *_: fused_step(f),
+    "through .data": lambda f, *_: f.terms[0].data.data.mul_(2),
+    "a weight": lambda f, *_: setattr(f.terms[1], "weight", 3.0),
+    "a scale": lambda f, *_: setattr(f.terms[1].potential, "scale", 0.2),
+    "a potential": lambda f, *_: setattr(f.terms[1], "potential", P.Square()),
+    "a factor": lambda f, *_: setattr(f.terms[1].operator, "factor", 0.5),
+    "a captured tensor": lambda _, gain, __: gain.add_(1),
+    "a bound": lambda _, __, upper: upper.fill_(0.1),
+}
+
+
+@pytest.mark.parametrize("change", CHANGES.values(), ids=CHANGES)
+@pytest.mark.parametrize("as_function", [False, True])
+def test_notices_any_change(change, as_function):
+    gain, upper, x = torch.ones(2), torch.full((2,), 9.0), torch.zeros(2)
+    own = tq.FunctionOperator(lambda v: gain * v, (2,), (2,))
+    f = tq.Term(own, torch.nn.Parameter(torch.tensor([1.0, 2.0])))
+    f += tq.Term(1 * tq.Identity((2,)), None, P.MinimalSurfaces(1.0))
+    optimizer = tq.QMMOptimizer([x], f.surrogate if as_function else f, bounds=(None, upper))
+    for _ in range(2):
+        assert not optimizer.converged
+        while not optimizer.converged:
+            optimizer.step()
+        assert torch.allclose(x, tq.solve(f, bounds=(None, upper)).x, atol=1e-4)
+        change(f, gain, upper)
+
+
+def test_a_closures_loss_is_not_dropped_without_a_word(recwarn):
+    x, f = torch.nn.Parameter(torch.zeros(4)), tq.Term(tq.Identity((4,)), torch.ones(4))
+    for harmless in (lambda: None, lambda: f(x), lambda: f(x).sum()):
+        tq.QMMOptimizer([x], f).step(harmless)
+    assert not recwarn
+    with pytest.warns(UserWarning, match="closure"):
+        tq.QMMOptimizer([x], f).step(lambda: f(x) + x.square().sum())
+
+
+def test_groups_work_as_in_torch():
+    f, (x, y) = small_ct(), torch.zeros(2, 20, 20, dtype=F64)
+    grouped, plain = (
+        tq.QMMOptimizer([{"params": x, "delay": 1}], f),
+        tq.QMMOptimizer([y], f, delay=1),
+    )
+    assert grouped.step() == plain.step()
+    grouped.param_groups[0]["inner"] = FixedCount(2)
+    grouped.step()
+    assert grouped.history.inner_iterations[-1] == 2
+    with pytest.raises(ValueError, match="one tensor"):
+        grouped.add_param_group({"params": torch.zeros(3)})
+    assert len(grouped.param_groups) == 1
+    with pytest.warns(UserWarning, match="no use for lr"):
+        tq.QMMOptimizer([{"params": x, "lr": 0.1}], f)
+
+
+def test_the_state_dict_hooks_see_the_whole_state():
+    f, (x, y), seen = small_ct(), torch.zeros(2, 20, 20, dtype=F64), []
+    first, second = tq.QMMOptimizer([x], f, delay=2), tq.QMMOptimizer([y], f)
+    first.step()
+    first.register_state_dict_post_hook(lambda _, state: {"wrapped": state})
+    second.register_load_state_dict_pre_hook(lambda _, state: state["wrapped"])
+    second.register_load_state_dict_post_hook(lambda _: seen.append(y.clone()))
+    second.load_state_dict(first.state_dict())
+    assert torch.equal(seen[0], x) and first.step() == second.step()

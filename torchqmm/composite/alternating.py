@@ -1,9 +1,11 @@
 """Proximal alternating linearized minimization (PALM). With one block it is proximal gradient."""
 
+import copy
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from numbers import Real
 from typing import Any, Self
 
 import torch
@@ -13,11 +15,9 @@ from ..kernels.algebra.vectors import spread
 from ..objectives.coefficients import checked
 from ..solvers.result import Result
 from ..solvers.solve import translated
-from ..tensors import require_floats
+from ..tensors import as_tensor, as_unknown
 from .backtracking import backtrack, first_curvature
 from .loop import Step, descend, differentiate, rounding, total
-
-_TOLERANCE = 1e-7  # First-order steps are short, so S is far less than the way that is left.
 
 
 @dataclass(frozen=True)
@@ -36,6 +36,7 @@ class Penalty:
     def l1(cls, weight: float | Tensor) -> Self:
         """Σ weight · |x|."""
         checked(weight, "weight", lambda value: value >= 0, "nonnegative")
+        weight = weight if isinstance(weight, Real) else as_tensor(weight, "weight")
         return cls(lambda x: weight * x.abs(), lambda v, t: v - v.clamp(-t * weight, t * weight))
 
     @classmethod
@@ -79,13 +80,11 @@ def palm(
     """
     if len(penalties) != len(x0) or not all(isinstance(g, Penalty) for g in penalties):
         raise ValueError(f"give one composite.Penalty for each of the {len(x0)} blocks")
-    require_floats(*x0)
+    x0 = [as_unknown(block) for block in x0]
     with torch.no_grad():
         start = [g.prox(x, x.new_zeros(())) for g, x in zip(penalties, x0, strict=True)]
         sweep = _Sweep(f, penalties, start, lipschitz)
-    result = descend(
-        _Momentum(sweep) if momentum else sweep, sweep.join(start), _TOLERANCE, **options
-    )
+    result = descend(_Momentum(sweep) if momentum else sweep, sweep.join(start), **options)
     return Blocks(**vars(result), blocks=tuple(sweep.split(result.x)))
 
 
@@ -103,10 +102,12 @@ def proximal_gradient(
     """
     if lipschitz is not None and not 0 < lipschitz < math.inf:
         raise ValueError(f"lipschitz must be a positive number, not {lipschitz}")
+    x0 = as_unknown(x0)
     constant = None if lipschitz is None else lambda *_: lipschitz
     options["callback"] = translated(options.get("callback"), x=lambda x: x.view(x0.shape))
     result = palm(f, [penalty], [x0], lipschitz=constant, **options)
-    return Result(result.blocks[0], result.objective, result.statuses, result.history)
+    ending = result.objective, result.statuses, result.history
+    return Result(result.blocks[0], *ending, remaining=result.remaining)
 
 
 def alternating_projections(
@@ -141,6 +142,12 @@ class _Sweep:
                 f"f has shape {tuple(self._batch)}, so each block must start with that"
             )
         self._curvatures: dict[int, Tensor] = {}
+
+    def twin(self) -> Self:
+        """The same sweep, whose curvatures are its own."""
+        twin = copy.copy(self)
+        twin._curvatures = dict(self._curvatures)
+        return twin
 
     def join(self, blocks: list[Tensor]) -> Tensor:
         return torch.cat([block.reshape(*self._batch, -1) for block in blocks], -1)
@@ -208,7 +215,8 @@ class _Momentum:
     def __call__(self, x: Tensor) -> Step:
         step = self._sweep(x)
         previous, run = self._last or (x, torch.zeros_like(step.value))
-        bold = self._sweep.advance(x + spread(run / (run + 3), x) * (x - previous))[0]
+        # An extrapolated point may lie anywhere, even outside f's domain: learn nothing from it.
+        bold = self._sweep.twin().advance(x + spread(run / (run + 3), x) * (x - previous))[0]
         plain = self._sweep.objective(step.x)
         keep = self._sweep.objective(bold) <= plain
         self._last = x, torch.where(keep, run + 1, 1)

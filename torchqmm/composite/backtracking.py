@@ -30,9 +30,12 @@ def backtrack(
     for _ in range(_MOST_TRIALS):
         outcome, excess, noise, squared = attempt(curvature)
         seen = curvature + 2 * ratio(excess, spread(squared, excess))
-        if (sound := excess <= noise).all():
+        # Outside the function's domain, no curvature would help.
+        if (sound := (excess <= noise) | noise.isnan()).all():
             break
-        needed = (1.2 * seen).nan_to_num(torch.inf).clamp(2 * curvature, 100 * curvature)
+        # A step that leaves the domain shows only that it was too long, not by how much.
+        needed = torch.where(seen.isfinite(), 1.2 * seen, 4 * curvature)
+        needed = needed.clamp(2 * curvature, 100 * curvature)
         curvature = torch.where(sound, curvature, needed)
     # Only a model that is clearly too high is lowered.
     return outcome, torch.where(

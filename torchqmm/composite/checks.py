@@ -10,7 +10,7 @@ from torch import Tensor
 from ..kernels.algebra.vectors import spread
 from ..objectives.surrogate import Surrogate
 from ..solvers.bounds import Bounds, Box
-from ..tensors import require_floats
+from ..tensors import as_unknown
 from .loop import total
 from .model import Majorizer, Model
 
@@ -45,7 +45,7 @@ def check_surrogate(
     Raises:
         ValueError: Saying which condition fails, by how much, and where.
     """
-    require_floats(x)
+    x = as_unknown(x)
     x, box = x.detach(), Box(bounds or (None, None), tuple(x.shape), x)
     if isinstance(surrogate, Majorizer):
         surrogate = partial(surrogate, bounds=bounds)

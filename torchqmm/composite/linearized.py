@@ -8,14 +8,15 @@ import torch
 from torch import Tensor
 
 from ..kernels.algebra.vectors import ratio
+from ..kernels.runtime.dispatch import with_autograd
 from ..solvers.result import Result
-from ..tensors import require_floats
+from ..tensors import as_unknown
 from . import separable
 from .backtracking import backtrack, first_curvature
 from .compositions import composed, sum_of_maxima
 from .dual import Components, Dual, onto_simplices
 from .loop import Step, descend, rounding
-from .model import TOLERANCE, Model, step_of, tolerance_of
+from .model import Model, step_of
 
 Function = Callable[[Tensor], Tensor]
 _ACCURACY, _MOST_CANDIDATES = 0.5, 200
@@ -45,12 +46,11 @@ def prox_linear(
             return values
         return torch.stack([values, -values], dim).flatten(dim - 1, dim)
 
-    linearized = _remembering(residuals)
+    x0, linearized = as_unknown(x0), _remembering(residuals)
     values, jacobian = linearized(x0)
     size = 2 if outer == "l1" else signed(values).shape[-1]
     groups, dual = signed(values).shape[-1] // size, Dual(partial(onto_simplices, size=size))
     curvature = first_curvature(values.norm(dim=-1), jacobian.norm(dim=(-2, -1)), x0.norm(dim=-1))
-    tolerance = tolerance_of(options)
 
     def step(x: Tensor) -> Step:
         nonlocal curvature
@@ -59,7 +59,7 @@ def prox_linear(
         def attempt(curvature: Tensor) -> tuple[Step, Tensor, Tensor, Tensor]:
             h = _quadratics(x, signed(values), signed(jacobian, -2), curvature[..., None] / groups)
             model = composed(x, h, size, dual)
-            found = step_of(model, x, _ACCURACY, tolerance, _MOST_CANDIDATES)
+            found = step_of(model, x, _ACCURACY, _MOST_CANDIDATES)
             excess = sum_of_maxima(signed(residuals(found.x)), size) - model.bound(found.x)
             noise = rounding(found.value)
             return found, excess, noise, (found.x - x).square().sum(-1)
@@ -68,7 +68,7 @@ def prox_linear(
         curvature = curvature * _easing(found)
         return found
 
-    return descend(step, x0, TOLERANCE, **options)
+    return descend(step, x0, **options)
 
 
 def moving_balls(f: Function, constraints: Function, x0: Tensor, **options: Any) -> Result:
@@ -88,7 +88,7 @@ def moving_balls(f: Function, constraints: Function, x0: Tensor, **options: Any)
     def stacked(x: Tensor) -> Tensor:
         return torch.cat([f(x)[..., None], constraints(x).reshape(*x.shape[:-1], -1)], -1)
 
-    linearized = _remembering(stacked)
+    x0, linearized = as_unknown(x0), _remembering(stacked)
     values, jacobian = linearized(x0)
     if not (values[..., 1:] <= 0).all():
         raise ValueError(
@@ -101,7 +101,6 @@ def moving_balls(f: Function, constraints: Function, x0: Tensor, **options: Any)
     # No ball may start smaller than f's own step.
     reach = ratio(values[..., :1].abs(), slopes[..., :1])
     curvature = first_curvature(values, slopes, reach.maximum(x0.norm(dim=-1, keepdim=True)))
-    tolerance = tolerance_of(options)
 
     def step(x: Tensor) -> Step:
         nonlocal curvature
@@ -110,7 +109,7 @@ def moving_balls(f: Function, constraints: Function, x0: Tensor, **options: Any)
         def attempt(curvature: Tensor) -> tuple[Step, Tensor, Tensor, Tensor]:
             h = _quadratics(x, values, jacobian, curvature)
             model = Model(values[..., 0], lambda y: h(y - x)[..., 0], _inside_balls(x, h, dual))
-            found = step_of(model, x, _ACCURACY, tolerance, _MOST_CANDIDATES)
+            found = step_of(model, x, _ACCURACY, _MOST_CANDIDATES)
             there, bound = stacked(found.x), h(found.x - x)
             noise = rounding(values.abs() + (jacobian * x[..., None, :]).abs().sum(-1))
             # Rounding excuses no violation: a stiffer model then takes a shorter step.
@@ -122,7 +121,7 @@ def moving_balls(f: Function, constraints: Function, x0: Tensor, **options: Any)
         feasible = (stacked(found.x)[..., 1:] <= 0).all(-1, keepdim=True)
         return found._replace(x=torch.where(feasible, found.x, x))
 
-    return descend(step, x0, TOLERANCE, **options)
+    return descend(step, x0, **options)
 
 
 def _easing(step: Step) -> Tensor:
@@ -160,16 +159,19 @@ def _remembering(function: Function) -> Callable[[Tensor], tuple[Tensor, Tensor]
 
 def _linearize(function: Function, x: Tensor) -> tuple[Tensor, Tensor]:
     """The values `(..., m)` and the Jacobian `(..., m, n)`."""
-    require_floats(x)
     values = function(x).detach()
     if x.ndim == 0 or values.ndim != x.ndim or values.shape[:-1] != x.shape[:-1]:
         raise ValueError(
             f"the function must map (..., n) to (..., m), not {tuple(x.shape)} to "
             f"{tuple(values.shape)}"
         )
+
     # Items do not affect each other, so the sum over the batch has all their derivatives.
-    summed = torch.autograd.functional.jacobian(
-        lambda y: function(y).reshape(-1, values.shape[-1]).sum(0), x, vectorize=True
+    def total(y: Tensor) -> Tensor:
+        return function(y).reshape(-1, values.shape[-1]).sum(0)
+
+    summed = with_autograd(
+        lambda: torch.autograd.functional.jacobian(total, x.clone(), vectorize=True)
     )
     return values, summed.movedim(0, -2)
 

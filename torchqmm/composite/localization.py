@@ -11,8 +11,6 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ..solvers.result import Result
-from ..solvers.solve import translated
-from ..solvers.stopping import Stationarity
 from ..tensors import as_floats
 from . import separable
 from .compositions import composed
@@ -55,29 +53,18 @@ def localize(
     if (heard[..., 0].sum(-1) <= a.shape[-1]).any():
         raise ValueError(f"a source in {a.shape[-1]} dimensions needs {a.shape[-1] + 1} ranges")
     centre = (a * heard).sum(-2) / heard.sum(-2)
-    a = (a - centre[..., None, :]) * heard
-    # No true range exceeds the median by more than the anchors' diameter. Capping a wild one far
-    # beyond that changes F by a constant, which would otherwise loosen the stopping rule.
-    cap = 2 * (r.nanmedian(-1).values + 2 * a.norm(dim=-1).amax(-1))
-    capped = r.minimum(cap[..., None]).nan_to_num(0)
-    constant = (r.nan_to_num(0) ** 2 - capped**2).sum(-1)
-
-    start = _start(a) if x0 is None else as_floats(x0, "x0").to(a) - centre
-    options["callback"] = translated(
-        options.get("callback"), x=lambda x: x + centre, objective=lambda f: f + constant.cpu()
+    start = (
+        centre + _beside((a - centre[..., None, :]) * heard)
+        if x0 is None
+        else as_floats(x0, "x0").to(a).expand_as(centre)
     )
-    result = minimize(
-        _majorizer(a, capped, heard), start, **{"stop": Stationarity(1e-4), **options}
-    )
-    history = dataclasses.replace(
-        result.history, objective=result.history.objective + constant.cpu()
-    )
-    x, objective = (result.x + centre).to(like), (result.objective + constant).to(like)
-    return Result(x, objective, result.statuses, history)
+    result = minimize(_majorizer(a, r.nan_to_num(0), heard), start, **options)
+    x, objective = result.x.to(like), result.objective.to(like)
+    return dataclasses.replace(result, x=x, objective=objective)
 
 
-def _start(anchors: Tensor) -> Tensor:
-    """The centroid; or beside it, if the anchors lie in a plane that no step would ever leave."""
+def _beside(anchors: Tensor) -> Tensor:
+    """Zero; or a way off the centred anchors' plane, if they lie in one, which no step leaves."""
     _, sizes, axes = torch.linalg.svd(anchors, full_matrices=False)
     flat = sizes[..., -1:] <= 1e-6 * sizes[..., :1]
     if flat.any():

@@ -1,8 +1,7 @@
 """Run any MM step on the driver of the smooth solvers.
 
 The driver asks for a gradient and a curvature. It gets those of the parabola that has the same
-step and the same decrease S(x) as the majorizer, so every stopping rule keeps its meaning:
-`Stationarity(ε)` is met when S(x) ≤ ε² |F(x)|.
+step and the same decrease S(x) as the majorizer, so every stopping rule keeps its meaning.
 """
 
 import dataclasses
@@ -15,13 +14,13 @@ import torch
 from torch import Tensor
 
 from ..kernels.algebra.vectors import ratio, spread
+from ..kernels.runtime.dispatch import with_autograd
 from ..objectives.surrogate import Point, Probe
 from ..solvers.driver import Driver
 from ..solvers.methods.base import Method, Situation, State
 from ..solvers.result import Result
 from ..solvers.solve import Callback, run
-from ..solvers.stopping import OuterRule, Stationarity
-from ..tensors import require_floats
+from ..solvers.stopping import OuterRule
 
 _OPTIONS = "stop, max_iter, callback and progress"
 
@@ -44,18 +43,20 @@ def rounding(value: Tensor) -> Tensor:
 
 def differentiate(f: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, Tensor]:
     """The value and the gradient."""
-    with torch.enable_grad():
-        value = f(x := x.detach().requires_grad_())
+
+    def both() -> tuple[Tensor, Tensor]:
+        value = f(leaf := x.detach().clone().requires_grad_())
         if not value.requires_grad:
             raise TypeError("autograd cannot follow the function: write it in torch")
-        return value.detach(), torch.autograd.grad(value.sum(), x)[0]
+        return value.detach(), torch.autograd.grad(value.sum(), leaf)[0]
+
+    return with_autograd(both)
 
 
 @torch.no_grad()
 def descend(
     step: Callable[[Tensor], Step],
     x0: Tensor,
-    tolerance: float,
     *,
     stop: OuterRule | None = None,
     max_iter: int | None = None,
@@ -65,9 +66,8 @@ def descend(
 ) -> Result:
     if unknown:
         raise TypeError(f"this solver takes no {', '.join(unknown)}; it takes {_OPTIONS}")
-    require_floats(x0)
     point = _StepPoint(step, x0.detach().clone(memory_format=torch.contiguous_format))
-    driver = Driver(point, point.batch, tuple(x0.shape), _Take(), stop or Stationarity(tolerance))
+    driver = Driver(point, point.batch, tuple(x0.shape), _Take(), stop)
     driver.start()
     result = run(driver, max_iter, callback, progress)
     assert isinstance(driver.point, _StepPoint)
@@ -79,9 +79,9 @@ def descend(
 
 
 class _StepPoint(Point):
-    def __init__(
-        self, step: Callable[[Tensor], Step], x: Tensor, floor: Tensor | None = None
-    ) -> None:
+    auditable = False
+
+    def __init__(self, step: Callable[[Tensor], Step], x: Tensor) -> None:
         self._step, self._shape, self.given = step, x.shape, step(x)
         self.batch = tuple(self.given.value.shape)
         if x.shape[: len(self.batch)] != self.batch or self.given.x.shape != x.shape:
@@ -92,8 +92,6 @@ class _StepPoint(Point):
         self.x = x.reshape(math.prod(self.batch), -1)
         self.proposal = self.given.x.reshape(self.x.shape).to(x.dtype)
         self.measure = self.given.stationarity.double().reshape(-1).abs()
-        # Where both F and x tend to zero, nothing else says what is negligible.
-        self._floor = torch.finfo(x.dtype).eps ** 1.5 * self.measure if floor is None else floor
 
     @property
     def value(self) -> Tensor:
@@ -106,7 +104,7 @@ class _StepPoint(Point):
         stuck = spread((self.dot(back, back) == 0) & (self.measure > 0), back)
         back = torch.where(stuck, torch.finfo(back.dtype).eps ** 0.5 * (self.x.abs() + 1), back)
         squared = self.dot(back, back)
-        curvature = ratio(2 * self.measure * (self.measure > self._floor), squared)
+        curvature = ratio(2 * self.measure, squared)
         runaway = ~(squared + self.dot(self.x, self.x) < torch.finfo(back.dtype).max ** 0.9)
         curvature = spread(curvature.masked_fill(runaway, torch.nan).to(back.dtype), back)
         return curvature * back, curvature.expand_as(back)
@@ -122,7 +120,7 @@ class _StepPoint(Point):
         return self.dot(v, self.diagonal() * v), lambda: self.diagonal() * v
 
     def at(self, x: Tensor) -> Self:
-        return type(self)(self._step, x.reshape(self._shape), self._floor)
+        return type(self)(self._step, x.reshape(self._shape))
 
 
 class _Take(Method):

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ..objectives.coefficients import checked
 from ..solvers.bounds import Box
+from ..tensors import as_tensor
 from . import separable
 from .loop import differentiate, total
 from .model import Majorizer, Model
@@ -93,7 +94,7 @@ class QuadraticForm(Separable):
     """
 
     def __init__(self, matrix: Tensor, bound: Literal["eigenvalue", "sdp"] = "eigenvalue") -> None:
-        Q = torch.as_tensor(matrix).detach().double()
+        Q = as_tensor(matrix, "Q").detach().double()
         if Q.shape != Q.shape[:1] * 2 or not Q.numel() or not Q.isfinite().all():
             raise ValueError(f"Q must be a finite square matrix; its shape is {tuple(Q.shape)}")
         if bound not in ("eigenvalue", "sdp"):

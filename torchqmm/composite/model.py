@@ -13,10 +13,8 @@ from torch import Tensor
 from ..kernels.algebra.vectors import spread
 from ..solvers.bounds import Bounds, Box
 from ..solvers.result import Result
-from ..tensors import require_floats
+from ..tensors import as_unknown
 from .loop import Step, descend, rounding
-
-TOLERANCE = 1e-5
 
 
 @dataclass(frozen=True)
@@ -76,8 +74,7 @@ def minimize(
     if not 0 < accuracy <= 1:
         raise ValueError(f"accuracy must lie in (0, 1], not {accuracy}")
     model, x0 = _boxed(majorizer, x0, bounds)
-    tolerance = tolerance_of(options)
-    return descend(lambda x: step_of(model(x), x, accuracy, tolerance), x0, TOLERANCE, **options)
+    return descend(lambda x: step_of(model(x), x, accuracy), x0, **options)
 
 
 @torch.no_grad()
@@ -85,20 +82,16 @@ def stationarity(
     majorizer: Callable[[Tensor], Model], x: Tensor, *, bounds: Bounds | None = None
 ) -> Tensor:
     """S(x) = F(x) − min h(·, x). It is zero just where x is strongly stationary."""
-    model, inside = _boxed(majorizer, x, bounds)
+    model, inside = _boxed(majorizer, x := as_unknown(x), bounds)
     if not torch.equal(inside, x):
         raise ValueError("x lies outside the bounds")
-    return step_of(model(x), x, 1 - 1e-6, 0.0).stationarity.clamp(min=0)
-
-
-def tolerance_of(options: dict[str, Any]) -> float:
-    return getattr(options.get("stop"), "tolerance", TOLERANCE)
+    return step_of(model(x), x, 1 - 1e-6).stationarity.clamp(min=0)
 
 
 def _boxed(
     majorizer: Callable[[Tensor], Model], x: Tensor, bounds: Bounds | None
 ) -> tuple[Callable[[Tensor], Model], Tensor]:
-    require_floats(x)
+    x = as_unknown(x)
     if bounds is None:
         return majorizer, x
     if not isinstance(majorizer, Majorizer):
@@ -107,7 +100,7 @@ def _boxed(
     return partial(majorizer._model, box=box), box.clamp(x)
 
 
-def step_of(model: Model, x: Tensor, accuracy: float, tolerance: float, most: int = 2000) -> Step:
+def step_of(model: Model, x: Tensor, accuracy: float, most: int = 2000) -> Step:
     """The first candidate that passes the gap test (18), or shows x to be stationary already."""
     if not isinstance(model, Model):
         raise TypeError(f"a majorizer must return a composite.Model, not {type(model).__name__}")
@@ -116,7 +109,7 @@ def step_of(model: Model, x: Tensor, accuracy: float, tolerance: float, most: in
         return Step(value, model.minimizer.detach(), value - model.bound(model.minimizer).detach())
 
     best, decrease, possible = x, torch.zeros_like(value), torch.full_like(value, torch.inf)
-    done, negligible = ~value.isfinite(), tolerance**2 * value.abs() + rounding(value)
+    done, negligible = ~value.isfinite(), rounding(value)
     for y, lower in itertools.islice(model.minimizer, most):
         better = ~done & ((gain := value - model.bound(y)) > decrease)
         best = torch.where(spread(better, y), y, best)

@@ -11,6 +11,7 @@ from ..operators.base import LinearOperator
 from ..solvers.bounds import Bounds, Box
 from ..solvers.result import Result
 from ..solvers.solve import translated
+from ..solvers.stopping import Stationarity
 from ..tensors import as_floats
 from .alternating import Penalty, proximal_gradient
 
@@ -50,5 +51,6 @@ def lasso(
     if "lipschitz" in options:
         raise TypeError("lasso finds its own step: to set one, use proximal_gradient")
     options["callback"] = translated(options.get("callback"), x=unscaled)
+    options.setdefault("stop", Stationarity(1e-6))  # A good fit is a small part of the decrease.
     result = proximal_gradient(lambda z: fit(units * z), penalty, start / units, **options)
     return dataclasses.replace(result, x=unscaled(result.x))

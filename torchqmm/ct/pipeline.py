@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..io.reports.job import Job, Outcome
 from ..solvers.result import Status
+from ..tensors import takes_arrays
 from ..tomography.strength import Preset, Strength
 from .opening import Input, OpenScan
 from .report import Reconstructed, report
@@ -35,6 +36,7 @@ def run(given: Input, settings: Settings, job: Job | None) -> Outcome:
     return report(store, scan, sample, plan, settings)
 
 
+@takes_arrays("support")
 def reconstruct(
     scan: Input,
     output: str | Path | None = None,

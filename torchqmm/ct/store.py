@@ -1,5 +1,6 @@
 """Where blocks go once solved, and what a resumed run finds of them."""
 
+import dataclasses
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -59,7 +60,9 @@ class Store:
                 f"pass {named('overwrite', True)} to start afresh"
             )
         status, history = Status(saved["status"]), History(**saved["history"])
-        return Result(saved["x"], saved["objective"], (status,), history)
+        return Result(
+            saved["x"], saved["objective"], (status,), history, remaining=saved["remaining"]
+        )
 
     def checkpointed(self, solve: Callable[..., Result], slab: Slab, block: Prepared) -> Result:
         """Call `solve` with the options that save it, and continue it if it was begun."""
@@ -89,13 +92,14 @@ class Store:
                 "status": result.status.value,
             }
             content |= {"objective": result.objective, "history": vars(result.history)}
+            content["remaining"] = result.remaining
             archive.save(self.folder / name, _KIND, _FORMAT, content)
             (self.folder / self._run_file(slab)).unlink(missing_ok=True)
         if self._volume is None:
             self._volume = self._blank((len(range(*self._plan.rows)), *x.shape[1:]), x)
         self._volume[slab.kept.start : slab.kept.stop] = x
         objective = result.objective.detach().cpu()
-        self._results.append(Result(torch.empty(0), objective, result.statuses, result.history))
+        self._results.append(dataclasses.replace(result, x=torch.empty(0), objective=objective))
 
     def result(self) -> Result:
         """For slabs, the history is that of the one that took longest."""

@@ -136,7 +136,7 @@ def _connected(
         zero = torch.zeros(1, dtype=torch.float64, device="cpu")
         x = like.new_zeros(1, dimensions) if x0 is None else x0.nan_to_num(0).to(like)
         history = History(zero, zero, zero, zero.long(), zero)
-        return Result(x, like.new_zeros(()), (Status.CONVERGED,), history)
+        return Result(x, like.new_zeros(()), (Status.CONVERGED,), history, remaining=zero[0])
     count = _pivots_for(n, pivots)
     memory.require(
         like.element_size() * n * (6 * count + 250 if count else 1.6 * n),

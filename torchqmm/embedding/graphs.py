@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..kernels.graphs import paths
 from ..kernels.runtime import memory
+from ..tensors import as_floats
 
 Lengths = Literal["unit", "neighborhood", "given"]
 
@@ -19,7 +20,7 @@ def edge_lengths(
     """Directions and self-loops are dropped, and of repeated edges the shortest stays."""
     size, ends, given = _edges(graph, nodes)
     if not isinstance(lengths, str):
-        given, lengths = np.asarray(torch.as_tensor(lengths).detach().cpu(), float), "given"
+        given, lengths = as_floats(lengths, "lengths").detach().cpu().numpy(), "given"
     if lengths not in get_args(Lengths):
         raise ValueError(f"lengths must be one of {get_args(Lengths)} or a tensor, not {lengths!r}")
     if lengths != "given":

@@ -11,12 +11,15 @@ from typing import Self
 
 import numpy as np
 import scipy.sparse
+import scipy.sparse.csgraph
 import torch
 from torch import Tensor
 
 from ..kernels.algebra import cholesky
-from ..kernels.graphs import pairs
+from ..kernels.graphs import pairs, paths
 from ..objectives.surrogate import Point, Probe
+
+_NEIGHBOURS = 30
 
 
 @dataclass
@@ -74,6 +77,25 @@ class Stress:
             sums.index_add_(0, self.listed[0].flatten(), self.listed[1].square().repeat(2))
         return 2 * sums
 
+    def completed(self) -> "Stress":
+        """With each missing dissimilarity taken as the shortest path over known ones, if any is."""
+        n, b = self.size, self.b.expand(self.size, -1)
+        if len(self.b) == 1 or b.count_nonzero() == n * (n - 1):
+            return self
+        known = (b > 0).cpu().numpy()
+        d = (self.a / b).cpu().numpy()
+        # Paths go by near neighbours and a spanning tree, since all pairs could take n³ steps.
+        lengths = np.where(known, np.maximum(d, np.finfo(d.dtype).tiny), np.inf)
+        near = np.partition(lengths, (k := min(n - 1, _NEIGHBOURS)), 1)[:, k : k + 1]
+        whole = scipy.sparse.csr_array(np.where(known, lengths, 0))
+        graph = scipy.sparse.csr_array(np.where(known & (lengths <= near), lengths, 0))
+        graph = graph.maximum(scipy.sparse.csgraph.minimum_spanning_tree(whole))
+        far = paths.lengths_from(
+            scipy.sparse.csr_array(graph.maximum(graph.T)), np.arange(n), d.dtype.type
+        )
+        filled = torch.from_numpy(np.where(known, d, np.minimum(far, far.T))).to(self.a)
+        return Stress(filled, filled.new_ones(1, n), n)
+
     def factor(self, tolerance: float, dimensions: int) -> cholesky.Factor:
         """An incomplete Cholesky factor of the curvature, built once."""
         if tolerance not in self._factors:
@@ -100,6 +122,8 @@ class Stress:
 class StressPoint(Point):
     """x is `(1, dimensions, points)`."""
 
+    has_misfit = True
+
     def __init__(self, stress: Stress, x: Tensor) -> None:
         self._stress, self.x = stress, x
 
@@ -122,6 +146,9 @@ class StressPoint(Point):
 
     def diagonal(self) -> Tensor:
         return self._stress.diagonal.expand_as(self.x)
+
+    def misfits(self) -> tuple[Tensor, Tensor]:
+        return self.value[None], self.dot(self.x, self.x * self.diagonal())[None]
 
     def factors(self, tolerance: float) -> list[cholesky.Factor]:
         return [self._stress.factor(tolerance, self.x.shape[1])]

@@ -56,7 +56,8 @@ def mds(
         objective=gain * result.history.objective,
         gradient_norm=gain * result.history.gradient_norm,
     )
-    return dataclasses.replace(result, objective=gain * result.objective, history=history)
+    objective, remaining = gain * result.objective, gain * result.remaining
+    return dataclasses.replace(result, objective=objective, history=history, remaining=remaining)
 
 
 def _dissimilarities(given: Tensor | ArrayLike | None, points: Tensor | ArrayLike | None) -> Tensor:

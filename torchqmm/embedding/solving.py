@@ -18,7 +18,7 @@ from ..solvers.preconditioners import IncompleteCholesky
 from ..solvers.result import Result
 from ..solvers.solve import Callback, run, translated
 from ..solvers.stopping import OuterRule, Stationarity, require_count
-from ..tensors import as_floats
+from ..tensors import as_floats, as_tensor
 from . import starts
 from .problem import Stress, StressPoint
 
@@ -38,7 +38,7 @@ def checked_start(
     require_count(dimensions, "dimensions", 1)
     held = torch.zeros(size, dtype=torch.bool, device="cpu")
     pinned = sorted(pinned) if isinstance(pinned, set) else pinned
-    if pinned is not None and (where := torch.as_tensor(pinned)).numel():
+    if pinned is not None and (where := as_tensor(pinned, "pinned")).numel():
         is_mask = where.shape == held.shape and size > 2 and where.min() >= 0 and where.max() <= 1
         try:
             held[(where != 0 if is_mask else where).cpu()] = True

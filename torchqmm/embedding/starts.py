@@ -9,6 +9,7 @@ from .problem import Stress
 
 # Chosen on power grids, meshes and social networks. Small problems can afford several attempts.
 _PAIR_VISITS, _EPOCHS, _ATTEMPTS = 8e7, (30, 60), (2, 32)
+_FADING, _SETTLING = (1, 0.3, 0.1, 0.03), 30
 
 
 def random(stress: Stress, dimensions: int, generator: np.random.Generator) -> Tensor:
@@ -16,8 +17,25 @@ def random(stress: Stress, dimensions: int, generator: np.random.Generator) -> T
 
 
 def default(stress: Stress, dimensions: int, generator: np.random.Generator) -> Tensor:
-    start = _annealed if stress.rows == stress.size else _from_pivots
-    return start(stress, dimensions, generator)
+    if stress.rows < stress.size:
+        return _from_pivots(stress, dimensions, generator)
+    # Near pairs alone let a map fold, and far ones alone make the paths too long: try both.
+    if (whole := stress.completed()) is stress:
+        return _annealed(stress, dimensions, generator)
+    unfolded, known = _annealed(whole, dimensions, generator), stress.b > 0
+    guessed = (stress.b[known].mean() * whole.a[known].mean() / whole.a).nan_to_num_(0, 0, 0)
+    for share in _FADING:  # The paths lose their weight slowly, so that nothing snaps into a fold.
+        b = torch.where(known, stress.b, share * guessed)
+        unfolded = _settled(Stress(b * whole.a, b, stress.size), unfolded)
+    found = [_settled(stress, x) for x in (_annealed(stress, dimensions, generator), unfolded)]
+    return min(found, key=lambda x: float(stress.evaluate(x)[0]))
+
+
+def _settled(stress: Stress, x: Tensor) -> Tensor:
+    """After a few damped Jacobi steps, a start's stress shows how good its basin is."""
+    for _ in range(_SETTLING):
+        x = x - stress.evaluate(x)[1] / (1.2 * stress.diagonal)
+    return x
 
 
 def _annealed(stress: Stress, dimensions: int, generator: np.random.Generator) -> Tensor:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -85,10 +86,21 @@ def to_deepinv(operator: LinearOperator, **options: Any) -> Any:
     import deepinv
 
     physics = deepinv.physics.LinearPhysics(
-        lambda x, **_: operator(x), lambda y, **_: operator.adjoint(y), **options
+        _Product(operator, False), _Product(operator, True), **options
     )
     physics.operator = operator  # So that it moves with the physics.
     return physics
+
+
+@dataclass
+class _Product:
+    """Not a closure, so that a copy of the physics calls its own copy of the operator."""
+
+    operator: LinearOperator
+    transposed: bool
+
+    def __call__(self, x: Tensor, **_: Any) -> Tensor:
+        return self.operator.adjoint(x) if self.transposed else self.operator(x)
 
 
 def from_deepinv(physics: Any, in_shape: Sequence[int]) -> LinearOperator:

@@ -14,11 +14,11 @@ from ..objectives.terms import Objective, Term
 from ..operators.base import LinearOperator
 from ..operators.gradient import Gradient
 from ..operators.identity import Identity
-from ..operators.shapes import batch_shape
 from ..solvers.bounds import Bounds
 from ..solvers.solve import solve
 from ..solvers.stopping import OuterRule, Stationarity
 from ..solvers.unrolled import unrolled
+from ..tensors import as_tensor
 
 Gradients = Literal["implicit", "unrolled"]
 
@@ -50,7 +50,6 @@ class _Minimizer(nn.Module):
     def _minimize(
         self, data: Tensor, data_weights: Tensor | None, prior: Term, x0: Tensor | None
     ) -> Tensor:
-        batch_shape(data, self.operator.out_shape, "data")
         f: Objective = (
             Term(
                 self.operator, _widened(data), weight=1.0 if data_weights is None else data_weights
@@ -58,8 +57,8 @@ class _Minimizer(nn.Module):
             + prior
         )
         zero = f._zeros()
-        start = zero if x0 is None else x0.to(zero.dtype) + zero
-        with full_precision(data):
+        start = zero if x0 is None else as_tensor(x0, "x0").to(zero.dtype) + zero
+        with full_precision(zero):
             if self.gradients == "unrolled":
                 return unrolled(f, start, self.max_iter or 0, self.bounds)
             return solve(f, start, stop=self.stop, bounds=self.bounds, max_iter=self.max_iter).x
@@ -157,4 +156,5 @@ def _logarithm(value: float, name: str) -> nn.Parameter:
 
 
 def _widened(x: Tensor) -> Tensor:
-    return x.to(torch.promote_types(x.dtype, torch.float32))
+    """Any other array is left to `Term`."""
+    return x.to(torch.promote_types(x.dtype, torch.float32)) if isinstance(x, Tensor) else x

@@ -7,6 +7,7 @@ from numbers import Real
 import torch
 from torch import Tensor, nn
 
+from ..tensors import as_tensor
 from .schedules import Schedule
 
 Coefficient = float | Tensor | Schedule
@@ -18,7 +19,11 @@ def has_values(tensor: Tensor) -> bool:
 
 
 def checked(
-    value: Coefficient, name: str, allowed: Callable[[Tensor], Tensor], rule: str
+    value: Coefficient,
+    name: str,
+    allowed: Callable[[Tensor], Tensor],
+    rule: str,
+    masked: float | None = None,
 ) -> Coefficient:
     """The coefficient, if all of its values are finite and allowed."""
     if isinstance(value, Schedule):
@@ -27,7 +32,7 @@ def checked(
         value = float(value)
         values = torch.tensor(value, dtype=torch.float64, device="cpu")
     else:
-        values = value = torch.as_tensor(value)
+        values = value = as_tensor(value, name, masked)
     if has_values(values) and not (good := allowed(values) & (values < math.inf)).all():
         raise ValueError(f"{name} must be finite and {rule}, not {values[~good][0].item():g}")
     return value

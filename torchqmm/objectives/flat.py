@@ -1,12 +1,15 @@
 """A term as the solvers see it."""
 
+import copy
+from typing import Self
+
 import torch
 from torch import Tensor
 
 from ..kernels import potentials as fused
 from ..kernels.algebra import vectors
 from ..kernels.runtime import collectives
-from ..kernels.runtime.dispatch import compiled_for
+from ..kernels.runtime.dispatch import certainly, compiled_for
 from ..operators.base import LinearOperator
 from ..operators.shapes import Shape
 from . import coefficients
@@ -30,24 +33,52 @@ class FlatTerm:
         data: Tensor | None,
         potential: Potential,
         weight: Coefficient,
+        known: Tensor | None,
         grouped: tuple[int, ...],
         batch: Shape,
         like: Tensor,
     ) -> None:
-        self.operator, self.potential, self.weight = operator, potential, weight
+        self.operator, self.potential = operator, potential
         self.grouped, self.batch, self.traits = grouped, batch, operator.traits()
         self.relaxes = (
             isinstance(weight, Schedule) or coefficients.continuation_steps(potential) > 0
         )
         self.quadratic = type(potential) is Square
         self.data = self._flat(data, operator.out_shape, like)
-        # A learnt strength is one number, and takes the same fast paths as any other.
-        single = isinstance(weight, Tensor) and weight.ndim == 0 and weight.is_cpu
-        self.scalar = float(torch.as_tensor(weight).detach()) if single else None
-        shape = norms_shape(operator, grouped)
-        self.weights = None if single else self._flat(weight, shape, like)
+        # The weight is a number, or a schedule, times a tensor. A learnt strength is one number,
+        # and takes the same fast paths as any other.
+        if isinstance(weight, Tensor) and weight.ndim == 0 and weight.is_cpu:
+            weight = float(weight.detach())
+        factors: object = known
+        if isinstance(weight, Tensor):
+            weight, factors = 1.0, weight if known is None else weight * known
+        self._number, self.weights = (
+            weight,
+            self._flat(factors, norms_shape(operator, grouped), like),
+        )
         self.scale_varies = any(held.ndim for held in potential.state_dict().values())
         self.constant_diagonal: Tensor | None = None
+        self._live: list[Tensor | None] = []
+
+    def live(self, like: Tensor) -> Tensor | None:
+        """Which outputs x can change, unless that is all. The others add a constant to f."""
+        if not self._live:
+            live = None
+            if self.data is not None:
+                generator = torch.Generator().manual_seed(0)
+                probe = 1 + torch.rand(like.shape[1:], generator=generator, device="cpu")
+                probe = probe.to(like.device, torch.float32 if self.traits.costly else like.dtype)
+                live = self.operator(probe[None]) != 0
+            self._live.append(None if live is None or certainly(live) else live)
+        return self._live[0]
+
+    def widened(self) -> Self:
+        wide = copy.copy(self)
+        wide.data, wide.weights = (
+            v if v is None else v.double() for v in (self.data, self.weights)
+        )
+        wide.constant_diagonal = None
+        return wide
 
     def _flat(self, value: object, shape: Shape, like: Tensor) -> Tensor | None:
         if not isinstance(value, Tensor):
@@ -70,12 +101,11 @@ class FlatTerm:
 
     def weigh(self, values: Tensor, square: bool, stage: int | None) -> tuple[Tensor, Tensor]:
         """The value and Q, at t² = `values` or, if `square`, their squares."""
-        potential, weight = self.potential, self._weight(stage)
-        number = weight if isinstance(weight, float) else 1.0
+        potential, number = self.potential, float(coefficients.at(self._number, stage))
         if compiled_for(values) and (recipe := fused_recipe(potential, stage, number)):
             return fused.weigh(recipe, values, square, self.weights)
         if self.quadratic and square and not self.scale_varies:
-            curvature = potential._of_squares(values.new_zeros(()), stage)[1] * weight
+            curvature = potential._of_squares(values.new_zeros(()), stage)[1] * self._weight(stage)
             return vectors.dot(curvature * values, values) / 2, curvature.expand_as(values)
         return self.weigh_in_torch(values**2 if square else values, stage)
 
@@ -87,6 +117,7 @@ class FlatTerm:
         return (costs * weight).flatten(1).sum(1, dtype=torch.float64), curvature * weight
 
     def _weight(self, stage: int | None) -> float | Tensor:
-        if self.weights is not None:
-            return self.weights
-        return self.scalar if self.scalar is not None else coefficients.at(self.weight, stage)
+        number = coefficients.at(self._number, stage)
+        if self.weights is None:
+            return number
+        return self.weights if number == 1 else number * self.weights

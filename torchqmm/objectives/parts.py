@@ -42,6 +42,14 @@ class Part(ABC):
         flat.constant_diagonal = diagonal if constant else None
         return diagonal
 
+    def data_size(self) -> Tensor | float:
+        """Σ q data², over the residuals that x can change."""
+        return 0.0
+
+    @abstractmethod
+    def misfit(self) -> Tensor:
+        """Σ q r², likewise."""
+
     def state(self) -> list[Tensor]:
         return []
 
@@ -117,6 +125,17 @@ class ResidualPart(Part):
             return (self.residual**2).sum(self.flat.grouped, keepdim=True), False
         return self.residual, True
 
+    def data_size(self) -> Tensor | float:
+        return 0.0 if self.flat.data is None else self._live_squares(self.flat.data)
+
+    def misfit(self) -> Tensor:
+        return self._live_squares(self.residual)
+
+    def _live_squares(self, values: Tensor) -> Tensor:
+        live = self.flat.live(self.x)
+        values = (values if live is None else values * live).expand_as(self.residual)
+        return self.inner([values], values)[:, 0]
+
     def add_gradient(self, out: Tensor) -> None:
         out += self._gradient if self._incremental else self.flat.operator.adjoint(self._pull)
 
@@ -176,6 +195,9 @@ class SmoothnessPart(Part):
 
     def _norms(self) -> tuple[Tensor, bool]:
         return differences.inner(self.x, self.x, self.spacing)[:, None], False
+
+    def misfit(self) -> Tensor:
+        return self.slope(self.x)
 
     def add_gradient(self, out: Tensor) -> None:
         differences.add_normal(out, self.q[:, 0], self.x, self.spacing)

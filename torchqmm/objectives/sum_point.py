@@ -22,6 +22,8 @@ def _sum(tensors: Iterable[Tensor]) -> Tensor:
 class SumPoint(Point):
     """The images of a direction are itself and its products with each term's operator."""
 
+    has_misfit = True
+
     def __init__(self, parts: list[Part], stage: int | None, drifts: bool = False) -> None:
         self.parts, self.x, self.stage, self.drifts = parts, parts[0].x, stage, drifts
         self.stiff = any(part.flat.traits.spectrum for part in parts)
@@ -54,6 +56,19 @@ class SumPoint(Point):
 
     def diagonal(self) -> Tensor:
         return _sum(part.diagonal() for part in self.parts).expand_as(self.x)
+
+    def misfits(self) -> tuple[Tensor, Tensor]:
+        squares = self.x.square()
+        sizes = [self.dot(squares, part.diagonal().expand_as(squares)) for part in self.parts]
+        misfits = [part.misfit() for part in self.parts]
+        inputs = [size + part.data_size() for size, part in zip(sizes, self.parts, strict=True)]
+        return torch.stack(misfits) / 2, torch.stack(inputs)
+
+    def widened(self) -> Self:
+        foreign = any(part.flat.operator._foreign for part in self.parts)
+        if foreign or self.x.dtype == torch.float64 or self.x.is_mps:
+            return self
+        return self.of([part.flat.widened() for part in self.parts], self.x.double(), self.stage)
 
     def factors(self, tolerance: float) -> list[cholesky.Factor]:
         return [cholesky.factor(lower, tolerance) for lower in assemble(self.parts)]

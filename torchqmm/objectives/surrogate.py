@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..kernels.algebra import cholesky, vectors
 from ..kernels.algebra.vectors import signs
-from ..kernels.runtime.dispatch import certainly
+from ..kernels.runtime.dispatch import certainly, with_autograd
 from ..operators.shapes import Shape
 
 Images = list[Tensor]
@@ -54,12 +54,16 @@ class Point(ABC):
         stage: The continuation step; `None` for the objective itself.
         drifts: Whether this point was reached by updates, in which rounding errors add up.
         stiff: Whether the curvature spans so wide a range that one cheap step achieves little.
+        auditable: Whether the curvature holds in every direction, not only along the next step.
+        has_misfit: Whether f is a sum over residuals, so that `misfits` is known.
     """
 
     x: Tensor
     stage: int | None = None
     drifts: bool = False
     stiff: bool = False
+    auditable: bool = True
+    has_misfit: bool = False
 
     @property
     @abstractmethod
@@ -78,6 +82,15 @@ class Point(ABC):
     @abstractmethod
     def at(self, x: Tensor) -> Self:
         """The surrogate at another point, computed from scratch."""
+
+    def misfits(self) -> tuple[Tensor, Tensor]:
+        """For each term, Σ q r² / 2 over the residuals that x can change, and the same for the
+        numbers that they are differences of. Both are `(terms, batch)`."""
+        raise NotImplementedError
+
+    def widened(self) -> Self:
+        """This point in float64, if the problem is sure to take that."""
+        return self
 
     def preconditioner(self) -> Callable[[Tensor], Tensor] | None:
         """The problem's own preconditioner, if it has one."""
@@ -143,8 +156,7 @@ class UserPoint(Point):
 
     def __init__(self, function: Callable[[Tensor], Surrogate], x: Tensor) -> None:
         self._function, self._shape = function, x.shape
-        with torch.enable_grad():  # The function may well use autograd.
-            self._given = given = function(x.detach())
+        self._given = given = with_autograd(lambda: function(_ordinary(x)))  # It may well use it.
         if not isinstance(given, Surrogate):
             raise TypeError(
                 f"the function must return a torchqmm.Surrogate, not {type(given).__name__}"
@@ -167,8 +179,9 @@ class UserPoint(Point):
 
     def _flat(self, function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
         def apply(v: Tensor) -> Tensor:
-            with torch.enable_grad():
-                out = function(v.to(self.x.dtype).reshape(self._shape))
+            out = with_autograd(
+                lambda: function(_ordinary(v.to(self.x.dtype).reshape(self._shape)))
+            )
             return out.detach().to(v.dtype).reshape(v.shape)
 
         return apply
@@ -193,3 +206,7 @@ class UserPoint(Point):
 
     def at(self, x: Tensor) -> Self:
         return type(self)(self._function, x.reshape(self._shape))
+
+
+def _ordinary(x: Tensor) -> Tensor:
+    return x.clone() if x.is_inference() else x.detach()

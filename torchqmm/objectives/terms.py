@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from ..kernels.runtime import collectives
 from ..operators.base import LinearOperator, keep
 from ..operators.shapes import Shape, batch_shape
+from ..tensors import unmasked
 from . import coefficients
 from .coefficients import Coefficient
 from .flat import FlatTerm, norms_shape
@@ -112,6 +113,7 @@ class Term(Objective):
     Args:
         operator: A linear operator.
         data: Shaped like the operator's output, after any batch dimensions. By default zero.
+            The masked entries of a NumPy masked array get weight zero.
         potential: θ; by default `Square()`.
         weight: A number, a schedule, or a tensor that broadcasts against the output, with size
             one along dimensions that share a norm. Data of weight zero may be NaN.
@@ -149,10 +151,15 @@ class Term(Objective):
             )
         self.weight: Coefficient
         self.data: Tensor | None
-        weight = coefficients.checked(weight, "weight", lambda value: value >= 0, "nonnegative")
+        weight = coefficients.checked(weight, "weight", lambda value: value >= 0, "nonnegative", 0)
         keep(self, "weight", weight)
         self._batches(with_data=False)
-        keep(self, "data", None if data is None else self._checked(data))
+        values, known = (None, None) if data is None else unmasked(data, "data")
+        keep(self, "data", None if values is None else self._checked(values))
+        if known is not None and (grouped := self._grouped()):
+            known = known.all(grouped, keepdim=True)
+        self._known: Tensor | None  # False where the data were masked.
+        self.register_buffer("_known", known)
         self._batch()
 
     @property
@@ -175,7 +182,8 @@ class Term(Objective):
 
     def _weight(self, like: Tensor, step: int | None) -> float | Tensor:
         weight = coefficients.at(self.weight, step)
-        return weight.to(like.dtype) if isinstance(weight, Tensor) else weight
+        weight = weight.to(like.dtype) if isinstance(weight, Tensor) else weight
+        return weight if self._known is None else weight * self._known.to(like.dtype)
 
     def _grouped(self) -> tuple[int, ...]:
         """The output dimensions that share a norm, counted from the end. Squares need none."""
@@ -183,7 +191,7 @@ class Term(Objective):
         return tuple(dim - len(self.operator.out_shape) for dim in range(count))
 
     def _flat(self, batch: Shape, like: Tensor) -> FlatTerm:
-        parts = self.operator, self.data, self.potential, self.weight
+        parts = self.operator, self.data, self.potential, self.weight, self._known
         return FlatTerm(*parts, self._grouped(), batch, like)
 
     def _batches(self, with_data: bool = True) -> list[Shape]:
@@ -204,8 +212,7 @@ class Term(Objective):
             found.append(tuple(self.data.shape[: -len(shape)]))
         return found
 
-    def _checked(self, given: Tensor | ArrayLike) -> Tensor:
-        data = given if isinstance(given, Tensor) else torch.as_tensor(np.array(given))
+    def _checked(self, data: Tensor) -> Tensor:
         batch_shape(data, tuple(self.operator.out_shape), "data")
         if data.is_complex():
             raise TypeError("data must be real: stack the real and imaginary parts")

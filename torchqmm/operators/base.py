@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from ..kernels.algebra.vectors import signs
+from ..kernels.runtime.dispatch import with_autograd
 from .shapes import Shape, as_shape, batch_shape
 from .traits import Traits
 
@@ -57,12 +58,15 @@ class LinearOperator(nn.Module):
         """Aᵀ y."""
         batch = batch_shape(y, self.out_shape, f"the input of {type(self).__name__}.adjoint")
         tracked = torch.is_grad_enabled()
-        with torch.inference_mode(False), torch.enable_grad():
+
+        def pull_back() -> Tensor:
             x = torch.zeros(*batch, *self.in_shape, dtype=y.dtype, device=y.device)
             image = self.forward(x.requires_grad_())
             if not image.requires_grad:
                 raise TypeError(f"autograd cannot follow {type(self).__name__}: give its adjoint")
             return torch.autograd.grad(image, x, y.clone(), create_graph=tracked)[0]
+
+        return with_autograd(pull_back)
 
     def gram_diagonal(self, weights: Tensor) -> Tensor:
         """The diagonal of Aᵀ diag(weights) A, for nonnegative weights shaped like an output.
@@ -87,6 +91,16 @@ class LinearOperator(nn.Module):
         """Whether it is made of our kernels alone: they take any precision and learn nothing."""
         leaves = (module for module in self.modules() if not any(module.children()))
         return all(getattr(leaf, "_is_kernel", False) for leaf in leaves)
+
+    @property
+    def _foreign(self) -> bool:
+        """Whether any of it is a user's code."""
+        return any(
+            part._is_foreign() for part in self.modules() if isinstance(part, LinearOperator)
+        )
+
+    def _is_foreign(self) -> bool:
+        return not type(self).__module__.startswith("torchqmm.")
 
     def _squared(self, x: Tensor, transposed: bool) -> Tensor | None:
         """The product with the matrix of squared entries, if that is known."""

@@ -1,8 +1,15 @@
 """Check an operator."""
 
+import warnings
+from weakref import WeakSet
+
 import torch
+from torch import Tensor
 
 from .base import LinearOperator
+
+_checked: WeakSet[LinearOperator] = WeakSet()
+_GROSS, _SLIGHT = 0.05, 1e-2  # Relative errors. Half precision stays under both.
 
 
 def dot_test(
@@ -37,3 +44,52 @@ def dot_test(
             "forward must be linear, and adjoint its exact transpose"
         )
     return error
+
+
+@torch.no_grad()
+def require_linear(operator: LinearOperator, like: Tensor) -> None:
+    """Name the usual mistakes in a user's operator, once, before a solver can stumble on them."""
+    if like.is_meta:
+        return
+    for part in operator.modules():
+        if isinstance(part, LinearOperator) and part._is_foreign() and part not in _checked:
+            _check(part, like)
+            _checked.add(part)
+
+
+def _check(operator: LinearOperator, like: Tensor) -> None:
+    name, generator = type(operator).__name__, torch.Generator().manual_seed(0)
+    x, y = (
+        torch.randn(len(like), *shape, generator=generator, device="cpu").to(like)
+        for shape in (operator.in_shape, operator.out_shape)
+    )
+    image, at_zero = operator(x).double(), operator(torch.zeros_like(x))
+    if at_zero.norm() > 1e-6 * (size := image.norm()):
+        raise ValueError(
+            f"{name} is affine, not linear: it does not map zero to zero. Give its layers "
+            "bias=False, or subtract its value at zero from it and from the data"
+        )
+    if (operator(-2 * x) + 2 * image).norm() > _SLIGHT * size:
+        raise ValueError(
+            f"{name} is not linear: it does not map −2 x to −2 times what it maps x to. Remove "
+            "any activation, clamp, normalization or noise, or write a Surrogate"
+        )
+
+    def gain(v: Tensor, image: Tensor) -> float:
+        return float((operator.adjoint(image.to(like)).double() * v).sum() / image.square().sum())
+
+    # An adjoint that is only discretized otherwise errs on rough inputs, but not on smooth ones.
+    if abs((rough := gain(x, image)) - 1) > _SLIGHT:
+        smooth = gain(4 + x, operator(4 + x).double())
+        if min(abs(rough - 1), abs(smooth - 1)) > _GROSS or abs(rough - smooth) < 1e-3:
+            raise ValueError(
+                f"the adjoint of {name} is {rough:.4g} times its transpose, or is another "
+                "operator: correct its scale, check it with dot_test, or leave it to autograd"
+            )
+    left, right = image * y, operator.adjoint(y).double() * x
+    if (left.sum() - right.sum()).abs() > _SLIGHT * left.norm():
+        warnings.warn(
+            f"the adjoint of {name} is not its exact transpose, so the solver may stop short of "
+            "the minimum: check it with dot_test, or leave it to autograd",
+            stacklevel=6,
+        )

@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ..kernels.runtime.dispatch import full_precision
+from ..tensors import as_tensor
 from .base import LinearOperator, keep
 from .separable import Separable
 from .shapes import as_shape, batch_shape
@@ -50,9 +51,7 @@ class Convolution(LinearOperator):
         method: Method = "auto",
     ) -> None:
         shape = as_shape(shape)
-        taps = (
-            kernel if isinstance(kernel, Tensor) else torch.from_numpy(np.array(kernel, np.float64))
-        )
+        taps = kernel if isinstance(kernel, Tensor) else as_tensor(kernel, "kernel").double()
         if boundary not in get_args(Boundary) or method not in get_args(Method):
             raise ValueError(
                 f"boundary must be one of {get_args(Boundary)} and method one of "

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..tensors import as_tensor, has_tangent
 from .base import LinearOperator
 from .shapes import Shape, batch_shape
 from .traits import Traits
@@ -45,6 +46,9 @@ class FunctionOperator(LinearOperator):
     def traits(self) -> Traits:
         return self._traits
 
+    def _is_foreign(self) -> bool:
+        return True
+
     def forward(self, x: Tensor) -> Tensor:
         if self.adjoint_function is None:
             return self._call(self.function, x, self.in_shape, self.out_shape)
@@ -62,7 +66,7 @@ class FunctionOperator(LinearOperator):
         source, target = (self.in_shape, self.out_shape)[:: -1 if transposed else 1]
         # Autograd follows the function's own parameters, if it can, but not its input.
         out = self._call(function, x.detach(), source, target)
-        return _Attach.apply(x, out, self, transposed) if x.requires_grad else out
+        return _Attach.apply(x, out, self, transposed) if x.requires_grad or has_tangent(x) else out
 
     def _call(
         self, function: Callable[[Tensor], Tensor], x: Tensor, source: Shape, target: Shape
@@ -70,9 +74,9 @@ class FunctionOperator(LinearOperator):
         batch = batch_shape(x, source, "the input of FunctionOperator")
         flat = x.reshape(-1, *source)
         if self.batched:
-            out = torch.as_tensor(function(flat))
+            out = as_tensor(function(flat), "its output")
         else:
-            out = torch.stack([torch.as_tensor(function(item)) for item in flat])
+            out = torch.stack([as_tensor(function(item), "its output") for item in flat])
         if out.shape != (len(flat), *target):
             raise ValueError(
                 f"the function mapped {tuple(flat.shape)} to {tuple(out.shape)}, not to "
@@ -88,6 +92,10 @@ class _Attach(torch.autograd.Function):
     ) -> Tensor:
         ctx.operator, ctx.transposed = operator, transposed
         return out.clone()
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor) -> Any:
+        return ctx.operator._paired(tangents[0], ctx.transposed) + tangents[1]
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> Any:

@@ -4,6 +4,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from ..tensors import as_tensor
 from .kernel import KernelOperator
 
 
@@ -18,7 +19,7 @@ class Mask(KernelOperator):
     _selects = True
 
     def __init__(self, keep: Tensor | ArrayLike) -> None:
-        mask = torch.as_tensor(keep)
+        mask = as_tensor(keep, "keep", masked=0)
         if not ((mask == 0) | (mask == 1)).all():
             raise ValueError("a mask holds only true and false; put other weights on the Term")
         super().__init__(mask.shape, mask.shape)

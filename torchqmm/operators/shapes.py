@@ -6,6 +6,8 @@ from numbers import Integral
 import torch
 from torch import Tensor
 
+from ..tensors import as_tensor, require_constant
+
 Shape = tuple[int, ...]
 
 
@@ -33,7 +35,9 @@ def batch_shape(x: Tensor, shape: Shape, what: str) -> Shape:
 
 def per_axis(value: float | Sequence[float], axes: int, name: str) -> tuple[float, ...]:
     """One positive length for each axis."""
-    lengths = torch.as_tensor(value, dtype=torch.float64, device="cpu").flatten()
+    require_constant(value, name, "a length")
+    listed = [float(v) for v in value] if isinstance(value, list | tuple) else value
+    lengths = as_tensor(listed, name).to("cpu", torch.float64).flatten()
     if len(lengths) not in (1, axes) or not (lengths.isfinite() & (lengths > 0)).all():
         several = f", or {axes} of them" if axes > 1 else ""
         raise ValueError(f"{name} must be a positive number{several}, not {value}")

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..kernels.algebra.csr import CsrPair, index_dtype
+from ..tensors import as_tensor, has_tangent
 from .kernel import KernelOperator
 
 
@@ -66,13 +67,19 @@ class SparseMatrix(KernelOperator):
 def _to_scipy(matrix: Tensor | scipy.sparse.sparray) -> scipy.sparse.csr_array:
     if getattr(matrix, "ndim", None) != 2:
         raise ValueError("SparseMatrix takes a two-dimensional SciPy, NumPy or torch matrix")
-    if isinstance(matrix, Tensor):
-        if matrix.requires_grad:
+    if not scipy.sparse.issparse(matrix):
+        matrix = as_tensor(matrix, "the matrix")
+        if matrix.requires_grad or has_tangent(matrix):
             raise ValueError(
                 "SparseMatrix cannot be differentiated with respect to its entries: "
                 "detach the matrix, or write the product in a FunctionOperator"
             )
-        coo = matrix.cpu().to_sparse_coo().coalesce()
+        coo = (
+            (matrix if matrix.is_floating_point() or matrix.is_complex() else matrix.double())
+            .cpu()
+            .to_sparse_coo()
+            .coalesce()
+        )
         matrix = scipy.sparse.coo_array((coo.values().numpy(), coo.indices().numpy()), coo.shape)
     csr = scipy.sparse.csr_array(matrix, copy=True)
     csr.check_format()

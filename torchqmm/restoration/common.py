@@ -75,4 +75,6 @@ def for_tiles(options: dict[str, Any], stop: OuterRule = STOP) -> dict[str, Any]
 
 
 def restored(result: Result, x: Tensor, *chosen: float) -> Restored:
-    return Restored(x, result.objective, result.statuses, result.history, *chosen)
+    return Restored(
+        x, result.objective, result.statuses, result.history, *chosen, remaining=result.remaining
+    )

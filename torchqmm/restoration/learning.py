@@ -11,7 +11,7 @@ from .. import archive
 from ..kernels.algebra.vectors import largest
 from ..operators.patch_dst import PatchDST
 from ..solvers.stopping import require_count
-from ..tensors import as_floats
+from ..tensors import as_floats, takes_arrays
 
 _KIND, _FORMAT = "transform", 1
 _MOST_PATCHES, _WORST_CONDITION = 50_000, 10.0
@@ -93,6 +93,7 @@ def _alternate(Z: Tensor, kept: int, nonzeros: int, weight: float, iterations: i
     return S
 
 
+@takes_arrays("sparse")
 def save_transform(path: str | Path, sparse: Tensor) -> None:
     """Write S atomically, as a NumPy archive with a format version."""
     archive.save(path, _KIND, _FORMAT, {"sparse": sparse})

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..objectives.coefficients import has_values
 from ..operators.shapes import Shape
+from ..tensors import as_tensor
 
 Bounds = tuple[float | Tensor | None, float | Tensor | None]
 
@@ -19,7 +20,7 @@ def holding(x: Tensor, held: Tensor) -> Bounds:
 def as_tensors(bounds: Bounds | None, like: Tensor) -> list[Tensor | None]:
     """The two bounds, in the dtype and on the device of `like`. They stay differentiable."""
     return [
-        None if bound is None else torch.as_tensor(bound, dtype=like.dtype, device=like.device)
+        None if bound is None else as_tensor(bound, "a bound").to(like)
         for bound in bounds or (None, None)
     ]
 
@@ -47,7 +48,7 @@ class Box:
 
 
 def _flat(bound: float | Tensor | None, default: float, shape: Shape, like: Tensor) -> Tensor:
-    given = torch.as_tensor(default if bound is None else bound, dtype=torch.float64).detach()
+    given = as_tensor(default if bound is None else bound, "a bound").detach().double()
     value = given.to(like.dtype)
     # Round inwards, so that the bound as it was given is met exactly.
     outside = value < given if default < 0 else value > given

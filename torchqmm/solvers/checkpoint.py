@@ -22,7 +22,7 @@ from ..objectives.terms import Objective
 from .driver import Driver, Problem
 from .result import Status
 
-_KIND, _FORMAT = "checkpoint", 1
+_KIND, _FORMAT = "checkpoint", 2
 
 
 class OtherProblemError(ValueError):

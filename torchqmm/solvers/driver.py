@@ -13,15 +13,17 @@ from torch import Tensor
 from ..kernels.algebra.vectors import spread
 from ..objectives.surrogate import Point, Surrogate, UserPoint
 from ..objectives.terms import Objective
+from ..operators.checks import require_linear
 from ..operators.shapes import Shape, batch_shape
-from ..tensors import require_floats
+from ..tensors import as_unknown
 from . import preconditioners
 from .bounds import Bounds, Box
 from .footprint import require_memory
 from .methods.base import Method, Situation, State
 from .monitor import Monitor, Reading
 from .result import History, Result, Status
-from .stopping import OuterRule, Progress, Stationarity
+from .stopping import Before, OuterRule, Progress, Stationarity
+from .verdict import Judge, is_overdue
 
 Problem = Objective | Callable[[Tensor], Surrogate]
 
@@ -56,19 +58,22 @@ class Driver:
         self.memory: State = {}
         self.takes_shortcut = False  # Whether the first step is the problem's, not the method's.
         self.dtype = point.x.dtype
+        self._gained = torch.zeros(len(point.x), dtype=torch.float64, device=point.x.device)
         self._refreshed = np.zeros((2, len(point.x)))  # When, and the gradient norms then.
 
     @classmethod
     def of(
         cls, f: Problem, x: Tensor, method: Method, stop: OuterRule | None, bounds: Bounds | None
     ) -> "Driver":
-        require_floats(x)
+        x = as_unknown(x)
         if isinstance(f, Objective):
             items = math.prod(f._batch(batch_shape(x, f.in_shape, "x")))
             require_memory(f, items, x.dtype, x.device, method)
         x = x.detach().clone(memory_format=torch.contiguous_format)
         if isinstance(f, Objective):
             point, batch = f._point(x)
+            for term in f.terms:
+                require_linear(term.operator, point.x)
             return cls(
                 point, batch, (*batch, *f.in_shape), method, stop, bounds, f.continuation_steps
             )
@@ -85,9 +90,10 @@ class Driver:
 
     def start(self) -> None:
         """Evaluate the current point: at first, and again if the problem has been changed."""
-        self.point = self.point.staged(self._stage(max(self.monitor.iteration, 0)))
+        monitor = self.monitor
+        self.point = self.point.staged(self._stage(max(monitor.iteration, 0)))
         self._precondition()
-        progress, reading = self._read((None, None), 0)
+        progress, reading = self._read(None, 0)
         if self.dtype == torch.float64:
             sizes = torch.stack([progress.gradient_norm, progress.promise.sqrt()])
             unknowns = self.point.total(torch.full_like(sizes, self.point.x[0].numel()))
@@ -95,16 +101,22 @@ class Driver:
             if (in_range & (unknowns >= _NARROW_FROM)).all():
                 self.dtype = torch.float32
                 self._precondition()
-        self.monitor.record(reading, replace=self.monitor.iteration >= 0)
-        self._refreshed[0], self._refreshed[1] = self.monitor.iteration, reading.gradient_norm
-        self.monitor.stop(
-            Status.NON_FINITE, ~np.isfinite(reading.objective + reading.gradient_norm)
-        )
-        self.monitor.stop(Status.CONVERGED, reading.met > 0)
+        if again := monitor.iteration >= 0:
+            last = monitor.latest
+            reading = reading._replace(
+                step_norm=last.step_norm, inner_iterations=last.inner_iterations
+            )
+        monitor.record(reading, replace=again)
+        monitor.restart(max(monitor.iteration, self.stages * self._per_stage))
+        self._refreshed[0], self._refreshed[1] = monitor.iteration, reading.gradient_norm
+        monitor.stop(Status.NON_FINITE, ~np.isfinite(reading.objective + reading.gradient_norm))
+        nobody = np.zeros_like(monitor.running)
+        self._stop(self._judge(progress, nobody), progress, nobody)
 
     def step(self) -> None:
-        monitor, settled = self.monitor, self.point.stage is None
-        before = self.point.x, self.point.value if settled else None
+        monitor, point, settled = self.monitor, self.point, self.point.stage is None
+        before = Before(point.x, point.gradient, point.value if settled else None)
+        del point
         self.point, inner = self._advance(self._situation())
         iteration = monitor.iteration + 1
         self.point = self.point.staged(self._stage(iteration))
@@ -114,32 +126,60 @@ class Driver:
 
         progress, reading = self._read(before, inner)
         broken = monitor.running & ~np.isfinite(reading.objective + reading.gradient_norm)
-        rose = self._rose(progress, reading) if settled else np.zeros_like(broken)
-        stalled = monitor.stalled(reading) if settled else np.zeros_like(broken)
+        rose = self._rose(reading) if settled else np.zeros_like(broken)
+        by_slopes = isinstance(self.stop, Stationarity) and self.point.auditable
+        stalled = monitor.stalled(reading, by_slopes) if settled else np.zeros_like(broken)
         if (failed := broken | rose).any():
-            x = torch.where(spread(self._on_device(failed), before[0]), before[0], self.point.x)
+            x = torch.where(spread(self._on_device(failed), before.x), before.x, self.point.x)
             self.point = self.point.at(x)
             self._precondition()
             progress, reading = self._read(before, inner)
-        elif (due := self._due(iteration, reading, stalled)).any():
-            self.point = self.point.refreshed(self._on_device(due))
-            progress, reading = self._read(before, inner)
-            self._refreshed[0, due], self._refreshed[1, due] = iteration, reading.gradient_norm[due]
-
         monitor.record(reading)
         monitor.stop(Status.NON_FINITE, broken)
         monitor.stop(Status.OBJECTIVE_ROSE, rose)
-        monitor.stop(Status.CONVERGED, reading.met > 0)
-        if (stalled & monitor.running).any():
-            monitor.stop(
-                Status.CONVERGED, stalled & self.stop._accepts_stall(progress).cpu().numpy()
-            )
-            monitor.stop(Status.PRECISION_LIMIT, stalled)
+
+        judge = self._judge(progress, stalled)
+        hopeful = judge.ripe if judge else monitor.latest.met > 0
+        if (due := self._due(hopeful | stalled)).any():
+            self.point = self.point.refreshed(self._on_device(due))
+            progress, reading = self._read(before, inner)
+            monitor.record(reading, replace=True)
+            self._refreshed[0, due], self._refreshed[1, due] = iteration, reading.gradient_norm[due]
+        if (found := self._stop(judge, progress, stalled)) is not None:
+            self.point = self._situation().search(found.to(self.dtype)).point
+            progress, reading = self._read(before, inner + found.flatten(1).any(1))
+            monitor.record(reading, replace=True)
+        self._gained = progress.gained
 
     def result(self) -> Result:
         point = self.point.at(self.point.x) if self.point.drifts else self.point
         objective = point.staged(None).value.to(point.x.dtype).view(self.batch)
-        return Result(self.x, objective, self.monitor.statuses, self.history())
+        statuses, history = self.monitor.statuses, self.history()
+        return Result(self.x, objective, statuses, history, remaining=self.remaining())
+
+    def remaining(self) -> Tensor:
+        left = self.monitor.best_estimate() + (0 if self.point.stage is None else np.inf)
+        return torch.from_numpy(left).view(self.batch)
+
+    def _judge(self, progress: Progress, stalled: np.ndarray) -> Judge | None:
+        running, met = self.monitor.running, self.monitor.latest.met > 0
+        if (
+            isinstance(self.stop, Stationarity)
+            and (running & (met | stalled | is_overdue(self.monitor))).any()
+        ):
+            return Judge(
+                self.stop.tolerance, self.monitor, progress, running & met, running & stalled
+            )
+        return None
+
+    def _stop(self, judge: Judge | None, progress: Progress, stalled: np.ndarray) -> Tensor | None:
+        """Stop the items that are done. Returns a step that the others should take, if any."""
+        met, step = (self.monitor.latest.met > 0) & (not isinstance(self.stop, Stationarity)), None
+        if judge is not None:
+            met, stalled, step = judge.verdict(progress, self.box)
+        self.monitor.stop(Status.CONVERGED, met)
+        self.monitor.stop(Status.PRECISION_LIMIT, stalled)
+        return step
 
     def history(self) -> History:
         relaxed = min(self.stages * self._per_stage, self.monitor.iteration)
@@ -188,41 +228,34 @@ class Driver:
         self._free = None if self.box is None else self.box.free(self.point.x, gradient)
         self._gradient = gradient if self._free is None else gradient * self._free
 
-    def _read(
-        self, before: tuple[Tensor | None, Tensor | None], inner: Tensor | int
-    ) -> tuple[Progress, Reading]:
+    def _read(self, before: Before | None, inner: Tensor | int) -> tuple[Progress, Reading]:
         """Measure the current point, with one wait for the device."""
         point = self.point
         self._project_gradient()
-        progress = Progress(point, self._gradient, self.diagonal, *before)
+        progress = Progress(point, self._gradient, self.diagonal, before, self._gained)
         objective = point.staged(None).value
         zero = torch.zeros_like(objective)
         # Convergence is never declared during continuation.
         met = self.stop._met(progress) if point.stage is None else zero
-        row = torch.stack(
-            [objective, progress.gradient_norm, progress.step_norm, zero + inner, zero + met]
-        )
-        return progress, Reading(*row.cpu().numpy())
+        row = [objective, progress.gradient_norm, progress.step_norm, zero + inner]
+        row += [progress.promise, progress.decrease, progress.rounding, zero + met]
+        reading = Reading(*torch.stack(row).cpu().numpy())
+        reading.inner_iterations[:] *= self.monitor.running
+        return progress, reading
 
-    def _rose(self, progress: Progress, reading: Reading) -> np.ndarray:
-        earlier = self.monitor.latest[0]
-        excess = (
-            reading.objective
-            - earlier
-            - torch.finfo(self.point.x.dtype).eps ** 0.5 * np.abs(earlier)
-        )
-        rose = self.monitor.running & (excess > 0)
-        if rose.any():  # Near zero, f's rounding errors are not relative to f.
-            floor = progress.rounding.cpu().numpy()
-            rose &= excess > 1e3 * np.sqrt(floor * (np.abs(earlier) + floor))
-        return rose
+    def _rose(self, reading: Reading) -> np.ndarray:
+        earlier, floor = self.monitor.latest.objective, reading.rounding
+        slack = torch.finfo(self.point.x.dtype).eps ** 0.5 * np.abs(earlier)
+        # Near zero, f's rounding errors are not relative to f.
+        slack += 1e3 * np.sqrt(floor * (np.abs(earlier) + floor))
+        return self.monitor.running & (reading.objective - earlier > slack)
 
-    def _due(self, iteration: int, reading: Reading, stalled: np.ndarray) -> np.ndarray:
+    def _due(self, ending: np.ndarray) -> np.ndarray:
         """Which items to recompute from scratch. A verdict never rests on updated residuals."""
-        when, gradient_norm = self._refreshed
-        due = (reading.met > 0) | stalled | (iteration - when >= _REFRESH_EVERY)
-        due |= reading.gradient_norm < _REFRESH_FALL * gradient_norm
-        return due & self.monitor.running & self.point.drifts
+        monitor, (when, gradient_norm) = self.monitor, self._refreshed
+        due = ending | (monitor.iteration - when >= _REFRESH_EVERY)
+        due |= monitor.latest.gradient_norm < _REFRESH_FALL * gradient_norm
+        return due & monitor.running & self.point.drifts
 
     def state(self) -> dict[str, Any]:
         """Everything that later iterations depend on, as tensors and plain Python values."""
@@ -234,6 +267,7 @@ class Driver:
             "scaling": vars(self.scaling),
             "narrow": self.dtype != self.point.x.dtype,
             "refreshed": self._refreshed.tolist(),
+            "gained": self._gained,
             "monitor": self.monitor.state(),
         }
 
@@ -244,6 +278,7 @@ class Driver:
                 f"the saved state is for an unknown of {tuple(state['x'].shape)}, "
                 f"{state['x'].dtype}, not {tuple(x.shape)}, {x.dtype}"
             )
+        self.monitor.restart(self.stages * self._per_stage)
         self.monitor.load(state["monitor"])
         state = map_tensors(lambda tensor: tensor.to(x.device), state)
         point = self.point.at(state["x"]).staged(self._stage(self.monitor.iteration))
@@ -252,6 +287,7 @@ class Driver:
         self.diagonal, self.scaling = state["diagonal"], preconditioners.Scaling(**state["scaling"])
         self.dtype = torch.float32 if state["narrow"] else x.dtype
         self._refreshed = np.array(state["refreshed"])
+        self._gained = state.get("gained", self._on_device(self.monitor.gained()))
         self._project_gradient()
 
 

@@ -19,6 +19,7 @@ from ..objectives.hessian import hessian_of
 from ..objectives.surrogate import Probe
 from ..objectives.terms import Objective
 from ..operators.base import LinearOperator
+from ..tensors import has_tangent
 from . import preconditioners
 from .bounds import Bounds, Box, as_tensors
 from .pcg import Solution, pcg, restricted
@@ -29,8 +30,18 @@ _MOST_ITERATIONS = 5000
 
 def may_need_gradients(f: Objective, bounds: Bounds | None) -> bool:
     """A user's own operator may depend on tensors that it does not register."""
-    tensors = [*f.parameters(), *f.buffers(), *(b for b in bounds or () if isinstance(b, Tensor))]
+    tensors = _tensors(f, bounds)
     return any(t.requires_grad for t in tensors) or not all(t.operator._compiled for t in f.terms)
+
+
+def refuse_tangents(f: Objective, bounds: Bounds | None) -> None:
+    if any(map(has_tangent, _tensors(f, bounds))):
+        raise NotImplementedError("solve has no forward-mode derivative: use backward")
+
+
+def _tensors(f: Objective, bounds: Bounds | None) -> list[Tensor]:
+    given = bounds if isinstance(bounds, tuple | list) else ()
+    return [*f.parameters(), *f.buffers(), *(b for b in given if isinstance(b, Tensor))]
 
 
 def attach(f: Objective, result: Result, bounds: Bounds | None, tolerance: float) -> Result:

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from ..operators.shapes import Shape
+from . import course
 from .result import History, Status
 
 _STATUSES = list(Status)
@@ -20,22 +21,30 @@ class Reading(NamedTuple):
     gradient_norm: np.ndarray
     step_norm: np.ndarray
     inner_iterations: np.ndarray
+    promise: np.ndarray
+    decrease: np.ndarray
+    rounding: np.ndarray
     met: np.ndarray
 
 
 class Monitor:
+    """`origin` is the iteration since which the objective has been the same."""
+
     def __init__(self, items: int, eps: float) -> None:
-        self._eps = eps
+        self._eps, self.iteration, self.origin = eps, -1, 0
         self._codes = np.full(items, _RUNNING)
-        self._rows: list[np.ndarray] = []
+        self._table = np.empty((16, len(Reading._fields), items))
         self._seconds: list[float] = []
         self._started = time.perf_counter()
+        self.restart(0)
+
+    def restart(self, origin: int) -> None:
+        """The objective changes at this iteration, so what came before says nothing of it."""
+        items, self.origin = len(self._codes), origin
         # The lowest objective and gradient norm that counted as progress, and when.
         self._best = np.full((3, items), np.inf)
-
-    @property
-    def iteration(self) -> int:
-        return len(self._rows) - 1
+        # What the last audit found to be left, when it was, and how many have failed.
+        self._audits = np.repeat([[np.inf], [-np.inf], [0]], items, 1)
 
     @property
     def running(self) -> np.ndarray:
@@ -46,9 +55,12 @@ class Monitor:
         return tuple(_STATUSES[code] for code in self._codes)
 
     @property
-    def latest(self) -> np.ndarray:
-        """The last objectives, gradient norms, step norms and inner iterations."""
-        return self._rows[-1]
+    def latest(self) -> Reading:
+        return Reading(*self._table[self.iteration])
+
+    @property
+    def last_audit(self) -> np.ndarray:
+        return self._audits[0]
 
     def stop(self, status: Status, where: np.ndarray | bool = True) -> None:
         self._codes[self.running & where] = _STATUSES.index(status)
@@ -58,21 +70,25 @@ class Monitor:
         self._codes[np.isin(self._codes, [_STATUSES.index(s) for s in statuses])] = _RUNNING
 
     def record(self, reading: Reading, replace: bool = False) -> None:
-        row = np.stack(reading[:4])
-        row[3] *= self.running
+        """With `replace`, in place of the last one."""
         if replace:
-            row[2:] = self._rows.pop()[2:]
             self._seconds.pop()
-        self._rows.append(row)
+        elif (count := self.iteration + 1) == len(self._table):
+            self._table = np.resize(self._table, (2 * count, *self._table.shape[1:]))
+        self.iteration += not replace
+        self._table[self.iteration] = reading
         self._seconds.append(time.perf_counter() - self._started)
 
-    def forget_progress(self) -> None:
-        self._best[:] = np.inf
+    def stalled(self, reading: Reading, by_slopes: bool) -> np.ndarray:
+        """Which have long lowered neither the objective, beyond rounding, nor the gradient.
 
-    def stalled(self, reading: Reading) -> np.ndarray:
-        """Which have long lowered neither the objective, beyond rounding, nor the gradient."""
+        `by_slopes` also counts decreases that a constant in the objective would hide.
+        """
         objective, gradient_norm, when = self._best
         lower = reading.objective + 4 * self._eps * np.abs(reading.objective) < objective
+        if by_slopes:
+            size = np.minimum(np.abs(reading.objective), self.gained())
+            lower |= reading.decrease > 1e3 * (reading.rounding + self._eps**2 * size)
         flatter = reading.gradient_norm < 0.9 * gradient_norm
         objective[lower], gradient_norm[flatter] = (
             reading.objective[lower],
@@ -80,26 +96,81 @@ class Monitor:
         )
         when[lower | flatter] = self.iteration
         # A run that was slow to get here is also slow to show progress.
-        return self.iteration - when > 10 + self.iteration // 8
+        return self.iteration - when > 10 + (self.iteration - self.origin) // 8
+
+    def may_audit(self) -> np.ndarray:
+        """After each failure the wait doubles, so audits stay a small part of a run."""
+        _, when, failures = self._audits
+        return self.iteration - when >= 2**failures
+
+    def record_audit(self, items: np.ndarray, left: np.ndarray, failed: np.ndarray) -> None:
+        self._audits[0, items], self._audits[1, items] = left[items], self.iteration
+        self._audits[2] += failed
+
+    def remaining(self, items: np.ndarray) -> np.ndarray:
+        """What the course of these items says is left; infinite for the others."""
+        left = np.full(len(items), np.inf)
+        for item in np.flatnonzero(items).tolist():
+            left[item] = course.remaining(*self._course(item))
+        return left
+
+    def best_estimate(self) -> np.ndarray:
+        """Of what is left. An audit of the last iterate has seen more than the course has."""
+        items = range(len(self._codes))
+        ends = np.array([self.origin + len(self._course(item)[0]) for item in items])
+        audited = self._audits[1] >= ends
+        return np.where(audited, self.last_audit, self.remaining(~audited))
+
+    def shortfall(self) -> np.ndarray:
+        return np.array([course.shortfall(*self._course(k)[:2]) for k in range(len(self._codes))])
+
+    def products(self) -> np.ndarray:
+        return self._since_origin().inner_iterations[1:].sum(0)
+
+    def gained(self) -> np.ndarray:
+        return self._since_origin().decrease[1:].sum(0)
+
+    def _since_origin(self) -> Reading:
+        rows = self._table[min(self.origin, self.iteration) : self.iteration + 1]
+        return Reading(*rows.swapaxes(0, 1))
+
+    def _course(self, item: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Up to where the item stopped."""
+        rows = self._since_origin()
+        end = 1 + np.flatnonzero(rows.inner_iterations[:, item]).max(initial=0)
+        return (
+            rows.decrease[1:end, item],
+            rows.promise[:end, item],
+            rows.inner_iterations[1:end, item],
+        )
 
     def history(self, batch: Shape) -> History:
-        table = torch.from_numpy(np.stack(self._rows, 1)).view(4, -1, *batch)
+        columns = self._table[: self.iteration + 1, :4].swapaxes(0, 1).copy()
+        table = torch.from_numpy(columns).view(4, -1, *batch)
         seconds = torch.tensor(self._seconds, dtype=torch.float64, device="cpu")
         return History(table[0], table[1], table[2], table[3].long(), seconds)
 
     def state(self) -> dict[str, Any]:
         return {
             "statuses": [status.value for status in self.statuses],
-            "rows": torch.from_numpy(np.stack(self._rows)),
+            "rows": torch.from_numpy(self._table[: self.iteration + 1].copy()),
             "seconds": list(self._seconds),
             "best": torch.from_numpy(self._best.copy()),
+            "origin": self.origin,
+            "audits": torch.from_numpy(self._audits.copy()),
         }
 
     def load(self, state: dict[str, Any]) -> None:
         self._codes = np.array([_STATUSES.index(Status(name)) for name in state["statuses"]])
-        self._rows, self._best = (
-            list(state["rows"].cpu().numpy()),
-            state["best"].cpu().numpy().copy(),
-        )
-        self._seconds = list(state["seconds"])
+        self._table, self._seconds = state["rows"].cpu().numpy().copy(), list(state["seconds"])
+        self.iteration = len(self._table) - 1
         self._started = time.perf_counter() - self._seconds[-1]
+        if "audits" in state:
+            self.origin = state["origin"]
+            self._best, self._audits = (state[k].cpu().numpy().copy() for k in ("best", "audits"))
+            return
+        # Format 1 has only the columns of a `History`, and its verdicts rested on the gradient.
+        self._table = np.pad(self._table, ((0, 0), (0, len(Reading._fields) - 4), (0, 0)))
+        columns = Reading(*self._table.swapaxes(0, 1))
+        columns.promise[:], columns.decrease[1:] = np.nan, -np.diff(columns.objective, axis=0)
+        self.reopen(Status.CONVERGED)

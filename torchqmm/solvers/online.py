@@ -5,6 +5,7 @@ from torch import Tensor
 
 from ..objectives.surrogate import Surrogate, UserPoint
 from ..objectives.terms import Objective
+from ..tensors import as_unknown, takes_arrays
 from .methods.subspace import minimize_over
 from .stopping import require_count
 
@@ -43,6 +44,7 @@ class OnlineSubspace:
         memory: int = 1,
         forgetting: float = 1.0,
     ) -> None:
+        x0 = as_unknown(x0)
         require_count(memory, "memory", 0)
         if not 0 < forgetting <= 1:
             raise ValueError(f"forgetting must lie in (0, 1], not {forgetting}")
@@ -61,6 +63,7 @@ class OnlineSubspace:
         self._steps: list[Tensor] = []
 
     @torch.no_grad()
+    @takes_arrays("rows", "measurements")
     def update(self, rows: Tensor, measurements: Tensor) -> Tensor:
         """Take in `(k, *x.shape)` rows and their `(k,)` measurements; return the new f."""
         if (

@@ -1,7 +1,9 @@
 """The solver as a torch optimizer."""
 
+import contextlib
 import warnings
 from collections.abc import Callable, Iterable
+from numbers import Real
 from typing import Any
 
 import torch
@@ -10,19 +12,23 @@ from torch import Tensor, nn
 from ..kernels.runtime.dispatch import full_precision
 from . import preconditioners
 from .bounds import Bounds
+from .changes import Snapshot
 from .driver import Driver, Problem, map_tensors
 from .methods.qmm import QMM
 from .result import ConvergenceWarning, History, Status, worst
 from .stopping import EnergyNorm, InnerRule, OuterRule
 
-_FORMAT = 1
+_FORMAT = 2
+_SAVED_OPTIONS = ("contraction", "delay", "memory")
+_OPTIONS = (*_SAVED_OPTIONS, "preconditioner", "inner", "stop", "bounds", "max_iter")
+_FAILURES = (Status.NON_FINITE, Status.OBJECTIVE_ROSE)
 
 
 class QMMOptimizer(torch.optim.Optimizer):
     """PCGLS-QMM, Algorithm 2 of Robini et al. (2024). One `step` is one outer iteration.
 
-    It needs no `backward` and no learning rate, and ignores `.grad`. If x or a tensor in `f` is
-    changed between steps, say by another optimizer, the next step starts from the new values.
+    It needs no `backward` and no learning rate, and ignores `.grad`. If x, anything in `f` or an
+    option in `param_groups` is changed between steps, the next step starts from the new values.
 
     >>> f = tq.Term(tq.Identity((2,)), data=torch.tensor([1.0, 2.0]))
     >>> x = torch.zeros(2)
@@ -59,19 +65,25 @@ class QMMOptimizer(torch.optim.Optimizer):
         bounds: Bounds | None = None,
         max_iter: int | None = None,
     ) -> None:
-        super().__init__(params, {})
-        unknowns = [x for group in self.param_groups for x in group["params"]]
-        if len(unknowns) != 1:
-            raise ValueError(f"QMMOptimizer takes one tensor, not {len(unknowns)}: stack them")
-        self._x, self._f, self._bounds, self._max_iter = unknowns[0], f, bounds, max_iter
-        method = QMM(inner or EnergyNorm(contraction, delay), memory, preconditioner or "none")
-        with torch.no_grad():
-            self._driver = Driver.of(f, self._x, method, stop, bounds)
-        if self._driver.shape != self._x.shape:
-            raise ValueError(
-                f"x has shape {tuple(self._x.shape)}, but the data need {self._driver.shape}"
+        options: dict[str, Any] = {"contraction": contraction, "delay": delay, "memory": memory}
+        options |= {"preconditioner": preconditioner, "inner": inner, "stop": stop}
+        super().__init__(params, options | {"bounds": bounds, "max_iter": max_iter})
+        self._f, self._x = f, self.param_groups[0]["params"][0]
+        self._driver = self._new_driver()
+        self._seen: Snapshot | None = None
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """There is one group, of one tensor. Its options are the constructor's."""
+        super().add_param_group(param_group)
+        if (count := sum(len(group["params"]) for group in self.param_groups)) != 1:
+            self.param_groups.pop()
+            raise ValueError(f"QMMOptimizer takes one tensor, not {count}: stack them")
+        if unused := param_group.keys() - {"params", "param_names", "name", *_OPTIONS}:
+            warnings.warn(
+                f"QMMOptimizer has no use for {', '.join(sorted(unused))}: its options are "
+                f"{', '.join(_OPTIONS)}",
+                stacklevel=2,
             )
-        self._seen: list[Any] | None = None
 
     @property
     def converged(self) -> bool:
@@ -90,6 +102,12 @@ class QMMOptimizer(torch.optim.Optimizer):
         return self._driver.monitor.statuses
 
     @property
+    def remaining(self) -> Tensor:
+        """As `Result.remaining`."""
+        self._synchronize()
+        return self._driver.remaining()
+
+    @property
     def history(self) -> History:
         """The course of the run so far."""
         self._synchronize()
@@ -98,19 +116,24 @@ class QMMOptimizer(torch.optim.Optimizer):
     def step(self, closure: Callable[[], Any] | None = None) -> Tensor:  # type: ignore[override]
         """Take one outer iteration and return f at the new x. A closure is called first.
 
+        Only f is minimized, so a closure that returns another loss draws a warning.
+
         Raises:
             FloatingPointError: Once no item is running, if one became non-finite or rose.
                 x is then the last sound iterate.
         """
-        if closure is not None:
-            with torch.enable_grad():
-                closure()
+        if closure is not None and _has_another_loss(closure, self._f):
+            warnings.warn(
+                "the closure's loss is not minimized, only f is: add what it has beyond f to f as "
+                "terms, or write a Surrogate; if it has nothing more, return None",
+                stacklevel=3,
+            )
         self._synchronize()
-        driver = self._driver
+        driver, max_iter = self._driver, self.param_groups[0]["max_iter"]
         with torch.no_grad(), full_precision(self._x):
             if not driver.finished:
                 driver.step()
-                if self._max_iter is not None and driver.monitor.iteration >= self._max_iter:
+                if max_iter is not None and driver.monitor.iteration >= max_iter:
                     driver.monitor.stop(Status.ITERATION_LIMIT)
                 if self.status in (Status.PRECISION_LIMIT, Status.ITERATION_LIMIT):
                     warnings.warn(self.status.message, ConvergenceWarning, stacklevel=3)
@@ -121,45 +144,96 @@ class QMMOptimizer(torch.optim.Optimizer):
 
     def state_dict(self) -> dict[str, Any]:
         """All that is needed to continue exactly, x included. `torch.load` reads it safely."""
-        self._synchronize()
-        run = map_tensors(torch.clone, self._driver.state())
-        return {**super().state_dict(), "format": _FORMAT, "run": run}
+
+        def complete(_: object, state: dict[str, Any]) -> dict[str, Any]:
+            self._synchronize()
+            group = {key: state["param_groups"][0][key] for key in ("params", *_SAVED_OPTIONS)}
+            run = map_tensors(torch.clone, self._driver.state())
+            return {**state, "param_groups": [group], "format": _FORMAT, "run": run}
+
+        with self.register_state_dict_post_hook(complete, prepend=True):
+            return super().state_dict()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Continue a run on the same objective. This also restores x."""
-        if state_dict.get("format") != _FORMAT:
-            raise ValueError(
-                f"expected a state of format {_FORMAT}, not {state_dict.get('format')}: "
-                "if a newer torchqmm wrote it, upgrade"
+        """Continue a run on the same objective. This restores x, contraction, delay and memory."""
+        options, saved = self.param_groups[0], {}
+
+        def check(_: object, state: dict[str, Any]) -> None:
+            if state.get("format") not in range(1, _FORMAT + 1):
+                raise ValueError(
+                    f"expected a state of format {_FORMAT} or earlier, not {state.get('format')}: "
+                    "if a newer torchqmm wrote it, upgrade"
+                )
+            saved.update(state)
+
+        def restore(_: object) -> None:
+            self.param_groups = [options]
+            options.update(
+                {k: v for k, v in saved["param_groups"][0].items() if k in _SAVED_OPTIONS}
             )
-        with torch.no_grad():
-            self._driver.load(map_tensors(torch.clone, state_dict["run"]))
-            self._driver.monitor.reopen(Status.ITERATION_LIMIT)
-            self._x.copy_(self._driver.x)
-        self._seen = self._versions()
+            driver = self._new_driver()
+            with torch.no_grad():
+                driver.load(map_tensors(torch.clone, saved["run"]))
+            driver.monitor.reopen(Status.ITERATION_LIMIT)
+            self._adopt(driver)
+
+        # Between the user's hooks, which then see what torch's own optimizers would show them.
+        with (
+            self.register_load_state_dict_pre_hook(check),
+            self.register_load_state_dict_post_hook(restore, prepend=True),
+        ):
+            super().load_state_dict(state_dict)
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key != "step"}
 
-    def _versions(self) -> list[Any]:
-        held = [*self._f.parameters(), *self._f.buffers()] if isinstance(self._f, nn.Module) else []
-        return [(t.data_ptr(), None if t.is_inference() else t._version) for t in held]
+    @torch.no_grad()
+    def _new_driver(self) -> Driver:
+        group = self.param_groups[0]
+        inner = group["inner"] or EnergyNorm(group["contraction"], group["delay"])
+        method = QMM(inner, group["memory"], group["preconditioner"] or "none")
+        driver = Driver.of(self._f, self._x, method, group["stop"], group["bounds"])
+        if driver.shape != self._x.shape:
+            raise ValueError(
+                f"x has shape {tuple(self._x.shape)}, but the data need {driver.shape}"
+            )
+        return driver
+
+    def _options(self) -> list[Any]:
+        return [self.param_groups[0][name] for name in _OPTIONS]
 
     def _changed(self) -> bool:
-        return self._seen != self._versions() or not torch.equal(self._x, self._driver.x)
+        moved = not torch.equal(self._x, self._driver.x)
+        return self._seen is None or moved or self._seen.differs(self._driver, *self._options())
 
     def _synchronize(self) -> None:
         """Take up whatever has been changed from outside."""
         if self._changed():
             with torch.no_grad(), full_precision(self._x):
-                old = self._driver
-                self._driver = Driver.of(self._f, self._x, old.method, old.stop, self._bounds)
-                self._driver.monitor = old.monitor
-                old.monitor.reopen(*Status)
-                old.monitor.forget_progress()
-                self._driver.start()
-                self._x.copy_(self._driver.x)
-            self._seen = self._versions()
+                driver = self._new_driver()
+                driver.monitor = self._driver.monitor
+                driver.monitor.reopen(*Status)
+                driver.start()
+            self._adopt(driver)
+
+    @torch.no_grad()
+    def _adopt(self, driver: Driver) -> None:
+        self._driver = driver
+        self._x.copy_(driver.x)
+        self._seen = Snapshot(self._f, self._x, *self._options())
 
 
-_FAILURES = (Status.NON_FINITE, Status.OBJECTIVE_ROSE)
+def _has_another_loss(closure: Callable[[], Any], f: Problem) -> bool:
+    """Call it, and tell whether it returns any loss but f's own value, or its sum or mean."""
+    values: list[Tensor] = []
+    with contextlib.ExitStack() as stack, torch.enable_grad():
+        if isinstance(f, nn.Module):
+            stack.enter_context(f.register_forward_hook(lambda *call: values.append(call[-1])))
+        loss = closure()
+    if not isinstance(loss, Tensor):
+        return isinstance(loss, Real)
+    node = loss.grad_fn
+    reduced = (
+        node.next_functions[0][0] if node and node.name().startswith(("SumB", "MeanB")) else None
+    )
+    return not any(loss is value or (reduced and reduced is value.grad_fn) for value in values)

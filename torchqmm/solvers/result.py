@@ -1,7 +1,7 @@
 """What a solver returns."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import StrEnum
 
 import torch
@@ -90,12 +90,17 @@ class Result:
         objective: f(x), for each batch item.
         statuses: Why each batch item stopped, in row-major order.
         history: The course of the run.
+        remaining: An estimate of how much lower each item's objective can still go, on the CPU.
+            It is infinite where the run cannot tell.
     """
 
     x: Tensor
     objective: Tensor
     statuses: tuple[Status, ...]
     history: History
+    remaining: Tensor = field(
+        default_factory=lambda: torch.tensor(torch.inf, device="cpu"), kw_only=True
+    )
 
     @property
     def status(self) -> Status:
@@ -126,7 +131,9 @@ def combined(x: Tensor, parts: Sequence[Result]) -> Result:
     """One result for a problem solved in parts. Its history is that of the longest."""
     objective = torch.stack([part.objective for part in parts]).sum(0)
     history = max((part.history for part in parts), key=len)
-    return Result(x, objective, (worst(tuple(part.status for part in parts)),), history)
+    remaining = sum((part.remaining for part in parts[1:]), parts[0].remaining)
+    status = worst(tuple(part.status for part in parts))
+    return Result(x, objective, (status,), history, remaining=remaining)
 
 
 def worst(statuses: tuple[Status, ...]) -> Status:

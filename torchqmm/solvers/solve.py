@@ -9,11 +9,13 @@ from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 from tqdm.auto import tqdm
 
 from ..kernels.runtime.dispatch import full_precision, outside_compiler
 from ..objectives.terms import Objective
+from ..tensors import as_unknown
 from . import implicit
 from .bounds import Bounds
 from .checkpoint import Checkpoints
@@ -52,7 +54,7 @@ def translated(callback: Callback | None, **changes: Callable[[Tensor], Tensor])
 @outside_compiler
 def solve(
     f: Problem,
-    x0: Tensor | None = None,
+    x0: Tensor | ArrayLike | None = None,
     *,
     method: str | Method | None = None,
     stop: OuterRule | None = None,
@@ -98,6 +100,9 @@ def solve(
         if not isinstance(f, Objective):
             raise TypeError("solve needs a start x0 unless f is a sum of terms")
         x0 = f._zeros()
+    x0 = as_unknown(x0)
+    if isinstance(f, Objective):
+        implicit.refuse_tangents(f, bounds)
     with full_precision(x0):
         with torch.no_grad():
             driver = Driver.of(f, x0, choose_method(method, f, bounds is not None), stop, bounds)

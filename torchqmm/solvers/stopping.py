@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Integral
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,6 +14,17 @@ from torch import Tensor
 from ..kernels.algebra.vectors import ratio, signs, spread
 from ..objectives.surrogate import Point
 from .pcg import InnerTest
+
+# Where x tends to zero it has no size of its own, and this share of the decrease stands for one.
+VANISHING = 1e-16
+
+
+class Before(NamedTuple):
+    """The previous iterate."""
+
+    x: Tensor
+    gradient: Tensor
+    value: Tensor | None  # None if that was on a relaxed objective.
 
 
 @dataclass
@@ -22,19 +34,39 @@ class Progress:
     point: Point
     gradient: Tensor  # Projected on the bounds.
     diagonal: Tensor  # Of the curvature: positive, and possibly a few iterations old.
-    previous_x: Tensor | None
-    previous_value: Tensor | None  # None if the last step, if any, was on a relaxed objective.
+    before: Before | None
+    gained_before: Tensor  # The decrease since the objective last changed, up to the last step.
 
     @cached_property
     def gradient_norm(self) -> Tensor:
         return self.point.dot(self.gradient, self.gradient).sqrt()
 
-    @cached_property
+    @property
     def step_norm(self) -> Tensor:
-        if self.previous_x is None:
-            return torch.zeros_like(self.point.value)
-        step = self.point.x - self.previous_x
-        return self.point.dot(step, step).sqrt()
+        return self._last_step[0]
+
+    @property
+    def decrease(self) -> Tensor:
+        """In the last step. Where the values hardly differ, it comes from the slopes."""
+        return self._last_step[1]
+
+    @property
+    def gained(self) -> Tensor:
+        return self.gained_before + self.decrease
+
+    @cached_property
+    def _last_step(self) -> tuple[Tensor, Tensor]:
+        point, before, zero = self.point, self.before, torch.zeros_like(self.point.value)
+        if before is None:
+            return zero, zero
+        step = point.x - before.x
+        length = point.dot(step, step).sqrt()
+        if before.value is None:
+            return length, zero
+        fall = before.value - point.value
+        trapezoid = -(point.dot(before.gradient, step) + point.dot(point.gradient, step)) / 2
+        noise = 1e3 * torch.finfo(step.dtype).eps * point.value.abs()
+        return length, torch.where((fall - trapezoid).abs() <= noise, trapezoid, fall)
 
     @cached_property
     def promise(self) -> Tensor:
@@ -63,32 +95,28 @@ class OuterRule(ABC):
     @abstractmethod
     def _met(self, progress: Progress) -> Tensor: ...
 
-    def _accepts_stall(self, progress: Progress) -> Tensor:
-        """Whether an item that can make no more progress counts as converged."""
-        return self._met(progress)
-
 
 @dataclass(frozen=True)
 class Stationarity(OuterRule):
-    """√(∇fᵀ D⁻¹ ∇f) ≤ tolerance · √(2 |f|), with D the diagonal of the curvature.
+    """The decrease that is still possible is at most tolerance² times the size of the problem.
 
-    No change of units, of x or of f, affects it, and neither does the start. For exact fits, where
-    f tends to zero, it is also met once the gradient is as small as a relative error in x of
-    tolerance², or of one rounding, would make it.
+    That size is what the residuals cost or, if f is no sum of terms, how far it has fallen; and
+    never more than the energy in x's variation about its mean. Units, a constant in f and an
+    offset in x change neither. What is left is estimated from the course of the run, and checked
+    by conjugate gradients on the surrogate if the problem is small or rounding hides its course.
+    The rule is also met where x is as near to the minimizer as its precision allows.
     """
 
     tolerance: float = 1e-5
 
     def _met(self, progress: Progress) -> Tensor:
-        return self._within(progress, roundings=1)
-
-    def _accepts_stall(self, progress: Progress) -> Tensor:
-        return self._within(progress, roundings=1000)
-
-    def _within(self, progress: Progress, roundings: float) -> Tensor:
-        asked = 2 * self.tolerance**2 * progress.point.value.abs()
-        asked = asked + self.tolerance**4 * progress.size
-        return progress.promise <= asked + roundings**2 * progress.rounding
+        """Whether it may be: no less is left than one Jacobi step shows. `verdict` decides."""
+        point = progress.point
+        size = point.value.abs() if point.has_misfit else progress.gained
+        asked = 2 * self.tolerance**2 * size + self.tolerance**4 * (
+            progress.size + VANISHING * progress.gained
+        )
+        return progress.promise <= asked + 1e3 * progress.rounding
 
 
 @dataclass(frozen=True)
@@ -104,9 +132,9 @@ class StepSize(OuterRule):
     """‖xₚ₊₁ − xₚ‖ ≤ tolerance · max(1, ‖xₚ‖)."""
 
     def _met(self, progress: Progress) -> Tensor:
-        if progress.previous_x is None or progress.previous_value is None:
+        if progress.before is None or progress.before.value is None:
             return progress.gradient_norm == 0
-        size = progress.point.dot(progress.previous_x, progress.previous_x).sqrt()
+        size = progress.point.dot(progress.before.x, progress.before.x).sqrt()
         return progress.step_norm <= self.tolerance * size.clamp(min=1)
 
 
@@ -115,9 +143,9 @@ class ObjectiveDecrease(OuterRule):
     """f(xₚ) − f(xₚ₊₁) ≤ tolerance · max(1, |f(xₚ)|)."""
 
     def _met(self, progress: Progress) -> Tensor:
-        if progress.previous_value is None:
+        if progress.before is None or progress.before.value is None:
             return progress.gradient_norm == 0
-        earlier = progress.previous_value
+        earlier = progress.before.value
         return earlier - progress.point.value <= self.tolerance * earlier.abs().clamp(min=1)
 
 

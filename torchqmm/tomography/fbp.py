@@ -3,10 +3,12 @@
 from torch import Tensor
 
 from ..operators.shapes import batch_shape
+from ..tensors import takes_arrays
 from .filtering import WINDOWS, filter_and_backproject, is_circular
 from .projector import Projector
 
 
+@takes_arrays("sinogram")
 def fbp(projector: Projector, sinogram: Tensor, window: str = "ramp") -> Tensor:
     """Filtered backprojection: fast, linear and differentiable, but it needs many clean views.
 

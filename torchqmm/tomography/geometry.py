@@ -5,12 +5,12 @@ import warnings
 from collections.abc import Sequence
 from typing import Self
 
-import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ..operators.shapes import as_shape, per_axis
+from ..tensors import as_tensor, require_constant
 
 
 class Geometry:
@@ -60,7 +60,7 @@ class Geometry:
 
     def __getitem__(self, views: slice | Tensor | ArrayLike) -> Self:
         """The geometry of some of the views."""
-        chosen = views if isinstance(views, slice) else torch.as_tensor(views)
+        chosen = views if isinstance(views, slice) else as_tensor(views, "views")
         return self.from_vectors(torch.atleast_2d(self.vectors[chosen]), self.detector_shape)
 
     def __repr__(self) -> str:
@@ -217,6 +217,7 @@ class ConeBeam(Geometry):
         rise = up * pitch * (t - (t.max() + t.min()) / 2) / (2 * math.pi)
         centre = towards_source * (source_origin - source_detector) + rise
         centre += along * constant(detector_offset, "detector_offset") + up * row_offset
+        require_constant(tilt, "tilt", "a geometry")
         height, width = per_axis(bin_size, 2, "bin_size")
         bins = width * (along * math.cos(tilt) + up * math.sin(tilt))
         rows = height * (up * math.cos(tilt) - along * math.sin(tilt))
@@ -225,12 +226,12 @@ class ConeBeam(Geometry):
 
 def constant(values: Tensor | ArrayLike, name: str) -> Tensor:
     """A finite float64 copy on the CPU."""
-    if isinstance(values, Tensor):
-        if values.requires_grad:
-            raise ValueError(f"a geometry cannot be differentiated: detach {name}")
-        copy = values.to("cpu", torch.float64).clone(memory_format=torch.contiguous_format)
-    else:
-        copy = torch.from_numpy(np.array(values, dtype=np.float64, order="C"))
+    require_constant(values, name, "a geometry")
+    copy = (
+        as_tensor(values, name)
+        .to("cpu", torch.float64)
+        .clone(memory_format=torch.contiguous_format)
+    )
     if copy.numel() == 0 or not copy.isfinite().all():
         raise ValueError(f"{name} must be finite and not empty")
     return copy

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..operators.shapes import as_shape
+from ..tensors import takes_arrays
 
 # Shepp and Logan's head (1974) with Toft's contrasts, and its usual extension to ellipsoids:
 # value, semi-axes (x, y, z), centre (x, y, z), and the turn about z in degrees.
@@ -49,6 +50,7 @@ def random_ellipses(
     return _draw([body, *inner[1:].tolist()], shape, dtype).clamp(max=1)
 
 
+@takes_arrays("sinogram")
 def add_photon_noise(
     sinogram: Tensor, photons: float, generator: torch.Generator | None = None
 ) -> Tensor:

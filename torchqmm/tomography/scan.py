@@ -2,8 +2,11 @@
 
 from dataclasses import dataclass, field
 
+import numpy as np
 import scipy.sparse
 from torch import Tensor
+
+from ..tensors import as_tensor
 
 
 @dataclass
@@ -41,3 +44,8 @@ class Scan:
     image_shape: tuple[int, ...] | None = None
     matrix: scipy.sparse.csr_array | None = None
     notes: list[str] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        for name in ("projections", "angles", "flat", "dark"):
+            if (values := getattr(self, name)) is not None:
+                setattr(self, name, as_tensor(values, name, None if name == "angles" else np.nan))

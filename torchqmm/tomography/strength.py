@@ -16,6 +16,7 @@ from ..solvers.bounds import Bounds
 from ..solvers.selection import estimate_noise, strongest_near_best
 from ..solvers.solve import solve
 from ..solvers.stopping import Stationarity
+from ..tensors import takes_arrays
 
 Preset = Literal["edges", "sharp", "robust"]
 _HELD_OUT = 7  # One view in so many. Odd, so that opposite views are seldom both held out.
@@ -70,6 +71,7 @@ class Strength:
         return fit + Term(gradient, None, SmoothedIdentity(scale), weight)
 
 
+@takes_arrays("sinogram", "weights")
 def choose_strength(
     operator: LinearOperator,
     sinogram: Tensor,

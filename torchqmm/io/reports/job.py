@@ -95,6 +95,7 @@ class Job:
             "status": result.status.value,
             "message": result.status.message,
             "objective": float(result.objective.detach().sum()),
+            "remaining": float(result.remaining.sum()),
             "iterations": result.iterations,
             "seconds": time.perf_counter() - self.started,
             "diagnosis": diagnosis,

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...tensors import has_tangent
 from ..runtime.dispatch import array, compiled_for
 from ..runtime.jit import jit
 from ..runtime.threads import run_range
@@ -15,6 +16,9 @@ from ..runtime.threads import run_range
 
 def backproject(views: Tensor, matrices: Tensor, shape: tuple[int, ...]) -> Tensor:
     """`(batch, views, rows, bins)` to `(batch, *shape)`. It is differentiable."""
+    if has_tangent(views):
+        parts = (backproject(part, matrices, shape) for part in forward_ad.unpack_dual(views))
+        return forward_ad.make_dual(*parts)
     if views.requires_grad or torch.compiler.is_compiling() or not compiled_for(views):
         return twin(views, matrices, shape)
     out = views.new_zeros(len(views), *shape)

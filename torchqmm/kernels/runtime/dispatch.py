@@ -9,8 +9,10 @@ from typing import Any, TypeVar, cast
 import numpy as np
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+Value = TypeVar("Value")
 
 
 def compiled_for(*tensors: Tensor) -> bool:
@@ -49,6 +51,30 @@ def outside_compiler(function: Function) -> Function:
         return (disabled[0] if disabled else function)(*arguments, **options)
 
     return cast(Function, call)
+
+
+def with_autograd(function: Callable[[], Value]) -> Value:
+    """Call it with autograd on, even in inference mode and on tensors that were made in it."""
+    with torch.inference_mode(False), torch.enable_grad():
+        try:
+            return function()
+        except RuntimeError as error:
+            if "nference tensor" not in str(error):
+                raise
+        with _CopyingInferenceTensors():
+            return function()
+
+
+class _CopyingInferenceTensors(TorchFunctionMode):
+    """Autograd may not keep them, but it may keep their copies."""
+
+    def __torch_function__(self, function: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
+        def copied(value: Any) -> Any:
+            if type(value) in (list, tuple):
+                return type(value)(map(copied, value))
+            return value.clone() if isinstance(value, Tensor) and value.is_inference() else value
+
+        return function(*copied(args), **{k: copied(v) for k, v in (kwargs or {}).items()})
 
 
 def array(tensor: Tensor) -> np.ndarray:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from ...kernels.runtime.dispatch import certainly
+from ...kernels.runtime.dispatch import certainly, with_autograd
 from ...operators.base import keep
 from ..coefficients import Coefficient, at, checked
 
@@ -43,10 +43,13 @@ class Potential(nn.Module):
         """ϑ′(t) / t, given t²: the curvature of the parabola that touches ϑ at t from above."""
         inputs = (squared, *self.parameters())
         tracked = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs)
-        with torch.inference_mode(False), torch.enable_grad():
+
+        def slope() -> Tensor:
             # Just off the origin, where a profile written with a square root has no derivative.
             near = squared.clamp(min=torch.finfo(squared.dtype).eps ** 2).requires_grad_()
-            return 2 * torch.autograd.grad(self.profile(near).sum(), near, create_graph=tracked)[0]
+            return torch.autograd.grad(self.profile(near).sum(), near, create_graph=tracked)[0]
+
+        return 2 * with_autograd(slope)
 
     def forward(self, t: Tensor) -> Tensor:
         """θ(t), also where t² would overflow."""

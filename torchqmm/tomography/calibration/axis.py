@@ -10,6 +10,7 @@ import scipy.optimize
 from torch import Tensor
 
 from ...naming import named
+from ...tensors import takes_arrays
 from ..geometry import ConeBeam, FanBeam, ParallelBeam
 from ..sinograms import is_truncated
 from ..step import Block, Step
@@ -73,6 +74,7 @@ def _middle(projections: Tensor) -> Tensor:
     return projections[:, max(0, rows // 2 - 4) : rows // 2 + 4].mean(1)
 
 
+@takes_arrays("sinogram", "angles")
 def find_axis(sinogram: Tensor, angles: Tensor, focal_length: float | None = None) -> float | None:
     """The bin, counted from zero, about which opposite rays agree best; `None` if none can tell.
 

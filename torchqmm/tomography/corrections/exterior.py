@@ -9,6 +9,7 @@ from ...objectives.potentials.catalogue import SmoothedIdentity
 from ...objectives.terms import Term
 from ...operators.gradient import Gradient
 from ...solvers.solve import solve
+from ...tensors import takes_arrays
 from ..geometry import ConeBeam
 from ..projector import Projector
 from ..sinograms import is_truncated
@@ -40,6 +41,7 @@ class Exterior(Step):
             )
 
 
+@takes_arrays("sinogram", "weights")
 def project_exterior(projector: Projector, sinogram: Tensor, weights: Tensor) -> Tensor:
     """The part of each line integral that lies outside the image, to subtract from the data.
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ...tensors import takes_arrays
 from ..step import Block, Step
 
 
@@ -20,6 +21,7 @@ class BeamHardening(Step):
             block.notes.append(f"applied the beam-hardening polynomial {list(self.beam_hardening)}")
 
 
+@takes_arrays("sinogram")
 def correct_beam_hardening(sinogram: Tensor, coefficients: Sequence[float]) -> Tensor:
     """c₁ p + c₂ p² + …, for line integrals p and `coefficients` (c₁, c₂, …).
 

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ...naming import named
+from ...tensors import takes_arrays
 from ..sinograms import is_truncated, quantile
 from ..step import Block, Step
 
@@ -53,6 +54,7 @@ def _kind(projections: Tensor, flat: Tensor | None) -> Kind:
     return "counts" if _edges(values, max(1, bins // 16)).nanmedian() > middle else "integrals"
 
 
+@takes_arrays("projections", "flat", "dark", masked=torch.nan)
 def line_integrals(
     projections: Tensor,
     flat: Tensor | None = None,

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ...solvers.selection import estimate_noise
+from ...tensors import takes_arrays
 from ..sinograms import fill_gaps, quantile
 from ..step import Block, Step
 
@@ -26,6 +27,7 @@ class Outliers(Step):
         block.sinogram = fill_gaps(block.sinogram, block.weights)
 
 
+@takes_arrays("sinogram", "weights")
 def find_outliers(sinogram: Tensor, weights: Tensor) -> Tensor:
     """Zingers and faulty pixels, as a mask of the values to give weight zero.
 

@@ -13,6 +13,7 @@ from ...operators.function import FunctionOperator
 from ...operators.gradient import Gradient
 from ...operators.identity import Identity
 from ...solvers.solve import solve
+from ...tensors import takes_arrays
 from ..fbp import fbp
 from ..geometry import ConeBeam, FanBeam
 from ..projector import Projector
@@ -53,6 +54,7 @@ def _ring_levels(projector: Projector, sinogram: Tensor, stripes: Tensor) -> tup
     return ring_level(before), ring_level(after)
 
 
+@takes_arrays("sinogram")
 def find_stripes(sinogram: Tensor) -> Tensor:
     """Each detector pixel's offset, to subtract from every view; zero where none stands out.
 
@@ -91,6 +93,8 @@ def find_bands(projector: Projector, sinogram: Tensor) -> Tensor:
     """
     geometry, (views, _, bins) = projector.geometry, sinogram.shape
     factor, stride = max(1, bins // _SMALL), max(1, views // _SMALL)
+    if bins // factor < 26:  # Too few for the longest wave.
+        return torch.zeros_like(sinogram[0])
     count, vectors = bins // factor, geometry.vectors[::stride].clone()
     vectors[:, 2:4] -= vectors[:, 4:] * (bins - count * factor) / 2
     vectors[:, 4:] *= factor
@@ -106,8 +110,6 @@ def find_bands(projector: Projector, sinogram: Tensor) -> Tensor:
     across = (torch.arange(bins) + 0.5) / bins
     taper = ((torch.minimum(across, 1 - across) / 0.1).clamp(max=1) * torch.pi / 2).sin() ** 2
     waves = ((2 * torch.pi * cycles * across).cos() * taper).to(sinogram)
-    if not len(waves):
-        return torch.zeros_like(sinogram[0])
     basis = slopes(waves[:, None].expand(-1, len(vectors), -1))
     # A wide object would glow at the rim, so first bring both ends of each view to zero.
     some, end = sinogram[::stride].transpose(0, 1), max(1, bins // 50)
@@ -126,6 +128,7 @@ def find_bands(projector: Projector, sinogram: Tensor) -> Tensor:
     return fit.x @ waves * clear[:, None]
 
 
+@takes_arrays("image")
 def ring_level(image: Tensor) -> float:
     """The rms of the fine detail in an image's mean over circles, relative to the image's rms."""
     image = image.detach().cpu().double()

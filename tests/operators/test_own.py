@@ -1,0 +1,60 @@
+"""A user's own code: its usual mistakes are named, and autograd reaches it in any mode."""
+
+import pytest
+import torch
+from helpers import relative
+
+import torchqmm as tq
+
+S = (1, 8, 8)
+
+
+@pytest.mark.parametrize(
+    ("function", "adjoint", "message"),
+    [
+        (torch.nn.Conv2d(1, 1, 3, padding=1), None, "affine"),
+        (torch.relu, None, "not linear"),
+        (lambda x: x.roll(1, -1), lambda y: y.roll(-1, -1) / 64, "0.01562 times its transpose"),
+        (lambda x: x.roll(1, -1), lambda y: 1.03 * y.roll(-1, -1), "1.03 times its transpose"),
+        (lambda x: x.cumsum(-1), lambda y: y.diff(prepend=0 * y[..., :1]), "another operator"),
+    ],
+)
+def test_a_faulty_operator_is_named_at_the_start(function, adjoint, message):
+    own = tq.FunctionOperator(function, S, S, adjoint)
+    f = tq.Term(2 * own + tq.Identity(S), torch.rand(S))
+    with pytest.raises(ValueError, match=message):
+        tq.solve(f, max_iter=0)
+    with pytest.raises(ValueError, match=message):
+        tq.QMMOptimizer([torch.zeros(S)], f)
+
+
+def test_an_adjoint_that_is_only_near_the_transpose_draws_a_warning():
+    line, strip = (
+        tq.Projector(tq.ParallelBeam([0.3, 1, 2], 12), S, model=m) for m in ("line", "strip")
+    )
+    own = tq.FunctionOperator(line, S, line.out_shape, strip.adjoint)
+    with pytest.warns(UserWarning, match="not its exact transpose"):
+        assert tq.solve(tq.Term(own, line(torch.rand(S))), max_iter=2).iterations == 2
+
+
+@torch.inference_mode()
+def test_autograd_reaches_what_was_made_in_inference_mode():
+    class Arctangent(tq.potentials.Potential):
+        def profile(self, squared):
+            return (squared * unit).atan()
+
+    def squares(x):
+        value = ((gain * x.requires_grad_() - 1) ** 2).sum()
+        return tq.Surrogate(value, torch.autograd.grad(value, x)[0], lambda d: 2 * gain**2 * d)
+
+    gain, unit, ones = 0.5 + torch.rand(S), torch.ones(()), torch.ones(S)
+    layer = torch.nn.Conv2d(1, 1, 1, bias=False)
+    own = tq.FunctionOperator(lambda x: gain * x, S, S)
+    free = tq.composite.Penalty.l1(0.0)
+    for result in (
+        tq.solve(tq.Term(own, ones, Arctangent())),
+        tq.solve(squares, ones),
+        tq.composite.proximal_gradient(lambda x: ((gain * x - 1) ** 2).sum(), free, ones),
+    ):
+        assert relative(result.x, 1 / gain) < 1e-4
+    assert torch.allclose(tq.FunctionOperator(layer, S, S).adjoint(ones), layer(ones))

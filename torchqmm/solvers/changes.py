@@ -1,0 +1,77 @@
+"""Notice whatever has been changed in a problem between two steps, however it was changed."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..objectives.terms import Objective
+from ..operators.base import LinearOperator
+from ..operators.sparse import SparseMatrix
+from .driver import Driver, Problem
+
+_PLAIN = (bool, int, float, str, tuple, type(None))
+
+
+class Snapshot:
+    """Values are compared, since fused optimizers and `.data` write without telling autograd.
+
+    A user's code may read anything, so it is compared by what it gives.
+    """
+
+    def __init__(self, f: Problem, x: Tensor, *others: Any) -> None:
+        self._f = f
+        self._held = [v.detach().clone() if isinstance(v, Tensor) else v for v in _held(f, others)]
+        self._images = _images(f, x)
+
+    @torch.no_grad()
+    def differs(self, driver: Driver, *others: Any) -> bool:
+        f, held = self._f, _held(self._f, others)
+        if len(held) != len(self._held) or not all(map(_same, held, self._held)):
+            return True
+        if isinstance(f, Objective):
+            new, old = _images(f, driver.x), self._images
+        else:  # At a minimum the gradient is rounding, on the scale of D x.
+            size, points = (
+                driver.diagonal * driver.point.x,
+                (driver.point.at(driver.point.x), driver.point),
+            )
+            new, old = ([p.value, p.gradient + size] for p in points)
+        # On a GPU, a repeat may differ by rounding.
+        slack = 16 * torch.finfo(driver.x.dtype).eps
+        return any((a - b).norm() > slack * b.norm() for a, b in zip(new, old, strict=True))
+
+
+@torch.no_grad()
+def _images(f: Problem, x: Tensor) -> list[Tensor]:
+    """Of one random input, under each operator of the user's."""
+    terms = f.terms if isinstance(f, Objective) else []
+    if not (own := [term.operator for term in terms if term.operator._foreign]):
+        return []
+    v = torch.rand(x.shape, generator=torch.Generator().manual_seed(0), device="cpu").to(x)
+    return [operator(v).clone() for operator in own]
+
+
+def _held(f: Problem, others: tuple[Any, ...]) -> list[Any]:
+    found = [
+        part for other in others for part in (other if isinstance(other, tuple | list) else [other])
+    ]
+    for module in f.modules() if isinstance(f, nn.Module) else ():
+        tensors = [*module.parameters(False), *module.buffers(False)]
+        # A matrix's entries are many, and constant.
+        found += [
+            module,
+            *(t.data_ptr() if isinstance(module, SparseMatrix) else t for t in tensors),
+        ]
+        if not (isinstance(module, LinearOperator) and module._is_foreign()):
+            found += [
+                v for k, v in vars(module).items() if not k.startswith("_") and k != "training"
+            ]
+    return found
+
+
+def _same(new: Any, old: Any) -> bool:
+    if isinstance(new, Tensor) and isinstance(old, Tensor):
+        alike = (new.shape, new.dtype, new.device) == (old.shape, old.dtype, old.device)
+        return alike and (torch.equal(new, old) or torch.allclose(new, old, 0, 0, equal_nan=True))
+    return new is old or (isinstance(new, _PLAIN) and type(new) is type(old) and new == old)

@@ -1,0 +1,165 @@
+"""Decide whether a run has reached its minimum: the work behind `Stationarity`."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..kernels.algebra.vectors import spread
+from .audit import Brief, audit, is_smooth, least_curvature
+from .bounds import Box
+from .monitor import Monitor
+from .stopping import VANISHING, Progress
+
+# With so few unknowns every verdict is audited exhaustively, or for as long again as the run.
+_SMALL, _MEDIUM = 512, 128**2
+_PATIENCE = 256
+_ROUNDINGS = 100  # So many times what one rounding of x leaves is still put down to rounding.
+_INVISIBLE = 30  # So many roundings of the problem's size would hardly show in f.
+
+
+class Verdict(NamedTuple):
+    converged: np.ndarray
+    hopeless: np.ndarray  # Rounding has ended progress, short of the minimum.
+    step: Tensor | None  # One that an audit found, and that the run should take.
+
+
+class _Sizes(NamedTuple):
+    """In the units of f, for each item. None changes with a constant in f."""
+
+    misfit: np.ndarray  # What the residuals cost; if f is no sum of them, its decrease so far.
+    variation: np.ndarray  # (x − mean)ᵀ D (x − mean) / 2.
+    gained: np.ndarray
+    rounding: np.ndarray  # What one rounding, of x and of the data, can leave.
+    exact: np.ndarray  # Whether every term is down to its own rounding.
+    unknowns: float
+
+
+class Judge:
+    """Judges the items whose gradient is `near` enough to zero, and those that have `stalled`.
+
+    A run converges once its course shows that little is left. Where the course cannot show that,
+    because the gradient is down to rounding or progress has stalled, an audit decides. If that
+    finds more to gain, the run takes its step and goes on.
+
+    Attributes:
+        ripe: The items that may well be done. `verdict` needs their residuals recomputed.
+    """
+
+    def __init__(
+        self,
+        tolerance: float,
+        monitor: Monitor,
+        progress: Progress,
+        near: np.ndarray,
+        stalled: np.ndarray,
+    ) -> None:
+        point, eps = progress.point, torch.finfo(progress.point.x.dtype).eps
+        self._tolerance, self._monitor, self._stalled = tolerance, monitor, stalled
+        self._sizes = sizes = _measure(progress)
+        self._small = sizes.unknowns <= _SMALL and point.auditable
+        # A few flat directions can lie unseen under a tolerance that the others meet quickly.
+        medium = sizes.unknowns < _MEDIUM and tolerance <= 1e-5 and not point.stiff
+        self._deep = self._small or (medium and point.auditable)
+        slow = monitor.running & (is_overdue(monitor) and self._small)
+        items, scale = near | stalled, np.minimum(sizes.misfit, sizes.variation)
+        # A warm start has little to gain, and must show that it has gained most of that, unless
+        # it is too little to show in f.
+        gainable = np.maximum(tolerance * sizes.gained, eps * sizes.misfit)
+        self._asked = np.minimum(tolerance**2 * scale, gainable)
+        self._invisible = _INVISIBLE * eps * scale
+        self._lenient = np.minimum(_ROUNDINGS * sizes.rounding, self._invisible)
+        # No residual can cost less than nothing.
+        negligible = sizes.misfit <= tolerance**4 * np.minimum(sizes.variation, sizes.gained)
+        self._fitted = items & negligible & point.has_misfit
+        # Updated residuals are free of the data's rounding, and go on falling below it.
+        promise, floor = monitor.latest.promise, monitor.latest.rounding
+        self._spent = stalled | (promise <= (floor if point.drifts else sizes.rounding))
+        fresh = monitor.iteration == monitor.origin  # With no course yet, only an audit can tell.
+        leeway = self._spent * np.minimum(sizes.rounding, 10 * self._asked)
+        self._shown = items & (monitor.remaining(items) <= self._asked + leeway)
+        hopeful = self._shown | self._spent | (fresh & (promise <= 2 * self._asked))
+        self.ripe = self._fitted | stalled | slow | (items & hopeful & monitor.may_audit())
+
+    def verdict(self, progress: Progress, box: Box | None) -> Verdict:
+        monitor, point, sizes, asked = self._monitor, progress.point, self._sizes, self._asked
+        left, promise = monitor.remaining(self.ripe), monitor.latest.promise
+        shown = self.ripe & self._shown & (left <= asked + self._lenient)
+        converged = self._fitted | (shown & ((promise == 0) | (not self._deep)))
+        if not (due := self.ripe & ~converged).any():
+            return Verdict(converged, due, None)
+
+        if point.auditable:
+            left, step, conclusive = self._audit(progress, box, due & ~sizes.exact)
+            conclusive |= shown & (not self._small)  # It only had to find nothing.
+            beside = _host(point.dot(step, step * progress.diagonal) <= 4 * progress.rounding)
+            rounded = sizes.exact | (conclusive & beside)
+        else:  # Only the course can tell how much more is left than the last step showed.
+            visible = np.maximum(promise, sizes.rounding / _ROUNDINGS)
+            left, step, conclusive = np.minimum(left, monitor.shortfall() * visible), None, due
+            rounded = left <= sizes.rounding
+        stuck = self._spent & (self._stalled | ~(left < monitor.last_audit / 2))
+        small_part = np.minimum(sizes.variation, sizes.misfit if point.has_misfit else np.inf) / 1e4
+        coarse = np.maximum(self._invisible, np.minimum(_ROUNDINGS * sizes.rounding, small_part))
+        passed = due & conclusive & (left <= asked) & ~sizes.exact
+        rounded = due & (rounded | conclusive & (left <= np.where(stuck, coarse, self._lenient)))
+        if point.auditable and (rounded & ~passed).any():
+            rounded &= _host(is_smooth(point))
+
+        failed = due & ~passed & ~rounded
+        hopeless = failed & stuck & (np.isfinite(monitor.last_audit) | (step is None))
+        monitor.record_audit(due, np.where(sizes.exact, sizes.misfit, left), failed)
+        if step is not None and (failed := failed & ~hopeless).any():
+            step = step * spread(torch.as_tensor(failed, device=step.device), step)
+        return Verdict(converged | passed | rounded, hopeless, step if failed.any() else None)
+
+    def _audit(
+        self, progress: Progress, box: Box | None, items: np.ndarray
+    ) -> tuple[np.ndarray, Tensor, np.ndarray]:
+        monitor, sizes, x = self._monitor, self._sizes, progress.point.x
+        point = progress.point.widened() if self._deep else progress.point
+        promise, size = monitor.latest.promise, sizes.misfit
+        if not point.has_misfit:
+            size = np.min([_host(progress.size), sizes.gained, np.abs(monitor.latest.objective)], 0)
+        # Under the rounding of the gradient itself, a null space would seem to offer a decrease.
+        noise = (4 * torch.finfo(point.x.dtype).eps) ** 2 * (size + promise)
+        depth = min(self._tolerance, 1e-3) ** (4 if self._deep else 2) * sizes.misfit
+        depth = np.maximum(noise, np.minimum(depth, promise / 100))
+        budget = np.maximum(4 * _SMALL if self._small else 50, monitor.products())
+        given = items, depth, budget, self._asked
+        brief = Brief(*(torch.as_tensor(v, device=x.device) for v in given))
+        left, step, conclusive = audit(point, box, brief, self._small)
+        if self._small and point.x.dtype == torch.float32:
+            # That rounding may as well hide a decrease, along a direction that is almost null.
+            flattest, eps = _host(least_curvature(point, box)), torch.finfo(x.dtype).eps
+            hidden = (flattest > 2 * eps**2) & (noise > 1e-3 * flattest * sizes.misfit)
+            return _host(left), step, _host(conclusive) & ~hidden
+        return _host(left), step.to(x.dtype), _host(conclusive)
+
+
+def is_overdue(monitor: Monitor) -> bool:
+    """A small problem that is taking this long is audited now and then, for the step it gives."""
+    count = monitor.iteration - monitor.origin
+    return count >= _PATIENCE and count % _PATIENCE == 0
+
+
+def _measure(progress: Progress) -> _Sizes:
+    point, diagonal = progress.point, progress.diagonal
+    x, eps = point.x, torch.finfo(point.x.dtype).eps
+    mean = point.dot(diagonal, x) / point.dot(diagonal, torch.ones_like(x))
+    centred = x - spread(mean.to(x.dtype), x)
+    variation = point.dot(centred, centred * diagonal) / 2
+    variation = variation + VANISHING * progress.gained
+    misfit, rounding, exact = progress.gained, progress.rounding, torch.zeros_like(variation)
+    if point.has_misfit:
+        misfits, inputs = point.misfits()
+        misfit, rounding = misfits.sum(0), rounding.maximum(eps**2 * inputs.sum(0))
+        exact = (misfits <= _ROUNDINGS * eps**2 * inputs).all(0).double()
+    count = point.total(torch.full_like(mean, x[0].numel()))
+    row = _host(torch.stack([misfit, variation, progress.gained, rounding, exact, count]))
+    return _Sizes(row[0], row[1], row[2], row[3], row[4] > 0, float(row[5, 0]))
+
+
+def _host(values: Tensor) -> np.ndarray:
+    return values.cpu().numpy()
