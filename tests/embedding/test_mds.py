@@ -161,4 +161,6 @@ def test_a_flat_start_unfolds_and_a_mask_may_be_integers():
 @pytest.mark.parametrize(("seed", "reach"), [(0, 0.25), (1, 0.2), (2, 0.3)])
 def test_near_distances_alone_give_an_unfolded_map(seed, reach):
     D = distances(torch.rand(150, 2, dtype=F64, generator=torch.Generator().manual_seed(seed)))
-    assert relative(distances(mds(D.where(reach > D, torch.nan)).x), D) < 1e-2
+    result = mds(D.where(reach > D, torch.nan))
+    # A point with only two neighbours may lie on either side of them.
+    assert result.objective < 1e-10 and (distances(result.x) - D).abs().median() < 1e-4

@@ -8,6 +8,7 @@ from llvmlite import ir
 from numba import types
 from torch import Tensor
 
+from .runtime import buffers
 from .runtime.dispatch import array
 from .runtime.jit import exact_jit, intrinsic, jit
 from .runtime.threads import run_range
@@ -23,7 +24,7 @@ def weigh(
     recipe: Recipe, values: Tensor, square: bool, weights: Tensor | None
 ) -> tuple[Tensor, Tensor]:
     """Σ weights · θ for each item, and weights · θ′(t)/t, at t² = `values` or their squares."""
-    curvature = torch.empty_like(values, memory_format=torch.contiguous_format)
+    curvature = buffers.empty_like(values)
     flat = curvature.numpy().reshape(len(values), -1)
     sums = np.empty((len(flat), -(-flat.shape[1] // _CHUNK)))
     factors = flat[:0] if weights is None else array(weights.flatten(1))

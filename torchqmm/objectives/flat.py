@@ -58,6 +58,7 @@ class FlatTerm:
         )
         self.scale_varies = any(held.ndim for held in potential.state_dict().values())
         self.constant_diagonal: Tensor | None = None
+        self._curvature: dict[int | None, Tensor] = {}
         self._live: list[Tensor | None] = []
 
     def live(self, like: Tensor) -> Tensor | None:
@@ -77,7 +78,7 @@ class FlatTerm:
         wide.data, wide.weights = (
             v if v is None else v.double() for v in (self.data, self.weights)
         )
-        wide.constant_diagonal = None
+        wide.constant_diagonal, wide._curvature = None, {}
         return wide
 
     def _flat(self, value: object, shape: Shape, like: Tensor) -> Tensor | None:
@@ -105,8 +106,11 @@ class FlatTerm:
         if compiled_for(values) and (recipe := fused_recipe(potential, stage, number)):
             return fused.weigh(recipe, values, square, self.weights)
         if self.quadratic and square and not self.scale_varies:
-            curvature = potential._of_squares(values.new_zeros(()), stage)[1] * self._weight(stage)
-            return vectors.dot(curvature * values, values) / 2, curvature.expand_as(values)
+            if stage not in self._curvature:  # It is the same at every point.
+                unit = potential._of_squares(values.new_zeros(()), stage)[1]
+                self._curvature = {stage: unit * self._weight(stage)}
+            curvature = self._curvature[stage].expand_as(values)
+            return vectors.weighted_dot(curvature, values, values) / 2, curvature
         return self.weigh_in_torch(values**2 if square else values, stage)
 
     def weigh_in_torch(self, squared: Tensor, stage: int | None) -> tuple[Tensor, Tensor]:

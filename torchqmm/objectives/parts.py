@@ -38,9 +38,12 @@ class Part(ABC):
             return flat.constant_diagonal
         constant = flat.quadratic and not flat.relaxes
         q = self.q[:1] if self.q.stride(0) == 0 else self.q  # One projection serves the batch.
-        diagonal = flat.operator.gram_diagonal(q.expand(len(q), *flat.operator.out_shape))
+        diagonal = self._gram_diagonal(q)
         flat.constant_diagonal = diagonal if constant else None
         return diagonal
+
+    def _gram_diagonal(self, q: Tensor) -> Tensor:
+        return self.flat.operator.gram_diagonal(q.expand(len(q), *self.flat.operator.out_shape))
 
     def data_size(self) -> Tensor | float:
         """Σ q data², over the residuals that x can change."""
@@ -90,6 +93,7 @@ class ResidualPart(Part):
     Q r. The rounding errors are then relative to the steps, and vanish as the iterates settle.
     """
 
+    _kept: Tensor | None = None
     _earlier: tuple[Tensor, Tensor] | None = None  # Q r and Aᵀ Q r before the step.
     # What rounding in the images has taken from the value, and from the last direction's slope.
     _value_error: Tensor | float = 0.0
@@ -104,9 +108,12 @@ class ResidualPart(Part):
     def value(self) -> Tensor:
         return super().value + self._value_error
 
-    @cached_property
+    @property
     def _pull(self) -> Tensor:
-        return self.q * self.residual
+        """Q r. It is kept only where the next step needs it."""
+        pull = vectors.product(self.residual, self.q) if self._kept is None else self._kept
+        self._kept = pull if self._incremental else None
+        return pull
 
     @cached_property
     def _gradient(self) -> Tensor:
@@ -195,6 +202,9 @@ class SmoothnessPart(Part):
 
     def _norms(self) -> tuple[Tensor, bool]:
         return differences.inner(self.x, self.x, self.spacing)[:, None], False
+
+    def _gram_diagonal(self, q: Tensor) -> Tensor:
+        return differences.normal_diagonal(q[:, 0], self.spacing)
 
     def misfit(self) -> Tensor:
         return self.slope(self.x)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..kernels.algebra import cholesky
+from ..kernels.runtime import buffers
 from .assembly import assemble
 from .flat import FlatTerm
 from .parts import Part, ResidualPart, part_at
@@ -38,7 +39,7 @@ class SumPoint(Point):
 
     @cached_property
     def gradient(self) -> Tensor:
-        out = torch.zeros_like(self.x)
+        out = buffers.empty_like(self.x).zero_()
         for part in self.parts:
             part.add_gradient(out)
         return out
@@ -47,7 +48,7 @@ class SumPoint(Point):
         probes = [part.probe(v) for part in self.parts]
 
         def product() -> Tensor:
-            out = torch.zeros_like(self.x)
+            out = buffers.empty_like(self.x).zero_()
             for _, add_to in probes:
                 add_to(out)
             return out

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from ..kernels.algebra import steps
 from ..objectives.coefficients import has_values
 from ..operators.shapes import Shape
 from ..tensors import as_tensor
@@ -39,12 +40,20 @@ class Box:
         if has_values(sound) and not sound.all():
             raise ValueError("the bounds leave no room: lower must not exceed upper, or be NaN")
 
+    @property
+    def limits(self) -> steps.Limits:
+        return self.lower, self.upper
+
     def clamp(self, x: Tensor) -> Tensor:
         return x.clamp(self.lower, self.upper)
 
     def free(self, x: Tensor, gradient: Tensor) -> Tensor:
         """One where descent is not blocked by a bound that x touches, and zero where it is."""
-        return (torch.where(gradient > 0, self.lower, self.upper) != x).to(x.dtype)
+        return steps.unblocked(x, gradient, self.limits)
+
+
+def limits_of(box: Box | None) -> steps.Limits | None:
+    return None if box is None else box.limits
 
 
 def _flat(bound: float | Tensor | None, default: float, shape: Shape, like: Tensor) -> Tensor:
@@ -57,7 +66,7 @@ def _flat(bound: float | Tensor | None, default: float, shape: Shape, like: Tens
     if value.ndim == 0:
         return value
     try:
-        return value.expand(shape).reshape(like.shape)
+        return value.expand(shape).reshape(like.shape).contiguous()
     except RuntimeError:
         raise ValueError(
             f"a bound of shape {tuple(value.shape)} does not broadcast against x of shape {shape}"

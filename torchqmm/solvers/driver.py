@@ -146,7 +146,9 @@ class Driver:
             monitor.record(reading, replace=True)
             self._refreshed[0, due], self._refreshed[1, due] = iteration, reading.gradient_norm[due]
         if (found := self._stop(judge, progress, stalled)) is not None:
-            self.point = self._situation().search(found.to(self.dtype)).point
+            now = self._situation()  # An audit may have freed entries that seem blocked.
+            now.free = None if now.free is None else torch.ones_like(now.free)
+            self.point = now.search(found.to(self.dtype)).point
             progress, reading = self._read(before, inner + found.flatten(1).any(1))
             monitor.record(reading, replace=True)
         self._gained = progress.gained
@@ -223,16 +225,14 @@ class Driver:
             self.point, gradient, self.diagonal, precondition, self.dtype, self.box, free
         )
 
-    def _project_gradient(self) -> None:
-        gradient = self.point.gradient
-        self._free = None if self.box is None else self.box.free(self.point.x, gradient)
-        self._gradient = gradient if self._free is None else gradient * self._free
+    def _measure(self, before: Before | None) -> Progress:
+        progress = Progress(self.point, self.box, self.diagonal, before, self._gained)
+        self._gradient, self._free = progress.gradient, progress.free
+        return progress
 
     def _read(self, before: Before | None, inner: Tensor | int) -> tuple[Progress, Reading]:
         """Measure the current point, with one wait for the device."""
-        point = self.point
-        self._project_gradient()
-        progress = Progress(point, self._gradient, self.diagonal, before, self._gained)
+        point, progress = self.point, self._measure(before)
         objective = point.staged(None).value
         zero = torch.zeros_like(objective)
         # Convergence is never declared during continuation.
@@ -288,7 +288,7 @@ class Driver:
         self.dtype = torch.float32 if state["narrow"] else x.dtype
         self._refreshed = np.array(state["refreshed"])
         self._gained = state.get("gained", self._on_device(self.monitor.gained()))
-        self._project_gradient()
+        self._measure(None)
 
 
 def map_tensors(function: Callable[[Tensor], Any], tree: Any) -> Any:

@@ -1,7 +1,7 @@
 """Approximate inverses of the curvature W. Each is built at a point and is positive definite."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -9,8 +9,10 @@ import torch
 from torch import Tensor
 
 from ..kernels.algebra import cholesky
-from ..kernels.algebra.vectors import dot, spread
+from ..kernels.algebra.vectors import dot, product, spread
 from ..kernels.filters import differences, fourier
+from ..kernels.runtime import buffers
+from ..kernels.runtime.dispatch import certainly
 from ..objectives.parts import SmoothnessPart
 from ..objectives.sum_point import SumPoint
 from ..objectives.surrogate import Point
@@ -41,6 +43,7 @@ Choice = Name | IncompleteCholesky
 _DEGREE, _LOWEST = 3, 0.15  # The polynomial is best on eigenvalues from _LOWEST to 2.
 _PEAK_GAIN, _STIFFEST = 1.3, 16.0
 _SPECTRUM_GAIN = 1.5
+_SAMPLE = 1 << 14
 _NODES = [
     1 + _LOWEST / 2 + (1 - _LOWEST / 2) * math.cos(math.pi * (k + 0.5) / _DEGREE)
     for k in range(_DEGREE)
@@ -67,22 +70,21 @@ class Scaling:
         if self.factors is not None:
             out = cholesky.solve(self.factors, v)
         else:
-            inverse = self.inverse if free is None else self.inverse * free.to(self.inverse.dtype)
+            free = None if free is None else free.to(self.inverse.dtype)
+            inverse = self.inverse if free is None else product(free, self.inverse)
             out = self._filtered(self._polynomial(self._filtered(v.to(inverse.dtype)), inverse))
         leaks = self.response is not None or self.factors is not None
-        return (out * free.to(out.dtype) if free is not None and leaks else out).to(v.dtype)
+        return (out.mul_(free) if free is not None and leaks else out).to(v.dtype)
 
     def _polynomial(self, v: Tensor, inverse: Tensor) -> Tensor:
+        x = product(v, inverse)
         if self.smoothness is None or self.local is None:
-            return v * inverse
+            return x
         # Richardson's iteration, with the reciprocals of Chebyshev's nodes as its step lengths.
-        x = (v * inverse).div_(-_NODES[0])  # Negated, so that v + B x is the residual.
+        x /= _NODES[0]
         for node in _NODES[1:]:
-            residual = torch.addcmul(v, self.local, x)
-            for q, spacing in self.smoothness:
-                differences.add_normal(residual, q, x, tuple(spacing))
-            x.addcmul_(residual, inverse, value=-1 / node)
-        return x.neg_()
+            x = differences.relax(x, v, self.local, self.smoothness, inverse, 1 / node)
+        return x
 
     def _filtered(self, v: Tensor) -> Tensor:
         return v if self.response is None else fourier.filtered(v, self.response)
@@ -105,58 +107,77 @@ def build(choice: Choice, point: Point, dtype: torch.dtype) -> tuple[Tensor, Sca
 
 
 def _structured(point: SumPoint, dtype: torch.dtype) -> tuple[Tensor, Scaling]:
-    x = point.x
-    shaped, level, rest, fused = (x.new_zeros(1, *[1] * (x.ndim - 1)) for _ in range(4))
-    smoothness, spectra, stiffening = [], [], 0.0
+    x, smoothness, stiffening = point.x, [], 0.0
+    spectra, fused = [], []
+    levels: list[Tensor] = []
+    rest: list[Tensor] = []
     for part in point.parts:
         if (spectrum := part.flat.traits.spectrum) is not None and x.ndim > 2:
-            spectra.append((spectrum, diagonal := part.diagonal()))
-            shaped = shaped + diagonal
+            spectra.append((spectrum, part.diagonal()))
             stiffening = max(stiffening, part.flat.traits.concentration, 1.0)
         elif isinstance(part, SmoothnessPart):
-            fused = fused + part.diagonal()
+            fused.append(part.diagonal())
             smoothness.append((part.q[:, 0].to(dtype), part.spacing))
-        elif part.flat.operator._selects:
-            level = level + part.diagonal()
         else:
-            rest = rest + part.diagonal()
-    stiffening = min(_PEAK_GAIN * stiffening, _STIFFEST)
-    local = level + rest + stiffening * shaped
-    whole = _positive((local + fused).expand_as(x))
-    scaling = Scaling((1 / whole).to(dtype))
+            (levels if part.flat.operator._selects else rest).append(part.diagonal())
+    stiffening, shaped = min(_PEAK_GAIN * stiffening, _STIFFEST), [each for _, each in spectra]
+    local = _total(x, [*levels, *rest], shaped, stiffening)
+    scaling = Scaling(_positive(_total(x, [local, *fused])).reciprocal_().to(dtype))
     if smoothness:
         scaling.local, scaling.smoothness = local.to(dtype), smoothness
     if stiffening:
-        scaling.response = _response(spectra, level, (rest + fused).expand_as(x), stiffening).to(
-            dtype
-        )
-    return _positive((shaped + level + rest + fused).expand_as(x)), scaling
+        samples = [
+            _total(_sample(x), [_sample(each) for each in kind]) for kind in (levels, rest + fused)
+        ]
+        scaling.response = _response(x, spectra, samples[0], samples[1], stiffening).to(dtype)
+    return _positive(_total(x, [*shaped, *levels, *rest, *fused])), scaling
+
+
+def _total(
+    like: Tensor, plain: list[Tensor], scaled: Sequence[Tensor] = (), factor: float = 1
+) -> Tensor:
+    out = buffers.empty_like(like)
+    if len(plain) > 1:
+        torch.add(plain[0].expand_as(out), plain[1], out=out)
+    else:
+        out.copy_(plain[0]) if plain else out.zero_()
+    for each, gain in [*((each, 1.0) for each in plain[2:]), *((each, factor) for each in scaled)]:
+        out.add_(each, alpha=gain)
+    return out
+
+
+def _sample(values: Tensor) -> Tensor:
+    """Enough of each item's entries for their mean."""
+    return values.flatten(1)[:, :: values[0].numel() // _SAMPLE | 1]
 
 
 def _response(
+    x: Tensor,
     spectra: list[tuple[Callable[[Tensor, Tensor], Tensor], Tensor]],
     level: Tensor,
     regularizer: Tensor,
     stiffening: float,
 ) -> Tensor:
     """The square root of B's symbol over W's, if both were convolutions."""
-    rows, columns = fourier.padded_shape(regularizer)
+    rows, columns = fourier.padded_shape(x)
     down = torch.fft.fftfreq(rows, dtype=level.dtype, device=level.device)[:, None]
     across = torch.fft.rfftfreq(columns, dtype=level.dtype, device=level.device)
-    means = [spread(_mean(_positive(diagonal)), level) for _, diagonal in spectra]
+    means = [spread(_mean(_positive(_sample(diagonal))), x) for _, diagonal in spectra]
     total, symbol = sum(means[1:], means[0]), level.new_zeros(())
     for (spectrum, _), mean in zip(spectra, means, strict=True):
         values = spectrum(down, across).to(level)
         symbol = symbol + mean / total * _SPECTRUM_GAIN * values / values.mean()
     laplacian = (math.pi * down).sin() ** 2 + (math.pi * across).sin() ** 2
     typical = _mean(_positive(regularizer, 0).log()).exp()
-    flat, rough = (spread(v, level) / total for v in (_mean(level), typical))
+    flat, rough = (spread(v, x) / total for v in (_mean(level), typical))
     model = stiffening + flat + 2 * rough * laplacian
     return (model / (model + symbol)).sqrt()
 
 
 def _positive(diagonal: Tensor, otherwise: float = 1) -> Tensor:
     """No term sees an entry whose diagonal is zero, so any positive number will do there."""
+    if certainly(diagonal.amin() > 0):
+        return diagonal
     largest = spread(diagonal.flatten(1).amax(1), diagonal)
     return torch.where(diagonal > 0, diagonal, torch.where(largest > 0, largest, otherwise))
 

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 from tqdm.auto import tqdm
 
+from ..kernels.runtime import buffers
 from ..kernels.runtime.dispatch import full_precision, outside_compiler
 from ..objectives.terms import Objective
 from ..tensors import as_unknown
@@ -143,7 +144,10 @@ def run(
     limit = _DEFAULT_MAX_ITER if max_iter is None else max_iter
     require_count(limit, "max_iter", 0)
     monitor, halted, signalled = driver.monitor, False, False
-    with tqdm(initial=monitor.iteration, disable=not progress, unit=" iterations") as bar:
+    with (
+        buffers.reusing(),
+        tqdm(initial=monitor.iteration, disable=not progress, unit=" iterations") as bar,
+    ):
         while not (driver.finished or halted or signalled) and monitor.iteration < limit:
             driver.step()
             objective, gradient_norm = monitor.latest[:2]

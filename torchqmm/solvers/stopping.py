@@ -4,15 +4,16 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from numbers import Integral
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..kernels.algebra.steps import measure
 from ..kernels.algebra.vectors import ratio, signs, spread
 from ..objectives.surrogate import Point
+from .bounds import Box, limits_of
 from .pcg import InnerTest
 
 # Where x tends to zero it has no size of its own, and this share of the decrease stands for one.
@@ -27,61 +28,35 @@ class Before(NamedTuple):
     value: Tensor | None  # None if that was on a relaxed objective.
 
 
-@dataclass
 class Progress:
-    """What an outer rule may look at."""
+    """What an outer rule may look at, for each item.
 
-    point: Point
-    gradient: Tensor  # Projected on the bounds.
-    diagonal: Tensor  # Of the curvature: positive, and possibly a few iterations old.
-    before: Before | None
-    gained_before: Tensor  # The decrease since the objective last changed, up to the last step.
+    Attributes:
+        gradient: Projected on the bounds.
+        free: Zero where a bound blocks descent.
+        diagonal: Of the curvature: positive, and possibly a few iterations old.
+        promise: ∇fᵀ D⁻¹ ∇f: twice the decrease that a Jacobi step would bring if W were diagonal.
+        size: xᵀ D x.
+        rounding: The `promise` that rounding x to its precision can leave at the exact minimum.
+        decrease: In the last step. Where the values hardly differ, it comes from the slopes.
+        gained: The decrease since the objective last changed.
+    """
 
-    @cached_property
-    def gradient_norm(self) -> Tensor:
-        return self.point.dot(self.gradient, self.gradient).sqrt()
-
-    @property
-    def step_norm(self) -> Tensor:
-        return self._last_step[0]
-
-    @property
-    def decrease(self) -> Tensor:
-        """In the last step. Where the values hardly differ, it comes from the slopes."""
-        return self._last_step[1]
-
-    @property
-    def gained(self) -> Tensor:
-        return self.gained_before + self.decrease
-
-    @cached_property
-    def _last_step(self) -> tuple[Tensor, Tensor]:
-        point, before, zero = self.point, self.before, torch.zeros_like(self.point.value)
-        if before is None:
-            return zero, zero
-        step = point.x - before.x
-        length = point.dot(step, step).sqrt()
-        if before.value is None:
-            return length, zero
-        fall = before.value - point.value
-        trapezoid = -(point.dot(before.gradient, step) + point.dot(point.gradient, step)) / 2
-        noise = 1e3 * torch.finfo(step.dtype).eps * point.value.abs()
-        return length, torch.where((fall - trapezoid).abs() <= noise, trapezoid, fall)
-
-    @cached_property
-    def promise(self) -> Tensor:
-        """∇fᵀ D⁻¹ ∇f: twice the decrease that a Jacobi step would bring if W were diagonal."""
-        return self.point.dot(self.gradient, self.gradient / self.diagonal)
-
-    @cached_property
-    def rounding(self) -> Tensor:
-        """The `promise` that rounding x to its precision can leave at the exact minimum."""
-        return torch.finfo(self.point.x.dtype).eps ** 2 * self.size
-
-    @cached_property
-    def size(self) -> Tensor:
-        """xᵀ D x."""
-        return self.point.dot(self.point.x, self.point.x * self.diagonal)
+    def __init__(
+        self, point: Point, box: Box | None, diagonal: Tensor, before: Before | None, gained: Tensor
+    ) -> None:
+        self.point, self.diagonal, self.before = point, diagonal, before
+        here, eps = (point.x, point.gradient), torch.finfo(point.x.dtype).eps
+        earlier = here if before is None else (before.x, before.gradient)
+        self.free, self.gradient, sums = measure(*here, diagonal, limits_of(box), earlier)
+        square, self.promise, self.size, length, slopes = point.total(sums)
+        self.gradient_norm, self.step_norm = square.sqrt(), length.sqrt()
+        self.rounding, self.decrease = eps**2 * self.size, torch.zeros_like(square)
+        if before is not None and before.value is not None:
+            fall, trapezoid = before.value - point.value, slopes / -2
+            hidden = (fall - trapezoid).abs() <= 1e3 * eps * point.value.abs()
+            self.decrease = torch.where(hidden, trapezoid, fall)
+        self.gained = gained + self.decrease
 
 
 @dataclass(frozen=True)

@@ -36,5 +36,6 @@ def fbp(projector: Projector, sinogram: Tensor, window: str = "ramp") -> Tensor:
         raise ValueError(
             "fbp needs a circular orbit about z; for a helix or another path, use solve"
         )
+    projector._engine()  # So that the tables that it shares with the projector are kept.
     grid = projector.geometry, projector._rays, projector.in_shape
     return filter_and_backproject(*grid, sinogram, batch, window)

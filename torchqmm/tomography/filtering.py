@@ -1,15 +1,19 @@
 """Weight, filter and backproject views: what `fbp` and a projector's rough inverse both do."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import scipy.fft
 import torch
 from torch import Tensor
 
+from ..kernels.projection import engine
+from ..kernels.projection.columns import Columns
 from ..kernels.projection.interpolation import backproject
-from ..kernels.projection.rays import Rays
+from ..kernels.projection.rays import FOURIER, SEPARABLE, Rays
 from ..kernels.runtime.dispatch import full_precision
+from ..operators.kernel import KernelOperator
 from ..operators.shapes import Shape
 from .geometry import Geometry
 
@@ -35,21 +39,60 @@ def filter_and_backproject(
     else:
         data, shape = data.reshape(-1, geometry.n_views, *geometry.detector_shape), in_shape
 
-    # The filtered views reach past the detector, and the corners of the image need those tails.
-    margin = bins // 4 + 1
-    length = scipy.fft.next_fast_len(2 * (bins + margin), real=True)
-    response = _ramp(length, window).to(data)
-    matrices, shares = _matrices(rays, margin), _shares(geometry)
-    image = data.new_zeros(len(data), *shape)
+    backprojector = _Backprojector(rays, shape)
+    before, after = backprojector.margins
+    length = scipy.fft.next_fast_len(2 * (bins + max(before, after)), real=True)
+    response, shares = _ramp(length, window).to(data), _shares(geometry)
+    count = max(1, _CHUNK // data[:, 0].numel())
+
+    def filtered(first: int) -> Tensor:
+        views = slice(first, first + count)
+        weights = shares[views, None] * _obliquity(geometry[views])
+        padded = torch.nn.functional.pad(data[:, views] * weights.to(data), (before, 0))
+        wide = torch.fft.irfft(torch.fft.rfft(padded, length) * response, length)
+        return wide[..., : before + bins + after]
+
     with full_precision(data):
-        for views in torch.arange(geometry.n_views, device="cpu").split(
-            max(1, _CHUNK // data[:, 0].numel())
-        ):
-            weights = shares[views, None] * _obliquity(geometry[views])
-            padded = torch.nn.functional.pad(data[:, views] * weights.to(data), (margin, 0))
-            filtered = torch.fft.irfft(torch.fft.rfft(padded, length) * response, length)
-            image = image + backproject(filtered[..., : bins + 2 * margin], matrices[views], shape)
+        image = backprojector(map(filtered, range(0, geometry.n_views, count)))
     return image.reshape(*batch, *in_shape).to(sinogram.dtype)
+
+
+class _Backprojector:
+    """By the projector's own kernels where its model has a fast way.
+
+    Attributes:
+        margins: Filtered views reach past the detector, and the image's corners need those tails.
+    """
+
+    def __init__(self, rays: Rays, shape: Shape) -> None:
+        self._rays, self._shape = rays, shape
+        self._engine = engine.shared(rays) if rays.model == FOURIER else None
+        self.margins = getattr(self._engine, "margins", (rays.n_bins // 4 + 1,) * 2)
+
+    def __call__(self, chunks: Iterator[Tensor]) -> Tensor:
+        """From consecutive filtered views, each chunk `(batch, views, rows, bins)`."""
+        if self._engine is not None:
+            return _Interpolation(self._engine, self._shape, views := torch.cat([*chunks], 1))(
+                views
+            )
+        wide, first = self._rays.widened(*self.margins), 0
+        image: Tensor | int = 0
+        for chunk in chunks:
+            rays = wide._replace(views=wide.views[first : (first := first + chunk.shape[1])])
+            if rays.model == SEPARABLE:
+                image += _Interpolation(Columns(rays), self._shape, chunk)(chunk)
+            else:
+                image += backproject(chunk, torch.from_numpy(rays.matrices()), self._shape)
+        return torch.as_tensor(image)
+
+
+class _Interpolation(KernelOperator):
+    def __init__(self, kernels: Any, shape: Shape, views: Tensor) -> None:
+        super().__init__(views.shape[1:], shape)
+        self._kernels = kernels
+
+    def _multiply(self, x: Tensor, transposed: bool, squared: bool) -> Tensor:
+        return self._kernels.interpolate(x, transposed)
 
 
 def is_circular(geometry: Geometry) -> bool:
@@ -108,18 +151,3 @@ def _shares(geometry: Geometry) -> Tensor:
     opposite = source[:, None] - 2 * along * rays  # Where the ray meets the orbit again.
     here, there = taper(angles)[:, None], taper(opposite[..., 1].atan2(opposite[..., 0]))
     return shares * here / (here + there).clamp(min=1e-12)
-
-
-def _matrices(rays: Rays, margin: int) -> Tensor:
-    """From voxel indices to indices on a detector that is `margin` bins wider at each end."""
-    views = torch.from_numpy(rays.views).clone()
-    views[:, 1] -= margin * views[:, 2]
-    axes = views.shape[2]
-    origin = views[:, 0 if rays.divergent else 1]
-    ray = views[:, 1] - views[:, 0] if rays.divergent else views[:, 0]
-    inverse = torch.cat([ray[:, None], views[:, 2:]], 1).mT.inverse()
-    matrices = views.new_zeros(len(views), 3, 4)
-    matrices[:, :axes, 3 - axes :] = torch.cat([inverse, -inverse @ origin[..., None]], 2)
-    if not rays.divergent:
-        matrices[:, 0] = views.new_tensor([0, 0, 0, 1])
-    return matrices

@@ -9,16 +9,22 @@ import scipy.sparse
 from torch import Tensor
 
 from ..kernels.projection import engine as projection
-from ..kernels.projection.rays import LINE, LINEAR, STRIP, Rays
+from ..kernels.projection.rays import FOURIER, LINE, LINEAR, SEPARABLE, STRIP, Rays
 from ..operators.kernel import KernelOperator
 from ..operators.shapes import as_shape, per_axis
 from ..operators.traits import Traits
 from .filtering import filter_and_backproject, is_circular
 from .geometry import Geometry
 
-Model = Literal["line", "linear", "strip"]
+Model = Literal["line", "linear", "strip", "fourier", "separable"]
 Storage = Literal["auto", "stored", "matrix-free"]
-_MODELS = {"line": LINE, "linear": LINEAR, "strip": STRIP}
+_MODELS = {
+    "line": LINE,
+    "linear": LINEAR,
+    "strip": STRIP,
+    "fourier": FOURIER,
+    "separable": SEPARABLE,
+}
 _STORAGE = {"auto": None, "stored": True, "matrix-free": False}
 
 
@@ -40,6 +46,9 @@ class Projector(KernelOperator):
             `"linear"` interpolates between the pixels beside that ray (Joseph's method), which is
             smoother. `"strip"`, in 2D, weighs a pixel by its area inside the bin's beam over the
             beam's width: the right choice when bins are wider than pixels.
+            Two models are for large scans, and store no matrix. `"fourier"`, for 2D parallel
+            beams, takes O(n² log n) a slice; its entries ring slightly, and some are negative.
+            `"separable"` spreads each voxel over the bins and rows that its shadow covers.
         storage: `"auto"` stores the matrix of a 2D geometry if it fits the budget and half of the
             free memory, and otherwise works `"matrix-free"`. Results differ only by rounding.
         memory_budget: In bytes.
@@ -56,7 +65,8 @@ class Projector(KernelOperator):
         memory_budget: float = 2e9,
     ) -> None:
         shape, axes = as_shape(shape), len(geometry.detector_shape) + 1
-        models = list(_MODELS)[: 3 if axes == 2 else 2]
+        unfit = ("strip", "fourier") if axes == 3 else ("fourier",) * geometry._divergent
+        models = [name for name in _MODELS if name not in unfit]
         if model not in models:
             raise ValueError(f"model must be one of {models} for {geometry}, not {model!r}")
         if storage not in _STORAGE:
@@ -77,9 +87,21 @@ class Projector(KernelOperator):
             geometry._divergent,
             _MODELS[model],
         )
+        if storage == "stored" and not self._has_matrix:
+            raise ValueError(f"model={model!r} stores no matrix: leave storage as it is")
+        if model == "separable":
+            self._engine()  # It refuses geometries that it cannot take.
+
+    @property
+    def _has_matrix(self) -> bool:
+        return self._rays.model not in (FOURIER, SEPARABLE)
 
     def to_scipy(self) -> scipy.sparse.csr_array:
         """The matrix in float64, for row-major flattenings. For a stack, that of one slice."""
+        if not self._has_matrix:
+            raise ValueError(
+                f"model={self.model!r} has no matrix: use tq.nn.to_scipy, or another model"
+            )
         return projection.matrix(self._rays)
 
     def traits(self) -> Traits:
@@ -91,7 +113,7 @@ class Projector(KernelOperator):
             inverse=self._smooth_fbp if is_circular(self.geometry) else None,
         )
 
-    def _engine(self) -> projection.Projection:
+    def _engine(self) -> projection.Engine:
         arguments = self._rays, _STORAGE[self.storage], self.memory_budget
         return self._cached("engine", lambda: projection.shared(*arguments))
 

@@ -6,12 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..runtime import buffers
 from ..runtime.dispatch import array, compiled_for
 from ..runtime.jit import jit
 from ..runtime.threads import run_range
 
 # Sums are formed chunk by chunk, so they do not depend on the batch or the number of threads.
-_CHUNK = 4096
+CHUNK = 4096
 
 
 def spread(scalars: Tensor, like: Tensor) -> Tensor:
@@ -44,13 +45,20 @@ def dot(a: Tensor, b: Tensor) -> Tensor:
 
 def weighted_dot(weights: Tensor, a: Tensor, b: Tensor) -> Tensor:
     """⟨a, weights · b⟩ for each item, in one pass if the three have one shape."""
+    if not any(weights.stride()):
+        return weights[(0,) * weights.ndim] * dot(a, b)
     if not (compiled_for(weights, a, b) and weights.shape == a.shape and weights.is_contiguous()):
         return dot(weights * a, b)
-    sums = np.empty((len(a), -(-a[0].numel() // _CHUNK)))
+    sums = np.empty((len(a), -(-a[0].numel() // CHUNK)))
     run_range(
         _weighted_dot, sums.size, a.numel(), *(array(t.flatten(1)) for t in (weights, a, b)), sums
     )
     return torch.from_numpy(sums.sum(1))
+
+
+def product(a: Tensor, b: Tensor) -> Tensor:
+    """`a * b`, with the shape and precision of `a`, in a reused buffer."""
+    return torch.mul(a, b, out=buffers.empty_like(a))
 
 
 def add_scaled(base: Tensor, factor: Tensor, vector: Tensor) -> Tensor:
@@ -63,7 +71,7 @@ def dots(rows: Tensor, vector: Tensor) -> Tensor:
     rows, vector = rows.flatten(2), vector.flatten(1)
     if not compiled_for(rows, vector):
         return dots_twin(rows, vector)
-    chunks = -(-vector.shape[1] // _CHUNK)
+    chunks = -(-vector.shape[1] // CHUNK)
     sums = np.empty((*rows.shape[:2], chunks))
     run_range(_dots, len(rows) * chunks, rows.numel(), array(rows), array(vector), sums)
     return torch.from_numpy(sums.sum(2))
@@ -77,10 +85,10 @@ def combine(base: Tensor, factors: Tensor, rows: Tensor) -> Tensor:
     """`base + Σ factors[:, k] * rows[:, k]`, in the precision of `base`."""
     if not compiled_for(base, rows):
         return combine_twin(base, factors, rows)
-    out = torch.empty_like(base, memory_format=torch.contiguous_format)
+    out = buffers.empty_like(base)
     flat = out.numpy().reshape(len(out), -1)
     arguments = array(base.flatten(1)), array(factors.to(base.dtype)), array(rows.flatten(2)), flat
-    run_range(_combine, len(out) * -(-flat.shape[1] // _CHUNK), rows.numel(), *arguments)
+    run_range(_combine, len(out) * -(-flat.shape[1] // CHUNK), 2 * rows.numel(), *arguments)
     return out
 
 
@@ -95,9 +103,9 @@ def combine_twin(base: Tensor, factors: Tensor, rows: Tensor) -> Tensor:
 def _dots(start: int, stop: int, rows: np.ndarray, vector: np.ndarray, sums: np.ndarray) -> None:
     for task in range(start, stop):
         item, chunk = divmod(task, sums.shape[2])
-        piece = vector[item, chunk * _CHUNK : (chunk + 1) * _CHUNK]
+        piece = vector[item, chunk * CHUNK : (chunk + 1) * CHUNK]
         for k in range(rows.shape[1]):
-            row, total = rows[item, k, chunk * _CHUNK :], 0.0
+            row, total = rows[item, k, chunk * CHUNK :], 0.0
             for i in range(len(piece)):
                 total += np.float64(row[i]) * piece[i]
             sums[item, k, chunk] = total
@@ -109,8 +117,8 @@ def _weighted_dot(
 ) -> None:
     for task in range(start, stop):
         item, chunk = divmod(task, sums.shape[1])
-        piece, total = weights[item, chunk * _CHUNK : (chunk + 1) * _CHUNK], 0.0
-        left, right = a[item, chunk * _CHUNK :], b[item, chunk * _CHUNK :]
+        piece, total = weights[item, chunk * CHUNK : (chunk + 1) * CHUNK], 0.0
+        left, right = a[item, chunk * CHUNK :], b[item, chunk * CHUNK :]
         for i in range(len(piece)):
             total += np.float64(piece[i] * left[i]) * right[i]
         sums[item, chunk] = total
@@ -121,13 +129,13 @@ def _combine(
     start: int, stop: int, base: np.ndarray, factors: np.ndarray, rows: np.ndarray, out: np.ndarray
 ) -> None:
     for task in range(start, stop):
-        item, chunk = divmod(task, -(-out.shape[1] // _CHUNK))
-        piece = out[item, chunk * _CHUNK : (chunk + 1) * _CHUNK]
-        first, row = base[item, chunk * _CHUNK :], rows[item, 0, chunk * _CHUNK :]
+        item, chunk = divmod(task, -(-out.shape[1] // CHUNK))
+        piece = out[item, chunk * CHUNK : (chunk + 1) * CHUNK]
+        first, row = base[item, chunk * CHUNK :], rows[item, 0, chunk * CHUNK :]
         factor = factors[item, 0]
         for i in range(len(piece)):
             piece[i] = first[i] + factor * row[i]
         for k in range(1, rows.shape[1]):
-            factor, row = factors[item, k], rows[item, k, chunk * _CHUNK :]
+            factor, row = factors[item, k], rows[item, k, chunk * CHUNK :]
             for i in range(len(piece)):
                 piece[i] += factor * row[i]

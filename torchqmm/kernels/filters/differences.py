@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..runtime import gpu
+from ..runtime import buffers, gpu
 from ..runtime.dispatch import array, compiled_for
-from ..runtime.jit import jit
+from ..runtime.jit import inline, jit
 from ..runtime.threads import run_range
 
 Spacing = tuple[float, ...]
@@ -45,7 +45,7 @@ def inner(a: Tensor, b: Tensor, spacing: Spacing) -> Tensor:
         return kernels.inner(a, b, spacing)
     if len(spacing) > 3 or not compiled_for(a, b):
         return inner_twin(a, b, spacing)
-    out = torch.empty_like(a, memory_format=torch.contiguous_format)
+    out = buffers.empty_like(a)
     _run(_inner, spacing, a, b, out)
     return out
 
@@ -68,6 +68,36 @@ def add_normal_twin(out: Tensor, q: Tensor, v: Tensor, spacing: Spacing) -> None
     out += adjoint(q[:, None] * forward(v, spacing), spacing)
 
 
+def normal_diagonal(q: Tensor, spacing: Spacing) -> Tensor:
+    """The diagonal of Gᵀ diag(q) G."""
+    out = buffers.empty_like(q).zero_()
+    for axis, step in enumerate(spacing, 1):
+        size = q.shape[axis] - 1
+        for shift in (1, 0):
+            out.narrow(axis, shift, size).add_(q.narrow(axis, 0, size), alpha=step**-2)
+    return out
+
+
+def relax(
+    x: Tensor,
+    v: Tensor,
+    local: Tensor,
+    terms: list[tuple[Tensor, Spacing]],
+    inverse: Tensor,
+    length: float,
+) -> Tensor:
+    """A Jacobi step, `x + length * inverse * (v − B x)`, for B = diag(local) + Σ Gᵀ diag(q) G."""
+    (q, spacing), *others = terms
+    if others or len(spacing) > 3 or not compiled_for(x, v, q):
+        product = local * x
+        for q, spacing in terms:
+            add_normal(product, q, x, tuple(spacing))
+        return torch.addcmul(x, v - product, inverse, value=length)
+    out = buffers.empty_like(x)
+    _run(_relax, tuple(spacing), q, x, v, local.expand_as(x), inverse, out, extra=(length,))
+    return out
+
+
 def _compare_on_a_tiny_volume(kernels: gpu.Kernels, like: Tensor) -> gpu.Pairs:
     values = np.random.default_rng(0).random((3, 2, 3, 4, 7))
     a, b, got = torch.as_tensor(values, device=like.device).to(like)
@@ -81,13 +111,13 @@ def _compare_on_a_tiny_volume(kernels: gpu.Kernels, like: Tensor) -> gpu.Pairs:
 _TRITON = "filters.triton_differences", _compare_on_a_tiny_volume
 
 
-def _run(kernel: Any, spacing: Spacing, a: Tensor, b: Tensor, out: Tensor) -> None:
-    """The kernels see every problem as `(batch, slices, rows, columns)`."""
-    missing = 3 - len(spacing)
+def _run(kernel: Any, spacing: Spacing, *tensors: Tensor, extra: tuple[float, ...] = ()) -> None:
+    """The kernels see every problem as `(batch, slices, rows, columns)`. The last is the output."""
+    missing, out = 3 - len(spacing), tensors[-1]
     shape = (len(out), *[1] * missing, *out.shape[1:])
-    arrays = [array(tensor).reshape(shape) for tensor in (a, b, out)]
-    factors = np.array([0] * missing + [step**-2 for step in spacing], arrays[2].dtype)
-    run_range(kernel, shape[0] * shape[1] * shape[2], 2 * out.numel(), factors, *arrays)
+    arrays = [array(tensor).reshape(shape) for tensor in tensors]
+    factors = np.array([0] * missing + [step**-2 for step in spacing] + [*extra], arrays[-1].dtype)
+    run_range(kernel, shape[0] * shape[1] * shape[2], 8 * out.numel(), factors, *arrays)
 
 
 # At an edge the neighbour's index is clamped, which makes that difference zero.
@@ -112,6 +142,33 @@ def _inner(
                 result[x] += kz * (a[n, above, y, x] - p[x]) * (wide(b[n, above, y, x]) - q[x])
 
 
+@inline
+def _add_line(
+    k: np.ndarray,
+    q: np.ndarray,
+    v: np.ndarray,
+    z: int,
+    y: int,
+    flux: np.ndarray,
+    result: np.ndarray,
+) -> None:
+    """Add one line of Gᵀ diag(q) G v, for one item."""
+    slices, rows, columns = v.shape
+    weight, here, across = q[z, y], v[z, y], k[2]
+    for x in range(columns - 1):
+        flux[x + 1] = across * weight[x] * (here[x + 1] - here[x])
+    for x in range(columns):
+        result[x] += flux[x] - flux[x + 1]
+    for axis in range(0 if slices > 1 else 1, 2):
+        back = (max(z - 1, 0), y) if axis == 0 else (z, max(y - 1, 0))
+        ahead = (min(z + 1, slices - 1), y) if axis == 0 else (z, min(y + 1, rows - 1))
+        factor, earlier = k[axis], q[back[0], back[1]]
+        before, after = v[back[0], back[1]], v[ahead[0], ahead[1]]
+        for x in range(columns):
+            inflow = earlier[x] * (here[x] - before[x])
+            result[x] += factor * (inflow - weight[x] * (after[x] - here[x]))
+
+
 @jit
 def _add_normal(
     start: int, stop: int, k: np.ndarray, q: np.ndarray, v: np.ndarray, out: np.ndarray
@@ -120,16 +177,29 @@ def _add_normal(
     flux = np.zeros(columns + 1, out.dtype)
     for line in range(start, stop):
         n, z, y = line // (slices * rows), line // rows % slices, line % rows
-        weight, here, result = q[n, z, y], v[n, z, y], out[n, z, y]
-        for x in range(columns - 1):
-            flux[x + 1] = k[2] * weight[x] * (here[x + 1] - here[x])
+        _add_line(k, q[n], v[n], z, y, flux, out[n, z, y])
+
+
+@jit
+def _relax(
+    start: int,
+    stop: int,
+    k: np.ndarray,
+    q: np.ndarray,
+    u: np.ndarray,
+    v: np.ndarray,
+    local: np.ndarray,
+    inverse: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    _, slices, rows, columns = out.shape
+    flux, excess, length = np.zeros(columns + 1, out.dtype), np.empty(columns, out.dtype), k[3]
+    for line in range(start, stop):
+        n, z, y = line // (slices * rows), line // rows % slices, line % rows
+        here, own, right = u[n, z, y], local[n, z, y], v[n, z, y]
         for x in range(columns):
-            result[x] += flux[x] - flux[x + 1]
-        for axis in range(0 if slices > 1 else 1, 2):
-            back = (max(z - 1, 0), y) if axis == 0 else (z, max(y - 1, 0))
-            ahead = (min(z + 1, slices - 1), y) if axis == 0 else (z, min(y + 1, rows - 1))
-            factor, earlier = k[axis], q[n, back[0], back[1]]
-            before, after = v[n, back[0], back[1]], v[n, ahead[0], ahead[1]]
-            for x in range(columns):
-                inflow = earlier[x] * (here[x] - before[x])
-                result[x] += factor * (inflow - weight[x] * (after[x] - here[x]))
+            excess[x] = own[x] * here[x] - right[x]
+        _add_line(k, q[n], u[n], z, y, flux, excess)
+        result, scale = out[n, z, y], inverse[n, z, y]
+        for x in range(columns):
+            result[x] = here[x] - length * scale[x] * excess[x]

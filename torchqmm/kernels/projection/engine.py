@@ -14,7 +14,9 @@ from ..algebra.csr import CsrPair
 from ..runtime import gpu, memory
 from ..runtime.dispatch import compiled_for
 from . import rays2d, rays3d
-from .rays import STRIP, Rays
+from .columns import Columns
+from .rays import FOURIER, SEPARABLE, STRIP, Rays
+from .spokes import Spokes
 from .tiles import TiledProjector
 
 _TWIN_ENTRIES = 1 << 21  # How many weights the torch twin holds at a time.
@@ -74,13 +76,18 @@ class Projection:
         return twin(rays, x, transposed, squared)
 
 
-_alive: WeakValueDictionary[tuple[object, ...], Projection] = WeakValueDictionary()
+Engine = Projection | Spokes | Columns
+_FAST: dict[int, type[Spokes | Columns]] = {FOURIER: Spokes, SEPARABLE: Columns}
+_alive: WeakValueDictionary[tuple[object, ...], Engine] = WeakValueDictionary()
 
 
-def shared(rays: Rays, stored: bool | None, budget: float) -> Projection:
+def shared(rays: Rays, stored: bool | None = None, budget: float = math.inf) -> Engine:
     """One for all who project the same rays, so that a stack and its slabs build one matrix."""
-    key = rays.views.tobytes(), *rays[1:], stored, budget
-    return _alive.setdefault(key, Projection(rays, stored, budget))
+    fast = _FAST.get(rays.model)
+    key = rays.views.tobytes(), *rays[1:], *(() if fast else (stored, budget))
+    if (engine := _alive.get(key)) is None:
+        engine = _alive[key] = fast(rays) if fast else Projection(rays, stored, budget)
+    return engine
 
 
 def twin(rays: Rays, x: Tensor, transposed: bool, squared: bool) -> Tensor:

@@ -7,6 +7,7 @@ the view's value there over w².
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from ...tensors import has_tangent
 from ..runtime.dispatch import array, compiled_for

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-LINE, LINEAR, STRIP = range(3)
+LINE, LINEAR, STRIP, FOURIER, SEPARABLE = range(5)
 
 # A ray along a pixel edge is shared equally by both sides. So that rounding cannot pick a side,
 # slopes under FLAT count as zero and the intercept is then snapped to a multiple of 1 / SNAP.
@@ -36,3 +36,24 @@ class Rays(NamedTuple):
         rows = self.views[:, None, :3].repeat(self.n_rows, 1)
         rows[:, :, 1] += np.arange(self.n_rows)[:, None] * self.views[:, None, -1]
         return rows.reshape(-1, 3, len(self.shape))
+
+    def matrices(self) -> np.ndarray:
+        """`matrices[v] @ (slice, row, column, 1)` is `w * (1, bin, detector row)`.
+
+        w is the depth, from zero at the source to one at the detector; for parallel rays, one.
+        """
+        views, axes = self.views, len(self.shape)
+        ray = views[:, 1] - views[:, 0] if self.divergent else views[:, 0]
+        inverse = np.linalg.inv(np.concatenate([ray[:, None], views[:, 2:]], 1).swapaxes(1, 2))
+        origin = views[:, 0 if self.divergent else 1, :, None]
+        matrices = np.zeros((len(views), 3, 4))
+        matrices[:, :axes, 3 - axes :] = np.concatenate([inverse, -inverse @ origin], 2)
+        if not self.divergent:
+            matrices[:, 0] = 0, 0, 0, 1
+        return matrices
+
+    def widened(self, before: int, after: int) -> "Rays":
+        """With so many more bins at each end of the detector."""
+        views = self.views.copy()
+        views[:, 1] -= before * views[:, 2]
+        return self._replace(views=views, n_bins=before + self.n_bins + after)

@@ -208,7 +208,7 @@ def _gather(
     sums: np.ndarray,
     width: tuple[int, ...],
 ) -> None:
-    u = np.uint64  # Unsigned indices spare the test for negative ones.
+    u, n = np.uint64, len(width)  # Unsigned indices spare the test for negative ones.
     for t in range(len(boxes)):
         top, bottom, left, right = boxes[t]
         for i in range(top, bottom):
@@ -219,20 +219,14 @@ def _gather(
                     for j in range(right - left):
                         tile[u((i - top) * _PITCH + j), u(lane)] = image[u(origin + j * stride)]
         for s in range(first_segment[t], first_segment[t + 1]):
-            a = lanes.load(sums, ray_of[s], width)
+            a = lanes.load(sums, ray_of[s] * n, width)
             b = c = d = lanes.zeros(sums, width)
             for e in range(starts[s], starts[s + 1], 4):
-                a = lanes.multiply_add(weights[u(e)], lanes.load(tile, pixels[u(e)], width), a)
-                b = lanes.multiply_add(
-                    weights[u(e + 1)], lanes.load(tile, pixels[u(e + 1)], width), b
-                )
-                c = lanes.multiply_add(
-                    weights[u(e + 2)], lanes.load(tile, pixels[u(e + 2)], width), c
-                )
-                d = lanes.multiply_add(
-                    weights[u(e + 3)], lanes.load(tile, pixels[u(e + 3)], width), d
-                )
-            lanes.store(sums, ray_of[s], lanes.add(lanes.add(a, b), lanes.add(c, d)))
+                a = a + weights[u(e)] * lanes.load(tile, pixels[u(e)] * n, width)
+                b = b + weights[u(e + 1)] * lanes.load(tile, pixels[u(e + 1)] * n, width)
+                c = c + weights[u(e + 2)] * lanes.load(tile, pixels[u(e + 2)] * n, width)
+                d = d + weights[u(e + 3)] * lanes.load(tile, pixels[u(e + 3)] * n, width)
+            lanes.store(sums, ray_of[s] * n, (a + b) + (c + d))
 
 
 @jit
@@ -250,18 +244,17 @@ def _scatter(
     width: tuple[int, ...],
     resume: bool,
 ) -> None:
-    u = np.uint64
+    u, n = np.uint64, len(width)
     for t in range(len(boxes)):
         if not resume:
             for pixel in range(len(tile)):
-                lanes.store(tile, pixel, lanes.zeros(tile, width))
+                lanes.store(tile, pixel * n, lanes.zeros(tile, width))
         for s in range(first_segment[t], first_segment[t + 1]):
-            ray = lanes.load(rays, ray_of[s], width)
+            ray = lanes.load(rays, ray_of[s] * n, width)
             for first in range(starts[s], starts[s + 1], 4):
                 for k in range(4):
-                    pixel, weight = pixels[u(first + k)], weights[u(first + k)]
-                    total = lanes.multiply_add(weight, ray, lanes.load(tile, pixel, width))
-                    lanes.store(tile, pixel, total)
+                    pixel, weight = pixels[u(first + k)] * n, weights[u(first + k)]
+                    lanes.store(tile, pixel, lanes.load(tile, pixel, width) + weight * ray)
         top, bottom, left, right = boxes[t]
         for i in range(top, bottom):
             for g in range(len(maps)):

@@ -7,10 +7,10 @@ import numba
 import numba.extending
 
 
-def jit(function: Callable[..., Any], *, reorder: bool = True) -> Any:
+def jit(function: Callable[..., Any], *, reorder: bool = True, **more: Any) -> Any:
     """Compile on first use and cache on disk. NaN and infinity keep their meaning."""
     flags = {"reassoc", "contract", "nsz"} if reorder else False
-    options: dict[str, Any] = {"nogil": True, "fastmath": flags, "error_model": "numpy"}
+    options: dict[str, Any] = {"nogil": True, "fastmath": flags, "error_model": "numpy", **more}
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # No writable cache folder: compile in every process.
@@ -20,6 +20,11 @@ def jit(function: Callable[..., Any], *, reorder: bool = True) -> Any:
 def exact_jit(function: Callable[..., Any]) -> Any:
     """As `jit`, for formulas whose accuracy depends on the order of their operations."""
     return jit(function, reorder=False)
+
+
+def inline(function: Callable[..., Any]) -> Any:
+    """As `jit`, for a part of an inner loop: it is compiled into its callers."""
+    return jit(function, forceinline=True)
 
 
 def intrinsic(function: Callable[..., Any]) -> Any:

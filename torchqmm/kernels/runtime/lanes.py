@@ -1,17 +1,29 @@
 """Short SIMD vectors for Numba, which does not vectorize loops of indirect loads by itself.
 
-A vector holds one row of a C-ordered `(n, width)` array. The width must be known when compiling,
-so it travels as the length of a tuple.
+A vector's width must be known when compiling, so it travels as the length of a tuple. Vectors add,
+subtract and multiply with each other and with numbers.
 """
 
+import operator
+from collections.abc import Callable
 from typing import Any
 
+import numba
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import models, register_model
+from numba.extending import models, overload, register_model
 
 from .jit import intrinsic
+
+_FEATURES = numba.core.registry.cpu_target.target_context.codegen().magic_tuple()[2].split(",")
+_BYTES = 64 if "+avx512f" in _FEATURES else 32
+
+
+def widest(dtype: np.dtype) -> tuple[int, ...]:
+    """The width that fills this CPU's registers."""
+    return (0,) * (_BYTES // dtype.itemsize)
 
 
 class _Lanes(types.Type):
@@ -27,11 +39,27 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, lanes, ir.VectorType(element, lanes.width))
 
 
-def _address(context: Any, builder: Any, signature: Any, arguments: Any, lanes: _Lanes) -> Any:
+def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    """Of the entry of the first argument at the flat index that the second gives."""
     data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-    row = context.cast(builder, arguments[1], signature.args[1], types.intp)
-    first = builder.gep(data, [builder.mul(row, row.type(lanes.width))])
-    return builder.bitcast(first, context.get_value_type(lanes).as_pointer())
+    index = context.cast(builder, arguments[1], signature.args[1], types.intp)
+    return builder.gep(data, [index])
+
+
+def _load(builder: Any, address: Any, kind: Any) -> Any:
+    return builder.load(builder.bitcast(address, kind.as_pointer()), align=4, typ=kind)
+
+
+def _splat(builder: Any, scalar: Any, width: int) -> Any:
+    first = builder.insert_element(
+        ir.VectorType(scalar.type, width)(None), scalar, cgutils.int32_t(0)
+    )
+    return builder.shuffle_vector(first, first, ir.VectorType(cgutils.int32_t, width)(None))
+
+
+def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
+    kind = ir.FunctionType(result, [argument.type for argument in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
 
 
 @intrinsic
@@ -42,44 +70,191 @@ def zeros(_: Any, table: Any, width: Any) -> Any:
 
 
 @intrinsic
-def load(_: Any, table: Any, row: Any, width: Any) -> Any:
-    """`table[row]`."""
+def count(_: Any, table: Any, width: Any) -> Any:
+    """0, 1, 2, … with the table's element type."""
+    lanes, values = _Lanes(table.dtype, len(width)), [*map(float, range(len(width)))]
+    return lanes(table, width), lambda context, *_: context.get_value_type(lanes)(values)
+
+
+@intrinsic
+def of(_: Any, table: Any, numbers: Any) -> Any:
+    """A tuple as a vector with the table's element type."""
+    lanes = _Lanes(table.dtype, len(numbers))
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        out = context.get_value_type(lanes)(None)
+        for lane, number in enumerate(cgutils.unpack_tuple(builder, arguments[1])):
+            entry = context.cast(builder, number, numbers[lane], lanes.dtype)
+            out = builder.insert_element(out, entry, cgutils.int32_t(lane))
+        return out
+
+    return lanes(table, numbers), generate
+
+
+@intrinsic
+def load(_: Any, table: Any, start: Any, width: Any) -> Any:
+    """The entries of a C-ordered array from the flat index `start` on."""
     lanes = _Lanes(table.dtype, len(width))
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = _address(context, builder, signature, arguments, lanes)
-        return builder.load(address, align=4, typ=context.get_value_type(lanes))
+        address = _address(context, builder, signature, arguments)
+        return _load(builder, address, context.get_value_type(lanes))
 
-    return lanes(table, row, width), generate
+    return lanes(table, start, width), generate
 
 
 @intrinsic
-def store(_: Any, table: Any, row: Any, vector: Any) -> Any:
-    """`table[row] = vector`."""
+def store(_: Any, table: Any, start: Any, vector: Any) -> Any:
+    """The reverse of `load`."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        address = _address(context, builder, signature, arguments, vector)
-        builder.store(arguments[2], address, align=4)
+        address = _address(context, builder, signature, arguments)
+        builder.store(
+            arguments[2], builder.bitcast(address, arguments[2].type.as_pointer()), align=4
+        )
 
-    return types.void(table, row, vector), generate
+    return types.void(table, start, vector), generate
+
+
+def _binary(emit: Callable[[Any, Any, Any], Any]) -> Any:
+    """An operation on two vectors, of which one may be a number."""
+
+    def typed(_: Any, left: Any, right: Any) -> Any:
+        lanes = left if isinstance(left, _Lanes) else right
+
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            operands = [
+                value
+                if kind == lanes
+                else _splat(builder, context.cast(builder, value, kind, lanes.dtype), lanes.width)
+                for value, kind in zip(arguments, signature.args, strict=True)
+            ]
+            return emit(builder, *operands)
+
+        return lanes(left, right), generate
+
+    return intrinsic(typed)
+
+
+def _overload(symbol: Any, instruction: str) -> None:
+    apply = _binary(lambda builder, a, b: getattr(builder, instruction)(a, b, flags=["contract"]))
+
+    @overload(symbol)
+    def _(left, right):  # type: ignore[no-untyped-def]  # Numba compares the annotations too.
+        if isinstance(left, _Lanes) or isinstance(right, _Lanes):
+            return lambda left, right: apply(left, right)
+        return None
+
+
+_overload(operator.add, "fadd")
+_overload(operator.sub, "fsub")
+_overload(operator.mul, "fmul")
+minimum = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
+maximum = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
 
 
 @intrinsic
-def add(_: Any, left: Any, right: Any) -> Any:
-    """`left + right`."""
-    return left(left, right), lambda context, builder, signature, values: builder.fadd(*values)
-
-
-@intrinsic
-def multiply_add(_: Any, number: Any, vector: Any, total: Any) -> Any:
-    """`number * vector + total`."""
+def whole(_: Any, vector: Any) -> Any:
+    """The whole parts of small, nonnegative numbers."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        kind, integer = arguments[1].type, cgutils.int32_t
-        scalar = context.cast(builder, arguments[0], number, vector.dtype)
-        first = builder.insert_element(kind(None), scalar, integer(0))
-        spread = builder.shuffle_vector(first, first, ir.VectorType(integer, vector.width)(None))
-        product = builder.fmul(spread, arguments[1], flags=["contract"])
-        return builder.fadd(product, arguments[2], flags=["contract"])
+        integers = builder.fptosi(arguments[0], ir.VectorType(cgutils.int32_t, vector.width))
+        return builder.sitofp(integers, arguments[0].type)
 
-    return vector(number, vector, total), generate
+    return vector(vector), generate
+
+
+@intrinsic
+def doubled(_: Any, vector: Any) -> Any:
+    """Each entry twice in a row, to weigh complex numbers."""
+    lanes = _Lanes(vector.dtype, 2 * vector.width)
+    order = ir.VectorType(cgutils.int32_t, lanes.width)([k // 2 for k in range(lanes.width)])
+    return lanes(vector), lambda _, builder, __, v: builder.shuffle_vector(v[0], v[0], order)
+
+
+@intrinsic
+def repeated(_: Any, table: Any, start: Any, width: Any) -> Any:
+    """The complex number at the flat index `start`, `width` times over."""
+    lanes = _Lanes(table.dtype, 2 * len(width))
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind = context.get_value_type(_Lanes(table.dtype, 2))
+        pair = _load(builder, _address(context, builder, signature, arguments), kind)
+        order = ir.VectorType(cgutils.int32_t, lanes.width)([0, 1] * len(width))
+        return builder.shuffle_vector(pair, pair, order)
+
+    return lanes(table, start, width), generate
+
+
+def _halved_until(builder: Any, vector: Any, width: int) -> Any:
+    while (half := vector.type.count // 2) >= width:
+        orders = (ir.VectorType(cgutils.int32_t, half)([*range(k, k + half)]) for k in (0, half))
+        vector = builder.fadd(*(builder.shuffle_vector(vector, vector, order) for order in orders))
+    return vector
+
+
+@intrinsic
+def summed(_: Any, vector: Any) -> Any:
+    """The sum of a power of two of complex numbers."""
+    return _Lanes(vector.dtype, 2)(vector), lambda _, builder, __, v: _halved_until(
+        builder, v[0], 2
+    )
+
+
+@intrinsic
+def total(_: Any, vector: Any) -> Any:
+    """The sum of a power of two of numbers."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.extract_element(_halved_until(builder, arguments[0], 1), cgutils.int32_t(0))
+
+    return vector.dtype(vector), generate
+
+
+@intrinsic
+def gather(_: Any, table: Any, start: Any, places: Any) -> Any:
+    """The entries at `start` plus the whole parts of `places`."""
+    return places(table, start, places), _gather
+
+
+def _gather(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    first, out = _address(context, builder, signature, arguments), arguments[2].type(None)
+    indices = builder.fptosi(arguments[2], ir.VectorType(cgutils.int32_t, out.type.count))
+    for lane in map(cgutils.int32_t, range(out.type.count)):
+        entry = builder.load(builder.gep(first, [builder.extract_element(indices, lane)]))
+        out = builder.insert_element(out, entry, lane)
+    return out
+
+
+@intrinsic
+def gather_near(_: Any, table: Any, start: Any, places: Any, beyond: Any) -> Any:
+    """`gather` at `places + beyond`, all under twice the width: a shuffle of two registers."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind, single = arguments[2].type, places.dtype == types.float32
+        address = _address(context, builder, signature, arguments)
+        if places.width * (4 if single else 8) != _BYTES or not (
+            _BYTES == 64 or (single and "+avx2" in _FEATURES)
+        ):
+            start = context.cast(builder, arguments[1], signature.args[1], types.intp)
+            start = builder.add(start, context.cast(builder, arguments[3], beyond, types.intp))
+            return _gather(
+                context,
+                builder,
+                places(table, types.intp, places),
+                [arguments[0], start, arguments[2]],
+            )
+        integer = cgutils.int32_t if single else ir.IntType(64)
+        shift = context.cast(builder, arguments[3], beyond, types.int32 if single else types.int64)
+        indices = builder.fptosi(arguments[2], ir.VectorType(integer, kind.count))
+        indices = builder.add(indices, _splat(builder, shift, kind.count))
+        low, high = (
+            _load(builder, builder.gep(address, [integer(k)]), kind) for k in (0, kind.count)
+        )
+        if _BYTES == 64:
+            name = f"llvm.x86.avx512.vpermi2var.{'ps' if single else 'pd'}.512"
+            return _call(builder, name, kind, low, indices, high)
+        low, high = (_call(builder, "llvm.x86.avx2.permps", kind, v, indices) for v in (low, high))
+        return builder.select(builder.icmp_signed("<", indices, indices.type([8] * 8)), low, high)
+
+    return places(table, start, places, beyond), generate

@@ -30,8 +30,10 @@ class Situation:
     free: Tensor | None
 
     def search(self, direction: Tensor) -> line.Step:
-        if self.box is not None:
-            direction = line.feasible(self.point, direction, self.gradient, self.diagonal, self.box)
+        """Along the part of the direction that no bound blocks."""
+        if self.box is not None and self.free is not None:
+            within = self.box, self.free
+            direction = line.feasible(self.point, direction, self.gradient, self.diagonal, *within)
         return line.search(self.point, direction, self.box)
 
 

@@ -5,10 +5,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...kernels.algebra.vectors import add_scaled, ratio, spread
+from ...kernels.algebra import steps
+from ...kernels.algebra.vectors import ratio, spread
 from ...kernels.runtime.dispatch import certainly
 from ...objectives.surrogate import Images, Point
-from ..bounds import Box
+from ..bounds import Box, limits_of
 
 _FLAT_ENOUGH = 0.15  # The unit step stands if it leaves this fraction of the slope, or less.
 _SUFFICIENT = 0.1  # The part of the guaranteed decrease that a bolder step must still guarantee.
@@ -30,8 +31,7 @@ def search(point: Point, direction: Tensor, box: Box | None) -> Step:
     images = point.lift(direction)
 
     def move(length: Tensor) -> Point:
-        x = add_scaled(point.x, length, direction)
-        return point.moved(x if box is None else box.clamp(x), images, length)
+        return point.moved(steps.move(point.x, length, direction, limits_of(box)), images, length)
 
     one = torch.ones_like(point.value)
     trial = move(one)
@@ -70,18 +70,13 @@ def _vouched(
 
 
 def feasible(
-    point: Point, direction: Tensor, gradient: Tensor, diagonal: Tensor, box: Box
+    point: Point, direction: Tensor, gradient: Tensor, diagonal: Tensor, box: Box, free: Tensor
 ) -> Tensor:
-    """Bend a descent direction so that the unit step stays in the box and still descends."""
-
-    def bent(step: Tensor) -> Tensor:
-        # Overshooting by a rounding makes the clamp land on the bound itself.
-        overshoot = 1 + 2 * torch.finfo(direction.dtype).eps
-        return ((box.clamp(point.x + step) - point.x) * overshoot).to(direction.dtype)
-
-    step = bent(direction)
-    descends = point.dot(gradient, step) <= _SUFFICIENT * point.dot(gradient, direction)
-    if certainly(descends):
+    """Bend the free part of a direction so that the unit step stays in the box and descends."""
+    step, slopes = steps.bend(point.x, direction, gradient, free, box.limits)
+    after, before = point.total(slopes)
+    if certainly(descends := after <= _SUFFICIENT * before):
         return step
     # Clamping keeps a diagonally scaled gradient a descent direction; it may spoil any other.
-    return torch.where(spread(descends, step), step, bent(-gradient / diagonal))
+    plain = steps.bend(point.x, (-gradient / diagonal).to(step.dtype), gradient, free, box.limits)
+    return torch.where(spread(descends, step), step, plain[0])

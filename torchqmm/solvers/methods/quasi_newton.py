@@ -5,7 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ...kernels.algebra.steps import remember
 from ...kernels.algebra.vectors import combine, dots, spread
+from ...kernels.runtime import buffers
 from ...kernels.runtime.dispatch import certainly
 from ...objectives.surrogate import Point
 from .. import preconditioners
@@ -38,9 +40,10 @@ class QuasiNewton(Method):
         point, gradient = now.point, now.gradient.to(now.dtype)
         if not state:
             rows = (len(gradient), self.memory)
+            slots = gradient[:, None].expand(*rows, *gradient.shape[1:])
             state.update(
-                steps=gradient.new_zeros(*rows, *gradient.shape[1:]),
-                changes=gradient.new_zeros(*rows, *gradient.shape[1:]),
+                steps=buffers.empty_like(slots).zero_(),
+                changes=buffers.empty_like(slots).zero_(),
                 products=torch.diag_embed(point.value.new_ones(rows)),
                 gain=torch.ones_like(point.value),
                 slot=0,
@@ -50,12 +53,10 @@ class QuasiNewton(Method):
         # The two-loop recursion in compact form: `products` holds sᵢᵀyⱼ for i no newer than j.
         first = torch.linalg.solve_ex(products, point.total(dots(steps, gradient)))[0]
         middle = now.precondition(combine(gradient, -first, changes))
-        middle = middle * spread(-state["gain"].to(now.dtype), middle)
+        middle *= spread(-state["gain"].to(now.dtype), middle)
         right = products.diagonal(dim1=1, dim2=2) * first + point.total(dots(changes, middle))
         direction = combine(middle, -torch.linalg.solve_ex(products.mT, right)[0], steps)
         del gradient, middle
-        if now.free is not None:
-            direction *= now.free.to(now.dtype)
 
         step = now.search(direction)
         # The usual scaling sᵀy / yᵀH₀y would apply the preconditioner twice. Learn it instead.
@@ -66,11 +67,9 @@ class QuasiNewton(Method):
     def _remember(self, now: Situation, step: line.Step, state: State) -> None:
         slot, steps, products = state["slot"], state["steps"], state["products"]
         s, y = steps[:, slot], state["changes"][:, slot]
-        torch.mul(step.images[0], spread(step.length.to(now.dtype), s), out=s)
-        y.copy_(step.point.gradient - now.point.gradient)
-        if now.free is not None:
-            y *= now.free.to(now.dtype)
-        column = now.point.total(dots(steps, y))
+        gradients = now.point.gradient, step.point.gradient
+        taken = slot, step.length, step.images[0], gradients, now.free
+        column = now.point.total(remember(steps, state["changes"], *taken))
         curved = column[:, slot] > 0
         if not certainly(curved):  # Such a pair would make the matrix indefinite: blank it.
             for vector in (s, y, column):

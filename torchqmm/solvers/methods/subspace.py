@@ -36,8 +36,8 @@ def subspace_step(now: Situation, direction: Tensor, state: State, memory: int) 
     step = minimize_over(point, now.gradient, [point.lift(direction), *earlier])
     if now.free is None:
         moved = point.moved(point.x + step[0], step, torch.ones_like(point.value))
-    else:  # An earlier step may lead straight back into a bound that now blocks.
-        moved, step, *_ = now.search(step[0] * now.free.to(step[0].dtype))
+    else:
+        moved, step, *_ = now.search(step[0])
     state["steps"] = [step, *earlier][:memory]
     return moved
 

@@ -1,0 +1,131 @@
+"""The separable projector: `footprints` on an upright detector, then `panels` to the real one."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..runtime import buffers, lanes
+from ..runtime.dispatch import array, compiled_for
+from ..runtime.threads import run_range
+from . import footprints, panels
+from .footprints import Layout
+from .rays import Rays
+
+_PANEL_BYTES = 1 << 27  # The upright views that are held at a time.
+
+
+class Columns:
+    """Maps `(batch, voxels)` to `(batch, rays)` and back."""
+
+    def __init__(self, rays: Rays) -> None:
+        self.rays, self._planar = rays, len(rays.shape) == 2
+        self._upright, self._maps = panels.upright(rays)
+        self._matrices, self._forms = self._upright.matrices(), panels.lengths(self._upright)
+        self._plain = np.zeros_like(self._forms)
+        self._plain[:, 0, 0] = 1
+        self._shape = (1, *rays.shape) if self._planar else rays.shape
+        # The most bins across a voxel, and the least and the most rows along it, are at corners.
+        corners = [[0, y, x, 1] for y in (0, rays.shape[-2] - 1) for x in (0, rays.shape[-1] - 1)]
+        m, (w, u) = self._matrices, (self._matrices[:, :2] @ np.transpose(corners)).swapaxes(0, 1)
+        if w.min() <= 0:
+            raise ValueError(
+                'model="separable" needs the whole image in front of the source: use "linear"'
+            )
+        widths = [np.abs(m[:, 1, k, None] - u / w * m[:, 0, k, None]) / w for k in (1, 2)]
+        steps = np.ones(1) if self._planar else m[:, 2, :1] / w
+        self._taps = math.ceil(1.01 * np.max(widths)) + 1, math.ceil(steps.max()) + 1
+        self._sizes = 1 / steps.min(), steps.max()
+
+    def apply(self, x: Tensor, transposed: bool, squared: bool) -> Tensor:
+        """For a tilted detector, `squared` takes the entries to be those of the upright one."""
+        out = self._map(x, transposed, self._forms, len(self.rays.shape) - 1, squared)
+        return out.clamp_(min=0) if squared and len(self._maps) else out
+
+    def interpolate(self, x: Tensor, transposed: bool) -> Tensor:
+        """Each voxel sums the views where it falls, over its squared depth; or the transpose."""
+        return self._map(x, not transposed, self._plain, 2, False)
+
+    def _map(self, x: Tensor, back: bool, forms: np.ndarray, power: int, squared: bool) -> Tensor:
+        rays, upright = self.rays, self._upright
+        layout = Layout(upright.n_bins, 0 if self._planar else upright.n_rows, power, squared)
+        detector = len(rays.views), rays.n_rows, rays.n_bins
+        x = x.view(len(x), *(detector if back else self._shape))
+        out = buffers.empty_like(
+            x.new_empty(()).expand(len(x), *(self._shape if back else detector))
+        )
+        volumes, data = (out.zero_(), x) if back else (x, out)
+        if not compiled_for(x):
+            self._twin(volumes, data, back, forms, layout)
+        elif self._planar:  # Its batch takes the place of the slices.
+            views = data[:, :, 0].transpose(0, 1)
+            lines = views.contiguous() if back else buffers.empty_like(views)
+            self._loops(volumes[:, 0], lines, back, forms, layout)
+            if not back:
+                views.copy_(lines)
+        else:
+            for volume, views in zip(volumes, data, strict=True):
+                self._loops(volume, views, back, forms, layout)
+        return out
+
+    def _loops(
+        self, volume: Tensor, data: Tensor, back: bool, forms: np.ndarray, layout: Layout
+    ) -> None:
+        voxels, views = array(volume), array(data)
+        width = lanes.widest(voxels.dtype)
+        if self._planar:
+            width = width[: 1 << (len(volume) - 1).bit_length()]
+        # An odd number of vectors, so that neighbouring bins do not fall into one cache set.
+        pitch = (-(-(layout.n_rows or len(volume)) // len(width)) | 1) * len(width)
+        guard = 0 if self._planar else math.ceil(self._sizes[back] + 3) * len(width)
+        panel = layout.n_bins + footprints.GROUP, pitch
+        count = math.ceil(
+            len(views) / math.ceil(len(views) * math.prod(panel) * voxels.itemsize / _PANEL_BYTES)
+        )
+        standing = buffers.empty((count, *panel), volume.dtype)
+        tiles = math.prod(-(-size // footprints.TILE) for size in volume.shape[1:])
+        for first in range(0, len(views), count):
+            some = slice(first, first + count)
+            n, held = len(views[some]), standing.numpy()
+            moving = (
+                forms[some],
+                self._maps[some],
+                views[some],
+                held,
+                self._planar,
+                back,
+                layout.squared,
+            )
+            common = n * voxels.size, self._matrices[some], voxels, held, layout, guard, width
+            if back:
+                run_range(panels.transfer, n, 4 * held.size, *moving)
+                run_range(footprints.backproject, tiles, *common)
+            else:
+                standing.zero_()
+                run_range(footprints.project, n, *common)
+                run_range(panels.transfer, n, 4 * held.size, *moving)
+
+    def _twin(
+        self, volumes: Tensor, data: Tensor, back: bool, forms: np.ndarray, layout: Layout
+    ) -> None:
+        rows, voxels = max(layout.n_rows, 1), volumes.flatten(1)
+        matrices, squares, maps = (
+            torch.as_tensor(v, device=data.device) for v in (self._matrices, forms, self._maps)
+        )
+        for view, real in enumerate(data.flatten(2).unbind(1)):
+            tilt = maps[view] if len(maps) else None
+            first = footprints.entries(matrices[view], self._shape, layout, self._taps)
+            second = panels.entries(
+                squares[view], tilt, (data.shape[2], data.shape[3]), rows, layout.squared
+            )
+            (into, outer), (index, weights) = (
+                (i.flatten(1), w.flatten(1).to(data.dtype))
+                for i, w in ((second, first) if back else (first, second))
+            )
+            panel = data.new_zeros(len(data), layout.n_bins * rows)
+            panel.index_add_(
+                1, into.flatten(), ((real if back else voxels)[:, None] * outer).flatten(1)
+            )
+            read = (panel[:, index] * weights).sum(1)
+            voxels.add_(read) if back else real.copy_(read)

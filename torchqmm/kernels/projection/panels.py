@@ -1,0 +1,155 @@
+"""Between a real detector and the upright one that the separable projector sees.
+
+A tilted detector is read from the upright one by cubic interpolation, which hardly blurs it.
+"""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..runtime import lanes
+from ..runtime.jit import inline, jit
+from .rays import Rays
+
+_FOUR = (0,) * 4
+_UPRIGHT = 1e-9  # In pixels, over the whole detector.
+
+
+def upright(rays: Rays) -> tuple[Rays, np.ndarray]:
+    """Rays whose detector rows rise along z, and the maps from `(1, bin, row)` to a multiple of
+    theirs. If the detector is so already, there are no maps."""
+    views, none = rays.views.copy(), np.empty((0, 3, 3))
+    if len(rays.shape) == 2:
+        return rays, none
+    first, across, up = views[:, 1], views[:, 2], views[:, 3]
+    lean = max(np.abs(across[:, 0]).max() * rays.n_bins, np.abs(up[:, 1:]).max() * rays.n_rows)
+    if lean < _UPRIGHT * up[:, 0].min():
+        return rays, none
+
+    centre = first + across * (rays.n_bins - 1) / 2 + up * (rays.n_rows - 1) / 2
+    size = np.array(rays.pixel_size)
+    lengths = [np.linalg.norm(step * size, axis=1, keepdims=True) for step in (across, up)]
+    if (np.abs(up[:, :1]) * size[0] < 0.7 * lengths[1]).any() or (
+        np.abs(across[:, :1]) * size[0] > 0.7 * lengths[0]
+    ).any():
+        raise ValueError('model="separable" needs a detector within 45° of upright: use "linear"')
+    views[:, 1], views[:, 2, 0], views[:, 3] = centre, 0, lengths[1] / size * [1, 0, 0]
+    # Each real pixel is a point, and the upright detector's matrices say where its ray falls.
+    points = np.zeros((len(views), 4, 3))
+    points[:, :3], points[:, 3, 0] = rays.views[:, 1:].swapaxes(1, 2), 1
+    corners = np.array([[1, u, v] for u in (0, rays.n_bins - 1) for v in (0, rays.n_rows - 1)]).T
+    mapped = rays._replace(views=views).matrices() @ points @ corners
+    places = mapped[:, 1:] / mapped[:, :1]
+    reach = np.ceil(np.abs(places).max((0, 2))) + 2
+    # With the real detector's parity, so that a slight tilt moves no sample far from a pixel.
+    bins, rows = (
+        int(2 * r + 2 - n % 2) for r, n in zip(reach, (rays.n_bins, rays.n_rows), strict=True)
+    )
+    views[:, 1] -= views[:, 2] * (bins - 1) / 2 + views[:, 3] * (rows - 1) / 2
+    standing = rays._replace(views=views, n_bins=bins, n_rows=rows)
+    return standing, standing.matrices() @ points
+
+
+def lengths(rays: Rays) -> np.ndarray:
+    """For each view, G such that a voxel's share of the ray to `p = (1, bin, row)` is √(pᵀGp)
+    times its footprint there."""
+    views, size = rays.views, np.array(rays.pixel_size)
+    ray = views[:, 1] - views[:, 0] if rays.divergent else views[:, 0]
+    frame = np.concatenate([ray[:, None], views[:, 2:]], 1)
+    spans = np.zeros((len(views), 3, len(size)))
+    spans[:, : len(size)] = frame * size / np.abs(np.linalg.det(frame))[:, None, None]
+    spans[:, 1:] *= rays.divergent
+    return spans @ spans.swapaxes(1, 2)
+
+
+def entries(
+    forms: Tensor, maps: Tensor | None, real: tuple[int, int], rows: int, squared: bool
+) -> tuple[Tensor, Tensor]:
+    """For one view: flat indices into the upright `(bins, rows)` and weights, `(taps, *real)`."""
+    v, u = torch.meshgrid([torch.arange(n).to(forms) for n in real], indexing="ij")
+    points = torch.stack([torch.ones_like(u), u, v], -1)
+    if maps is not None:
+        points = points @ maps.T
+        points = points / points[..., :1]
+    gain = ((points @ forms) * points).sum(-1) ** (1 if squared else 0.5)
+    if maps is None:
+        return (u * rows + v).long()[None], gain[None]
+    cells = points[..., 1:].floor() + torch.arange(-1, 3).to(forms).view(4, 1, 1, 1)
+    t = (cells - points[..., 1:]).abs()
+    shares = torch.where(t <= 1, (1.5 * t - 2.5) * t * t + 1, ((2.5 - 0.5 * t) * t - 4) * t + 2)
+    index = cells[:, None, ..., 0] * rows + cells[..., 1]
+    return index.long().flatten(0, 1), (shares[:, None, ..., 0] * shares[..., 1] * gain).flatten(
+        0, 1
+    )
+
+
+@inline
+def _cubic(t: float) -> tuple[float, float, float, float]:
+    """Keys's weights for the samples at −1, 0, 1 and 2."""
+    s = 1 - t
+    return (
+        -0.5 * t * s * s,
+        (1.5 * t - 2.5) * t * t + 1,
+        (1.5 * s - 2.5) * s * s + 1,
+        -0.5 * s * t * t,
+    )
+
+
+@inline
+def _gain(g: np.ndarray, u: float, v: float, squared: bool) -> float:
+    square = (
+        g[0, 0] + u * (2 * g[0, 1] + u * g[1, 1]) + v * (2 * (g[0, 2] + u * g[1, 2]) + v * g[2, 2])
+    )
+    return square if squared else math.sqrt(square)
+
+
+@jit
+def transfer(
+    start: int,
+    stop: int,
+    forms: np.ndarray,
+    maps: np.ndarray,
+    real: np.ndarray,
+    standing: np.ndarray,
+    planar: bool,
+    transposed: bool,
+    squared: bool,
+) -> None:
+    """Write the views of `real` from those of `standing`, or the transpose."""
+    _, rows, bins = real.shape
+    gains = np.empty(bins, real.dtype)
+    for view in range(start, stop):
+        g, panel = forms[view], standing[view]
+        if transposed:
+            panel[:] = 0
+        for r in range(rows):
+            line = real[view, r]
+            if not len(maps):
+                for k in range(bins):
+                    gains[k] = _gain(g, k, 0 if planar else r, squared)
+                for k in range(bins):
+                    if transposed:
+                        panel[k, r] = gains[k] * line[k]
+                    else:
+                        line[k] = gains[k] * panel[k, r]
+                continue
+            m = maps[view]
+            for k in range(bins):
+                inverse = 1 / (m[0, 0] + m[0, 1] * k + m[0, 2] * r)
+                u = (m[1, 0] + m[1, 1] * k + m[1, 2] * r) * inverse
+                v = (m[2, 0] + m[2, 1] * k + m[2, 2] * r) * inverse
+                gain, total = _gain(g, u, v, squared), lanes.zeros(panel, _FOUR)
+                down, at = _cubic(v - int(v)), (int(u) - 1) * panel.shape[1] + int(v) - 1
+                along = lanes.of(panel, down) * gain
+                for share in _cubic(u - int(u)):
+                    if transposed:
+                        lanes.store(
+                            panel, at, lanes.load(panel, at, _FOUR) + along * (share * line[k])
+                        )
+                    else:
+                        total = total + share * lanes.load(panel, at, _FOUR)
+                    at += panel.shape[1]
+                if not transposed:
+                    line[k] = lanes.total(total * along)

@@ -1,0 +1,126 @@
+"""Parallel rays by the Fourier slice theorem: a view's spectrum is a spoke of the image's.
+
+Pixels are boxes. A bin samples their projection through a filter that falls smoothly from one to
+zero about the detector's Nyquist frequency, so that a point's ringing dies out within a few bins.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.fft
+import torch
+from torch import Tensor
+
+from ..filters.nufft import Nufft
+from ..runtime import buffers
+from .rays import Rays
+
+_ROLL_OFF = 0.1  # In cycles per bin, to each side of the Nyquist frequency.
+_CLEARANCE = 24  # Bins between one period and the next, for that ringing.
+
+
+class Spokes:
+    """Maps `(batch, rows, columns)` to `(batch, views, bins)` and back.
+
+    The views are periodic, with a period that holds the detector and the whole image's shadow.
+
+    Attributes:
+        margins: How many bins of a period lie before the detector, and how many after it.
+    """
+
+    def __init__(self, rays: Rays) -> None:
+        self.rays, shape = rays, np.array(rays.shape)
+        # Pixel m falls on bin `normal · m + intercept`.
+        matrices = rays.matrices()[:, 1]
+        normal, intercept = matrices[:, 1:3], matrices[:, 3]
+        middle, reach = normal @ (shape - 1) / 2 + intercept, np.abs(normal) @ shape / 2
+        before = max(0, math.ceil((reach - middle).max())) + _CLEARANCE // 2
+        needed = before + max(rays.n_bins, (middle + reach).max()) + _CLEARANCE // 2
+        self._period = period = 2 * scipy.fft.next_fast_len(math.ceil(needed / 2), real=True)
+        self.margins = before, period - before - rays.n_bins
+
+        # A real image needs half of each spoke. Take the half with no negative frequency across.
+        self._mirrored = torch.from_numpy(normal[:, 1:] < 0)
+        along = (
+            torch.arange(math.ceil((0.5 + _ROLL_OFF) * period), dtype=torch.float64, device="cpu")
+            / period
+        )
+        signed = torch.where(self._mirrored, -along, along)
+        frequencies = signed[..., None] * torch.from_numpy(normal)[:, None]
+        self._nufft = Nufft(rays.shape, frequencies.view(-1, 2))
+        passed = ((0.5 - along) / _ROLL_OFF).clamp(-1, 1).mul(math.pi / 2).sin().add(1) / 2
+        size = frequencies.sinc().prod(2) * passed * torch.where(along > 0, 2, 1) / period
+        origin = torch.from_numpy(normal @ (shape // 2) + intercept + before)[:, None]
+        self._factors = torch.polar(size, -2 * math.pi * signed * origin)
+        self._gains = torch.from_numpy(
+            math.prod(rays.pixel_size) * np.hypot(*(normal / rays.pixel_size).T)
+        )
+        # What the squares of a pixel's entries in one view add up to, over their sum.
+        self._energies = (size**2 * torch.where(along > 0, 0.5, 1)).sum(1) * period * self._gains
+        self._placed: dict[tuple[torch.device, torch.dtype], list[Tensor]] = {}
+
+    def apply(self, x: Tensor, transposed: bool, squared: bool) -> Tensor:
+        """With `squared`, each entry is only taken to be what they are on average."""
+        *_, gains, energies = self._constants(x)
+        gains, before = gains * energies if squared else gains, self.margins[0]
+        if transposed:
+            views = x.view(len(x), -1, self.rays.n_bins)
+            items = (
+                self._backproject(torch.nn.functional.pad(y * gains, self.margins)) for y in views
+            )
+        else:
+            images = x.view(len(x), *self.rays.shape)
+            items = (
+                self._project(image)[:, before : before + self.rays.n_bins] * gains
+                for image in images
+            )
+        out = _stacked(items, len(x))
+        # The ringing could make a sum of squares vanish, or negative.
+        return out.clamp_(min=1e-3 * out.amax((1, 2), keepdim=True)) if squared else out
+
+    def interpolate(self, x: Tensor, transposed: bool) -> Tensor:
+        """Each pixel sums the views, with their margins, where it falls; or the transpose."""
+        shape, each = (
+            (self.rays.shape, self._project)
+            if transposed
+            else ((-1, self._period), self._backproject)
+        )
+        return _stacked((each(item.view(shape)) for item in x), len(x))
+
+    def _project(self, image: Tensor) -> Tensor:
+        factors, signs, *_ = self._constants(image)
+        spectra = self._nufft.forward(image).view(factors.shape).mul_(factors)
+        spectra.imag.mul_(signs)
+        # What lies beyond the Nyquist frequency folds back, as sampling would have it.
+        half, count = self._period // 2 + 1, factors.shape[1]
+        spectra[:, self._period - count + 1 : self._period - half + 1] += (
+            spectra[:, half:].flip(1).conj()
+        )
+        spectra[:, 1 : half - 1] /= 2
+        spectra.imag[:, : half : half - 1] = 0
+        return torch.fft.irfft(spectra[:, :half], self._period, norm="forward")
+
+    def _backproject(self, views: Tensor) -> Tensor:
+        factors, signs, *_ = self._constants(views)
+        low, count = torch.fft.rfft(views), factors.shape[1]
+        high = low[:, self._period - count + 1 : self._period - low.shape[1] + 1].flip(1).conj()
+        spectra = torch.cat([low, high], 1)
+        spectra.imag.mul_(signs)
+        return self._nufft.adjoint(spectra.mul_(factors.conj()).flatten(), real=True)
+
+    def _constants(self, like: Tensor) -> list[Tensor]:
+        if (key := (like.device, like.dtype)) not in self._placed:
+            reals = 1 - 2 * self._mirrored, self._gains[:, None], self._energies[:, None]
+            factors = self._factors.to(like.device, like.dtype.to_complex())
+            self._placed[key] = [factors, *(values.to(like) for values in reals)]
+        return self._placed[key]
+
+
+def _stacked(items: Iterator[Tensor], count: int) -> Tensor:
+    first = next(items)
+    out = buffers.empty_like(first.expand(count, *first.shape))
+    for target, item in zip(out, itertools.chain([first], items), strict=True):
+        target.copy_(item)
+    return out

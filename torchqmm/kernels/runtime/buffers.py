@@ -1,0 +1,58 @@
+"""Reuse large CPU buffers within a run.
+
+The C library hands large blocks back to the system at once, and touching fresh pages then costs
+several times as much as a pass over them.
+"""
+
+import math
+import weakref
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+_LARGE, _ALIGNMENT = 1 << 20, 64  # In bytes.
+_SPARE = 4  # How many idle buffers of one size are kept.
+_idle: ContextVar[dict[int, list[np.ndarray]] | None] = ContextVar("idle", default=None)
+
+
+@contextmanager
+def reusing() -> Iterator[None]:
+    """Within this block, what `empty` made comes back to it when no tensor holds it any more."""
+    token = _idle.set({} if (outer := _idle.get()) is None else outer)
+    try:
+        yield
+    finally:
+        if outer is None:
+            (_idle.get() or {}).clear()
+        _idle.reset(token)
+
+
+def empty(shape: Sequence[int], dtype: torch.dtype) -> Tensor:
+    size = math.prod(shape) * dtype.itemsize
+    if size < _LARGE:
+        return torch.empty(tuple(shape), dtype=dtype, device="cpu")
+    pool = _idle.get()
+    idle = [] if pool is None else pool.setdefault(size, [])
+    block = (
+        idle.pop() if idle else np.empty(size + _ALIGNMENT, np.uint8)
+    )  # NumPy asks for huge pages.
+    lease = block[-block.ctypes.data % _ALIGNMENT :][:size]
+    if pool is not None:
+        weakref.finalize(lease, _give_back, pool, size, block)
+    return torch.from_numpy(lease).view(dtype).view(tuple(shape))
+
+
+def empty_like(x: Tensor) -> Tensor:
+    """Contiguous, on any device."""
+    if x.is_cpu and type(x) is Tensor:
+        return empty(x.shape, x.dtype)
+    return torch.empty_like(x, memory_format=torch.contiguous_format)
+
+
+def _give_back(pool: dict[int, list[np.ndarray]], size: int, block: np.ndarray) -> None:
+    if size in pool and len(pool[size]) < _SPARE:
+        pool[size].append(block)
