@@ -139,6 +139,7 @@ def _scan_options(parser: argparse.ArgumentParser) -> None:
         ("scan.order", "NAME", "views-bins or bins-views"),
         ("scan.variable", "NAME", "which array of a MATLAB file"),
         ("image.pixel_size", "LENGTH", "of the image"),
+        ("image.model", "NAME", "the projector: line, linear, strip, fourier or separable"),
         ("image.support", "PATH", "a picture that is zero where the object is not"),
     )
     switch: dict[str, Any] = {"action": "store_const"}

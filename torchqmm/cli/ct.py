@@ -62,6 +62,12 @@ def _steps(config: CTConfig) -> dict[str, Any]:
 
 def _solving(config: CTConfig) -> dict[str, Any]:
     options = config.solver.options(TOLERANCE if config.regularizers is None else 1e-5)
+    if (
+        config.solver.stop == "stationarity"
+        and config.solver.tolerance is None
+        and config.regularizers is None
+    ):
+        del options["stop"]  # The pipeline stops by what can be seen.
     if config.image.nonnegative and config.solver.lower is None:
         options["bounds"] = (0, config.solver.upper)
     if config.image.support is not None:
@@ -95,6 +101,7 @@ def _simulate(config: CTConfig, simulation: Simulation) -> tuple[Prepared, Tenso
     shape = config.image.shape or (bins, bins)
     blank = Scan(torch.zeros(views, math.prod(shape[:-2]), bins), angles, axis=axis, **known)
     off: dict[str, Any] = {"air_bins": 0, "outliers": False, "rings": False, "exterior": False}
+    off["model"] = "line" if config.image.model == "auto" else config.image.model
     prepared = prepare(blank, **_steps(config) | off)
     A = prepared.operator
     truth = simulation.attenuation * phantoms.shepp_logan(A.in_shape, torch.float64)

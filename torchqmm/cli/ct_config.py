@@ -51,7 +51,7 @@ class Corrections(Section):
 class ImageSection(Section):
     shape: list[Count] | None = Field(default=None, min_length=2, max_length=3)
     pixel_size: Positive | None = None
-    model: Model = "line"
+    model: Model | Literal["auto"] = "auto"
     nonnegative: bool = True
     support: File | None = None
     slab: Count | None = None

@@ -10,6 +10,7 @@ from pathlib import Path
 import torch
 
 from ..io.reports.job import Job
+from ..progress import reporting, say
 from ..solvers.result import ConvergenceWarning, Status
 from . import config
 from .messages import tell
@@ -29,7 +30,8 @@ def perform(arguments: argparse.Namespace) -> int:
     """Returns the exit code."""
     warnings.simplefilter("ignore", ConvergenceWarning)  # The status says the same.
     try:
-        return _learn(arguments) if arguments.command == "learn" else _run(arguments)
+        with reporting(not arguments.quiet):
+            return _learn(arguments) if arguments.command == "learn" else _run(arguments)
     except torch.OutOfMemoryError as error:
         raise MemoryError(str(error)) from error
 
@@ -74,10 +76,9 @@ def _run(arguments: argparse.Namespace) -> int:
     outcome.files = {**outcome.files, "config.toml": settings.save}
     report = work.write(outcome)
 
+    say(report.get("notes", []))
     status = outcome.result.status
     if not arguments.quiet:
-        for note in report.get("notes", []):
-            print(note)
         figures = [
             f"{key} {value:.6g}" for key, value in report.items() if isinstance(value, float)
         ]

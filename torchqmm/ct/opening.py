@@ -34,6 +34,8 @@ class OpenScan:
             )
         self._given, self._settings = scan, settings
         self._read: dict[range, Scan] = {}
+        self._digests: dict[range, str] = {}
+        self.unit: str | None = None
         self._corrected: dict[range, Prepared] = {}
         if isinstance(scan, Prepared):
             if any(getattr(settings, name) != value for name, value in _UNTOUCHED.items()):
@@ -57,7 +59,7 @@ class OpenScan:
             self._read.clear()
             window, given = slice(rows.start, rows.stop), self._given
             scan = given.read(window) if isinstance(given, ScanFile) else _cropped(given, window)
-            self._read[rows] = _selected(scan, self._settings)
+            self._read[rows], self.unit = _selected(scan, self._settings), scan.unit
         return self._read[rows]
 
     def corrected(self, rows: range, findings: dict[str, Any]) -> Prepared:
@@ -65,19 +67,22 @@ class OpenScan:
         if rows not in self._corrected:
             self._corrected.clear()
             self._corrected[rows] = run_steps(self.read(rows), findings, **self._settings.steps)
+            self._read.clear()
         return self._corrected[rows]
 
     def identity(self, rows: range, *ignored: str) -> str:
         """Of these rows as they were measured, and of all the settings but the `ignored` ones."""
-        if isinstance(self._given, Prepared):
-            measured: list[Any] = [self._given.sinogram]
-        else:
-            measured = [v for k, v in vars(self.read(rows)).items() if k not in ("notes", "matrix")]
-        return digest([self._settings.identity(*ignored), measured])
-
-    @property
-    def unit(self) -> str | None:
-        return next((scan.unit for scan in self._read.values()), None)
+        if rows not in self._digests:
+            given = self._given
+            measured = (
+                {"sinogram": given.sinogram}
+                if isinstance(given, Prepared)
+                else vars(self.read(rows))
+            )
+            self._digests[rows] = digest(
+                [v for k, v in measured.items() if k not in ("notes", "matrix")]
+            )
+        return digest([self._settings.identity(*ignored), self._digests[rows]])
 
     @property
     def binning(self) -> int:

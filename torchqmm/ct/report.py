@@ -1,19 +1,16 @@
 """Report: the result, and what is written of it."""
 
-import contextlib
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from torch import Tensor
-
 from ..io.reports.job import Outcome
 from ..io.reports.volumes import write_volume
 from ..solvers.result import Result
-from ..tomography.geometry import ConeBeam
 from ..tomography.preparation import Prepared
 from .opening import OpenScan
 from .plan import Plan
+from .preview import Preview
 from .settings import Settings
 from .store import Store
 
@@ -39,7 +36,7 @@ class Reconstructed(Result):
 
 
 def report(
-    store: Store, scan: OpenScan, sample: Prepared, plan: Plan, settings: Settings
+    store: Store, scan: OpenScan, sample: Prepared, plan: Plan, settings: Settings, preview: Preview
 ) -> Outcome:
     notes = [*sample.notes]
     if plan.thickness is not None:
@@ -58,7 +55,7 @@ def report(
     from ..io.reports.figures import save_mask, save_preview
 
     image = result.x.detach().cpu()
-    shown = _beside_fbp(image, sample)
+    shown = preview.beside(image)
     volume = partial(
         write_volume, image=image.numpy(), pixel_size=result.pixel_size, unit=result.unit
     )
@@ -66,14 +63,3 @@ def report(
     if settings.preset == "disc":
         files["segmentation.png"] = partial(save_mask, image > image.max() / 2)
     return Outcome(result, image, files, found | {"notes": notes}, store.resumable, shown)
-
-
-def _beside_fbp(image: Tensor, sample: Prepared) -> dict[str, Tensor]:
-    images = {}
-    with contextlib.suppress(ValueError):  # Not every geometry has an FBP.
-        cone = isinstance(getattr(sample.operator, "geometry", None), ConeBeam)
-        images["FDK" if cone else "FBP"] = sample.fbp().detach().cpu()
-    images["QMM"] = image
-    if image.shape != next(iter(images.values())).shape:  # A tall stack: its middle slice.
-        return {name: volume[len(volume) // 2] for name, volume in images.items()}
-    return images

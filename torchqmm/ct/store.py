@@ -49,12 +49,12 @@ class Store:
             unplanned.set_aside(self.folder)
             plan.save(self.folder / "plan.json")
 
-    def finished(self, slab: Slab, identity: Callable[[], str]) -> Result | None:
+    def finished(self, slab: Slab, identity: str) -> Result | None:
         """The slab's own slices, if an earlier run has solved them."""
         if not self._holds(name := f"slab-{slab.kept.start}.npz"):
             return None
         saved = archive.load(self.folder / name, _KIND, _FORMAT)
-        if saved["identity"] != identity():
+        if saved["identity"] != identity:
             raise OtherProblemError(
                 f"{self.folder / name} is from a different problem: "
                 f"pass {named('overwrite', True)} to start afresh"
@@ -77,7 +77,7 @@ class Store:
                 options["checkpoint"].unlink()
         return solve(**options)
 
-    def write(self, slab: Slab, result: Result, identity: Callable[[], str]) -> None:
+    def write(self, slab: Slab, result: Result, identity: str) -> None:
         """Take a result for the slab's slices: those that were solved, or only its own."""
         if self._plan.thickness is None:
             self._results.append(result)
@@ -87,7 +87,7 @@ class Store:
         name = f"slab-{slab.kept.start}.npz"
         if self.job is not None and not (result.status._resumable or self._holds(name)):
             content: dict[str, Any] = {
-                "identity": identity(),
+                "identity": identity,
                 "x": x,
                 "status": result.status.value,
             }

@@ -1,26 +1,28 @@
 """Survey: decide everything once, from a sample of the scan."""
 
-from torch import Tensor
+from collections.abc import Callable
 
 from ..naming import named
+from ..progress import say
 from ..solvers.checkpoint import OtherProblemError
 from ..solvers.stopping import require_count
 from ..tomography.preparation import Prepared
-from ..tomography.projector import Projector
 from ..tomography.strength import Strength, choose_strength
+from ..tomography.thinning import middle, thin_part
 from .opening import OpenScan
 from .plan import Plan
 from .settings import Settings
 from .store import Store
 
 _SLAB_VOXELS = 1 << 24
-_SAMPLE_SLICES = 4
 
 
-def survey(scan: OpenScan, settings: Settings, store: Store) -> tuple[Plan, Prepared]:
+def survey(
+    scan: OpenScan, settings: Settings, store: Store, preview: Callable[[Prepared], None]
+) -> tuple[Plan, Prepared]:
     """The plan, and the corrected sample. A resumed run keeps the plan that it began with."""
     thickness = _thickness(scan, settings)
-    rows = scan.rows if thickness is None else scan.rows[_middle(len(scan.rows))]
+    rows = scan.rows if thickness is None else scan.rows[middle(len(scan.rows))]
     identity = scan.identity(rows, "stop") if store.job else ""
     saved = store.saved_plan()
     if saved is not None and saved.identity != identity:
@@ -30,12 +32,15 @@ def survey(scan: OpenScan, settings: Settings, store: Store) -> tuple[Plan, Prep
         )
     plan = saved or Plan(identity, (scan.rows.start, scan.rows.stop), thickness, {})
     sample = scan.corrected(rows, plan.findings)
+    say(sample.notes)
+    preview(sample)
     if settings.chosen is None and settings.regularizer is None and settings.preset != "disc":
         plan.strength = plan.strength or _strength(sample, settings)
         sample.notes.append(
             f"the noise is about {plan.strength.noise:.3g}; a weight of {plan.strength.weight:.3g} "
             "on total variation predicts held-out views best"
         )
+    say(sample.notes)
     return plan, sample
 
 
@@ -50,28 +55,11 @@ def _thickness(scan: OpenScan, settings: Settings) -> int | None:
     return thickness
 
 
-def _middle(count: int) -> slice:
-    first = max(0, (count - _SAMPLE_SLICES) // 2)
-    return slice(first, first + _SAMPLE_SLICES)
-
-
 def _strength(sample: Prepared, settings: Settings) -> Strength:
-    """Of a stack, only the middle slices are used."""
     assert settings.preset != "disc"
-    A, sinogram, weights = sample.operator, sample.sinogram, sample.weights
-    bounds = settings.solver.get("bounds", (0, None))
-    if isinstance(A, Projector) and len(A.geometry.detector_shape) == 1 and sinogram[0].ndim == 2:
-        if (rows := _middle(A.in_shape[0])).start > 0:
-            shape = (_SAMPLE_SLICES, *A.in_shape[1:])
-            A = Projector(
-                A.geometry,
-                shape,
-                A.pixel_size,
-                A.model,
-                storage=A.storage,
-                memory_budget=A.memory_budget,
-            )
-            sinogram, weights = sinogram[:, rows], weights[:, rows]
-        if bounds and any(isinstance(bound, Tensor) and bound.ndim > 2 for bound in bounds):
-            bounds = float(bounds[0].min()) if isinstance(bounds[0], Tensor) else bounds[0], None
-    return choose_strength(A, sinogram, weights, preset=settings.preset, bounds=bounds)
+    part, bounds = thin_part(sample), settings.solver.get("bounds", (0, None))
+    if bounds and any(getattr(bound, "ndim", 0) > 2 for bound in bounds):
+        bounds = float(bounds[0].min()) if hasattr(bounds[0], "min") else bounds[0], None
+    return choose_strength(
+        part.operator, part.sinogram, part.weights, preset=settings.preset, bounds=bounds
+    )

@@ -18,11 +18,14 @@ from torch import Tensor
 from .. import archive
 from ..kernels.runtime import collectives
 from ..objectives.sum_point import SumPoint
+from ..objectives.surrogate import Point
 from ..objectives.terms import Objective
 from .driver import Driver, Problem
 from .result import Status
 
 _KIND, _FORMAT = "checkpoint", 2
+_FRESH = 1 << 22  # With more unknowns, the updated residuals are near enough, and save a product.
+_QUICK = 3.0  # A checkpoint that takes more seconds than this is written less often, in proportion.
 
 
 class OtherProblemError(ValueError):
@@ -44,6 +47,7 @@ class Checkpoints:
         self._path, self._next = path, path.with_stem(f"{path.stem}-next") if self._shared else path
         self._seconds, self._f, self._driver = seconds, f, driver
         self._saved, self._signalled = time.monotonic(), False
+        self._stretch = 1.0
         self._identity = _identity(f, driver)
 
     def resume(self) -> bool:
@@ -67,7 +71,13 @@ class Checkpoints:
         if not any(self._everyones(bool(changed))):
             driver.load(saved.pop("run"))
             tolerance = torch.finfo(driver.x.dtype).eps ** 0.5
-            if not np.allclose(saved["values"], _values(driver), tolerance, 0, equal_nan=True):
+            if not np.allclose(
+                saved["values"],
+                _values(driver.point.at(driver.point.x)),
+                tolerance,
+                0,
+                equal_nan=True,
+            ):
                 changed.append("operators, potentials or weights")
         if any(self._everyones(bool(changed))):
             raise OtherProblemError(
@@ -81,19 +91,21 @@ class Checkpoints:
 
     def poll(self) -> bool:
         """Save if it is time. Returns whether a signal asks for the run to stop."""
-        due = time.monotonic() - self._saved >= self._seconds
+        due = time.monotonic() - self._saved >= self._seconds * self._stretch
         wish = max(self._everyones(2 if self._signalled else due))
         if wish == 1:
             self.save()
         return wish == 2
 
     def save(self) -> None:
-        driver, written = self._driver, True
+        driver, written, began = self._driver, True, time.monotonic()
         content = {
             "iteration": driver.monitor.iteration,
             "identity": self._identity,
             "stop": _describe(driver.stop),
-            "values": _values(driver),
+            "values": _values(
+                driver.point if driver.x.numel() > _FRESH else driver.point.at(driver.point.x)
+            ),
             "run": driver.state(),
         }
         try:
@@ -106,6 +118,7 @@ class Checkpoints:
         if all(self._everyones(written)):
             self._next.replace(self._path)
         self._saved = time.monotonic()
+        self._stretch = max(1, (self._saved - began) / _QUICK)
 
     @contextmanager
     def catching_signals(self) -> Iterator[None]:
@@ -150,10 +163,9 @@ def _identity(f: Problem, driver: Driver) -> dict[str, Any]:
     }
 
 
-def _values(driver: Driver) -> list[float]:
-    """Each term at the iterate, now and at the end of continuation, computed from scratch."""
-    fresh = driver.point.at(driver.point.x)
-    points = [fresh, fresh.staged(None)]
+def _values(point: Point) -> list[float]:
+    """Each term at the iterate, now and at the end of continuation."""
+    points = [point, point.staged(None)]
     parts = [part for p in points for part in (p.parts if isinstance(p, SumPoint) else [p])]
     return torch.cat([part.value for part in parts]).tolist()
 

@@ -22,7 +22,7 @@ from .footprint import require_memory
 from .methods.base import Method, Situation, State
 from .monitor import Monitor, Reading
 from .result import History, Result, Status
-from .stopping import Before, OuterRule, Progress, Stationarity
+from .stopping import Before, OuterRule, Progress, Stationarity, Unchanging
 from .verdict import Judge, is_overdue
 
 Problem = Objective | Callable[[Tensor], Surrogate]
@@ -180,6 +180,8 @@ class Driver:
         if judge is not None:
             met, stalled, step = judge.verdict(progress, self.box)
         self.monitor.stop(Status.CONVERGED, met)
+        if isinstance(self.stop, Unchanging):
+            self.monitor.stop(Status.CONVERGED, self.stop._settled(self.point, self.monitor))
         self.monitor.stop(Status.PRECISION_LIMIT, stalled)
         return step
 

@@ -124,6 +124,11 @@ class Monitor:
     def shortfall(self) -> np.ndarray:
         return np.array([course.shortfall(*self._course(k)[:2]) for k in range(len(self._codes))])
 
+    def recent_steps(self, count: int) -> np.ndarray:
+        """The longest of the last steps; infinite if there are fewer."""
+        steps = self._since_origin().step_norm[1:]
+        return steps[-count:].max(0) if len(steps) >= count else np.full(len(self._codes), np.inf)
+
     def products(self) -> np.ndarray:
         return self._since_origin().inner_iterations[1:].sum(0)
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 _MOST_TRIALS = 8
+_ENOUGH = 1 << 20  # Values for a median.
 
 
 def estimate_noise(data: Tensor, weights: Tensor | None = None) -> float:
@@ -15,6 +16,8 @@ def estimate_noise(data: Tensor, weights: Tensor | None = None) -> float:
     Their median is taken, so that edges do not count; nor do data of weight zero.
     """
     weights = torch.ones_like(data) if weights is None else weights.expand_as(data)
+    if data.ndim > 1 and (stride := min(data.numel() // _ENOUGH, len(data) // 16)) > 1:
+        data, weights = data[::stride], weights[::stride]
     bend = data[..., :-2] - 2 * data[..., 1:-1] + data[..., 2:]
     variance = 1 / weights[..., :-2] + 4 / weights[..., 1:-1] + 1 / weights[..., 2:]
     sizes = (bend.abs() / variance.sqrt())[variance.isfinite()]

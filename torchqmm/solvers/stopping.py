@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from numbers import Integral
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,6 +15,7 @@ from ..kernels.algebra.steps import measure
 from ..kernels.algebra.vectors import ratio, signs, spread
 from ..objectives.surrogate import Point
 from .bounds import Box, limits_of
+from .monitor import Monitor
 from .pcg import InnerTest
 
 # Where x tends to zero it has no size of its own, and this share of the decrease stands for one.
@@ -92,6 +94,28 @@ class Stationarity(OuterRule):
             progress.size + VANISHING * progress.gained
         )
         return progress.promise <= asked + 1e3 * progress.rounding
+
+
+@dataclass(frozen=True)
+class Unchanging(Stationarity):
+    """`Stationarity`; or sooner, once the image has stopped changing for the eye.
+
+    That is when two steps in a row move it by under `visible`, as a root mean square over the
+    object, and at most the share `gap` of the objective is estimated to be left.
+    """
+
+    visible: float = 0.0
+    gap: float = 1e-3
+
+    def _settled(self, point: Point, monitor: Monitor) -> np.ndarray:
+        steps, x = monitor.recent_steps(2), point.x
+        quiet = monitor.running & (steps < self.visible * math.sqrt(x[0].numel()))
+        if not quiet.any():
+            return quiet
+        # So many entries of one size would have the same sum and the same energy. Air has none.
+        filled = ratio(x.flatten(1).norm(1, 1).double() ** 2, point.dot(x, x))
+        quiet &= steps <= self.visible * filled.sqrt().cpu().numpy()
+        return monitor.remaining(quiet) <= self.gap * np.abs(monitor.latest.objective)
 
 
 @dataclass(frozen=True)

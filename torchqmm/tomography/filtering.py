@@ -15,6 +15,7 @@ from ..kernels.projection.rays import FOURIER, SEPARABLE, Rays
 from ..kernels.runtime.dispatch import full_precision
 from ..operators.kernel import KernelOperator
 from ..operators.shapes import Shape
+from ..progress import tracked
 from .geometry import Geometry
 
 # As functions of the frequency, in cycles per bin.
@@ -24,7 +25,7 @@ WINDOWS: dict[str, Callable[[Tensor], Tensor]] = {
     "cosine": lambda frequency: (math.pi * frequency).cos(),
     "hann": lambda frequency: (math.pi * frequency).cos() ** 2,
 }
-_CHUNK = 1 << 23  # Detector values filtered at a time.
+_CACHED, _CHUNK = 1 << 18, 1 << 25  # In detector values.
 
 
 def filter_and_backproject(
@@ -43,17 +44,20 @@ def filter_and_backproject(
     before, after = backprojector.margins
     length = scipy.fft.next_fast_len(2 * (bins + max(before, after)), real=True)
     response, shares = _ramp(length, window).to(data), _shares(geometry)
-    count = max(1, _CHUNK // data[:, 0].numel())
 
-    def filtered(first: int) -> Tensor:
-        views = slice(first, first + count)
-        weights = shares[views, None] * _obliquity(geometry[views])
-        padded = torch.nn.functional.pad(data[:, views] * weights.to(data), (before, 0))
-        wide = torch.fft.irfft(torch.fft.rfft(padded, length) * response, length)
+    def filtered(views: slice) -> Tensor:
+        weights = _obliquity(geometry[views], data) * shares[views, None].to(data)
+        padded = torch.nn.functional.pad(data[:, views] * weights, (before, length - before - bins))
+        wide = torch.fft.irfft(torch.fft.rfft(padded) * response, length)
         return wide[..., : before + bins + after]
 
+    # A CPU filters a few views at a time, in its cache, and backprojects many.
+    few = max(1, (_CACHED if data.is_cpu else _CHUNK) // data[:, 0].numel())
+    pieces = [slice(first, first + few) for first in range(0, geometry.n_views, few)]
+    many = max(1, _CHUNK // (few * data[:, 0].numel()))
+    groups = tracked("filtered backprojection", range(0, len(pieces), many))
     with full_precision(data):
-        image = backprojector(map(filtered, range(0, geometry.n_views, count)))
+        image = backprojector(torch.cat([*map(filtered, pieces[k : k + many])], 1) for k in groups)
     return image.reshape(*batch, *in_shape).to(sinogram.dtype)
 
 
@@ -112,16 +116,26 @@ def _ramp(length: int, window: str) -> Tensor:
     return torch.fft.rfft(kernel).real * WINDOWS[window](frequency)
 
 
-def _obliquity(geometry: Geometry) -> Tensor:
+def _obliquity(geometry: Geometry, like: Tensor) -> Tensor:
     """The Jacobian from the detector's coordinates to parallel rays: `(views, rows, bins)`."""
     frame = geometry._frame()
     depth = torch.linalg.det(frame).abs() / frame[:, 1:].norm(dim=2).prod(1)
-    spacing = frame[:, 1].norm(dim=1)
+    scale, distance = 1 / (depth * frame[:, 1].norm(dim=1)), frame[:, :1].norm(dim=2, keepdim=True)
     if not geometry._divergent:
-        return (frame[:, 0].norm(dim=1) / (depth * spacing))[:, None, None]
-    source, rays = geometry._parts()[:, None, None, 0], geometry._rays()
-    inwards = -(source * rays)[..., :2].sum(-1) / rays.norm(dim=-1)
-    return inwards / (depth * spacing)[:, None, None]
+        return (distance * scale[:, None, None]).to(like)
+    frame = torch.nn.functional.pad(frame / distance, (0, 0, 0, 3 - frame.shape[1]))
+    # The ray to (bin, row) is (1, bin, row) times the frame, so both parts are polynomials.
+    inwards = (-(geometry._parts()[:, :1, :2] * frame[..., :2]).sum(2) * scale[:, None])[
+        ..., None, None
+    ].to(like)
+    g = (frame @ frame.mT)[..., None, None].to(like)
+    v, u = (torch.arange(n).to(like) - (n - 1) / 2 for n in like.shape[-2:])
+    v = v[:, None]
+    squared = (g[:, 0, 0] + u * (2 * g[:, 0, 1] + u * g[:, 1, 1])) + v * (
+        2 * g[:, 0, 2] + v * g[:, 2, 2]
+    )
+    squared.addcmul_(2 * g[:, 1, 2] * v, u)
+    return squared.rsqrt_().mul_((inwards[:, 0] + inwards[:, 1] * u) + inwards[:, 2] * v)
 
 
 def _shares(geometry: Geometry) -> Tensor:

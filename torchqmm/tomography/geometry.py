@@ -83,6 +83,16 @@ class Geometry:
                 f"in view {view} the rays do not cross the detector: check its vectors"
             )
 
+    def _binned(self, factors: Sequence[int]) -> Self:
+        """With so many pixels as one along each of the detector's axes; any left over go."""
+        parts, shape = self._parts().clone(), self.detector_shape
+        for step, (count, factor) in enumerate(zip(shape[::-1], factors[::-1], strict=True), 2):
+            parts[:, 1] -= parts[:, step] * (count % factor) / 2
+            parts[:, step] *= factor
+        return self.from_vectors(
+            parts.flatten(1), [n // k for n, k in zip(shape, factors, strict=True)]
+        )
+
     def _parts(self) -> Tensor:
         """The vectors as `(views, source | centre | detector steps, coordinates)`."""
         return self.vectors.view(self.n_views, -1, len(self.detector_shape) + 1)

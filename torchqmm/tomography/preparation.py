@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
 from ..operators.base import LinearOperator
 from ..operators.sparse import SparseMatrix
+from ..progress import say, tracked
 from .calibration.angles import Angles
 from .calibration.axis import Axis
 from .calibration.grid import Grid
@@ -54,6 +55,7 @@ class Prepared:
     axis: float | None = None
     notes: list[str] = field(default_factory=list)
     rings: tuple[float, float] | None = None
+    _rough: Tensor | None = field(default=None, repr=False)  # A coarse image, if one was made.
 
     def fbp(self) -> Tensor:
         """Filtered backprojection of the corrected data."""
@@ -73,7 +75,7 @@ def prepare(
     beam_hardening: Sequence[float] = (),
     shape: Sequence[int] | None = None,
     pixel_size: float | None = None,
-    model: Model = "line",
+    model: Model | Literal["auto"] = "auto",
     dtype: torch.dtype = torch.float32,
     device: torch.device | str = "cpu",
     **options: Any,
@@ -93,7 +95,7 @@ def prepare(
         beam_hardening: The coefficients for `correct_beam_hardening`.
         shape: Of the image; by default a pixel for each bin, and a slice for each row.
         pixel_size: By default the size of a bin at the axis.
-        model: See `Projector`.
+        model: See `Projector`; by default the fastest for this scan.
         dtype: Of the sinogram, and so of the reconstruction.
         device: Likewise.
         **options: Those of any further step.
@@ -114,12 +116,14 @@ def run_steps(
     block = Block(
         scan, projections[:, None] if projections.ndim == 2 else projections, [*scan.notes]
     )
-    for kind in STEPS:
+    sample = not findings
+    for kind in tracked("correcting", STEPS):
         if scan.matrix is None or not kind.needs_geometry:
             step = kind(**{f.name: options[f.name] for f in fields(kind) if f.name in options})
             if kind.__name__ not in findings:
                 findings[kind.__name__] = step.estimate(block)
             step.apply(block, findings[kind.__name__])
+            say(block.notes if sample else ())
 
     operator: LinearOperator = (
         block.projector
@@ -129,7 +133,13 @@ def run_steps(
     device = options.get("device", "cpu")
     data = [v.reshape(operator.out_shape).to(device) for v in (block.sinogram, block.weights)]
     return Prepared(
-        operator.to(device, dtype), data[0], data[1], block.axis, block.notes, block.rings
+        operator.to(device, dtype),
+        data[0],
+        data[1],
+        block.axis,
+        block.notes,
+        block.rings,
+        block.rough,
     )
 
 

@@ -153,3 +153,11 @@ class Projector(KernelOperator):
 def _one_over_frequency(down: Tensor, across: Tensor) -> Tensor:
     """It levels off at the image's size."""
     return 1 / (down.hypot(across) + 0.5 / max(len(down), 2 * len(across) - 2))
+
+
+def is_separable(geometry: Geometry, shape: Sequence[int], pixel_size: Sequence[float]) -> bool:
+    try:
+        Projector(geometry, shape, pixel_size, "separable")
+    except ValueError:
+        return False
+    return True

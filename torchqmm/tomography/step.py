@@ -17,6 +17,7 @@ class Block:
     Attributes:
         sinogram: `(views, rows, bins)`: at first as measured, and then line integrals.
         notes: What was done to it, in sentences for the user.
+        rough: A coarse image, if a step had to make one. The solver starts from it.
     """
 
     scan: Scan
@@ -28,6 +29,7 @@ class Block:
     projector: Projector = field(init=False)
     axis: float | None = None
     rings: tuple[float, float] | None = None
+    rough: Tensor | None = None
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, Literal, get_args
+from typing import Literal, get_args
 
 import torch
 from torch import Tensor
@@ -12,16 +12,18 @@ from ..objectives.schedules import Geometric
 from ..objectives.terms import Objective, Term
 from ..operators.base import LinearOperator
 from ..operators.gradient import Gradient
+from ..progress import Phase
 from ..solvers.bounds import Bounds
 from ..solvers.selection import estimate_noise, strongest_near_best
 from ..solvers.solve import solve
-from ..solvers.stopping import Stationarity
+from ..solvers.stopping import Unchanging
 from ..tensors import takes_arrays
 
 Preset = Literal["edges", "sharp", "robust"]
 _HELD_OUT = 7  # One view in so many. Odd, so that opposite views are seldom both held out.
 _ENOUGH_RAYS = 6000
-_TRIAL: dict[str, Any] = {"stop": Stationarity(1e-3), "max_iter": 40}
+_VISIBLE = 0.005  # Of the noise that the data would give a pixel if its neighbours were known.
+_USUAL_TRIALS = 4
 
 
 @dataclass(frozen=True)
@@ -69,6 +71,12 @@ class Strength:
             root = SmoothedPower(Geometric(100 * scale, scale, 15))
             return fit + Term(gradient, None, root, 2 * weight * math.sqrt(3 * contrast))
         return fit + Term(gradient, None, SmoothedIdentity(scale), weight)
+
+
+def until_settled(strength: Strength, tolerance: float, coarseness: float = 1.0) -> Unchanging:
+    """The rule that stops once the image no longer changes, against its noise."""
+    visible = coarseness * _VISIBLE * strength.noise / math.sqrt(strength.stiffness)
+    return Unchanging(tolerance, visible, coarseness * 1e-3)
 
 
 @takes_arrays("sinogram", "weights")
@@ -130,7 +138,10 @@ def choose_strength(
         f = trial.objective(operator, sinogram, training, "edges" if preset == "sharp" else preset)
         nearest = min(images, key=lambda other: abs(math.log(other / weight)), default=None)
         start = None if nearest is None else images[nearest]
-        images[weight] = solve(f, start, bounds=bounds, **_TRIAL).x
+        images[weight] = solve(
+            f, start, stop=until_settled(trial, 1e-3, 2), bounds=bounds, max_iter=40
+        ).x
+        phase.advance(max(1, _USUAL_TRIALS - len(images)))
         residual = ((operator(images[weight]) - sinogram) * weights.sqrt())[held]
         if preset == "robust":
             residual = residual.clamp(-4 * noise, 4 * noise)
@@ -140,5 +151,5 @@ def choose_strength(
     # With very few views, leaving some out makes the error favour too little smoothing.
     undersampling = math.pi * operator.in_shape[-1] / len(live)
     slack = min(0.1, (undersampling / 70) ** 2)
-    with torch.no_grad():
+    with torch.no_grad(), Phase("choosing the strength", _USUAL_TRIALS) as phase:
         return Strength(strongest_near_best(error, guess, slack), noise, stiffness)

@@ -6,12 +6,12 @@ from pathlib import Path
 import numpy as np
 import scipy.sparse
 import torch
+
+import torchqmm as tq
 from torchqmm.methods import QMM, IncompleteCholesky, QuasiNewton, Subspace
 from torchqmm.potentials import Blend, Huber, Lorentzian, MinimalSurfaces, SmoothedIdentity
 from torchqmm.schedules import Linear
 from torchqmm.stopping import EnergyNorm, GradientNorm, Stationarity
-
-import torchqmm as tq
 
 torch.manual_seed(0)
 F64 = torch.float64

@@ -15,9 +15,11 @@ from torch import Tensor
 
 from ...atomic import replacing
 from ...naming import named
+from ...progress import tracked
 from ...solvers.diagnostics import diagnose
 from ...solvers.result import Result
 
+_FIRST = "preview-first.png"
 _SCRATCH = ("run*.npz", "slab-*.npz", "earlier-*.npz", "plan.json", "volume.npy", ".partial-*")
 
 
@@ -53,13 +55,17 @@ class Job:
         return self.folder / "checkpoint"
 
     @property
+    def first_preview(self) -> Path:
+        """An earlier result keeps its own preview until it is replaced."""
+        return self.folder / (_FIRST if (self.folder / "report.json").exists() else "preview.png")
+
+    @property
     def unfinished(self) -> bool:
         return any(self.checkpoints.glob("[!.]*.npz"))
 
     def options(self, name: str = "run.npz") -> dict[str, Any]:
         """The arguments of `solve` that say how it runs, not what it solves."""
         return {
-            "progress": self.progress,
             "checkpoint": self.checkpoints / name,
             "checkpoint_seconds": self.checkpoint_seconds,
         }
@@ -101,10 +107,11 @@ class Job:
             "diagnosis": diagnosis,
             **outcome.report,
         }
-        (self.folder / "report.json").unlink(missing_ok=True)
+        for name in ("report.json", _FIRST):
+            (self.folder / name).unlink(missing_ok=True)
         with replacing(self.folder / "result.npy") as path:
             np.save(path, outcome.array.detach().cpu().numpy())
-        for name, save in outcome.files.items():
+        for name, save in tracked("writing", [*outcome.files.items()]):
             save(self.folder / name)
         save_convergence(result, diagnosis, self.folder / "convergence.png")
         finite = {

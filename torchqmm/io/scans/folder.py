@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ...progress import tracked
 from .source import Frames, Source
 from .stack import SUFFIXES, open_frames
 
@@ -73,6 +74,8 @@ def joined(paths: list[Path]) -> Frames:
             )
 
     def load(rows: slice, columns: slice) -> np.ndarray:
-        return np.concatenate([file.load(rows, columns).astype(np.float32) for file in files])
+        return np.concatenate(
+            [file.load(rows, columns).astype(np.float32) for file in tracked("reading", files)]
+        )
 
     return Frames((sum(file.shape[0] for file in files), *files[0].shape[1:]), load)

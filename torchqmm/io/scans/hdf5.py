@@ -1,11 +1,13 @@
 """What the HDF5 formats share: frames, angles and lengths from a dataset."""
 
+import math
 from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
 
+from ...progress import tracked
 from ..files import reading
 from .source import Frames, check_size
 
@@ -56,10 +58,16 @@ def read_frames(path: Path, file: h5py.File, name: str, chosen: np.ndarray | Non
     order = (1, 0, 2) if axes[0] == "y" and len(axes) == 3 else (0, 1, 2)  # Sinogram order.
     count, height, width = (dataset.shape[axis] for axis in order)
 
+    chunk = dataset.chunks[order[0]] if dataset.chunks else 1
+    step = chunk * math.ceil(count / 20 / chunk)  # Whole chunks, so that each is unpacked once.
+
     def load(rows: slice, columns: slice) -> np.ndarray:
         with reading(path), h5py.File(path) as again:
-            window = (slice(None), rows, columns)
-            values = again[name][tuple(window[axis] for axis in order)].transpose(order)
+            stored, pieces = again[name], []
+            for first in tracked("reading", range(0, count, step)):
+                window = (slice(first, first + step), rows, columns)
+                pieces.append(stored[tuple(window[axis] for axis in order)].transpose(order))
+        values = np.concatenate(pieces)
         return values if chosen is None else values[chosen]
 
     return Frames((count if chosen is None else int(chosen.sum()), height, width), load)

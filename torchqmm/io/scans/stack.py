@@ -8,6 +8,7 @@ import numpy as np
 import tifffile
 from PIL import Image
 
+from ...progress import tracked
 from ..files import existing, reading
 from .source import Frames, Source, check_size
 
@@ -59,7 +60,8 @@ def _open_tiff(path: Path) -> Frames:
         with reading(path), tifffile.TiffFile(path) as file:
             if not paged:
                 return file.asarray(out="memmap").reshape(whole)[:, rows, columns]
-            return np.stack([_grey(page.asarray())[rows, columns].copy() for page in file.pages])
+            pages = (file.pages[k].asarray() for k in tracked("reading", range(count)))
+            return np.stack([_grey(page)[rows, columns].copy() for page in pages])
 
     return Frames(whole, load)
 

@@ -16,6 +16,7 @@ from ..sinograms import is_truncated
 from ..step import Block, Step
 from .angles import ordered_angles
 
+_NO_TILT = 0.05  # Pixels at the detector's edge. Less is the estimate's own noise.
 _MOST_VIEWS = 48  # That are compared with their opposites.
 
 
@@ -40,6 +41,8 @@ class Axis(Step):
             raise ValueError(
                 f"the axis, bin {axis:g}, is off the detector of {bins} bins: check {named('axis')}"
             )
+        if scan.tilt is None and abs(tilt or 0) * max(rows, bins) / 2 < _NO_TILT:
+            tilt = 0
         return {"bin": None if axis is None else float(axis), "tilt": float(tilt or 0)}
 
     def apply(self, block: Block, found: dict[str, Any]) -> None:

@@ -18,6 +18,7 @@ from ..step import Block, Step
 Kind = Literal["auto", "counts", "integrals"]
 
 
+_ENOUGH_VIEWS = 400
 _KINDS = {"counts": "the data are counts", "integrals": "the data are already logarithms"}
 
 
@@ -47,7 +48,7 @@ def _kind(projections: Tensor, flat: Tensor | None) -> Kind:
     """An object casts a shadow in counts, and stands out in line integrals."""
     if flat is not None:
         return "counts"
-    values = projections.float()
+    values = projections[:: len(projections) // _ENOUGH_VIEWS + 1].float()
     values = torch.where(values.isfinite(), values, torch.nan).nanmedian(0).values
     bins = values.shape[-1]
     middle = values[..., bins // 4 : bins - bins // 4].nanmean()
@@ -80,7 +81,7 @@ def line_integrals(
             alone. By default air is looked for.
     """
     values, notes = projections if projections.dtype == torch.float64 else projections.float(), []
-    if not values.isfinite().any():
+    if not (values[0].isfinite().any() or values.isfinite().any()):
         raise ValueError("the projections hold no finite value")
     if kind == "auto":
         kind = _kind(values, flat)
@@ -88,20 +89,18 @@ def line_integrals(
     if kind == "integrals":
         sinogram, weights = values, torch.ones_like(values)
     else:
-        weights = values - (0 if dark is None else dark.to(values))
-        beam = 1 if flat is None else flat.to(values) - (0 if dark is None else dark.to(values))
-        sinogram = -(weights / beam).log().where(weights > 0, torch.nan)
+        level = 0 if dark is None else dark.to(values)
+        weights = (values - level).clamp(min=0)
+        sinogram = -(weights / (1 if flat is None else flat.to(values) - level)).log()
         notes.append("weights follow the counts" + (", less the dark field" * (dark is not None)))
-    valid = sinogram.isfinite()
-    if not valid.any():
+    sinogram = sinogram.nan_to_num(torch.nan, torch.nan, torch.nan)
+    invalid = sinogram.isnan()
+    if (count := int(invalid.count_nonzero())) == invalid.numel():
         raise ValueError(
             f"no count is above the dark field: check the flats and darks, or {named('kind')}"
         )
-    if not valid.all():
-        notes.append(
-            f"{int((~valid).sum())} values are NaN, or no brighter than the dark: weight zero"
-        )
-    sinogram = torch.where(valid, sinogram, torch.nan)
+    if count:
+        notes.append(f"{count} values are NaN, or no brighter than the dark: weight zero")
 
     unknown_level = kind == "counts" and flat is None
     if air_bins is None and unknown_level:
@@ -115,8 +114,11 @@ def line_integrals(
         notes.append(f"the outer {air_bins} + {air_bins} bins of each view are taken as air")
     if kind == "counts" and flat is not None:
         notes.append("divided by the flat field")
-    weights = torch.where(valid, weights, 0)
-    return LineIntegrals(torch.where(valid, sinogram, 0), weights / weights[valid].mean(), notes)
+    weights = weights.masked_fill(invalid, 0) if count else weights
+    mean = weights.sum() / (weights.numel() - count)
+    return LineIntegrals(
+        sinogram.masked_fill(invalid, 0) if count else sinogram, weights / mean, notes
+    )
 
 
 def _edges(values: Tensor, count: int) -> Tensor:
@@ -130,6 +132,6 @@ def _edges(values: Tensor, count: int) -> Tensor:
 def _air(logarithms: Tensor) -> Tensor:
     """For each view, its median over the pixels that are among the brightest in most views."""
     flat = logarithms.flatten(1)
-    usual = flat.nanmedian(0).values
+    usual = flat[:: len(flat) // _ENOUGH_VIEWS + 1].nanmedian(0).values
     in_air = usual <= quantile(usual, 0.03) + 0.05
     return flat[:, in_air].nanmedian(1).values.nan_to_num(0).view(-1, *[1] * (logarithms.ndim - 1))

@@ -1,14 +1,18 @@
 """Zingers and faulty pixels."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from ...progress import tracked
 from ...solvers.selection import estimate_noise
 from ...tensors import takes_arrays
-from ..sinograms import fill_gaps, quantile
+from ..sinograms import fill_gaps, in_pieces, quantile
 from ..step import Block, Step
+
+_ENOUGH_VIEWS = 100
 
 
 @dataclass(frozen=True)
@@ -35,17 +39,33 @@ def find_outliers(sinogram: Tensor, weights: Tensor) -> Tensor:
     its neighbours, far more than they do from each other, in nearly all views. A thin wire is
     neither, as it is dark and moves.
     """
-    values = torch.where(weights > 0, sinogram, torch.nan)
-    noise = estimate_noise(sinogram, weights) / weights.sqrt()
-    least = torch.maximum(8 * noise, 0.03 * (quantile(values, 0.99) - quantile(values, 0.01)))
-    beside = torch.stack([values.roll(shift, -1) for shift in (-2, -1, 1, 2)])
-    low, high = beside.nan_to_num(torch.inf).amin(0), beside.nan_to_num(nan=-torch.inf).amax(0)
-    margin = least + (high - low).abs()
+    noise, known = estimate_noise(sinogram, weights), torch.where(weights > 0, sinogram, torch.nan)
+    least = 0.03 * (quantile(known, 0.99) - quantile(known, 0.01))
+    found = torch.empty_like(sinogram, dtype=torch.bool)
+    for rows in tracked("finding outliers", in_pieces(known, 1) if known.ndim == 3 else [()]):
+        found[rows] = _stand_out(
+            known[rows].contiguous(), (8 * noise / weights[rows].sqrt()).clamp_(min=least)
+        )
+    return found & (weights > 0)
+
+
+def _stand_out(values: Tensor, least: Tensor) -> Tensor:
+    wrapped, bins = torch.cat([values[..., -2:], values, values[..., :2]], -1), values.shape[-1]
+
+    def beside(extreme: Callable[[Tensor, Tensor], Tensor], absent: float) -> Tensor:
+        filled = wrapped.nan_to_num(absent)
+        pairs = extreme(filled[..., :-1], filled[..., 1:])
+        return extreme(pairs[..., :bins], pairs[..., -bins:])
+
+    low, high = beside(torch.minimum, torch.inf), beside(torch.maximum, -torch.inf)
+    margin = least + (high - low).abs_()
     bright, dark = values < low - margin, values > high + margin
-    before_and_after = torch.fmin(values.roll(1, 0), values.roll(-1, 0))
-    zingers = bright & (values < before_and_after - least)
-    faulty = (bright | dark).float().mean(0) > 0.6
+    zingers = bright
+    if bright.any():
+        zingers = bright & (values < torch.fmin(values.roll(1, 0), values.roll(-1, 0)) - least)
+    faulty = (bright | dark).sum(0) > 0.6 * len(values)
     # A stuck pixel says the same in every view, though its neighbours do not.
-    variation = values.diff(dim=0).abs().nanmedian(0).values
+    stride = max(1, len(values) // _ENOUGH_VIEWS)
+    variation = (values[1::stride] - values[:-1:stride]).abs_().nanmedian(0).values
     around = torch.fmin(variation.roll(1, -1), variation.roll(-1, -1))
-    return (zingers | faulty | (variation < 0.02 * around)) & (weights > 0)
+    return zingers | faulty | (variation < 0.02 * around)

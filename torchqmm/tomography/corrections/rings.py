@@ -49,7 +49,9 @@ def _ring_levels(projector: Projector, sinogram: Tensor, stripes: Tensor) -> tup
     geometry = projector.geometry
     if isinstance(geometry, ConeBeam):
         geometry = FanBeam.from_vectors(geometry._parts()[:, :3, :2].flatten(1), bins)
-    middle = Projector(geometry, projector.in_shape[-2:], projector.pixel_size[-2:])
+    middle = Projector(
+        geometry, projector.in_shape[-2:], projector.pixel_size[-2:], projector.model
+    )
     before, after = fbp(middle, torch.stack([sinogram[:, row] + stripes[row], sinogram[:, row]]))
     return ring_level(before), ring_level(after)
 
@@ -95,10 +97,7 @@ def find_bands(projector: Projector, sinogram: Tensor) -> Tensor:
     factor, stride = max(1, bins // _SMALL), max(1, views // _SMALL)
     if bins // factor < 26:  # Too few for the longest wave.
         return torch.zeros_like(sinogram[0])
-    count, vectors = bins // factor, geometry.vectors[::stride].clone()
-    vectors[:, 2:4] -= vectors[:, 4:] * (bins - count * factor) / 2
-    vectors[:, 4:] *= factor
-    small = type(geometry).from_vectors(vectors, count)
+    count, small = bins // factor, geometry[::stride]._binned([factor])
     pixel = projector.pixel_size[-1] * min(projector.in_shape[-2:]) / count
     side = round(0.7 * count)  # Well inside the field of view.
     grid, gradient = Projector(small, (side, side), pixel), Gradient((side, side))
@@ -110,7 +109,7 @@ def find_bands(projector: Projector, sinogram: Tensor) -> Tensor:
     across = (torch.arange(bins) + 0.5) / bins
     taper = ((torch.minimum(across, 1 - across) / 0.1).clamp(max=1) * torch.pi / 2).sin() ** 2
     waves = ((2 * torch.pi * cycles * across).cos() * taper).to(sinogram)
-    basis = slopes(waves[:, None].expand(-1, len(vectors), -1))
+    basis = slopes(waves[:, None].expand(-1, small.n_views, -1))
     # A wide object would glow at the rim, so first bring both ends of each view to zero.
     some, end = sinogram[::stride].transpose(0, 1), max(1, bins // 50)
     first, last = some[..., :end].mean(2, keepdim=True), some[..., -end:].mean(2, keepdim=True)
