@@ -1,11 +1,12 @@
-"""Time the projectors beside ASTRA's and mbirtorch's, and measure set-up, memory and scaling.
+"""Time the projectors beside ASTRA's and RTK's, and the solver's own passes.
 
-    python -m scripts.benchmarks.projectors [planar] [cone] [scaling] [large]
+    python -m scripts.benchmarks.projectors [planar] [parallel] [cone] [passes]
 
 Each measurement of memory or of a first call runs in a fresh process.
 """
 
 import os
+import statistics
 import sys
 import tempfile
 import time
@@ -58,53 +59,78 @@ def planar():
         print(f"  the float32 matrix streams at {share:.0%} of that bandwidth")
 
 
-def cone_projector(size, views):
-    geometry = tq.ConeBeam(problems.turn(views), (size, size), 1.5, 4 * size, 6 * size)
-    return tq.Projector(geometry, (size,) * 3)
+def parallel():
+    for size, views in [(1024, 900), (2048, 1500)]:
+        geometry = tq.ParallelBeam(problems.turn(views, 180), size, detector_offset=3.3)
+        x = torch.rand(size, size)
+        for model in ("fourier", "line"):
+            A = tq.Projector(geometry, x.shape, model=model, storage="matrix-free")
+            report(f"{size}², {views} views, {model}", A, x, 5 if model == "fourier" else 1)
 
 
-def cone():
-    import mbirtorch
-
-    A, x = cone_projector(128, 90), torch.rand(128, 128, 128)
-    model = mbirtorch.ConeBeamModel((90, 128, 128), problems.turn(90).numpy(), 768, 512)
-    model.set_params(delta_det_channel=1.5, delta_det_row=1.5, delta_voxel=1.0, recon_shape=x.shape)
-    for name, run in [
-        ("torchqmm", lambda: pair(A, x)),
-        ("mbirtorch", lambda: model.back_project(model.forward_project(x))),
-    ]:
-        print(f"{name}: first pair {seconds(run):.1f} s, then {seconds(run, repeats=5):.2f} s")
+def report(name, A, x, repeats):
+    first, sinogram = seconds(pair, A, x), A(x) if repeats > 1 else torch.ones(A.out_shape)
+    later, fbp = seconds(pair, A, x, repeats=repeats), seconds(tq.fbp, A, sinogram, repeats=repeats)
+    print(f"{name}: first pair {first:.2f} s, then {later:.2f} s; FBP {fbp:.2f} s", flush=True)
 
 
-def iterations(kind, size, views, count):
-    if kind == "cone":
-        A = cone_projector(size, views)
-    else:
-        A = problems.walnut_projector(problems.turn(views), size)
-    start = time.perf_counter()
-    data = A(0.04 * tq.phantoms.shepp_logan(A.in_shape))
-    set_up = time.perf_counter() - start
+def cone_projector(size, views, model="separable"):
+    geometry = tq.ConeBeam(problems.turn(views), (size, size), 1.5, 4 * size, 6 * size, 4.95)
+    return tq.Projector(geometry, (size,) * 3, model=model)
+
+
+def cone(size=256, views=180):
+    x = torch.rand(size, size, size)
+    for model, repeats in [("separable", 5), ("line", 1)]:
+        report(f"{size}³, {views} views, {model}", cone_projector(size, views, model), x, repeats)
+    print(f"RTK's FDK: {rtk_fdk(size, views):.2f} s")
+
+
+def rtk_fdk(size, views):
+    import itk
+    from itk import RTK
+
+    def image(count, spacing):
+        made = itk.image_from_array(torch.rand(count, size, size).numpy())
+        made.SetSpacing([spacing] * 3)
+        made.SetOrigin([-spacing * (size - 1) / 2] * 3)
+        return made
+
+    def run():
+        fdk = RTK.FDKConeBeamReconstructionFilter[itk.Image[itk.F, 3]].New(Geometry=geometry)
+        fdk.SetInput(0, image(size, 1.0))
+        fdk.SetInput(1, image(views, 1.5))
+        return seconds(fdk.Update)
+
+    geometry = RTK.ThreeDCircularProjectionGeometry.New()
+    for angle in problems.turn(views).rad2deg().tolist():
+        geometry.AddProjection(4 * size, 6 * size, angle, 4.95, 0)
+    return min(run(), run())
+
+
+def passes(size=256, views=12):
+    """An iteration with total variation and x ≥ 0, less the time inside the projector."""
+    A, inside, marks, adds = cone_projector(size, views), [], [], []
+    x = 0.04 * tq.phantoms.shepp_logan(A.in_shape)
     edges = tq.Term(tq.Gradient(A.in_shape), None, tq.potentials.SmoothedIdentity(1e-4), 0.01)
-    result = tq.solve(tq.Term(A, data) + edges, max_iter=count)
-    each = float(result.history.seconds.diff().median())
-    return (
-        f"{kind} {A.in_shape}, {views} views: set-up {set_up:.1f} s, {each:.3g} s an iteration, "
-        f"{1e9 * each / result.x.numel() / views:.2f} ns a voxel and view, {peak()}"
-    )
+    f, multiply, scratch = tq.Term(A, A(x)) + edges, A._multiply, x.clone()
 
+    def timed(*arguments):
+        start, out = time.perf_counter(), multiply(*arguments)
+        inside.append(time.perf_counter() - start)
+        return out
 
-def scaling():
-    for size, views in [(328, 120), (512, 188), (724, 264), (1024, 376)]:
-        fresh(iterations, "fan", size, views, 20)
-    for size, views in [(64, 45), (128, 45), (128, 90), (256, 45)]:
-        fresh(iterations, "cone", size, views, 4)
+    def mark(_):
+        marks.append(time.perf_counter() - sum(inside))
+        inside.append(seconds(lambda: adds.append(seconds(scratch.add_, x, repeats=5))))
 
-
-def large():
-    fresh(iterations, "fan", 2048, 1500, 3)
-    fresh(iterations, "cone", 512, 24, 4)
+    A._multiply = timed
+    tq.solve(f, bounds=(0, None), max_iter=25, callback=mark)
+    each, add = (marks[24] - marks[8]) / 16, statistics.median(adds)
+    print(f"{1e9 * each / x.numel():.0f} ns a voxel: {each / add:.0f} times x.add_(y)")
 
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or ["planar", "cone", "scaling"]:
-        {"planar": planar, "cone": cone, "scaling": scaling, "large": large}[name]()
+    parts = {part.__name__: part for part in (planar, parallel, cone, passes)}
+    for name in sys.argv[1:] or parts:
+        parts[name]()

@@ -15,7 +15,7 @@ def against_a_sweep(name, A, sinogram, weights, score):
     chosen = tq.ct.choose_strength(A, sinogram, weights)
     scores, x = {}, None
     for factor in (4, 2.8, 2, 1.4, 1, 0.7, 0.5, 0.35, 0.25):
-        f = chosen.objective(A, sinogram, weights, factor=factor)
+        f = chosen.objective(A, sinogram, weights, strength=factor)
         x = tq.solve(f, x, bounds=(0, None), stop=tq.stopping.Stationarity(3e-4)).x
         scores[factor] = score(x)
     best = max(scores, key=scores.get)

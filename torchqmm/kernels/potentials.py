@@ -15,6 +15,7 @@ from .runtime.threads import run_range
 
 MINIMAL_SURFACES, SQUARE_ROOT, LORENTZIAN, GEMAN_MCCLURE, HUBER = range(5)
 _CHUNK = 1024
+_NARROW = 1e15  # Constants within this factor of one leave float32 room to spare.
 
 Recipe = list[tuple[int, float, float]]
 """A sum of `gain * profile(s / scale²)`, as rows (kind, 1 / scale², gain)."""
@@ -28,7 +29,12 @@ def weigh(
     flat = curvature.numpy().reshape(len(values), -1)
     sums = np.empty((len(flat), -(-flat.shape[1] // _CHUNK)))
     factors = flat[:0] if weights is None else array(weights.flatten(1))
-    arguments = np.array(recipe, np.float64), array(values.flatten(1)), square, factors, flat, sums
+    narrow = values.dtype == torch.float32 and all(
+        kind != LORENTZIAN and all(1 / _NARROW < abs(v) < _NARROW for v in (k, gain, k * gain))
+        for kind, k, gain in recipe
+    )
+    rows = np.array(recipe, np.float32 if narrow else np.float64)
+    arguments = rows, array(values.flatten(1)), square, factors, flat, sums
     run_range(_weigh, sums.size, 4 * flat.size, *arguments)
     return torch.from_numpy(sums.sum(1)), curvature
 
@@ -78,40 +84,42 @@ def _weigh(
     curvature: np.ndarray,
     sums: np.ndarray,
 ) -> None:
-    s, v, scratch = np.empty(_CHUNK), np.empty(_CHUNK), np.empty(_CHUNK)
+    """The recipe sets the precision of each entry; their sum is float64."""
+    real, work = recipe.dtype.type, np.empty((3, _CHUNK), recipe.dtype)
+    one, two, s, v, scratch = real(1), real(2), work[0], work[1], work[2]
     for task in range(start, stop):
         item, chunk = divmod(task, sums.shape[1])
         given = values[item, chunk * _CHUNK : (chunk + 1) * _CHUNK]
         q = scratch[: len(given)]
         for i in range(len(q)):
-            t = np.float64(given[i])
+            t = real(given[i])
             s[i], v[i], q[i] = t * t if square else t, 0, 0
         for row in range(len(recipe)):
             kind, k, gain = recipe[row, 0], recipe[row, 1], recipe[row, 2]
             if kind == MINIMAL_SURFACES:
                 for i in range(len(q)):
-                    root = np.sqrt(1 + s[i] * k)
-                    inverse = gain * k / (root * (1 + root))
+                    root = np.sqrt(one + s[i] * k)
+                    inverse = gain * k / (root * (one + root))
                     v[i] += (s[i] * inverse) * root
-                    q[i] += inverse * (1 + root)
+                    q[i] += inverse * (one + root)
             elif kind == SQUARE_ROOT:
                 for i in range(len(q)):
-                    root = np.sqrt(1 + s[i] * k)
+                    root = np.sqrt(one + s[i] * k)
                     fourth = np.sqrt(root)
-                    v[i] += gain * k * s[i] / ((1 + root) * (1 + fourth))
-                    q[i] += gain * k / (2 * root * fourth)
+                    v[i] += gain * k * s[i] / ((one + root) * (one + fourth))
+                    q[i] += gain * k / (two * root * fourth)
             elif kind == LORENTZIAN:
                 _add_lorentzian(s, k, gain, v, q)
             elif kind == GEMAN_MCCLURE:
                 for i in range(len(q)):
-                    inverse = 1 / (1 + s[i] * k)
+                    inverse = one / (one + s[i] * k)
                     v[i] += gain * k * s[i] * inverse
-                    q[i] += 2 * gain * k * inverse * inverse
+                    q[i] += two * gain * k * inverse * inverse
             else:
                 for i in range(len(q)):
                     z = s[i] * k
-                    root = np.sqrt(max(z, 1))
-                    v[i] += gain * (root - 0.5 if z > 1 else z / 2)
+                    root = np.sqrt(max(z, one))
+                    v[i] += gain * (root - one / two if z > 1 else z / two)
                     q[i] += gain * k / root
         out, total = curvature[item, chunk * _CHUNK :], 0.0
         if len(weights):
@@ -120,6 +128,6 @@ def _weigh(
                 v[i] *= weight[i]
                 q[i] *= weight[i]
         for i in range(len(q)):
-            total += v[i]
+            total += np.float64(v[i])
             out[i] = q[i]
         sums[item, chunk] = total

@@ -43,6 +43,7 @@ Choice = Name | IncompleteCholesky
 _DEGREE, _LOWEST = 3, 0.15  # The polynomial is best on eigenvalues from _LOWEST to 2.
 _PEAK_GAIN, _STIFFEST = 1.3, 16.0
 _SPECTRUM_GAIN = 1.5
+_HALVED_FROM = 128  # Pixels a side. The filter then works on a quarter of them.
 _SAMPLE = 1 << 14
 _NODES = [
     1 + _LOWEST / 2 + (1 - _LOWEST / 2) * math.cos(math.pi * (k + 0.5) / _DEGREE)
@@ -64,6 +65,7 @@ class Scaling:
     local: Tensor | None = None  # The diagonal part of B.
     smoothness: list[tuple[Tensor, tuple[float, ...]]] | None = None  # Q and the spacing.
     response: Tensor | None = None
+    treble: Tensor | None = None  # If given, H is that, plus `response` at half the resolution.
     factors: list[cholesky.Factor] | None = None  # If given, they take the place of all the rest.
 
     def __call__(self, v: Tensor, free: Tensor | None = None) -> Tensor:
@@ -87,7 +89,11 @@ class Scaling:
         return x
 
     def _filtered(self, v: Tensor) -> Tensor:
-        return v if self.response is None else fourier.filtered(v, self.response)
+        if self.response is None:
+            return v
+        if self.treble is None:
+            return fourier.filtered(v, self.response)
+        return fourier.filtered_coarsely(v, self.response, self.treble)
 
 
 def build(choice: Choice, point: Point, dtype: torch.dtype) -> tuple[Tensor, Scaling]:
@@ -129,7 +135,8 @@ def _structured(point: SumPoint, dtype: torch.dtype) -> tuple[Tensor, Scaling]:
         samples = [
             _total(_sample(x), [_sample(each) for each in kind]) for kind in (levels, rest + fused)
         ]
-        scaling.response = _response(x, spectra, samples[0], samples[1], stiffening).to(dtype)
+        response = _response(x, spectra, samples[0], samples[1], stiffening).to(dtype)
+        scaling.response, scaling.treble = _halved(response) if _is_large(x) else (response, None)
     return _positive(_total(x, [*shaped, *levels, *rest, *fused])), scaling
 
 
@@ -159,7 +166,9 @@ def _response(
     stiffening: float,
 ) -> Tensor:
     """The square root of B's symbol over W's, if both were convolutions."""
-    rows, columns = fourier.padded_shape(x)
+    rows, columns = fourier.padded_shape(x.shape)
+    if _is_large(x):
+        rows, columns = (2 * n for n in fourier.padded_shape(fourier.halved_shape(x.shape)))
     down = torch.fft.fftfreq(rows, dtype=level.dtype, device=level.device)[:, None]
     across = torch.fft.rfftfreq(columns, dtype=level.dtype, device=level.device)
     means = [spread(_mean(_positive(_sample(diagonal))), x) for _, diagonal in spectra]
@@ -172,6 +181,18 @@ def _response(
     flat, rough = (spread(v, x) / total for v in (_mean(level), typical))
     model = stiffening + flat + 2 * rough * laplacian
     return (model / (model + symbol)).sqrt()
+
+
+def _is_large(x: Tensor) -> bool:
+    return min(x.shape[-2:]) >= _HALVED_FROM
+
+
+def _halved(response: Tensor) -> tuple[Tensor, Tensor]:
+    """The lower half of the frequencies, less one gain that stands for all the higher ones."""
+    rows, columns = response.shape[-2] // 4, response.shape[-1] // 2 + 1
+    low = torch.cat([response[..., :rows, :columns], response[..., -rows:, :columns]], -2)
+    treble = response[..., columns:].mean((-2, -1), keepdim=True)
+    return low - treble, treble
 
 
 def _positive(diagonal: Tensor, otherwise: float = 1) -> Tensor:

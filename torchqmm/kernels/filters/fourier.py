@@ -1,23 +1,30 @@
 """Filter the last two axes in the Fourier domain."""
 
+from collections.abc import Sequence
+
+import numpy as np
 import scipy.fft
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..runtime import buffers
+from ..runtime.dispatch import array, compiled_for
+from ..runtime.jit import jit
+from ..runtime.threads import run_each, run_range
 
-_CACHED = 1 << 19  # Values that a CPU transforms at a time.
+_CACHED = 1 << 18  # Values that a CPU transforms at a time.
 
 
-def padded_shape(x: Tensor) -> tuple[int, int]:
+def padded_shape(shape: Sequence[int]) -> tuple[int, int]:
     """The nearest sizes, no smaller than those of the last two axes, that transform fast."""
-    rows, columns = (4 * int(scipy.fft.next_fast_len(-(-size // 4))) for size in x.shape[-2:])
+    rows, columns = (4 * int(scipy.fft.next_fast_len(-(-size // 4))) for size in shape[-2:])
     return rows, columns
 
 
 def filtered(x: Tensor, response: Tensor) -> Tensor:
     """Pad with zeros, multiply the half spectrum of each item by its `response`, and crop."""
-    padded, out = padded_shape(x), buffers.empty_like(x)
+    padded, out = padded_shape(x.shape), buffers.empty_like(x)
     rows, columns = x.shape[-2:]
     pieces = [(x, response, out)]
     if x.is_cpu:  # It stays in its cache, and an item's rounding does not depend on the batch.
@@ -29,7 +36,63 @@ def filtered(x: Tensor, response: Tensor) -> Tensor:
                 *(t.reshape(-1, rows, columns).split(count) for t in (item, result)), strict=True
             )
         ]
-    for source, factors, target in pieces:
+
+    def transform(number: int) -> None:
+        source, factors, target = pieces[number]
         spectrum = torch.fft.rfft2(source, padded).mul_(factors)
         target.copy_(torch.fft.irfft2(spectrum, padded)[..., :rows, :columns])
+
+    run_each(transform, len(pieces), x)
     return out
+
+
+def halved_shape(shape: Sequence[int]) -> tuple[int, ...]:
+    return (*shape[:-2], *(-(-size // 2) for size in shape[-2:]))
+
+
+def filtered_coarsely(x: Tensor, response: Tensor, gain: Tensor) -> Tensor:
+    """Each item times its `gain`, plus the `filtered` means of its blocks of 2 × 2 pixels."""
+    rows, columns = x.shape[-2:]
+    if not compiled_for(x):
+        even = pad(x, (0, columns % 2, 0, rows % 2)).unflatten(-1, (-1, 2)).unflatten(-3, (-1, 2))
+        coarse = filtered(even.mean((-3, -1)), response)[..., None, :, None].expand_as(even)
+        return torch.addcmul(coarse.flatten(-4, -3).flatten(-2)[..., :rows, :columns], gain, x)
+    means, out = buffers.empty(halved_shape(x.shape), x.dtype), buffers.empty_like(x)
+
+    def planes(values: Tensor) -> np.ndarray:
+        return array(values).reshape(-1, *values.shape[-2:])
+
+    work = means.numel() // means.shape[-1], 2 * x.numel()
+    run_range(_halve, *work, planes(x), planes(means))
+    arguments = planes(x), planes(filtered(means, response)), array(gain).ravel(), planes(out)
+    run_range(_add_doubled, x.numel() // columns, work[1], *arguments)
+    return out
+
+
+@jit
+def _halve(start: int, stop: int, x: np.ndarray, means: np.ndarray) -> None:
+    (_, rows, columns), quarter = x.shape, x.dtype.type(0.25)
+    for line in range(start, stop):
+        n, y = divmod(line, means.shape[1])
+        means[n, y] = 0
+        for row in range(2 * y, min(2 * y + 2, rows)):
+            for k in range(columns // 2):
+                means[n, y, k] += quarter * (x[n, row, 2 * k] + x[n, row, 2 * k + 1])
+            if columns % 2:
+                means[n, y, columns // 2] += quarter * x[n, row, columns - 1]
+
+
+@jit
+def _add_doubled(
+    start: int, stop: int, x: np.ndarray, coarse: np.ndarray, gains: np.ndarray, out: np.ndarray
+) -> None:
+    planes, rows, columns = x.shape
+    for line in range(start, stop):
+        n, y = divmod(line, rows)
+        gain = gains[n * len(gains) // planes]
+        for k in range(columns // 2):
+            low = coarse[n, y // 2, k]
+            out[n, y, 2 * k] = gain * x[n, y, 2 * k] + low
+            out[n, y, 2 * k + 1] = gain * x[n, y, 2 * k + 1] + low
+        if columns % 2:
+            out[n, y, columns - 1] = gain * x[n, y, columns - 1] + coarse[n, y // 2, columns // 2]

@@ -58,6 +58,11 @@ class Nufft:
         self._tables: dict[tuple[torch.device, torch.dtype], _Table] = {}
         self._constants: dict[tuple[torch.device, torch.dtype], list[Tensor]] = {}
 
+    def prepare(self, like: Tensor) -> None:
+        """Build now the tables for this device and precision."""
+        self._axes(like.device, like.real.dtype)
+        self._table(like)
+
     def forward(self, x: Tensor) -> Tensor:
         """A real or complex image to `(points,)`."""
         (rows, _), (height, width) = self._shape, self._sizes

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from ..runtime import lanes
-from ..runtime.jit import inline, jit
+from ..runtime.jit import jit, leaf
 
 TILE = 16  # Columns a side.
 GROUP = 3  # Bins are taken in threes, and the detector has so many spare ones.
@@ -52,7 +52,7 @@ def entries(
     return index, weights**2 if layout.squared else weights
 
 
-@inline
+@leaf
 def _aim(m: np.ndarray, top: int, left: int, layout: Layout, table: np.ndarray) -> None:
     """For each column of a tile: its footprint's ends and height, and where its voxels fall."""
     for c in range(TILE * TILE):
@@ -68,7 +68,7 @@ def _aim(m: np.ndarray, top: int, left: int, layout: Layout, table: np.ndarray) 
         table[5, c] = (m[2, 1] * y + m[2, 2] * x + m[2, 3]) * inverse + 0.5 - step / 2
 
 
-@inline
+@leaf
 def _shares(
     low: float, high: float, first: int, gain: float, squared: bool
 ) -> tuple[float, float, float]:
@@ -78,7 +78,7 @@ def _shares(
     return (a * a, b * b, c * c) if squared else (a, b, c)
 
 
-@inline
+@leaf
 def _overlapped(
     source: np.ndarray, origin: int, edge: float, size: float, squared: bool, width: tuple[int, ...]
 ) -> Any:
@@ -106,7 +106,7 @@ def _overlapped(
     return total
 
 
-@inline
+@leaf
 def _vectors(low: float, high: float, count: int, width: int) -> tuple[int, int]:
     """The whole vectors of `count` cells that meet this span."""
     return int(min(max(low, 0.0), count)) // width * width, math.ceil(min(max(high, 0.0), count))
@@ -223,6 +223,6 @@ def backproject(
                     volume[z, top + y, left + x] += tile[y * TILE + x, z]
 
 
-@inline
+@leaf
 def _add(table: np.ndarray, start: int, vector: Any, width: tuple[int, ...]) -> None:
     lanes.store(table, start, lanes.load(table, start, width) + vector)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..runtime import lanes
-from ..runtime.jit import inline, jit
+from ..runtime.jit import jit, leaf
 from .rays import Rays
 
 _FOUR = (0,) * 4
@@ -85,7 +85,7 @@ def entries(
     )
 
 
-@inline
+@leaf
 def _cubic(t: float) -> tuple[float, float, float, float]:
     """Keys's weights for the samples at −1, 0, 1 and 2."""
     s = 1 - t
@@ -97,7 +97,7 @@ def _cubic(t: float) -> tuple[float, float, float, float]:
     )
 
 
-@inline
+@leaf
 def _gain(g: np.ndarray, u: float, v: float, squared: bool) -> float:
     square = (
         g[0, 0] + u * (2 * g[0, 1] + u * g[1, 1]) + v * (2 * (g[0, 2] + u * g[1, 2]) + v * g[2, 2])

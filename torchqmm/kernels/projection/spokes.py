@@ -4,17 +4,18 @@ Pixels are boxes. A bin samples their projection through a filter that falls smo
 zero about the detector's Nyquist frequency, so that a point's ringing dies out within a few bins.
 """
 
-import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import scipy.fft
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..filters.nufft import Nufft
 from ..runtime import buffers
+from ..runtime.threads import run_each
 from .rays import Rays
 
 _ROLL_OFF = 0.1  # In cycles per bin, to each side of the Nyquist frequency.
@@ -65,29 +66,32 @@ class Spokes:
         """With `squared`, each entry is only taken to be what they are on average."""
         *_, gains, energies = self._constants(x)
         gains, before = gains * energies if squared else gains, self.margins[0]
+        bins = slice(before, before + self.rays.n_bins)
         if transposed:
             views = x.view(len(x), -1, self.rays.n_bins)
-            items = (
-                self._backproject(torch.nn.functional.pad(y * gains, self.margins)) for y in views
+            out = self._each(
+                lambda y: self._backproject(pad(y * gains, self.margins)), views, self.rays.shape
             )
         else:
-            images = x.view(len(x), *self.rays.shape)
-            items = (
-                self._project(image)[:, before : before + self.rays.n_bins] * gains
-                for image in images
-            )
-        out = _stacked(items, len(x))
+            images, shape = x.view(len(x), *self.rays.shape), (len(gains), self.rays.n_bins)
+            out = self._each(lambda image: self._project(image)[:, bins] * gains, images, shape)
         # The ringing could make a sum of squares vanish, or negative.
         return out.clamp_(min=1e-3 * out.amax((1, 2), keepdim=True)) if squared else out
 
     def interpolate(self, x: Tensor, transposed: bool) -> Tensor:
         """Each pixel sums the views, with their margins, where it falls; or the transpose."""
-        shape, each = (
-            (self.rays.shape, self._project)
-            if transposed
-            else ((-1, self._period), self._backproject)
-        )
-        return _stacked((each(item.view(shape)) for item in x), len(x))
+        image, views = self.rays.shape, (len(self._gains), self._period)
+        if transposed:
+            return self._each(self._project, x.view(len(x), *image), views)
+        return self._each(self._backproject, x.view(len(x), *views), image)
+
+    def _each(
+        self, function: Callable[[Tensor], Tensor], x: Tensor, shape: Sequence[int]
+    ) -> Tensor:
+        out = buffers.empty_like(x.new_empty(()).expand(len(x), *shape))
+        self._constants(x)  # Threads only read the tables.
+        run_each(lambda item: out[item].copy_(function(x[item])), len(x), x)
+        return out
 
     def _project(self, image: Tensor) -> Tensor:
         factors, signs, *_ = self._constants(image)
@@ -112,15 +116,8 @@ class Spokes:
 
     def _constants(self, like: Tensor) -> list[Tensor]:
         if (key := (like.device, like.dtype)) not in self._placed:
+            self._nufft.prepare(like)
             reals = 1 - 2 * self._mirrored, self._gains[:, None], self._energies[:, None]
             factors = self._factors.to(like.device, like.dtype.to_complex())
             self._placed[key] = [factors, *(values.to(like) for values in reals)]
         return self._placed[key]
-
-
-def _stacked(items: Iterator[Tensor], count: int) -> Tensor:
-    first = next(items)
-    out = buffers.empty_like(first.expand(count, *first.shape))
-    for target, item in zip(out, itertools.chain([first], items), strict=True):
-        target.copy_(item)
-    return out

@@ -37,9 +37,10 @@ def empty(shape: Sequence[int], dtype: torch.dtype) -> Tensor:
         return torch.empty(tuple(shape), dtype=dtype, device="cpu")
     pool = _idle.get()
     idle = [] if pool is None else pool.setdefault(size, [])
-    block = (
-        idle.pop() if idle else np.empty(size + _ALIGNMENT, np.uint8)
-    )  # NumPy asks for huge pages.
+    try:
+        block = idle.pop()
+    except IndexError:
+        block = np.empty(size + _ALIGNMENT, np.uint8)  # NumPy asks for huge pages.
     lease = block[-block.ctypes.data % _ALIGNMENT :][:size]
     if pool is not None:
         weakref.finalize(lease, _give_back, pool, size, block)

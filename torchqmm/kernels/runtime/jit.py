@@ -27,6 +27,12 @@ def inline(function: Callable[..., Any]) -> Any:
     return jit(function, forceinline=True)
 
 
+def leaf(function: Callable[..., Any]) -> Any:
+    """As `inline`, for one that makes and returns no array. It then counts no references to its
+    arguments, which takes atomic operations that can cost more than its arithmetic."""
+    return jit(function, forceinline=True, _nrt=False)
+
+
 def intrinsic(function: Callable[..., Any]) -> Any:
     """A kernel function written in LLVM. Its callers leave out the first argument."""
     return numba.extending.intrinsic(function)

@@ -104,6 +104,18 @@ def load(_: Any, table: Any, start: Any, width: Any) -> Any:
 
 
 @intrinsic
+def cast(_: Any, table: Any, vector: Any) -> Any:
+    """To the table's element type."""
+    lanes = _Lanes(table.dtype, vector.width)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        change = builder.fpext if lanes.dtype.bitwidth > vector.dtype.bitwidth else builder.fptrunc
+        return change(arguments[1], context.get_value_type(lanes))
+
+    return lanes(table, vector), generate
+
+
+@intrinsic
 def store(_: Any, table: Any, start: Any, vector: Any) -> Any:
     """The reverse of `load`."""
 

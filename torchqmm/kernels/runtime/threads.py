@@ -5,6 +5,7 @@ would compete for the cores with that team, which spins after every torch operat
 not survive a fork, so a forked child uses plain threads, as does a torch built without it.
 """
 
+import contextvars
 import ctypes
 import os
 from collections.abc import Callable
@@ -12,6 +13,8 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import torch
+
+from .dispatch import compiled_for
 
 # Elements of work below which waking another thread costs more than it saves.
 _GRAIN = 400_000
@@ -53,6 +56,26 @@ def run_range(kernel: Callable[..., object], count: int, work: int, *arguments: 
     """Share `range(count)` between calls `kernel(start, stop, *arguments)`."""
     parts = max(1, min(parts_for(work), count))
     run(lambda part: kernel(count * part // parts, count * (part + 1) // parts, *arguments), parts)
+
+
+def run_each(task: Callable[[int], object], count: int, like: torch.Tensor) -> None:
+    """Call `task(0)` to `task(count - 1)`, which may use torch, but not autograd.
+
+    If there are enough for a CPU's threads, each takes whole tasks: many short torch operations
+    would otherwise leave them waiting for each other.
+    """
+    context, inference = contextvars.copy_context(), torch.is_inference_mode_enabled()
+
+    def as_here(number: int) -> None:
+        with torch.inference_mode(inference), torch.no_grad():
+            context.copy().run(task, number)
+
+    team = parts_for(like.numel()) if _openmp is not None and compiled_for(like) else 1
+    shared = count - count % team if team == torch.get_num_threads() > 1 else 0
+    if shared:
+        run(as_here, shared)
+    for number in range(shared, count):
+        task(number)
 
 
 def _find_openmp() -> Any:

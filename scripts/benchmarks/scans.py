@@ -1,0 +1,109 @@
+"""Time `torchqmm reconstruct` from a raw file to the written result, beside the peers.
+
+    python -m scripts.benchmarks.scans [1024] [2048] [cone] [cone512] [first]
+
+The scans are simulated once, into results/scans. `first` compiles every kernel anew.
+"""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import torch
+
+import torchqmm as tq
+from scripts.benchmarks.measuring import seconds
+from scripts.benchmarks.simulation import Simulated
+
+FOLDER = Path("results/scans")
+SCANS = {
+    "1024": Simulated(1024, 16, 900),
+    "2048": Simulated(2048, 16, 1500),
+    "cone": Simulated(128, 128, 180, cone=True),
+    "cone512": Simulated(512, 512, 720, cone=True),
+}
+SMALL = {"small": Simulated(256, 8, 200), "small-cone": Simulated(64, 64, 60, cone=True)}
+
+
+def command(name, scan, **environment):
+    """Its seconds, and a summary."""
+    path, output = FOLDER / f"{name}.h5", FOLDER / name
+    if not path.exists():
+        FOLDER.mkdir(parents=True, exist_ok=True)
+        scan.write(path)
+    words = [sys.executable, "-m", "torchqmm", "reconstruct", path, "--output", output]
+    words += [f"--{key.replace('_', '-')}={value}" for key, value in scan.distances.items()]
+    start = time.perf_counter()
+    process = subprocess.Popen([*words, "--overwrite", "--quiet"], env=os.environ | environment)
+    _, status, usage = os.wait4(process.pid, 0)
+    took = time.perf_counter() - start
+    if status:
+        raise SystemExit(f"the command failed on {path}")
+    report = json.loads((output / "report.json").read_text())
+    return took, (
+        f"{took:.1f} s, {usage.ru_maxrss * 1024 / 1e9:.1f} GB, {report['status']} after "
+        f"{report['iterations']} iterations, {scan.psnr(np.load(output / 'result.npy', 'r')):.2f} dB"
+    )
+
+
+@cache
+def astra_fbp(scan):
+    """Seconds for one slice, which do not depend on its values."""
+    import astra
+
+    views = astra.create_proj_geom("parallel", 1, scan.bins, scan.angles.numpy())
+    projector = astra.create_projector("linear", views, astra.create_vol_geom(scan.bins, scan.bins))
+    sinogram = np.ones((scan.views, scan.bins), "f4")
+    return seconds(astra.OpTomo(projector).reconstruct, "FBP", sinogram, repeats=3)
+
+
+def mbirtorch_run(name, scan):
+    """It gets our corrected data and weights, and the true geometry, for free."""
+    import mbirtorch
+
+    read = tq.ct.read_scan(FOLDER / f"{name}.h5", **scan.distances)
+    prepared, size = tq.ct.prepare(read, exterior=False), scan.distances["bin_size"]
+    distances = scan.distances["source_detector"], scan.distances["source_origin"]
+    model = mbirtorch.ConeBeamModel(prepared.sinogram.shape, scan.angles.numpy(), *distances)
+    model.set_params(delta_det_channel=size, delta_det_row=size, det_channel_offset=3.3 * size)
+    model.auto_set_recon_geometry()
+    model.set_params(verbose=0)
+    for call in ("first call", "compiled"):
+        start = time.perf_counter()
+        volume = model.recon(prepared.sinogram, weights=prepared.weights)[0]
+        took, volume = time.perf_counter() - start, torch.as_tensor(volume).movedim(2, 0)
+        volume = volume[(len(volume) - scan.rows) // 2 :][: scan.rows]
+        turns = (v.rot90(k, (1, 2)) for v in (volume, volume.mT) for k in range(4))
+        print(f"  mbirtorch, {call}: {took:.0f} s, {max(map(scan.psnr, turns)):.2f} dB", flush=True)
+
+
+def first_calls():
+    with tempfile.TemporaryDirectory() as folder:
+        for name, scan in SMALL.items():
+            cold, warm = (command(name, scan, NUMBA_CACHE_DIR=f"{folder}/{name}")[0] for _ in "12")
+            print(f"{name}: compiling adds {cold - warm:.0f} s", flush=True)
+
+
+def main(names):
+    for name, scan in SMALL.items():  # This fills the cache of kernels.
+        command(name, scan)
+    for name in names:
+        if name == "first":
+            first_calls()
+            continue
+        took, summary = command(name, scan := SCANS[name])
+        theirs = astra_fbp(SCANS["1024"] if scan.cone else scan)
+        ratio = took / theirs / (1 if scan.cone else scan.rows)
+        print(f"{name}: {summary}; {ratio:.2f} of ASTRA's {theirs:.1f} s a slice", flush=True)
+        if name == "cone":
+            mbirtorch_run(name, scan)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:] or ["1024", "2048", "cone"])
