@@ -46,9 +46,10 @@ def command(name, scan, **environment):
     if status:
         raise SystemExit(f"the command failed on {path}")
     report = json.loads((output / "report.json").read_text())
+    psnr = scan.psnr(np.load(output / "result.npy", "r"))
     return took, (
         f"{took:.1f} s, {usage.ru_maxrss * 1024 / 1e9:.1f} GB, {report['status']} after "
-        f"{report['iterations']} iterations, {scan.psnr(np.load(output / 'result.npy', 'r')):.2f} dB"
+        f"{report['iterations']} iterations, {psnr:.2f} dB"
     )
 
 

@@ -38,8 +38,10 @@ def fan(**options):
     return tq.Projector(tq.FanBeam(turn(8), 7, 0.9, 9.0, 14.0, 0.2), (6, 6), 0.6, **options)
 
 
-def cone(**options):
-    geometry = tq.ConeBeam(UNEVEN, (3, 4), (1.1, 0.9), 6, 9, 0.2, row_offset=0.3, tilt=0.1, pitch=1)
+def cone(tilt=0.1, **options):
+    geometry = tq.ConeBeam(
+        UNEVEN, (3, 4), (1.1, 0.9), 6, 9, 0.2, row_offset=0.3, tilt=tilt, pitch=1
+    )
     return tq.Projector(geometry, (3, 4, 5), (0.8, 0.6, 0.5), **options)
 
 
@@ -62,6 +64,8 @@ EXACT = {
     "stack-of-slices": lambda: tq.Projector(tq.ParallelBeam(UNEVEN, 4), (2, 3, 4)),
     "cone-line": cone,
     "cone-linear": lambda: cone(model="linear"),
+    "fan-separable": lambda: fan(model="separable"),
+    "helix-separable": lambda: cone(0.0, model="separable"),
     "cone-stored": lambda: cone(storage="stored"),
     **{
         f"convolution-{boundary}-{method}": lambda b=boundary, m=method: tq.Convolution(
@@ -85,6 +89,10 @@ EXACT = {
     "stack-flat": lambda: tq.Stack([parallel(), tq.Gradient((9, 7))]).T.T,
 }
 ESTIMATED = {
+    "parallel-fourier": lambda: tq.Projector(
+        tq.ParallelBeam(UNEVEN, 12, 0.3, 0.2), (9, 7), 0.3, "fourier"
+    ),
+    "tilted-separable": lambda: cone(0.02, model="separable"),
     "composition": lambda: tq.Gradient((5, 6)) @ parallel(),
     "difference": lambda: tq.Identity((4, 5)) - 0.5 * mask(4, 5),
     "function": lambda: tq.FunctionOperator(cumulative, (3, 4), (3, 4)),

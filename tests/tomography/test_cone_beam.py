@@ -22,12 +22,14 @@ def cone_rays(angles, rows, bins, size, offset=0.0, row_offset=0.0, tilt=0.0, pi
     return points, points - torch.stack([60 * t.sin(), -60 * t.cos(), z], -1)
 
 
-@pytest.mark.parametrize("model", ["line", "linear"])
+@pytest.mark.parametrize("model", ["line", "linear", "separable"])
 @pytest.mark.parametrize("extras", [{}, {"row_offset": -1.0, "tilt": 0.2}, {"pitch": 3.0}])
 def test_agrees_with_an_analytic_ellipsoid(model, extras, recwarn):
     angles = turn(13, 20.0 if "pitch" in extras else 6.0)
     A = tq.Projector(tq.ConeBeam(angles, (36, 44), 0.45, 60, 90, 0.7, **extras), *FINE, model)
-    expected = chords(*cone_rays(angles, 36, 44, 0.45, 0.7, **extras), *BALL)
+    rays = 3 if model == "separable" else 1  # Across a bin, whose mean that model gives.
+    expected = chords(*cone_rays(angles, 36 * rays, 44 * rays, 0.45 / rays, 0.7, **extras), *BALL)
+    expected = torch.nn.functional.avg_pool2d(expected, rays)
     assert relative(A(ellipsoid(*FINE, *BALL, 2)), expected) < 0.03
     assert tq.dot_test(A) < 1e-12
     assert not recwarn  # A declared helix may span many turns.
@@ -42,9 +44,12 @@ def test_the_line_model_is_exact_on_a_box():
     assert relative(A(torch.ones(SHAPE, dtype=F64)), expected) < 1e-12
 
 
-def test_fdk_brings_the_ellipsoid_back():
+@pytest.mark.parametrize("model", ["line", "separable"])
+def test_fdk_brings_the_ellipsoid_back(model):
     extras = {"row_offset": 0.5, "tilt": 0.03}
-    A = tq.Projector(tq.ConeBeam(turn(80), (44, 56), 0.4, 60, 90, 0.7, **extras), SHAPE, VOXEL)
+    A = tq.Projector(
+        tq.ConeBeam(turn(80), (44, 56), 0.4, 60, 90, 0.7, **extras), SHAPE, VOXEL, model
+    )
     volume = tq.fbp(A, chords(*cone_rays(turn(80), 44, 56, 0.4, 0.7, **extras), *BALL))
     assert (volume[ellipsoid(SHAPE, VOXEL, BALL[0], (3, 2, 2.5)) > 0] - 1).abs().max() < 0.02
     assert relative(volume, ellipsoid(SHAPE, VOXEL, *BALL)) < 0.09

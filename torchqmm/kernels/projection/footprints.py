@@ -79,31 +79,56 @@ def _shares(
 
 
 @leaf
-def _overlapped(
-    source: np.ndarray, origin: int, edge: float, size: float, squared: bool, width: tuple[int, ...]
-) -> Any:
-    """For a vector of cells of this size, the first from `edge` on: the sums of the source's unit
-    cells, each times its overlap. Cell zero is at the flat index `origin`."""
-    first = np.floor(edge)
-    start = origin + int(first)
-    places = (edge - first) + size * lanes.count(source, width)
-    inside = places - lanes.whole(places)
-    share = lanes.minimum(1 - inside, size)
-    if size * (len(width) - 1) < 2 * len(width) - 3.01 and size <= 2:
-        last = lanes.maximum(inside + (size - 2), 0)
-        middle = size - share - last
-        if squared:
-            share, middle, last = share * share, middle * middle, last * last
+def _resample(
+    source: np.ndarray,
+    origin: int,
+    cells: tuple[float, float, int, int],
+    target: np.ndarray,
+    at: int,
+    adding: bool,
+    squared: bool,
+    width: tuple[int, ...],
+) -> None:
+    """Give each of the `cells` the sum of the source's unit cells, each times its overlap.
+
+    `cells` is the first edge of number zero, their size, and the range of those wanted. The cells
+    number zero are at the flat indices `origin` and `at`.
+    """
+    (edge, size, begin, end), n, zero = cells, len(width), lanes.zeros(source, width)
+    ramp, sizes = size * lanes.count(source, width), zero + size
+    near = size * (n - 1) < 2 * n - 3.01 and size <= 2 and not squared
+    for cell in range(begin, end if near else 0, n):
+        first = np.floor(edge + size * cell)
+        start, places = origin + int(first), (edge + size * cell - first) + ramp
+        inside = places - lanes.whole(places)
+        share = lanes.minimum(1 - inside, sizes)
+        last = lanes.maximum(inside + (sizes - 2), 0)
         total = share * lanes.gather_near(source, start, places, 0)
-        total = total + middle * lanes.gather_near(source, start, places, 1)
-        return total + last * lanes.gather_near(source, start, places, 2) if size > 1 else total
-    total = lanes.zeros(source, width)
-    for tap in range(math.ceil(size) + 1):
-        total = total + (share * share if squared else share) * lanes.gather(
-            source, start + tap, places
+        total = total + (sizes - share - last) * lanes.gather_near(source, start, places, 1)
+        if size > 1:
+            total = total + last * lanes.gather_near(source, start, places, 2)
+        lanes.store(
+            target, at + cell, total + lanes.load(target, at + cell, width) if adding else total
         )
-        share = lanes.minimum(lanes.maximum(inside + (size - 1 - tap), 0), 1)
-    return total
+    for cell in range(begin, 0 if near else end, n):
+        first = np.floor(edge + size * cell)
+        start, places = origin + int(first), (edge + size * cell - first) + ramp
+        inside = places - lanes.whole(places)
+        share = lanes.minimum(1 - inside, sizes)
+        total = lanes.load(target, at + cell, width) if adding else zero
+        for tap in range(math.ceil(size) + 1):
+            weight = share * share if squared else share
+            total = total + weight * lanes.gather(source, start + tap, places)
+            share = lanes.minimum(lanes.maximum(inside + (size - 1 - tap), 0), 1)
+        lanes.store(target, at + cell, total)
+
+
+@jit
+def _aligned(rows: int, length: int, like: np.ndarray) -> np.ndarray:
+    """Zeros that start a cache line."""
+    block = np.zeros(rows * length + 16, like.dtype)
+    skip = -np.int64(block.ctypes.data) % 64 // block.itemsize
+    return block[skip : skip + rows * length].reshape(rows, length)
 
 
 @leaf
@@ -126,8 +151,8 @@ def project(
     """Add the volume to the views from `start` to `stop`. `guard` zeros flank each column."""
     (slices, rows, columns), n, pitch = volume.shape, len(width), detector.shape[2]
     length = 2 * guard + -(-slices // n) * n
-    tile, table = np.zeros((TILE * TILE, length), volume.dtype), np.empty((6, TILE * TILE))
-    line = np.empty(pitch, volume.dtype)
+    tile, table = _aligned(TILE * TILE, length, volume), np.empty((6, TILE * TILE))
+    line = _aligned(1, pitch, volume)
     for top in range(0, rows, TILE):
         for left in range(0, columns, TILE):
             height, breadth = min(TILE, rows - top), min(TILE, columns - left)
@@ -145,11 +170,8 @@ def project(
                     if layout.n_rows:
                         step, size, foot = table[3, c], table[4, c], table[5, c]
                         begin, end = _vectors(foot, foot + step * slices, layout.n_rows, n)
-                        for r in range(begin, end, n):
-                            sums = _overlapped(
-                                tile, at, (r - foot) * size, size, layout.squared, width
-                            )
-                            lanes.store(line, r, sums)
+                        cells = -foot * size, size, begin, end
+                        _resample(tile, at, cells, line, 0, False, layout.squared, width)
                     for k in range(int(low), math.ceil(high), GROUP):
                         a, b, d = _shares(low, high, k, gain, layout.squared)
                         first = (view * detector.shape[1] + k) * pitch
@@ -179,8 +201,8 @@ def backproject(
     """Add the views to the tiles from `start` to `stop`. `guard` zeros flank the rows."""
     (slices, rows, columns), n, pitch = volume.shape, len(width), detector.shape[2]
     length = -(-slices // n) * n
-    tile, table = np.empty((TILE * TILE, length), volume.dtype), np.empty((6, TILE * TILE))
-    line = np.zeros(2 * guard + pitch, volume.dtype)
+    tile, table = _aligned(TILE * TILE, length, volume), np.empty((6, TILE * TILE))
+    line = _aligned(1, 2 * guard + pitch, volume)
     for number in range(start, stop):
         top, left = number // -(-columns // TILE) * TILE, number % -(-columns // TILE) * TILE
         height, breadth = min(TILE, rows - top), min(TILE, columns - left)
@@ -212,11 +234,8 @@ def backproject(
                             lanes.store(line, guard + r, value)
                 if layout.n_rows and begin < end:
                     begin, end = _vectors(-foot * size, (layout.n_rows - foot) * size, slices, n)
-                    for z in range(begin, end, n):
-                        sums = _overlapped(
-                            line, guard, foot + step * z, step, layout.squared, width
-                        )
-                        _add(tile, c * length + z, sums, width)
+                    cells = foot, step, begin, end
+                    _resample(line, guard, cells, tile, c * length, True, layout.squared, width)
         for z in range(slices):
             for y in range(height):
                 for x in range(breadth):
