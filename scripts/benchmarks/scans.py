@@ -75,7 +75,9 @@ def mbirtorch_run(name, scan):
     model.set_params(delta_det_channel=size, delta_det_row=size, det_channel_offset=3.3 * size)
     model.auto_set_recon_geometry()
     model.set_params(verbose=0)
-    for call in ("first call", "compiled"):
+    for call in ("first call", "compiled", "at sharpness -2"):
+        if "sharpness" in call:  # Its default leaves much noise in this object.
+            model.set_params(sharpness=-2.0)
         start = time.perf_counter()
         volume = model.recon(prepared.sinogram, weights=prepared.weights)[0]
         took, volume = time.perf_counter() - start, torch.as_tensor(volume).movedim(2, 0)

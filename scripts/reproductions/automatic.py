@@ -1,7 +1,8 @@
-"""How good the automatic choices are. Name `strength` or `tooth` to run only that."""
+"""How good the automatic choices are. Name `strength`, `part` or `tooth` to run only that."""
 
 import dataclasses
 import sys
+import tempfile
 from functools import partial
 
 import scipy.ndimage
@@ -9,6 +10,7 @@ import torch
 
 import torchqmm as tq
 from scripts.benchmarks import problems
+from scripts.benchmarks.simulation import Simulated
 
 
 def against_a_sweep(name, A, sinogram, weights, score):
@@ -18,6 +20,10 @@ def against_a_sweep(name, A, sinogram, weights, score):
         f = chosen.objective(A, sinogram, weights, strength=factor)
         x = tq.solve(f, x, bounds=(0, None), stop=tq.stopping.Stationarity(3e-4)).x
         scores[factor] = score(x)
+    show(name, scores)
+
+
+def show(name, scores):
     best = max(scores, key=scores.get)
     print(
         f"{name}: {scores[1]:.2f} dB, {scores[best] - scores[1]:.2f} below the best (at {best}×)",
@@ -46,6 +52,21 @@ def strength():
                 against_a_sweep(
                     label, A, sinogram, weights, partial(tq.metrics.psnr, reference=truth)
                 )
+
+
+def part():
+    """The strength that a few slices choose, and the early stop, judged on the whole volume."""
+    for photons in (1e3, 3e4):
+        for scan in Simulated(200, 24, 150, False, photons), Simulated(96, 96, 100, True, photons):
+            with tempfile.TemporaryDirectory() as folder:
+                scan.write(f"{folder}/scan.h5")
+                prepared = tq.ct.prepare(tq.ct.read_scan(f"{folder}/scan.h5", **scan.distances))
+            run = partial(tq.ct.reconstruct, prepared)
+            scores = {k: scan.psnr(run(strength=k).x) for k in (2, 1.4, 1, 0.7, 0.5)}
+            show(scan, scores)
+            result = run(stop=tq.stopping.Stationarity(1e-4))
+            gain = scan.psnr(result.x) - scores[1]
+            print(f"  going on to {result.iterations} iterations: {gain:+.2f} dB", flush=True)
 
 
 def tooth():
@@ -77,5 +98,5 @@ def tooth():
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ["strength", "tooth"]:
-        {"strength": strength, "tooth": tooth}[part]()
+    for name in sys.argv[1:] or ["strength", "part", "tooth"]:
+        {"strength": strength, "part": part, "tooth": tooth}[name]()
