@@ -12,6 +12,7 @@ from torch.nn.functional import interpolate
 from ..objectives.terms import Objective, Term
 from ..progress import Phase
 from ..solvers.bounds import Bounds
+from ..solvers.methods.quasi_newton import QuasiNewton
 from ..solvers.result import Result
 from ..solvers.solve import Iterate, solve
 from ..solvers.stopping import Unchanging
@@ -23,6 +24,7 @@ from .settings import Settings
 
 TOLERANCE = 3e-4  # The image is then far closer to the minimum than the noise puts it to the truth.
 _TO_SETTLE, _TO_STATIONARITY = 11, 100  # Usual numbers of iterations.
+_LARGE = 1 << 25  # Voxels.
 
 
 def solve_block(
@@ -49,9 +51,10 @@ def solve_block(
     elif "x0" not in options and settings.preset != "sharp" and settings.regularizer is None:
         options["x0"] = _from_rough(block)
     options.setdefault("stop", strength and until_settled(strength, TOLERANCE))
-    with _watched(
-        options, _TO_SETTLE if isinstance(options["stop"], Unchanging) else _TO_STATIONARITY
-    ):
+    brief = isinstance(options["stop"], Unchanging)
+    if brief and options.get("method") is None and math.prod(block.operator.in_shape) > _LARGE:
+        options["method"] = QuasiNewton(2)  # So short a run gains little from a longer memory.
+    with _watched(options, _TO_SETTLE if brief else _TO_STATIONARITY):
         return solve(_objective(block, strength, settings), **options)
 
 
