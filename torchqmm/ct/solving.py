@@ -24,7 +24,7 @@ from .settings import Settings
 
 TOLERANCE = 3e-4  # The image is then far closer to the minimum than the noise puts it to the truth.
 _TO_SETTLE, _TO_STATIONARITY = 11, 100  # Usual numbers of iterations.
-_LARGE = range(1 << 25, 1 << 26)  # Voxels. Above, `solve` itself remembers still fewer steps.
+_LARGE = 1 << 25  # Voxels.
 
 
 def solve_block(
@@ -52,8 +52,8 @@ def solve_block(
         options["x0"] = _from_rough(block)
     options.setdefault("stop", strength and until_settled(strength, TOLERANCE))
     brief = isinstance(options["stop"], Unchanging)
-    if brief and options.get("method") is None and math.prod(block.operator.in_shape) in _LARGE:
-        options["method"] = QuasiNewton(3)  # So short a run gains little from a longer memory.
+    if brief and options.get("method") is None and math.prod(block.operator.in_shape) > _LARGE:
+        options["method"] = QuasiNewton(2)  # So short a run gains little from a longer memory.
     with _watched(options, _TO_SETTLE if brief else _TO_STATIONARITY):
         return solve(_objective(block, strength, settings), **options)
 
