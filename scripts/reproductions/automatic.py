@@ -56,17 +56,19 @@ def strength():
 
 def part():
     """The strength that a few slices choose, and the early stop, judged on the whole volume."""
-    for photons in (1e3, 3e4):
-        for scan in Simulated(200, 24, 150, False, photons), Simulated(96, 96, 100, True, photons):
-            with tempfile.TemporaryDirectory() as folder:
-                scan.write(f"{folder}/scan.h5")
-                prepared = tq.ct.prepare(tq.ct.read_scan(f"{folder}/scan.h5", **scan.distances))
-            run = partial(tq.ct.reconstruct, prepared)
-            scores = {k: scan.psnr(run(strength=k).x) for k in (2, 1.4, 1, 0.7, 0.5)}
-            show(scan, scores)
-            result = run(stop=tq.stopping.Stationarity(1e-4))
-            gain = scan.psnr(result.x) - scores[1]
-            print(f"  going on to {result.iterations} iterations: {gain:+.2f} dB", flush=True)
+    stacks = [Simulated(200, 24, 150, False, photons) for photons in (1e3, 3e4)]
+    cones = [(96, 96, 100, 1e3), (96, 96, 100, 3e4), (128, 128, 180, 5e3), (80, 80, 200, 2e3)]
+    cones += [(112, 64, 50, 1e4), (160, 48, 240, 500)]
+    for scan in stacks + [Simulated(*sizes, True, photons) for *sizes, photons in cones]:
+        with tempfile.TemporaryDirectory() as folder:
+            scan.write(f"{folder}/scan.h5")
+            prepared = tq.ct.prepare(tq.ct.read_scan(f"{folder}/scan.h5", **scan.distances))
+        run = partial(tq.ct.reconstruct, prepared)
+        scores = {k: scan.psnr(run(strength=k).x) for k in (2, 1.4, 1, 0.7, 0.5)}
+        show(scan, scores)
+        result = run(stop=tq.stopping.Stationarity(1e-4))
+        gain = scan.psnr(result.x) - scores[1]
+        print(f"  going on to {result.iterations} iterations: {gain:+.2f} dB", flush=True)
 
 
 def tooth():
