@@ -53,7 +53,9 @@ def solve_block(
     options.setdefault("stop", strength and until_settled(strength, TOLERANCE))
     brief = isinstance(options["stop"], Unchanging)
     if brief and options.get("method") is None and math.prod(block.operator.in_shape) > _LARGE:
-        options["method"] = QuasiNewton(2)  # So short a run gains little from a longer memory.
+        # Six copies fewer, for some more iterations. To lower the limit in `choose_method` instead
+        # would make `solve` refuse its earlier checkpoints, which name their method.
+        options["method"] = QuasiNewton(2)
     with _watched(options, _TO_SETTLE if brief else _TO_STATIONARITY):
         return solve(_objective(block, strength, settings), **options)
 
