@@ -10,6 +10,8 @@ demo: $(VENV)/.installed
 # One thread for each worker: several torch processes with more spin against each other.
 test: lint
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses 2 --dist loadfile
+	if $(BIN)/pip show --quiet triton; then \
+		OMP_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses 2 --dist loadfile tests/device/test_*.py; fi
 
 docs: $(VENV)/.installed-test
 	$(BIN)/mkdocs build --strict

@@ -2,6 +2,7 @@
 
 torchrun --nproc-per-node 2 --master-addr 127.0.0.1 scripts/distributed.py views
 torchrun --nproc-per-node 2 --master-addr 127.0.0.1 scripts/distributed.py slabs
+torchrun --nproc-per-node 2 --master-addr 127.0.0.1 scripts/distributed.py cone
 """
 
 import argparse
@@ -12,10 +13,10 @@ import torch
 import torch.distributed as dist
 
 import torchqmm as tq
-from torchqmm.distributed import Slabs, SplitViews, my_views
+from torchqmm.distributed import Slabs, SplitCone, SplitViews, my_views
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("split", choices=["views", "slabs"])
+parser.add_argument("split", choices=["views", "slabs", "cone"])
 parser.add_argument("--size", type=int, default=64)
 parser.add_argument("--views", type=int, default=32)
 parser.add_argument("--iterations", type=int)
@@ -30,12 +31,15 @@ dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
 size, shape = arguments.size, (arguments.size,) * 3
 angles = torch.arange(arguments.views, dtype=torch.float64) * (2 * torch.pi / arguments.views)
 truth = tq.phantoms.shepp_logan(shape)
+geometry = tq.ConeBeam(angles, (size, size), 1.5, 4 * size, 6 * size)
 if arguments.split == "views":
-    geometry = tq.ConeBeam(angles, (size, size), 1.5, 4 * size, 6 * size)
     A, gradient = SplitViews(tq.Projector(geometry[my_views()], shape)), tq.Gradient(shape)
 else:
     slabs = Slabs(shape)
-    A = slabs.local(tq.Projector(tq.ParallelBeam(angles / 2, size), slabs.shape))
+    if arguments.split == "cone":
+        A = SplitCone(tq.Projector(geometry, shape), slabs)
+    else:
+        A = slabs.local(tq.Projector(tq.ParallelBeam(angles / 2, size), slabs.shape))
     gradient, truth = slabs.across(tq.Gradient), truth[slabs.slices].clone()
 data = A(truth.to(device))  # Here a real job reads this rank's part of the scan.
 

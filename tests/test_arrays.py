@@ -80,14 +80,26 @@ def test_a_mask_that_has_no_meaning_is_refused():
         lambda t: tq.Projector(A.geometry, (8, 8), t),
         lambda t: tq.Projector(A.geometry, (8, 8), (1.0, t)),
         lambda t: tq.Gradient((8, 8), t),
-        lambda t: tq.ParallelBeam([0.0], 4, t),
-        lambda t: tq.ConeBeam([0.0], (3, 3), 1, 5, 9, tilt=t),
-        lambda t: tq.ConeBeam([0.0], (3, 3), 1, 5 * t, 9),
     ],
 )
 def test_a_derivative_that_would_be_dropped_is_refused(make):
     with pytest.raises(ValueError, match="cannot be differentiated"):
         make(torch.ones((), requires_grad=True))
+    with forward_ad.dual_level(), pytest.raises(ValueError, match="cannot be differentiated"):
+        make(forward_ad.make_dual(torch.ones(()), torch.ones(())))
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda t: tq.ParallelBeam([0.0], 4, t),
+        lambda t: tq.ParallelBeam([0.0, t], 4),
+        lambda t: tq.ConeBeam([0.0], (3, 3), 1, 5, 9, tilt=t),
+        lambda t: tq.ConeBeam([0.0], (3, 3), 1, 5 * t, 9),
+    ],
+)
+def test_a_geometry_is_followed_backwards_only(make):
+    assert make(torch.ones((), requires_grad=True)).vectors.requires_grad
     with forward_ad.dual_level(), pytest.raises(ValueError, match="cannot be differentiated"):
         make(forward_ad.make_dual(torch.ones(()), torch.ones(())))
 

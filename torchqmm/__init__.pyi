@@ -5,6 +5,7 @@ from . import (
     embedding,
     methods,
     metrics,
+    mri,
     nn,
     phantoms,
     potentials,
@@ -13,21 +14,26 @@ from . import (
     stopping,
 )
 from .composite.checks import check_surrogate
+from .objectives.likelihoods import Emission, Transmission
 from .objectives.surrogate import Surrogate
 from .objectives.terms import Objective, Term
 from .operators.base import LinearOperator
+from .operators.channels import Channels
 from .operators.checks import dot_test
 from .operators.convolution import Convolution
 from .operators.decimation import Decimation
+from .operators.fourier import Fourier
 from .operators.framelet import Framelet
 from .operators.function import FunctionOperator
-from .operators.gradient import Gradient
+from .operators.gradient import Gradient, SymmetricGradient
 from .operators.identity import Identity
+from .operators.items import PerItem
 from .operators.mask import Mask
 from .operators.patch_dst import PatchDST
 from .operators.sparse import SparseMatrix
 from .operators.stack import Stack
 from .operators.traits import Traits
+from .operators.unknowns import unknowns
 from .solvers.diagnostics import Diagnosis, diagnose
 from .solvers.online import OnlineSubspace
 from .solvers.optimizer import QMMOptimizer
@@ -38,12 +44,15 @@ from .tomography.geometry import ConeBeam, FanBeam, ParallelBeam
 from .tomography.projector import Projector
 
 __all__ = [
+    "Channels",
     "ConeBeam",
     "ConvergenceWarning",
     "Convolution",
     "Decimation",
     "Diagnosis",
+    "Emission",
     "FanBeam",
+    "Fourier",
     "Framelet",
     "FunctionOperator",
     "Gradient",
@@ -56,6 +65,7 @@ __all__ = [
     "OnlineSubspace",
     "ParallelBeam",
     "PatchDST",
+    "PerItem",
     "Projector",
     "QMMOptimizer",
     "Result",
@@ -63,8 +73,10 @@ __all__ = [
     "Stack",
     "Status",
     "Surrogate",
+    "SymmetricGradient",
     "Term",
     "Traits",
+    "Transmission",
     "check_surrogate",
     "composite",
     "ct",
@@ -75,6 +87,7 @@ __all__ = [
     "fbp",
     "methods",
     "metrics",
+    "mri",
     "nn",
     "phantoms",
     "potentials",
@@ -82,5 +95,6 @@ __all__ = [
     "schedules",
     "solve",
     "stopping",
+    "unknowns",
 ]
 __version__: str

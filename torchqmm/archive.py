@@ -4,6 +4,7 @@ The file is a NumPy `.npz`. Its entry `tree` is JSON, in which `{"tensor": name}
 another entry.
 """
 
+import hashlib
 import json
 import zipfile
 from pathlib import Path
@@ -50,3 +51,12 @@ def load(path: str | Path, kind: str, version: int, *, tensors: bool = True) -> 
             f"{path} has format {found[1]}, and this torchqmm reads {version}: upgrade it"
         )
     return content
+
+
+def digest(value: Any) -> str:
+    """Of a tensor, of anything with a faithful `repr`, or of nested sequences of them."""
+    if isinstance(value, torch.Tensor | np.ndarray):
+        array = value.detach().cpu().numpy() if isinstance(value, torch.Tensor) else value
+        return hashlib.sha256(np.ascontiguousarray(array).data).hexdigest()
+    text = "".join(map(digest, value)) if isinstance(value, list | tuple) else repr(value)
+    return hashlib.sha256(text.encode()).hexdigest()

@@ -4,5 +4,6 @@ Wrap the operators of an objective, and call `solve` or `QMMOptimizer` on every 
 """
 
 from .operators.distributed import Slabs, SplitViews, my_views
+from .tomography.distributed import SplitCone
 
-__all__ = ["Slabs", "SplitViews", "my_views"]
+__all__ = ["Slabs", "SplitCone", "SplitViews", "my_views"]

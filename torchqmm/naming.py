@@ -15,7 +15,10 @@ def named(argument: str, value: object = None) -> str:
         return f"`{argument}`" if value is None else f"`{argument}={shown}`"
     if value is None or value is True:
         return flag
-    return f"{flag}{'=' if flag.startswith('--set ') else ' '}{value}"
+    if value is False:
+        return f"{flag}=false" if flag.startswith("--set ") else f"--no-{flag[2:]}"
+    joined = flag.startswith("--set ") or str(value).startswith("-")
+    return f"{flag}{'=' if joined else ' '}{value}"
 
 
 @contextmanager

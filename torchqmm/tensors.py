@@ -9,13 +9,14 @@ import numpy as np
 import scipy.sparse
 import torch
 from torch import Tensor
+from torch._C import _functorch
 from torch.autograd import forward_ad
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-def as_tensor(values: Any, name: str, masked: float | None = None) -> Tensor:
-    """A tensor as it is; or a copy of any real array, whatever its byte order and its strides.
+def as_tensor(values: Any, name: str, masked: float | None = None, real: bool = True) -> Tensor:
+    """A tensor as it is; or a copy of any array, whatever its byte order and its strides.
 
     Masked entries become `masked`, and are refused if that is `None`.
     """
@@ -24,9 +25,10 @@ def as_tensor(values: Any, name: str, masked: float | None = None) -> Tensor:
     if scipy.sparse.issparse(values) or isinstance(values, dict | set):
         raise TypeError(f"{name} must be a dense array, not {type(values).__name__}")
     array = np.ma.asarray(values)
-    if array.dtype.kind not in "buif":
-        raise TypeError(f"{name} must hold real numbers, not {array.dtype}")
-    dtype = np.dtype(float) if array.dtype.itemsize > 8 else array.dtype.newbyteorder("=")
+    if array.dtype.kind not in "buif" + "c" * (not real):
+        raise TypeError(f"{name} must hold {'real ' * real}numbers, not {array.dtype}")
+    widest = np.dtype(complex if array.dtype.kind == "c" else float)
+    dtype = widest if array.dtype.itemsize > widest.itemsize else array.dtype.newbyteorder("=")
     if np.ma.is_masked(array):
         if masked is None:
             raise ValueError(f"{name} has masked entries: give them values, with .filled()")
@@ -49,19 +51,63 @@ def as_floats(values: Any, name: str) -> Tensor:
     return tensor.to(torch.float64 if wide else torch.float32)
 
 
-def as_unknown(x: Any) -> Tensor:
+def as_unknown(x: Any, real: bool = True) -> Tensor:
     """A start. Its precision is that of the run, so a tensor's is never changed."""
     if not isinstance(x, Tensor):
-        return as_floats(as_tensor(x, "the start"), "the start")
-    if x.dtype not in (torch.float32, torch.float64):
+        x = as_tensor(x, "the start", real=real)
+        return x if x.is_complex() else as_floats(x, "the start")
+    if (x.dtype if real else x.dtype.to_real()) not in (torch.float32, torch.float64):
         raise TypeError("the unknown must be a float32 or float64 tensor: use .float()")
+    require_supported(x.device)
     return x
 
 
-def unmasked(values: Any, name: str) -> tuple[Tensor, Tensor | None]:
+def require_supported(device: torch.device | str) -> None:
+    if str(device).partition(":")[0] == "mps":
+        raise ValueError(
+            "device 'mps' has no float64, in which the solver keeps its sums: use the CPU"
+        )
+
+
+def unmasked(values: Any, name: str, real: bool = True) -> tuple[Tensor, Tensor | None]:
     """The values, zero where they are masked; and where they are not, if any is."""
     known = torch.from_numpy(~np.array(values.mask, order="C")) if np.ma.is_masked(values) else None
-    return as_tensor(values, name, masked=0), known
+    return as_tensor(values, name, 0, real), known
+
+
+def in_precision(values: Tensor, like: Tensor) -> Tensor:
+    """Real or complex as they are."""
+    real = like.dtype.to_real()
+    return values.to(real.to_complex() if values.is_complex() else real)
+
+
+def split(z: Tensor, axes: int) -> Tensor:
+    """The real and imaginary parts, along a new axis before the last `axes`."""
+    return torch.stack([z.real, z.imag if z.is_complex() else torch.zeros_like(z)], -axes - 1)
+
+
+def joined(parts: Tensor, axes: int) -> Tensor:
+    return torch.complex(*parts.unbind(-axes - 1))
+
+
+def conversions(x: Tensor, axes: int) -> tuple[Callable[[Tensor], Tensor], ...]:
+    """From tensors like x to real ones, and back."""
+    if not x.is_complex():
+        return (lambda v: v,) * 2
+    return functools.partial(split, axes=axes), functools.partial(joined, axes=axes)
+
+
+def keeping_complex(convert: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+    """Torch's `.double()` would skip a complex tensor, and `.to(float64)` drop half of it."""
+
+    def apply(tensor: Tensor) -> Tensor:
+        if not tensor.is_complex():
+            return convert(tensor)
+        return torch.view_as_complex(
+            convert(torch.view_as_real(tensor.resolve_conj())).real.contiguous()
+        )
+
+    return apply
 
 
 def takes_arrays(*names: str, masked: float | None = None) -> Callable[[Function], Function]:
@@ -86,6 +132,23 @@ def takes_arrays(*names: str, masked: float | None = None) -> Callable[[Function
 def has_tangent(tensor: Tensor) -> bool:
     """Whether forward-mode differentiation is following it."""
     return forward_ad.unpack_dual(tensor).tangent is not None
+
+
+def transforms_are_active() -> bool:
+    """Those of `torch.func`."""
+    return not torch.compiler.is_compiling() and torch._C._are_functorch_transforms_active()
+
+
+def is_transformed(tensor: Tensor) -> bool:
+    """Whether a transform of `torch.func` is following it. It then has no memory of its own."""
+    return not torch.compiler.is_compiling() and _functorch.is_functorch_wrapped_tensor(tensor)
+
+
+def is_mapped(tensor: Tensor) -> bool:
+    """Whether `vmap` is among them."""
+    while is_transformed(tensor) and not _functorch.is_batchedtensor(tensor):
+        tensor = _functorch.get_unwrapped(tensor)
+    return is_transformed(tensor)
 
 
 def require_constant(value: Any, name: str, of: str) -> None:

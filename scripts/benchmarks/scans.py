@@ -16,6 +16,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
+import zarr
 
 import torchqmm as tq
 from scripts.benchmarks.measuring import seconds
@@ -31,24 +32,32 @@ SCANS = {
 SMALL = {"small": Simulated(256, 8, 200), "small-cone": Simulated(64, 64, 60, cone=True)}
 
 
-def command(name, scan, **environment):
-    """Its seconds, and a summary."""
-    path, output = FOLDER / f"{name}.h5", FOLDER / name
-    if not path.exists():
+def arguments(name, scan):
+    """Of `torchqmm`, up to its output. The scan is simulated if it is not there yet."""
+    if not (path := FOLDER / f"{name}.h5").exists():
         FOLDER.mkdir(parents=True, exist_ok=True)
         scan.write(path)
-    words = [sys.executable, "-m", "torchqmm", "reconstruct", path, "--output", output]
-    words += [f"--{key.replace('_', '-')}={value}" for key, value in scan.distances.items()]
+    flags = [f"--{key.replace('_', '-')}={value}" for key, value in scan.distances.items()]
+    return ["-m", "torchqmm", "reconstruct", path, *flags, "--quiet", "--output"]
+
+
+def command(name, scan, *flags, output=None, **environment):
+    """Its seconds, and a summary."""
+    output = FOLDER / (output or name)
+    words = [sys.executable, *arguments(name, scan), output, *flags]
     start = time.perf_counter()
-    process = subprocess.Popen([*words, "--overwrite", "--quiet"], env=os.environ | environment)
+    process = subprocess.Popen([*words, "--overwrite"], env=os.environ | environment)
     _, status, usage = os.wait4(process.pid, 0)
     took = time.perf_counter() - start
     if status:
-        raise SystemExit(f"the command failed on {path}")
+        raise SystemExit(f"the command failed on {name}")
     report = json.loads((output / "report.json").read_text())
-    psnr = scan.psnr(np.load(output / "result.npy", "r"))
+    whole = output / "result.npy"
+    psnr = scan.psnr(
+        np.load(whole, "r") if whole.exists() else zarr.open(output / "result.zarr")["0"]
+    )
     return took, (
-        f"{took:.1f} s, {usage.ru_maxrss * 1024 / 1e9:.1f} GB, {report['status']} after "
+        f"{took:.1f} s, {usage.ru_maxrss * 1024 / 1e9:.2f} GB, {report['status']} after "
         f"{report['iterations']} iterations, {psnr:.2f} dB"
     )
 

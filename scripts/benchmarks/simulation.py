@@ -119,5 +119,5 @@ class Simulated:
         slices = np.unique(np.linspace(margin, self.rows - 1 - margin, 16).astype(int))
         truth = np.stack([section(bodies, self.bins, k - (self.rows - 1) / 2) for k in slices])
         inside = np.hypot(*np.indices(truth.shape[1:]) - (self.bins - 1) / 2) < 0.48 * self.bins
-        error = (np.asarray(volume)[slices] - truth)[:, inside]
+        error = (np.stack([np.asarray(volume[k]) for k in slices.tolist()]) - truth)[:, inside]
         return 10 * np.log10(np.ptp(truth) ** 2 / np.mean(error**2))

@@ -30,7 +30,7 @@ class Watched(EnergyNorm):
 
         def watched(gains, *rest):
             if done := enough(gains, *rest):
-                left = 1 - torch.cat(gains).cumsum(0) / possible
+                left = 1 - torch.cat(gains) / possible
                 self.seen.append(left[[-1 - self.delay, -1]])
             return done
 

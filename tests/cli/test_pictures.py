@@ -112,3 +112,24 @@ def test_barbara(data_folder):
     ]
     assert report["psnr"] > 25.85 - 0.3
     assert report["ssim"] > 0.874 - 0.005
+
+
+def test_a_picture_is_resumed_tile_by_tile(monkeypatch, capsys):
+    monkeypatch.setattr("torchqmm.restoration.tiling._TILE", 1)
+    noisy = np.random.default_rng(0).normal(100, 20, (40, 200)).clip(0, 255).astype(np.uint8)
+    noisy[:, 50:150] += 60
+    Image.fromarray(noisy).save("noisy.png")
+    expected, solves = run("denoise", "noisy.png", output="whole")[0], []
+
+    def first_only(*arguments, **options):
+        solves.append(options)
+        return tq.solve(*arguments, **options | {"max_iter": 2 if len(solves) == 2 else None})
+
+    monkeypatch.setattr("torchqmm.restoration.tasks.solve", first_only)
+    assert run("denoise", "noisy.png")[1]["status"] == "iteration_limit"
+    assert {path.name for path in Path("out/checkpoint").iterdir()} == {"tile-0.npz", "run-1.npz"}
+    assert "different problem" in refusal(
+        capsys, "denoise", "noisy.png", "--resume", "--strength", 2
+    )
+    assert torch.equal(run("denoise", "noisy.png", "--resume")[0], expected) and len(solves) == 3
+    assert not Path("out/checkpoint").exists()

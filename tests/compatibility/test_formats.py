@@ -3,14 +3,15 @@
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
+from commands import run
 from compatibility import stored
 from helpers import relative
 
 import torchqmm as tq
 from torchqmm import archive
-from torchqmm.ct.plan import Plan
 
 
 @pytest.fixture(autouse=True)
@@ -35,11 +36,26 @@ def test_an_optimizer_state_of_format_2():
     assert relative(x, tq.solve(f).x) < 1e-3
 
 
-def test_a_plan_of_format_1_and_its_slab_of_format_2():
-    plan = Plan.load(Path("plan-1.json"))
-    assert [slab.kept for slab in plan.slabs()] == [range(4), range(4, 8), range(8, 9)]
-    assert plan.strength.weight > 0 and plan.findings["Axis"]["bin"] == 11.5
-    assert archive.load("slab-2.npz", "slab", 2)["x"].shape == (4, 24, 24)
+@pytest.mark.parametrize(("plan", "slab"), [(1, 2), (2, 3)])
+def test_a_plan_and_its_slab_are_resumed(plan, slab):
+    shutil.copy(Path(__file__).with_name("ce1cd30") / "scan.h5", ".")
+    Path("out/checkpoint").mkdir(parents=True)
+    shutil.copy(f"plan-{plan}.json", "out/checkpoint/plan.json")
+    shutil.copy(f"slab-{slab}.npz", "out/checkpoint/slab-0.npz")
+    volume, report = run(*stored.SLABS, "--resume")
+    assert torch.equal(volume[:4], archive.load(f"slab-{slab}.npz", "slab", slab)["x"])
+    assert report["warnings"] == []
+    assert relative(volume, run(*stored.SLABS, output="afresh")[0]) < 0.02
+
+
+def test_a_plan_of_format_3_and_its_passes_on_disk_are_resumed():
+    shutil.unpack_archive("plan-3-passes-1.zip")
+    words = "reconstruct cone.h5 --bin-size 1.5 --source-origin 48 --source-detector 72"
+    words = [*words.split(), "--set", "solver.max_iter=3"]
+    stopped = np.fromfile("out/checkpoint/passes/step-2-gradient/0-6.x", np.float32)
+    volume, report = run(*words[:-1], "solver.max_iter=2", "--resume")
+    assert np.array_equal(volume.flatten(), stopped)
+    assert run(*words, "--resume")[1]["objective"] < report["objective"]
 
 
 def test_a_newer_format_asks_for_an_upgrade():

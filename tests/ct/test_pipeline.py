@@ -11,7 +11,7 @@ from scans import AXIS, BINS, write_scan
 
 import torchqmm as tq
 from torchqmm.cli.main import main
-from torchqmm.ct import pipeline, survey
+from torchqmm.ct import channel, survey
 from torchqmm.kernels.projection.tiles import TiledProjector
 from torchqmm.tomography import preparation
 from torchqmm.tomography.step import Step
@@ -63,7 +63,7 @@ def test_slabs_share_one_matrix_and_one_choice_and_take_their_part_of_a_support(
 
 
 def test_a_resumed_run_keeps_its_plan_and_its_finished_slabs(monkeypatch):
-    solves = counted(monkeypatch, pipeline, "solve_block")
+    solves = counted(monkeypatch, channel, "solve_block")
     halted = tq.ct.reconstruct("scan.h5", "out", slab=3, callback=lambda _: len(solves) == 2)
     assert halted.status == "interrupted" and not halted.x[6:].any()
     with pytest.raises(ValueError, match="different problem"):
@@ -80,8 +80,8 @@ def test_one_slabs_failure_does_not_cost_the_others_their_checkpoints(monkeypatc
         failed = dataclasses.replace(result, statuses=(tq.Status.NON_FINITE,))
         return failed if slab.kept.start == 0 else result
 
-    solve_block = pipeline.solve_block
-    monkeypatch.setattr(pipeline, "solve_block", fail_first)
+    solve_block = channel.solve_block
+    monkeypatch.setattr(channel, "solve_block", fail_first)
     command = ["reconstruct", "scan.h5", "--set", "image.slab=4", "--output", "out"]
     assert main([*command, "--set", "solver.max_iter=3"]) == 1
     assert json.loads(Path("out/report.json").read_text())["status"] == "non_finite"

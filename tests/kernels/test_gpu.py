@@ -1,41 +1,86 @@
-"""The GPU path, as far as a CPU can check it."""
+"""The GPU path, as far as a CPU can check it without the pretend device of tests/device."""
 
-import os
-import subprocess
-import sys
-from pathlib import Path
+from functools import partial
 
 import pytest
 import torch
-from helpers import F64, relative, small_ct, turn
+from commands import refusal
+from helpers import relative, small_ct, turn
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchqmm as tq
+from torchqmm.cli import check
+from torchqmm.cli.main import main
 from torchqmm.embedding.problem import Stress
 from torchqmm.embedding.solving import embed
-from torchqmm.kernels.runtime import gpu
-
-
-@pytest.mark.parametrize("check", ["interpret", "build"])
-def test_triton_kernels(check, tmp_path):
-    pytest.importorskip("triton")
-    mode = {"TRITON_INTERPRET": str(int(check == "interpret")), "TRITON_CACHE_DIR": str(tmp_path)}
-    script = Path(__file__).with_name("triton_checks.py")
-    done = subprocess.run(
-        [sys.executable, script, check], env=os.environ | mode, capture_output=True, text=True
-    )
-    assert done.returncode == 0, done.stderr
+from torchqmm.kernels.projection import engine
+from torchqmm.kernels.runtime import collectives, gpu
+from torchqmm.kernels.runtime.dispatch import is_readable, only_twins
 
 
 def test_a_kernel_that_is_wrong_or_missing_gives_way_to_its_twin(monkeypatch):
-    monkeypatch.setattr(gpu, "import_module", lambda *_: gpu)
+    monkeypatch.setattr(gpu, "serves", is_readable)
+    monkeypatch.setattr(gpu, "_verified", {})
+
+    def example(like):
+        yield torch.full((2,), 1 + 0.01 * is_readable(like))
+
     with pytest.warns(RuntimeWarning, match="differs from its torch twin"):
-        assert not gpu.verified(
-            "wrong", lambda *_: [(torch.ones(2), torch.full((2,), 1.01))], torch.device("cpu"), F64
-        )
-    monkeypatch.undo()
+        assert gpu.kernels(torch.ones(1), "algebra.vectors", example) is None
     with pytest.warns(RuntimeWarning, match="ModuleNotFoundError"):
-        assert not gpu.verified("missing", lambda *_: [], torch.device("cpu"), F64)
+        assert gpu.kernels(torch.ones(1), "missing", example) is None
+
+
+def test_narrower_products_are_off_inside_an_operator_and_back_after_it(request):
+    backends, seen = torch.backends, []
+    if not hasattr(backends, "fp32_precision"):
+        pytest.skip("these switches came with torch 2.9")
+    owners = backends.cuda.matmul, backends.cudnn.conv, backends.mkldnn.matmul, backends.mkldnn.conv
+    asked = ["tf32", "tf32", "bf16", "bf16"]
+    for owner, value in zip(owners, asked, strict=True):
+        request.addfinalizer(partial(setattr, owner, "fp32_precision", owner.fp32_precision))
+        owner.fp32_precision = value
+
+    class Watching(TorchDispatchMode):
+        def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+            if operation.__name__.startswith(("conv", "mm", "bmm", "addmm", "baddbmm")):
+                seen.append({owner.fp32_precision for owner in owners})
+            return operation(*args, **(kwargs or {}))
+
+    x = torch.rand(12, 12)
+    for A in (tq.Convolution((12, 12), torch.rand(3, 3)), tq.PatchDST((12, 12), 4)):
+        with Watching():
+            A.gram_diagonal(A(A.adjoint(A(x))))
+    assert seen and all(each == {"ieee"} for each in seen)
+    assert [owner.fp32_precision for owner in owners] == asked
+
+
+@pytest.mark.parametrize(("config", "device"), [("cuda:nccl", "cuda"), ("cpu:gloo", "cpu")])
+def test_numbers_are_gathered_on_a_device_that_the_backend_serves(config, device, monkeypatch):
+    monkeypatch.setattr(collectives, "rank_and_count", lambda: (0, 1))
+    monkeypatch.setattr(collectives.dist, "get_backend_config", lambda: config)
+    monkeypatch.setattr(collectives, "total", lambda share: share)
+    asked, zeros = [], torch.zeros(1)
+    monkeypatch.setattr(torch, "zeros", lambda *_, **kw: asked.append(kw["device"]) or zeros)
+    assert collectives.gather(2.0) == [2.0] and asked == [device]
+
+
+def test_mps_is_refused(capsys):
+    assert "no float64" in refusal(capsys, "denoise", "picture.png", "--device", "mps")
+
+
+def test_the_check_command(capsys, monkeypatch):
+    scans = check._scans
+    monkeypatch.setattr(check, "_scans", lambda _: scans(32))
+    assert main(["check"]) == 0
+    lines = capsys.readouterr().out.splitlines()
+    assert sum(line.endswith("| ok |") for line in lines) == 18
+    assert sum(line.endswith(" ms |") for line in lines) == 5 and lines[-1] == "all is well"
+
+    twin = engine.twin
+    monkeypatch.setattr(engine, "twin", lambda *arguments: 1.01 * twin(*arguments))
+    assert main(["check", "--dtype", "float64"]) == 1
+    assert "| WRONG |" in capsys.readouterr().out
 
 
 def every_kind_of_term():
@@ -104,23 +149,16 @@ def test_a_long_inner_loop_waits_once_an_iteration():
     assert device.waits == 8
 
 
-def use_the_twins(monkeypatch):
-    for module in list(sys.modules.values()):
-        for name in ("compiled_for", "certainly"):
-            if getattr(module, "__name__", "").startswith("torchqmm"):
-                monkeypatch.setattr(module, name, lambda *_: False, raising=False)
-
-
 @pytest.mark.parametrize("storage", ["stored", "matrix-free"])
-def test_the_torch_twins_solve_the_same_problem(storage, monkeypatch):
+def test_the_torch_twins_solve_the_same_problem(storage):
     f = small_ct(size=12) + tq.Term(tq.Framelet((12, 12)), None, tq.potentials.Huber(0.1), 0.01)
     expected = tq.solve(f, bounds=(0, None), max_iter=12)
-    use_the_twins(monkeypatch)
     f.terms[0].operator.storage = storage
-    assert relative(tq.solve(f.double(), bounds=(0, None), max_iter=12).x, expected.x) < 1e-9
+    with only_twins():
+        assert relative(tq.solve(f.double(), bounds=(0, None), max_iter=12).x, expected.x) < 1e-9
 
 
-def test_the_torch_twins_give_the_same_layout_and_picture(monkeypatch):
+def test_the_torch_twins_give_the_same_layout_and_picture():
     ring = torch.stack([torch.arange(30), torch.arange(30).roll(1)])
     image, known = torch.rand(2, 14, 13, dtype=torch.float64), torch.rand(14, 13) < 0.6
 
@@ -129,8 +167,8 @@ def test_the_torch_twins_give_the_same_layout_and_picture(monkeypatch):
         return [*map(torch.pdist, drawn), tq.restoration.inpaint(image, known, max_iter=5).x]
 
     expected = outcomes()
-    use_the_twins(monkeypatch)
-    assert all(relative(*pair) < 1e-6 for pair in zip(outcomes(), expected, strict=True))
+    with only_twins():
+        assert all(relative(*pair) < 1e-6 for pair in zip(outcomes(), expected, strict=True))
 
 
 def test_an_embedding_stays_on_the_device_with_one_wait_an_iteration(monkeypatch):

@@ -18,6 +18,7 @@ from torchqmm.kernels.projection import engine as projection
 from torchqmm.kernels.projection import interpolation
 from torchqmm.kernels.projection.symmetry import find_symmetry
 from torchqmm.kernels.runtime import threads
+from torchqmm.kernels.runtime.dispatch import only_twins
 
 
 @given(
@@ -81,12 +82,11 @@ def test_symmetric_views_share_rows_without_changing_the_result(geometry, shape,
 def test_fused_differences(shape):
     a, b, q, out = torch.rand(4, 2, *shape, dtype=F64)
     spacing, expected = (0.5, 2.0, 1.5)[: len(shape)], out.clone()
-    torch.testing.assert_close(
-        differences.inner(a, b, spacing), differences.inner_twin(a, b, spacing)
-    )
+    with only_twins():
+        products = differences.inner(a, b, spacing)
+        differences.add_normal(expected, q, a, spacing)
     differences.add_normal(out, q, a, spacing)
-    differences.add_normal_twin(expected, q, a, spacing)
-    torch.testing.assert_close(out, expected)
+    torch.testing.assert_close((differences.inner(a, b, spacing), out), (products, expected))
 
 
 @pytest.mark.parametrize("size", [1, 4097, 300_000])
@@ -168,10 +168,11 @@ def test_projection_survives_a_fork():
 
 def test_patches():
     x, offsets, origins = torch.randn(3, 40), torch.tensor([0, 1, 8]), torch.tensor([0, 2, 3, 31])
-    cut = patches.extract(x, offsets, origins)
-    assert torch.equal(cut, patches.extract_twin(x, offsets, origins))
-    back = patches.add_back(cut, offsets, origins, 40)
-    assert torch.allclose(back, patches.add_back_twin(cut, offsets, origins, 40))
+    cover = patches.Cover(offsets, origins, 40)
+    back = cover.add_back(cut := cover.extract(x))
+    assert torch.equal(cut, x[:, offsets[:, None] + origins])
+    with only_twins():
+        torch.testing.assert_close((cover.extract(x), cover.add_back(cut)), (cut, back))
 
 
 @pytest.mark.parametrize("rows", [5, 1100])

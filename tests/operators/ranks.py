@@ -37,7 +37,26 @@ def by_slabs():
     return one, split + edges(slabs.across(lambda shape: 0.2 * tq.Framelet(shape), 3)), slabs.slices
 
 
+def by_cone(pitch):
+    angles, shape = ANGLES * (3 if pitch else 1), (40, 20, 20)  # So few that all stays in float64.
+    geometry = tq.ConeBeam(angles, (9, 30), 1.5, 100, 150, tilt=0.02, pitch=pitch)
+    whole, slabs = tq.Projector(geometry, shape, model="separable"), Slabs(shape)
+    x = tq.phantoms.shepp_logan(shape, torch.float64)
+    y = whole(torch.ones_like(x))
+    A = tq.distributed.SplitCone(whole, slabs)
+    assert len(A.share) == (1 if pitch else 2)
+    torch.testing.assert_close(A(x[slabs.slices]), whole(x)[A.share])
+    torch.testing.assert_close(A.adjoint(y[A.share]), whole.adjoint(y)[slabs.slices])
+    one = tq.Term(whole, y) + edges(tq.Gradient(whole.in_shape))
+    split = tq.Term(A, y[A.share]) + edges(slabs.across(tq.Gradient))
+    options = {"method": tq.methods.QuasiNewton(preconditioner="jacobi"), "max_iter": 5}
+    expected, got = (tq.solve(f, **options).x for f in (one, split))
+    torch.testing.assert_close(got, expected[slabs.slices], rtol=0, atol=1e-9)
+
+
 def agree(_):
+    by_cone(0)
+    by_cone(12)
     for one, split, mine in (by_views(), by_slabs()):
         torch.testing.assert_close(split(TRUTH[mine] / 2), one(TRUTH / 2), rtol=1e-13, atol=0)
         for options, tolerance in [

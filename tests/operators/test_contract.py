@@ -45,6 +45,11 @@ def cone(tilt=0.1, **options):
     return tq.Projector(geometry, (3, 4, 5), (0.8, 0.6, 0.5), **options)
 
 
+def two_unknowns():
+    U, V = tq.unknowns((3, 4), (2, 3, 4))
+    return tq.Gradient((3, 4)) @ U - V
+
+
 EXACT = {
     "identity": lambda: tq.Identity((4, 3)),
     "mask": lambda: mask(4, 5),
@@ -85,6 +90,11 @@ EXACT = {
     "transposed": lambda: parallel().T,
     "masked-rays": lambda: mask(5, 6) @ parallel(),
     "masked-pixels": lambda: parallel() @ mask(9, 7),
+    "symmetric-gradient": lambda: tq.SymmetricGradient((4, 5), (2.0, 0.5)),
+    "symmetric-gradient-3d": lambda: tq.SymmetricGradient((2, 3, 4)),
+    "channels": lambda: tq.Channels(tq.Gradient((3, 4)), 2),
+    "unknown": lambda: tq.unknowns((2,), (3, 4), (5,))[1],
+    "two-unknowns": two_unknowns,
     "stack-alike": lambda: tq.Stack([mask(3, 4), tq.Identity((3, 4))]),
     "stack-flat": lambda: tq.Stack([parallel(), tq.Gradient((9, 7))]).T.T,
 }

@@ -26,8 +26,8 @@ def two_ranks(program, folder):
 
 
 def test_two_ranks_give_the_one_process_result(tmp_path):
-    for errors, code in two_ranks("agree", tmp_path):
-        assert code == 0, errors
+    errors, codes = zip(*two_ranks("agree", tmp_path), strict=True)
+    assert codes == (0, 0), "".join(errors)
 
 
 def test_a_lost_rank_leaves_a_clear_error_and_a_usable_checkpoint(tmp_path):

@@ -61,7 +61,7 @@ def test_a_parameter_that_autograd_cannot_reach_is_an_error():
     with pytest.raises(TypeError, match="cannot be differentiated"):
         tq.solve(tq.Term(Opaque(), torch.ones(2)))
     with pytest.raises(ValueError, match="cannot be differentiated"):
-        tq.ParallelBeam(torch.zeros(2, requires_grad=True), 4)
+        tq.Fourier((4,), points=torch.zeros(2, 1, requires_grad=True))
 
 
 def with_learnt_data():

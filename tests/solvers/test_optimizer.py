@@ -178,7 +178,7 @@ def test_groups_work_as_in_torch():
     grouped.param_groups[0]["inner"] = FixedCount(2)
     grouped.step()
     assert grouped.history.inner_iterations[-1] == 2
-    with pytest.raises(ValueError, match="one tensor"):
+    with pytest.raises(ValueError, match="one group"):
         grouped.add_param_group({"params": torch.zeros(3)})
     assert len(grouped.param_groups) == 1
     with pytest.warns(UserWarning, match="no use for lr"):

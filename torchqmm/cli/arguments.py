@@ -24,7 +24,7 @@ def parser() -> argparse.ArgumentParser:
         added.add_argument("--quiet", action="store_true", help="print only warnings and errors")
         return added
 
-    def task(name: str, summary: str, resumable: bool = False) -> argparse.ArgumentParser:
+    def task(name: str, summary: str, resumable: bool = True) -> argparse.ArgumentParser:
         added = command(name, summary)
         _add_keys(added, ("solver.device", "NAME", "cpu, cuda, cuda:1"))
         added.add_argument(
@@ -33,32 +33,40 @@ def parser() -> argparse.ArgumentParser:
         if resumable:
             added.add_argument("--resume", action="store_true", help="continue from the checkpoint")
             added.add_argument("--checkpoint-seconds", type=float, metavar="S", help="default: 60")
-        added.set_defaults(config=None, resume=False, checkpoint_seconds=60.0)
+        added.set_defaults(config=None, resume=False, dry_run=False, checkpoint_seconds=60.0)
         return added
 
-    demo = task("demo", "Reconstruct a simulated sparse-view scan.", resumable=True)
+    demo = task("demo", "Reconstruct a simulated sparse-view scan.")
     demo.set_defaults(config=Path(__file__).with_name("demo.toml"))
-    run = task("run", "Run a TOML config.", resumable=True)
+    run = task("run", "Run a TOML config.")
     run.add_argument("config", type=Path)
     run.add_argument("--input", dest=".input", type=_file, metavar="PATH", help="the data")
-    _scan_options(task("reconstruct", "Reconstruct a scan, with nothing to tune.", resumable=True))
+    reconstruct = task("reconstruct", "Reconstruct a scan, with nothing to tune.")
+    _scan_options(reconstruct)
+    for each in (run, reconstruct):
+        _size_options(each.add_argument_group("large scans"))
 
     _picture_options(task("denoise", "Remove noise from a picture."), "denoise")
     _picture_options(
         task("deblur", "Undo a known blur."),
         "deblur",
-        ("sigma", "PIXELS", "the standard deviation of a Gaussian blur"),
-        ("kernel", "FILE", "any other blur: a picture, a CSV table or a NumPy array"),
+        ("sigma", "PIXELS", "the standard deviation of a Gaussian blur; for a volume also Z,Y,X"),
+        ("kernel", "FILE", "any other blur: a picture, a stack, a CSV table or a NumPy array"),
     )
     _picture_options(
         task("inpaint", "Fill in missing pixels."),
         "inpaint",
         ("mask", "FILE", "white where pixels are missing; default: those transparent or NaN"),
     )
-    _graph_options(task("layout", "Draw a graph."))
+    _graph_options(task("layout", "Draw a graph.", resumable=False))
     learn = command("learn", "Learn a patch transform from pictures.")
     learn.add_argument("pictures", nargs="+", type=Path, metavar="PATH", help="files or folders")
     learn.add_argument("--patch", type=int, default=8, metavar="SIDE", help="default: 8")
+    summary = "Test and time this machine's kernels."
+    check = commands.add_parser("check", help=summary, description=summary)
+    check.add_argument("--device", default="cpu", metavar="NAME", help="cpu, cuda, cuda:1")
+    check.add_argument("--dtype", default="float32", choices=("float32", "float64"))
+    check.set_defaults(quiet=True)
     return main
 
 
@@ -76,12 +84,31 @@ def flags(main: argparse.ArgumentParser, command: str) -> dict[str, str]:
     return found
 
 
+def _size_options(group: argparse._ArgumentGroup) -> None:
+    _add_keys(
+        group,
+        ("memory", "SIZE", "a cap on each process, such as 8GB; default: most of what is free"),
+        ("formats", "LIST", "of npy,tif,h5,zarr; default: the first three, or from 4 GB on zarr"),
+    )
+    group.add_argument("--dry-run", action="store_true", help="only say what the run would take")
+
+
 def _picture_options(
     parser: argparse.ArgumentParser, task: str, *keys: tuple[str, str, str]
 ) -> None:
-    parser.add_argument(".input", type=_file, metavar="PICTURE", help="PNG, TIFF or JPEG")
+    parser.add_argument(
+        ".input",
+        type=_file,
+        metavar="PICTURE",
+        help="PNG, TIFF or JPEG; or a volume, as TIFF or NPY",
+    )
     parser.set_defaults(**{".task": task})
     _add_keys(parser, *keys, _STRENGTH, ("transform", "FILE", "from `torchqmm learn`"))
+    _add_keys(parser, ("spacing", "Z,Y,X", "the size of a volume's voxels; default: the file's"))
+    _add_switches(parser, ("nonnegative", "keep the result at zero or above"))
+    if task != "inpaint":
+        _add_switches(parser, ("photons", "the noise is that of counted photons, at any gain"))
+        _add_keys(parser, ("background", "LEVEL", "to remove, such as a camera's offset"))
 
 
 def _graph_options(parser: argparse.ArgumentParser) -> None:
@@ -101,15 +128,25 @@ def _graph_options(parser: argparse.ArgumentParser) -> None:
         ("encoding", "NAME", "such as gbk; default: UTF-8, UTF-16 or cp1252"),
         ("format", "NAME", "matrix-market, edges, graphml, dot or metis; default: by content"),
     )
-    optional: dict[str, Any] = {"action": argparse.BooleanOptionalAction}
-    parser.add_argument("--header", dest=".header", help="whether an edge list has one", **optional)
-    parser.add_argument("--paper", dest=".paper", help="a random start, and PCG-QMM", **optional)
+    _add_switches(
+        parser, ("header", "whether an edge list has one"), ("paper", "a random start, and PCG-QMM")
+    )
 
 
-def _add_keys(parser: argparse.ArgumentParser, *keys: tuple[str, str, str]) -> None:
+def _add_keys(parser: argparse._ActionsContainer, *keys: tuple[str, str, str]) -> None:
     for key, metavar, summary in keys:
-        flag = "--" + key.rpartition(".")[2].replace("_", "-")
-        parser.add_argument(flag, dest=f".{key}", metavar=metavar, help=summary)
+        parser.add_argument(_flag(key), dest=f".{key}", metavar=metavar, help=summary)
+
+
+def _add_switches(parser: argparse._ActionsContainer, *keys: tuple[str, str]) -> None:
+    for key, summary in keys:
+        parser.add_argument(
+            _flag(key), dest=f".{key}", action=argparse.BooleanOptionalAction, help=summary
+        )
+
+
+def _flag(key: str) -> str:
+    return "--" + key.rpartition(".")[2].replace("_", "-")
 
 
 def _scan_options(parser: argparse.ArgumentParser) -> None:
@@ -117,55 +154,77 @@ def _scan_options(parser: argparse.ArgumentParser) -> None:
         ".input",
         type=_file,
         metavar="SCAN",
-        help="HDF5, NeXus, MATLAB, NumPy, CSV, TIFF, PNG or a folder",
+        help="a scanner's folder or file; or HDF5, MRC, MATLAB, NumPy, CSV or pictures",
     )
+    groups = ("geometry", "reading", "corrections", "image")
+    geometry, reading, corrections, image = map(parser.add_argument_group, groups)
     _add_keys(
-        parser,
-        _STRENGTH,
-        ("preset", "NAME", "edges (default), sharp, or robust against outliers"),
+        geometry,
         ("geometry.angles", "0:180|FILE", "in degrees; for a negative start write --angles=-90:90"),
+        ("geometry.direction", "NAME", "given or reversed; default: what fits a fan or cone"),
         ("geometry.axis", "BIN", "where the rotation axis falls, counting from 0"),
+        ("geometry.tilt", "DEGREES", "how far the axis leans in the views"),
         ("geometry.bin_size", "LENGTH", "the distance between detector pixels"),
         ("geometry.source_origin", "LENGTH", "source to axis, for a fan or cone beam"),
         ("geometry.source_detector", "LENGTH", "source to detector, likewise"),
-        ("geometry.tilt", "DEGREES", "of a cone beam's detector, in its own plane"),
-        ("geometry.unit", "NAME", "of those lengths, for the output files"),
+        ("geometry.row_offset", "LENGTH", "of the detector's middle row from the source's plane"),
+        ("geometry.laminography", "DEGREES", "how far the axis leans towards the beam"),
+        ("geometry.pitch", "LENGTH", "of a helix: how far the source rises in a turn"),
+        ("geometry.unit", "NAME", "of the lengths, such as mm"),
+    )
+    _add_switches(
+        geometry,
+        ("geometry.curved", "whether the detector is an arc about the source"),
+        ("corrections.check", "whether to try the usual mistakes in the geometry"),
+        ("corrections.align", "whether to shift each view; default: if they are seen to move"),
+    )
+    _add_keys(
+        reading,
         ("scan.slices", "START:STOP", "which detector rows to read, after binning"),
         ("scan.views", "START:STOP:STEP", "which views to use"),
-        ("scan.binning", "N", "average N × N detector pixels"),
+        ("scan.channel", "N", "which channel to use; default: all"),
+        ("scan.binning", "N", "average N by N detector pixels"),
         ("scan.flats", "PATH", "flat fields"),
         ("scan.darks", "PATH", "dark fields"),
         ("scan.kind", "NAME", "counts or integrals"),
         ("scan.order", "NAME", "views-bins or bins-views"),
-        ("scan.variable", "NAME", "which array of a MATLAB file"),
-        ("image.pixel_size", "LENGTH", "of the image"),
-        ("image.model", "NAME", "the projector: line, linear, strip, fourier or separable"),
-        ("image.support", "PATH", "a picture that is zero where the object is not"),
+        ("scan.variable", "NAME", "which array of a MATLAB or HDF5 file, or which NeXus entry"),
     )
-    switch: dict[str, Any] = {"action": "store_const"}
-    parser.add_argument(
-        "--transpose",
-        dest=".scan.transpose",
-        const=True,
-        help="the axis is horizontal in the pictures",
-        **switch,
+    _add_switches(
+        reading,
+        ("scan.transpose", "whether the axis is horizontal in the pictures; default: as they show"),
+        ("scan.flat_drift", "whether to follow flats that were taken during the scan"),
     )
-    parser.add_argument(
-        "--keep-rings", dest=".corrections.rings", const=False, help="remove no stripes", **switch
+    _add_keys(
+        corrections,
+        ("corrections.air_bins", "N", "that see only air, at each end; 0 leaves the level alone"),
+        ("corrections.delta_beta", "RATIO", "retrieve the phase, for one material"),
+        ("geometry.energy", "KEV", "of the beam, for that"),
+        ("geometry.propagation", "LENGTH", "sample to detector, for that with parallel rays"),
     )
-    parser.add_argument(
-        "--allow-negative",
-        dest=".image.nonnegative",
-        const=False,
-        help="drop the bound x ≥ 0",
-        **switch,
-    )
-    parser.add_argument(
+    corrections.add_argument(
         "--beam-hardening",
         dest=".corrections.beam_hardening",
         nargs="+",
         metavar="C",
-        help="use C1·p + C2·p² + … for each line integral p",
+        help="auto fits one material; C1 C2 ... use C1 p + C2 p^2 + ... for each line integral p",
+    )
+    off: dict[str, Any] = {"action": "store_const", "const": False}
+    corrections.add_argument(
+        "--keep-rings", dest=".corrections.rings", help="remove no stripes", **off
+    )
+    _add_keys(
+        image,
+        _STRENGTH,
+        ("preset", "NAME", "edges (default), robust against outliers, or sharp for drawn phantoms"),
+        ("image.pixel_size", "LENGTH", "of the image"),
+        ("image.model", "NAME", "the projector: line, linear, strip, fourier or separable"),
+        ("image.region", "Z:Z,Y:Y,X:X", "solve only these slices, rows and columns"),
+        ("image.support", "PATH", "a picture that is zero where the object is not"),
+    )
+    _add_switches(image, ("image.wide", "whether to cover an offset detector's long side"))
+    image.add_argument(
+        "--allow-negative", dest=".image.nonnegative", help="drop the bound at zero", **off
     )
 
 

@@ -16,6 +16,7 @@ from .. import methods
 from ..atomic import replacing
 from ..io.text import read_text
 from ..solvers import stopping
+from ..tensors import require_supported
 
 FORMAT = 1
 
@@ -49,6 +50,7 @@ class Solver(Section):
     device: str = "cpu"
 
     def placement(self) -> dict[str, Any]:
+        require_supported(self.device)
         try:
             torch.empty(0, device=self.device)
         except (RuntimeError, AssertionError, ImportError):

@@ -9,11 +9,15 @@ from torch import Tensor
 
 from .. import metrics
 from ..ct import pipeline
+from ..ct.forecast import forecast
+from ..ct.opening import Input
 from ..ct.settings import Settings
 from ..ct.solving import TOLERANCE
 from ..io.reports.job import Job, Outcome
-from ..objectives.terms import Objective
+from ..objectives.terms import Objective, Term
 from ..operators.shapes import Shape
+from ..solvers.footprint import require_memory
+from ..solvers.methods.quasi_newton import Lean
 from ..tomography import phantoms
 from ..tomography.preparation import Prepared, prepare
 from ..tomography.scan import Scan
@@ -21,28 +25,41 @@ from .ct_config import CTConfig, Simulation
 from .terms import Regularizer
 
 
-def run(config: CTConfig, job: Job) -> Outcome:
-    if config.simulation is None:
-        if config.input is None:
-            raise ValueError("this config needs a scan: pass --input PATH")
-        settings = Settings.of(**_reading(config), **_steps(config), **_solving(config))
-        return pipeline.run(config.input, settings, job)
-    if config.input is not None:
-        raise ValueError("this config simulates its scan, so it takes no --input")
-    prepared, truth = _simulate(config, config.simulation)
-    outcome = pipeline.run(prepared, Settings.of(**_solving(config)), job)
-    for name, image in outcome.shown.items():
-        outcome.report["psnr" if name == "QMM" else "psnr_fbp"] = metrics.psnr(image, truth)
+def run(config: CTConfig, job: Job) -> Outcome | None:
+    given, settings, truth = _problem(config)
+    outcome = pipeline.run(given, settings, job)
+    if outcome is not None and truth is not None:
+        for name, image in outcome.shown.items():
+            outcome.report["psnr" if name == "QMM" else "psnr_fbp"] = metrics.psnr(image, truth)
     return outcome
 
 
+def rehearse(config: CTConfig, job: Job) -> list[str]:
+    return forecast(*_problem(config)[:2], job)
+
+
+def _problem(config: CTConfig) -> tuple[Input, Settings, Tensor | None]:
+    """With the true image, if the scan is simulated."""
+    if config.simulation is None:
+        if config.input is None:
+            raise ValueError("this config needs a scan: pass --input PATH")
+        return (
+            config.input,
+            Settings.of(**_reading(config), **_steps(config), **_solving(config)),
+            None,
+        )
+    if config.input is not None:
+        raise ValueError("this config simulates its scan, so it takes no --input")
+    prepared, truth = _simulate(config, config.simulation)
+    return prepared, Settings.of(**_solving(config)), truth
+
+
 def _reading(config: CTConfig) -> dict[str, Any]:
-    given = config.geometry.model_dump() | config.scan.model_dump(exclude={"kind"})
+    given = config.geometry.model_dump(exclude={"direction"})
+    given |= config.scan.model_dump(exclude={"kind"})
     given |= {name: _slice(given[name]) for name in ("slices", "views")}
-    return given | {
-        "tilt": given["tilt"] and math.radians(given["tilt"]),
-        "slab": config.image.slab,
-    }
+    given |= {name: given[name] and math.radians(given[name]) for name in ("tilt", "laminography")}
+    return given | {"slab": config.image.slab}
 
 
 def _slice(text: str) -> slice:
@@ -51,9 +68,10 @@ def _slice(text: str) -> slice:
 
 
 def _steps(config: CTConfig) -> dict[str, Any]:
-    grid = config.image.model_dump(include={"shape", "pixel_size", "model"})
+    grid = config.image.model_dump(include={"shape", "pixel_size", "model", "wide"})
     return {
         "kind": config.scan.kind,
+        "direction": config.geometry.direction,
         **config.corrections.model_dump(),
         **grid,
         **config.solver.placement(),
@@ -76,7 +94,9 @@ def _solving(config: CTConfig) -> dict[str, Any]:
         options["support"] = torch.from_numpy(read_array(config.image.support))
     if config.regularizers is not None:
         options["regularizer"] = _Regularizers(config.regularizers, config.strength)
-    return options | {"preset": config.preset, "strength": config.strength}
+    if config.image.region is not None:
+        options["region"] = tuple(map(_slice, config.image.region.split(",")))
+    return options | config.model_dump(include={"preset", "strength", "formats"})
 
 
 @dataclass
@@ -96,14 +116,16 @@ def _simulate(config: CTConfig, simulation: Simulation) -> tuple[Prepared, Tenso
     except ValueError:
         raise ValueError("a simulation takes its angles as START:STOP, in degrees") from None
     angles = (start + (stop - start) * torch.arange(views, dtype=torch.float64) / views).deg2rad()
-    known = given.model_dump(exclude={"angles", "axis", "tilt"})
+    known = given.model_dump(include={"bin_size", "source_origin", "source_detector", "unit"})
     axis = (bins - 1) / 2 if given.axis is None else given.axis
     shape = config.image.shape or (bins, bins)
     blank = Scan(torch.zeros(views, math.prod(shape[:-2]), bins), angles, axis=axis, **known)
     off: dict[str, Any] = {"air_bins": 0, "outliers": False, "rings": False, "exterior": False}
+    off |= {"check": False, "align": False, "delta_beta": None}
     off["model"] = "line" if config.image.model == "auto" else config.image.model
     prepared = prepare(blank, **_steps(config) | off)
     A = prepared.operator
+    require_memory(Term(A), prepared.sinogram.new_zeros(()).expand(A.in_shape), Lean(), (0, None))
     truth = simulation.attenuation * phantoms.shepp_logan(A.in_shape, torch.float64)
     generator = torch.Generator().manual_seed(simulation.seed)
     prepared.sinogram.copy_(phantoms.add_photon_noise(A(truth), simulation.photons, generator))

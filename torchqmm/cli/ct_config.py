@@ -1,13 +1,16 @@
 """The config of the task `ct`. What is left out is read from the file, or found from the data."""
 
+import re
 from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, Field, ValidationInfo, model_validator
+from pydantic import AfterValidator, Field, ValidationInfo, field_validator, model_validator
 
-from ..io.scans.file import Order
+from ..io.scans.layout import Order
+from ..tomography.calibration.orbit import Direction
 from ..tomography.corrections.normalization import Kind
 from ..tomography.projector import Model
 from ..tomography.strength import Preset
+from ..units import in_bytes
 from .config import Config, Count, File, Positive, Section, absolute
 from .terms import Regularizer
 
@@ -17,12 +20,25 @@ def _range_or_file(text: str, info: ValidationInfo) -> str:
     return text if is_range else str(absolute(text, info))
 
 
+def _ranges(text: str) -> str:
+    if not re.fullmatch(r"(\d+|\d*:\d*)(,(\d+|\d*:\d*)){1,2}", text := text.replace(" ", "")):
+        raise ValueError("give ranges of slices, rows and columns, as in 40:80,100:300,:")
+    return text
+
+
+def _size(size: str | float) -> str | float:
+    in_bytes(size)
+    return size
+
+
 class ScanSection(Section):
     flats: File | None = None
     darks: File | None = None
     variable: str | None = None
     order: Order = "auto"
-    transpose: bool = False
+    transpose: bool | None = None
+    channel: int | None = Field(default=None, ge=0)
+    flat_drift: bool = True
     binning: Count = 1
     slices: Annotated[str, Field(pattern=r"^(\d+|\d*:\d*)$", coerce_numbers_to_str=True)] = ":"
     views: Annotated[str, Field(pattern=r"^\d*:\d*(:[1-9]\d*)?$")] = ":"
@@ -38,6 +54,13 @@ class GeometrySection(Section):
     axis: float | None = None
     tilt: float | None = Field(default=None, gt=-45, lt=45)
     unit: str | None = None
+    direction: Direction = "auto"
+    row_offset: float | None = None
+    curved: bool | None = None
+    laminography: float | None = Field(default=None, gt=-80, lt=80)
+    pitch: float | None = None
+    energy: Positive | None = None
+    propagation: Positive | None = None
 
 
 class Corrections(Section):
@@ -45,16 +68,26 @@ class Corrections(Section):
     outliers: bool = True
     rings: bool = True
     exterior: bool | None = None
-    beam_hardening: list[float] = Field(default_factory=list)
+    beam_hardening: list[float] | Literal["auto"] = Field(default_factory=list)
+    check: bool = True
+    align: bool | None = None
+    delta_beta: Positive | None = None
+
+    @field_validator("beam_hardening", mode="before")
+    @classmethod
+    def _as_the_flag_gives_it(cls, value: object) -> object:
+        return "auto" if value == ["auto"] else value
 
 
 class ImageSection(Section):
     shape: list[Count] | None = Field(default=None, min_length=2, max_length=3)
     pixel_size: Positive | None = None
     model: Model | Literal["auto"] = "auto"
+    wide: bool | None = None
     nonnegative: bool = True
     support: File | None = None
     slab: Count | None = None
+    region: Annotated[str, AfterValidator(_ranges)] | None = None
 
 
 class Simulation(Section):
@@ -76,9 +109,16 @@ class CTConfig(Config):
     task: Literal["ct"] = "ct"
     preset: Preset | Literal["disc"] = "edges"
     strength: Positive = 1.0
+    memory: Annotated[str | float, AfterValidator(_size)] | None = None
+    formats: list[Literal["npy", "tif", "h5", "zarr"]] | None = Field(default=None, min_length=1)
     simulation: Simulation | None = None
     scan: ScanSection = Field(default_factory=ScanSection)
     geometry: GeometrySection = Field(default_factory=GeometrySection)
     corrections: Corrections = Field(default_factory=Corrections)
     image: ImageSection = Field(default_factory=ImageSection)
     regularizers: list[Regularizer] | None = None
+
+    @field_validator("formats", mode="before")
+    @classmethod
+    def _as_the_flag_gives_them(cls, value: object) -> object:
+        return value.replace(" ", "").split(",") if isinstance(value, str) else value

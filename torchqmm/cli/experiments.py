@@ -58,7 +58,7 @@ def deblurring(config: DeblurringConfig, job: Job) -> Outcome:
     )
     seen = (slice(config.kernel_size // 2, -(config.kernel_size // 2) or None),) * 2
     outcome.report |= {
-        "psnr_interior": metrics.psnr(outcome.array[seen], truth[seen]),
+        "psnr_interior": metrics.psnr(outcome.result.x.cpu()[seen], truth[seen]),
         "noise": noise,
     }
     return outcome

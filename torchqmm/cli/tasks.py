@@ -1,18 +1,20 @@
 """Run a command. Each that solves something makes a config, and hands it to its task."""
 
 import argparse
-import os
 import sys
 import warnings
 from importlib import import_module
 from pathlib import Path
+from typing import Any
 
 import torch
 
-from ..io.reports.job import Job
+from ..io.reports.job import Job, Outcome
+from ..kernels.runtime.memory import capped
 from ..progress import reporting, say
 from ..solvers.result import ConvergenceWarning, Status
 from . import config
+from .launch import is_follower, joined
 from .messages import tell
 
 # The module of each task, the function that runs it and the class of its config.
@@ -29,11 +31,18 @@ _EXIT_CODES = {Status.INTERRUPTED: 130, Status.NON_FINITE: 1, Status.OBJECTIVE_R
 def perform(arguments: argparse.Namespace) -> int:
     """Returns the exit code."""
     warnings.simplefilter("ignore", ConvergenceWarning)  # The status says the same.
+    arguments.quiet |= is_follower()
     try:
         with reporting(not arguments.quiet):
-            return _learn(arguments) if arguments.command == "learn" else _run(arguments)
+            return {"learn": _learn, "check": _check}.get(arguments.command, _run)(arguments)
     except torch.OutOfMemoryError as error:
         raise MemoryError(str(error)) from error
+
+
+def _check(arguments: argparse.Namespace) -> int:
+    from . import check
+
+    return check.run(**config.Solver(device=arguments.device, dtype=arguments.dtype).placement())
 
 
 def _learn(arguments: argparse.Namespace) -> int:
@@ -47,8 +56,6 @@ def _learn(arguments: argparse.Namespace) -> int:
 
 
 def _run(arguments: argparse.Namespace) -> int:
-    if int(os.environ.get("WORLD_SIZE", 1)) > 1:
-        raise ValueError("the command runs in one process; for torchrun see scripts/distributed.py")
     source = arguments.config
     tree = {} if source is None else config.read(source)
     for key, value in vars(arguments).items():
@@ -65,26 +72,59 @@ def _run(arguments: argparse.Namespace) -> int:
     settings.solver.placement()
 
     folder = arguments.output or Path("results", Path(source or settings.input or task).stem)
-    work = Job(
-        folder,
-        progress=not arguments.quiet and sys.stderr.isatty(),
-        checkpoint_seconds=arguments.checkpoint_seconds,
-    )
-    work.claim(arguments.overwrite, arguments.resume)
-    outcome = run(settings, work)
-    written = ", ".join(["result.npy", *outcome.files])
+    size = getattr(settings, "memory", None)
+    with joined(task, settings.solver.device) as team, capped(size, team.local):
+        work = Job(
+            folder,
+            progress=not arguments.quiet and sys.stderr.isatty(),
+            checkpoint_seconds=arguments.checkpoint_seconds,
+            command=arguments.typed,
+            team=team,
+        )
+        _keep_warnings(work)
+        if arguments.dry_run:
+            return _rehearse(task, settings, work)
+        work.claim(arguments.overwrite, arguments.resume)
+        with work.keeping_its_work():
+            outcome = run(settings, work)
+            return 0 if outcome is None else _finish(outcome, settings, work, arguments.quiet)
+
+
+def _rehearse(task: str, settings: Any, work: Job) -> int:
+    if task != "ct":
+        raise ValueError(f"--dry-run is for scans, and this config's task is {task}")
+    from .ct import rehearse
+
+    if work.team.leads:
+        print(*rehearse(settings, work), sep="\n")
+    return 0
+
+
+def _finish(outcome: Outcome, settings: config.Config, work: Job, quiet: bool) -> int:
+    written = ", ".join(["result.npy"] * (outcome.array is not None) + [*outcome.files])
     outcome.files = {**outcome.files, "config.toml": settings.save}
     report = work.write(outcome)
-
     say(report.get("notes", []))
     status = outcome.result.status
-    if not arguments.quiet:
+    if not quiet:
         figures = [
             f"{key} {value:.6g}" for key, value in report.items() if isinstance(value, float)
         ]
         print(f"{status} after {report['iterations']} iterations: {', '.join(figures)}")
-        print(f"wrote {written} in {folder}")
+        print(f"wrote {written} in {work.folder}")
     if status != Status.CONVERGED:
         again = "; --resume continues it" * work.unfinished
         tell("warning", status.message + again)
     return _EXIT_CODES.get(status, 0)
+
+
+def _keep_warnings(work: Job) -> None:
+    show = warnings.showwarning
+
+    def keep(message: Warning | str, category: type[Warning], *where: Any, **more: Any) -> None:
+        if category is UserWarning:
+            work.warnings.append(str(message))
+        if work.team.leads:
+            show(message, category, *where, **more)
+
+    warnings.showwarning = keep

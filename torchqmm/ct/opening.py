@@ -1,16 +1,25 @@
 """Open: a scan, wherever it is, as detector rows that can be asked for."""
 
+import copy
 import dataclasses
+import warnings
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
-import torch
+from torch import Tensor
 
+from ..archive import digest
 from ..io.scans.file import ScanFile
 from ..naming import named
-from ..tomography.preparation import Prepared, run_steps
+from ..operators.base import LinearOperator
+from ..operators.shapes import Shape
+from ..solvers.streamed.passes import Passes
+from ..spans import as_slice
+from ..tomography.preparation import Detector, Prepared, outline, run_steps
 from ..tomography.scan import Scan
-from .settings import Settings, digest
+from .region import Region, within
+from .settings import Settings
 
 Input = str | Path | ScanFile | Scan | Prepared
 
@@ -21,10 +30,14 @@ class OpenScan:
     Attributes:
         rows: The detector rows that are to be reconstructed.
         bins: How wide they are.
-        separable: Whether they may be reconstructed in slabs.
+        stacked: Whether each gives a slice of its own.
+        first_slice: Of a stack's region.
+        banded: Whether they are one problem, of which only a band is corrected at a time.
+        channels: How many the scan has. If several, its rows are their mean.
     """
 
     def __init__(self, scan: Input, settings: Settings) -> None:
+        self.name = Path(scan).name if isinstance(scan, str | Path) else "Reconstruction"
         if isinstance(scan, str | Path):
             scan = ScanFile(scan, **settings.reading)
         elif settings.reading:
@@ -33,42 +46,122 @@ class OpenScan:
                 f"this {type(scan).__name__} is already open"
             )
         self._given, self._settings = scan, settings
+        self.channels = scan.channels if isinstance(scan, ScanFile) else 1
+        self._warned = set((scan._source if isinstance(scan, ScanFile) else scan).warnings)
         self._read: dict[range, Scan] = {}
         self._digests: dict[range, str] = {}
         self.unit: str | None = None
+        self.banded, self.prepared = False, isinstance(scan, Prepared)
+        self._ahead: dict[range, Future[Scan]] = {}
         self._corrected: dict[range, Prepared] = {}
         if isinstance(scan, Prepared):
             if any(getattr(settings, name) != value for name, value in _UNTOUCHED.items()):
                 raise TypeError("this scan is already prepared: give those options to prepare")
-            self.rows, self.bins, self.separable = range(1), scan.sinogram.shape[-1], False
+            self.rows, self.bins, coupled = range(1), scan.sinogram.shape[-1], True
             self._corrected[self.rows] = scan
         elif isinstance(scan, Scan):
-            shape = scan.projections.shape
+            shape, coupled = scan.projections.shape, bool(scan.source_origin or scan.laminography)
             self.rows, self.bins = range(shape[1] if len(shape) == 3 else 1), shape[-1]
-            self.separable = scan.source_origin is None and settings.slab is not None
         else:
-            self.rows, self.bins = range(scan.shape[1]), scan.shape[2]
-            self.separable = not scan._divergent
-        count, self.rows = len(self.rows), self.rows[settings.slices]
+            self.rows, self.bins, coupled = range(scan.shape[1]), scan.shape[2], scan._coupled
+        self.stacked, self.on_disk = not coupled and len(self.rows) > 1, isinstance(scan, ScanFile)
+        self._height, self.rows, self.first_slice = len(self.rows), self.rows[settings.slices], 0
+        if self.stacked and settings.region is not None and len(settings.region) == 3:
+            wanted = within(settings.region[0], len(self.rows))
+            self.rows, self.first_slice = self.rows[as_slice(wanted)], wanted.start
         if self.rows.step != 1 or not self.rows:
-            raise ValueError(f"choose consecutive slices from 0:{count}, with {named('slices')}")
+            raise ValueError(
+                f"choose consecutive slices from 0:{self._height}, with {named('slices')}"
+            )
+
+    def channel(self, number: int) -> Self:
+        assert isinstance(self._given, ScanFile)
+        own = copy.copy(self)
+        own._given, own.channels = self._given._channel(number), 1
+        own._read, own._digests, own._corrected, own._ahead = {}, {}, {}, {}
+        return own
+
+    def outline(self) -> LinearOperator | None:
+        """The operator as the file describes it, with nothing read; `None` if it is a matrix."""
+        given, row = self._given, self.rows[:1]
+        if isinstance(given, Prepared):
+            return given.operator
+        scan = given._read(row, blank=True) if isinstance(given, ScanFile) else given._rows(row)
+        if scan.matrix is not None:
+            return None
+        self.unit, detector = scan.unit, Detector(row, self._height, self._fetch, self.rows)
+        return outline(_selected(scan, self._settings), detector, **self._settings.steps)
+
+    def region(self, shape: Shape) -> Region | None:
+        """Of a block of that shape. A stack's slices have been chosen with its rows."""
+        if (wanted := self._settings.region) is None:
+            return None
+        return Region.of(wanted[-2:] if self.stacked else wanted, shape)
+
+    def stage(self, passes: Passes) -> None:
+        """Read it once, if it cannot be read a few rows at a time."""
+        if isinstance(self._given, ScanFile):
+            self._given = self._given._staged(self.rows, passes)
+
+    def staged_bytes(self) -> int:
+        return self._given._staged_bytes(self.rows) if isinstance(self._given, ScanFile) else 0
+
+    def read_ahead(self, rows: range) -> None:
+        """On another thread, for the next `read`."""
+        if isinstance(self._given, ScanFile):
+            pool = ThreadPoolExecutor(1)
+            self._ahead = {rows: pool.submit(self._fetch, rows)}
+            pool.shutdown(wait=False)
+
+    def forget(self) -> None:
+        """Free the rows that are kept."""
+        self._read.clear()
+        if not isinstance(self._given, Prepared):
+            self._corrected.clear()
+
+    def warn(self, doubts: list[str]) -> None:
+        """Of those that are new. What came with the scan was said when that was opened."""
+        for doubt in doubts:
+            if doubt not in self._warned:
+                self._warned.add(doubt)
+                warnings.warn(doubt, stacklevel=2)
 
     def read(self, rows: range) -> Scan:
         if rows not in self._read:
-            assert not isinstance(self._given, Prepared)
             self._read.clear()
-            window, given = slice(rows.start, rows.stop), self._given
-            scan = given.read(window) if isinstance(given, ScanFile) else _cropped(given, window)
-            self._read[rows], self.unit = _selected(scan, self._settings), scan.unit
+            ahead = self._ahead.pop(rows, None)
+            self._read[rows] = self._fetch(rows) if ahead is None else ahead.result()
+            self.unit = self._read[rows].unit
         return self._read[rows]
+
+    def _fetch(self, rows: range) -> Scan:
+        given = self._given
+        assert not isinstance(given, Prepared)
+        return _selected(
+            given._read(rows) if isinstance(given, ScanFile) else given._rows(rows), self._settings
+        )
 
     def corrected(self, rows: range, findings: dict[str, Any]) -> Prepared:
         """Whatever `findings` lacks is estimated from these rows, and added to it."""
         if rows not in self._corrected:
             self._corrected.clear()
-            self._corrected[rows] = run_steps(self.read(rows), findings, **self._settings.steps)
+            self._corrected[rows] = run_steps(
+                self.read(rows),
+                findings,
+                Detector(rows, self._height, self._fetch, self.rows if self.banded else None),
+                **self._settings.steps,
+            )
             self._read.clear()
         return self._corrected[rows]
+
+    def band(self, lines: range, findings: dict[str, Any]) -> tuple[Tensor, Tensor]:
+        """The corrected sinogram and weights of those among the problem's rows."""
+        some = as_slice(lines)
+        if isinstance(self._given, Prepared):
+            return self._given.sinogram[:, some].detach(), self._given.weights[:, some].detach()
+        block = self.corrected(self.rows[some], findings)
+        self.forget()
+        return block.sinogram, block.weights
 
     def identity(self, rows: range, *ignored: str) -> str:
         """Of these rows as they were measured, and of all the settings but the `ignored` ones."""
@@ -80,7 +173,11 @@ class OpenScan:
                 else vars(self.read(rows))
             )
             self._digests[rows] = digest(
-                [v for k, v in measured.items() if k not in ("notes", "matrix")]
+                [
+                    v
+                    for k, v in measured.items()
+                    if k not in _ASIDE and (v is not None or k not in _RARE)
+                ]
             )
         return digest([self._settings.identity(*ignored), self._digests[rows]])
 
@@ -89,21 +186,11 @@ class OpenScan:
         return self._given._binning[1] if isinstance(self._given, ScanFile) else 1
 
 
+# What does not tell one scan from another; and what does only if it is known, as plans of
+# format 1 had no place for it.
+_ASIDE = {"notes", "matrix", "warnings", "_from_file", "_binning"}
+_RARE = {each.name for each in dataclasses.fields(Scan) if each.kw_only}
 _UNTOUCHED: dict[str, Any] = {"slices": slice(None), "views": slice(None), "scale": 1, "steps": {}}
-
-
-def _cropped(scan: Scan, rows: slice) -> Scan:
-    count = scan.projections.shape[1]
-    if scan.projections.ndim == 2 or rows == slice(0, count):
-        return scan
-    flat, dark = (
-        None if image is None else image.expand(scan.projections.shape[1:])[rows]
-        for image in (scan.flat, scan.dark)
-    )
-    offset = scan.row_offset + (rows.start + rows.stop - count) / 2 * (scan.bin_size or 1)
-    return dataclasses.replace(
-        scan, projections=scan.projections[:, rows], flat=flat, dark=dark, row_offset=offset
-    )
 
 
 def _selected(scan: Scan, settings: Settings) -> Scan:
@@ -116,6 +203,6 @@ def _selected(scan: Scan, settings: Settings) -> Scan:
             raise ValueError(
                 f"{named('scale')} is for line integrals, and this scan has a flat field"
             )
-        projections = projections.to(settings.steps.get("dtype", torch.float32)) * settings.scale
-    angles = None if scan.angles is None else scan.angles[settings.views]
-    return dataclasses.replace(scan, projections=projections, angles=angles)
+        projections = projections.to(settings.dtype) * settings.scale
+    angles, shifts = (None if v is None else v[settings.views] for v in (scan.angles, scan.shifts))
+    return dataclasses.replace(scan, projections=projections, angles=angles, shifts=shifts)

@@ -6,10 +6,23 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
+import torch
+
 from ..atomic import replacing
 from ..tomography.strength import Strength
 
-_FORMAT = 1
+_FORMAT = 3
+# Steps that format 1 did not know. A run that began without them goes on without them.
+_SINCE_1 = (
+    "Air",
+    "Curvature",
+    "Orbit",
+    "Lean",
+    "Shifts",
+    "Consistency",
+    "Heights",
+    "PhaseRetrieval",
+)
 OVERLAP = 3  # Slices solved and dropped at each side of a slab, since the regularizer joins them.
 
 
@@ -40,6 +53,7 @@ class Plan:
         thickness: Of a slab; `None` if the scan is one block.
         findings: What each step estimated.
         strength: `None` if none had to be chosen.
+        streamed: If the volume is solved on disk, how many steps its method remembers.
     """
 
     identity: str
@@ -47,6 +61,7 @@ class Plan:
     thickness: int | None
     findings: dict[str, Any]
     strength: Strength | None = None
+    streamed: int = 0
 
     def slabs(self) -> list[Slab]:
         rows = range(*self.rows)
@@ -60,13 +75,14 @@ class Plan:
     def save(self, path: Path) -> None:
         with replacing(path) as temporary:
             content = {"format_version": _FORMAT, **dataclasses.asdict(self)}
-            temporary.write_text(json.dumps(content), encoding="utf-8")
+            temporary.write_text(json.dumps(content, default=_listed), encoding="utf-8")
 
     @classmethod
     def load(cls, path: Path) -> Self:
         try:
-            content = json.loads(path.read_text(encoding="utf-8"))
-            if (version := content.pop("format_version")) == _FORMAT:
+            content = json.loads(path.read_text(encoding="utf-8"), object_hook=_unlisted)
+            if (version := content.pop("format_version")) in range(1, _FORMAT + 1):
+                content["findings"] |= dict.fromkeys(_SINCE_1 if version == 1 else ())
                 strength = content.pop("strength")
                 return cls(**content, strength=strength and Strength(**strength))
         except (ValueError, KeyError, TypeError, AttributeError) as error:
@@ -74,3 +90,11 @@ class Plan:
         raise ValueError(
             f"{path} has format {version}, and this torchqmm reads {_FORMAT}: upgrade it"
         )
+
+
+def _listed(tensor: torch.Tensor) -> dict[str, Any]:
+    return {"tensor": tensor.tolist()}
+
+
+def _unlisted(node: dict[str, Any]) -> Any:
+    return torch.tensor(node["tensor"], dtype=torch.float64) if node.keys() == {"tensor"} else node

@@ -1,36 +1,58 @@
-"""The picture that shows a run's FBP, and then its result."""
+"""The FBP that a run shows: at once, and then beside its result."""
+
+from collections.abc import Mapping, Sequence
 
 from torch import Tensor
+from torch.nn.functional import interpolate
 
+from ..io.reports.cuts import choose_cuts, joined, pieces
 from ..io.reports.job import Job
+from ..io.reports.volume import Volume
+from ..operators.base import LinearOperator
 from ..progress import say
 from ..tomography.filtering import is_circular
 from ..tomography.geometry import ConeBeam
-from ..tomography.preparation import Prepared
 from ..tomography.projector import Projector
 
 
 class Preview:
-    """The sample's FBP is drawn as soon as there is one, and kept to show beside the result."""
+    """
+    Attributes:
+        title: `None` if there is no FBP to show, or nowhere to show it.
+        whole: The FBP itself, of a scan that is one block.
+    """
 
-    def __init__(self, job: Job | None) -> None:
-        self._job = job
-        self._fbp: dict[str, Tensor] = {}
+    def __init__(self, job: Job | None, operator: LinearOperator) -> None:
+        self._job, self.title = job, None
+        self.whole: Tensor | None = None
+        if job and isinstance(operator, Projector) and is_circular(operator.geometry):
+            self.title = "FDK" if isinstance(operator.geometry, ConeBeam) else "FBP"
 
-    def first(self, sample: Prepared) -> None:
-        A = sample.operator
-        if self._job is None or not isinstance(A, Projector) or not is_circular(A.geometry):
-            return
-        self._fbp = {
-            "FDK" if isinstance(A.geometry, ConeBeam) else "FBP": sample.fbp().detach().cpu()
-        }
-        from ..io.reports.figures import save_preview
+    def first(self, fbp: Tensor) -> None:
+        if self._job is not None and self.title and self._job.team.leads:
+            from ..io.reports.figures import save_preview
 
-        save_preview(self._fbp, self._job.first_preview)
-        say([f"a first preview is in {self._job.first_preview}"])
+            save_preview({self.title: fbp}, self._job.first_preview)
+            say([f"a first preview is in {self._job.first_preview}"])
 
-    def beside(self, image: Tensor) -> dict[str, Tensor]:
-        images = {**self._fbp, "QMM": image}
-        if image.shape != next(iter(images.values())).shape:  # A tall stack: its middle slice.
-            return {name: volume[len(volume) // 2] for name, volume in images.items()}
-        return images
+
+def cuts_of(volume: Volume) -> list[Tensor]:
+    """The report's, through its first channel."""
+    cuts = choose_cuts(volume.extent[1:])
+    return joined([pieces(cuts, slab, span.start) for span, slab in volume.slabs(0)])
+
+
+def middle_planes(shape: Sequence[int], pictures: Sequence[Tensor]) -> Mapping[str, Tensor]:
+    """Of the report's cuts, the nearest to the middle in each direction, in true proportion."""
+    from ..io.reports.figures import directions
+
+    planes, cuts = {}, dict(zip(choose_cuts(shape), pictures, strict=True))
+    for axis, name in enumerate(directions(shape[0])):
+        cut = min((c for c in cuts if c.axis == axis), key=lambda c: abs(c.at - shape[axis] // 2))
+        size = [max(1, n // cut.factor) for k, n in enumerate(shape) if k != axis]
+        planes[f", {name} {cut.at}"] = interpolate(cuts[cut][None, None], size, mode="area")[0, 0]
+    return planes
+
+
+def as_volume(image: Tensor) -> Tensor:
+    return image.reshape(-1, *(1, *image.shape)[-2:])

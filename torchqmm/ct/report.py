@@ -1,18 +1,24 @@
 """Report: the result, and what is written of it."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from functools import partial
+from pathlib import Path
 from typing import Any
 
-from ..io.reports.job import Outcome
-from ..io.reports.volumes import write_volume
-from ..solvers.result import Result
-from ..tomography.preparation import Prepared
-from .opening import OpenScan
-from .plan import Plan
-from .preview import Preview
+import torch
+from torch import Tensor
+
+from ..io.reports.cuts import choose_cuts, joined
+from ..io.reports.job import Job, Outcome
+from ..io.reports.page import Page
+from ..io.reports.volume import Volume
+from ..io.reports.volumes import WRITERS
+from ..solvers.result import Result, Status, combined
+from .channel import Solved
+from .preview import cuts_of, middle_planes
+from .review import misfit
 from .settings import Settings
-from .store import Store
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -20,46 +26,116 @@ class Reconstructed(Result):
     """A `Result` that also says what was found.
 
     For a stack that was solved in slabs, `objective` is their sum, `history` is that of the one
-    that took longest, and `x` is on the CPU.
+    that took longest, and `x` is on the CPU. With an `output`, a large `x` is mapped to its file.
 
     Attributes:
         axis: The bin that the rotation axis falls on, before any binning.
         pixel_size: Of `x`.
         unit: Of lengths, if the scan has one.
         notes: Everything that was detected or assumed.
+        warnings: Every reason to doubt the image. A sound scan has none.
     """
 
     axis: float | None
     pixel_size: float
     unit: str | None
     notes: list[str]
+    warnings: list[str] = field(default_factory=list)
 
 
 def report(
-    store: Store, scan: OpenScan, sample: Prepared, plan: Plan, settings: Settings, preview: Preview
+    channels: list[Solved], name: str, settings: Settings, job: Job | None, count: int = 1
 ) -> Outcome:
-    notes = [*sample.notes]
-    if plan.thickness is not None:
-        notes.append(f"reconstructed {len(scan.rows)} slices in slabs of {plan.thickness}")
-    found: dict[str, Any] = {
-        "axis": None if sample.axis is None else (sample.axis + 0.5) * scan.binning - 0.5,
-        "pixel_size": getattr(sample.operator, "pixel_size", (1.0,))[-1],
-        "unit": scan.unit,
-    }
-    result = Reconstructed(**vars(store.result()), **found, notes=notes)
-    if sample.rings is not None:
-        found["rings_before"], found["rings_after"] = sample.rings
-    if store.job is None:
-        return Outcome(result, result.x, {})
+    """Of `count` channels, those that were solved. The pictures show the middle one."""
+    shown = channels[len(channels) // 2]
+    whole, notes, volume = shown.result, shown.notes, shown.volume
+    if count > 1:
+        volume = _stacked([channel.volume for channel in channels], count)
+        whole = combined(torch.empty(0) if job else volume.whole(), [c.result for c in channels])
+        notes = [
+            f"the result's first axis runs over {count} channels; "
+            f"the pictures and these notes are of channel {len(channels) // 2}",
+            *notes,
+        ]
+    doubts = [*dict.fromkeys(warning for channel in channels for warning in channel.warnings)]
+    doubts = [whole.status.message] * (whole.status != Status.CONVERGED) + doubts
+    own = {key: shown.found[key] for key in ("axis", "pixel_size", "unit")}
+    result = Reconstructed(**vars(whole), **own, notes=notes, warnings=doubts)
+    if job is None:
+        return Outcome(result, None, {})
 
     from ..io.reports.figures import save_mask, save_preview
 
-    image = result.x.detach().cpu()
-    shown = preview.beside(image)
-    volume = partial(
-        write_volume, image=image.numpy(), pixel_size=result.pixel_size, unit=result.unit
-    )
-    files = {"preview.png": partial(save_preview, shown), "result.tif": volume, "result.h5": volume}
+    cuts, slabs = cuts_of(shown.volume), [review.fbp for review in shown.reviews]
+    fbp, title = joined(slabs, cuts) if all(slabs) else None, shown.preview.title
+    pictures: dict[str, Any] = {"QMM": shown.result.x.detach().cpu()}
+    if whole_shown := bool(pictures["QMM"].numel()) and (
+        fbp is None or shown.preview.whole is not None
+    ):
+        pictures = {title: shown.preview.whole, **pictures} if title and fbp else pictures
+    else:
+        both = {title: fbp, "QMM": cuts} if title and fbp else {"QMM": cuts}
+        pictures = {k: middle_planes(shown.volume.extent[1:], v) for k, v in both.items()}
+    omitted: dict[str, Any] = {
+        f"result.{k}": partial(write, volume) for k, write in WRITERS.items()
+    }
+    wanted = dict.fromkeys(f"result.{kind}" for kind in settings.formats_of(volume.nbytes))
+    files: dict[str, Callable[[Path], None]] = {
+        **{name: omitted.pop(name) for name in wanted},
+        "report.html": lambda path: _page(name, shown, cuts, fbp, result, job).save(path),
+        "preview.png": partial(save_preview, pictures),
+    }
     if settings.preset == "disc":
+        image = shown.volume.whole()
         files["segmentation.png"] = partial(save_mask, image > image.max() / 2)
-    return Outcome(result, image, files, found | {"notes": notes}, store.resumable, shown)
+    share, worst = misfit(shown.reviews)
+    figures = shown.found | {"misfit": share, "residual_over_noise": worst.excess}
+    figures |= {"warnings": doubts, "notes": notes}
+    resumable = any(channel.resumable for channel in channels)
+    return Outcome(
+        result, None, files, figures, resumable, pictures if whole_shown else {}, omitted
+    )
+
+
+def _stacked(volumes: list[Volume], count: int) -> Volume:
+    """As channels. Those that an interruption left out are zero."""
+    first = volumes[0]
+
+    def read(channel: int, span: range) -> Tensor:
+        if channel < len(volumes):
+            return volumes[channel].read(0, span)
+        return torch.zeros(len(span), *first.extent[2:], dtype=first.dtype)
+
+    return first._replace(shape=(count, *first.shape), read=read, channels=True)
+
+
+def _page(
+    name: str,
+    shown: Solved,
+    cuts: list[Tensor],
+    fbp: list[Tensor] | None,
+    result: Reconstructed,
+    job: Job,
+) -> Page:
+    volume, (share, worst) = shown.volume, misfit(shown.reviews)
+    unit = result.unit or ("px" if result.pixel_size == 1 else "units")
+    facts = {
+        "status": f"{result.status} after {result.iterations} iterations",
+        "image": " × ".join(map(str, volume.shape)),
+        "pixel size": f"{result.pixel_size:.4g} {unit}",
+        "residual": f"{worst.excess:.3g} times the noise; {share:.1%} of the data is unexplained",
+    }
+    return Page(
+        name,
+        list(volume.extent[1:]),
+        volume.voxel,
+        unit,
+        choose_cuts(volume.extent[1:]),
+        cuts,
+        fbp,
+        worst.sinogram,
+        result.warnings,
+        result.notes,
+        facts,
+        job.command,
+    )

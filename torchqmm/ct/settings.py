@@ -1,16 +1,18 @@
 """What a reconstruction was asked for, sorted by the stage that it concerns."""
 
 import dataclasses
-import hashlib
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, Self
 
-import numpy as np
+import torch
 from torch import Tensor
 
+from ..archive import digest
+from ..io.reports.volumes import WRITERS
 from ..io.scans.file import ScanFile
+from ..naming import named
 from ..objectives.terms import Objective
 from ..operators.shapes import Shape
 from ..solvers.solve import solve
@@ -20,6 +22,11 @@ from ..tomography.strength import Preset, Strength
 
 # They say how a run goes, not where it ends, so a resumed run may change them.
 _INCIDENTAL = {"max_iter", "callback", "progress", "checkpoint", "checkpoint_seconds", "device"}
+_INCIDENTAL |= {"formats"}
+# These count only once they are set, as plans of format 1 had no place for them.
+_IDLE = {"direction": "auto", "check": True, "align": None, "wide": None, "delta_beta": None}
+_IDLE |= {"region": None}
+_LARGE = 4e9  # Bytes. A TIFF ends there too.
 
 
 @dataclass(frozen=True)
@@ -41,19 +48,43 @@ class Settings:
     views: slice = field(default_factory=lambda: slice(None))
     scale: float = 1.0
     slab: int | None = None
+    region: Sequence[slice] | None = None
+    formats: Sequence[str] | None = None
     regularizer: Callable[[Shape], Objective] | None = None
     reading: dict[str, Any] = field(default_factory=dict)
     steps: dict[str, Any] = field(default_factory=dict)
     solver: dict[str, Any] = field(default_factory=dict)
 
+    def __post_init__(self) -> None:
+        if self.formats is not None and not (self.formats and {*self.formats} <= WRITERS.keys()):
+            raise ValueError(
+                f"{named('formats')} lists some of {', '.join(WRITERS)}; not {self.formats!r}"
+            )
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.steps.get("dtype", torch.float32)
+
+    @property
+    def device(self) -> torch.device:
+        return torch.device(self.steps.get("device", "cpu"))
+
+    @property
+    def chooses_strength(self) -> bool:
+        return self.chosen is None and self.regularizer is None and self.preset != "disc"
+
+    def formats_of(self, size: float) -> Sequence[str]:
+        """For a result of so many bytes."""
+        return self.formats or (("npy", "tif", "h5") if size < _LARGE else ("zarr",))
+
     @classmethod
     def of(cls, **options: Any) -> Self:
         takers = {
+            "steps": step_options(),
             "reading": {
                 *inspect.signature(ScanFile).parameters,
                 *inspect.signature(Scan).parameters,
             },
-            "steps": step_options(),
             "solver": {*inspect.signature(solve).parameters},
         }
         stages: dict[str, Any] = {
@@ -67,14 +98,6 @@ class Settings:
     def identity(self, *ignored: str) -> str:
         """The same for settings that make the same image of what has been read."""
         flat = {**vars(self), **self.steps, **self.solver}
+        flat = {k: v for k, v in flat.items() if k not in _IDLE or v != _IDLE[k]}
         skipped = {"reading", "steps", "solver", *_INCIDENTAL, *ignored}
         return digest(sorted(item for item in flat.items() if item[0] not in skipped))
-
-
-def digest(value: Any) -> str:
-    """Of a tensor, of anything with a faithful `repr`, or of nested sequences of them."""
-    if isinstance(value, Tensor | np.ndarray):
-        array = value.detach().cpu().numpy() if isinstance(value, Tensor) else value
-        return hashlib.sha256(np.ascontiguousarray(array).data).hexdigest()
-    text = "".join(map(digest, value)) if isinstance(value, list | tuple) else repr(value)
-    return hashlib.sha256(text.encode()).hexdigest()

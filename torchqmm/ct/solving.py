@@ -7,81 +7,63 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import interpolate
 
 from ..objectives.terms import Objective, Term
+from ..operators.shapes import Shape
 from ..progress import Phase
 from ..solvers.bounds import Bounds
-from ..solvers.methods.quasi_newton import QuasiNewton
 from ..solvers.result import Result
 from ..solvers.solve import Iterate, solve
-from ..solvers.stopping import Unchanging
+from ..solvers.stopping import OuterRule, Unchanging
+from ..spans import as_slice
 from ..tomography.disc import reconstruct_disc
 from ..tomography.preparation import Prepared
 from ..tomography.strength import Strength, until_settled
 from .plan import Plan, Slab
 from .settings import Settings
+from .starts import estimate
 
 TOLERANCE = 3e-4  # The image is then far closer to the minimum than the noise puts it to the truth.
 _TO_SETTLE, _TO_STATIONARITY = 11, 100  # Usual numbers of iterations.
-_LARGE = 1 << 25  # Voxels.
 
 
 def solve_block(
     block: Prepared, slab: Slab, plan: Plan, settings: Settings, **running: Any
 ) -> Result:
     """`running` are further options of `solve`."""
-
-    def own(value: Any) -> Any:
-        """This slab's share of what was given for the whole volume."""
-        whole = plan.thickness and isinstance(value, Tensor) and value.ndim == 3 and len(value) > 1
-        return value[slab.solved.start : slab.solved.stop] if whole else value
-
-    options = {"bounds": (0, None), **running, **settings.solver}
+    own = slab.solved if plan.thickness else None
+    options = running | settings.solver
     if settings.preset == "disc" and settings.regularizer is None:
         kept = {k: v for k, v in options.items() if k not in ("bounds", "stop", "method", "x0")}
-        with _watched(kept, _TO_STATIONARITY):
+        with watched(kept):
             return reconstruct_disc(block, strength=settings.strength, **kept)
-    bounds, strength = options["bounds"], settings.chosen or plan.strength
-    if isinstance(bounds, tuple | list):
-        bounds = tuple(map(own, bounds))
-    options["bounds"] = _within(own(settings.support), bounds, block)
+    strength = settings.chosen or plan.strength
+    options["bounds"] = bounds_of(settings, own, block.operator.in_shape, block.sinogram.device)
     if "x0" in settings.solver:
-        options["x0"] = own(options["x0"])
-    elif "x0" not in options and settings.preset != "sharp" and settings.regularizer is None:
-        options["x0"] = _from_rough(block)
-    options.setdefault("stop", strength and until_settled(strength, TOLERANCE))
-    brief = isinstance(options["stop"], Unchanging)
-    if brief and options.get("method") is None and math.prod(block.operator.in_shape) > _LARGE:
-        # Six copies fewer, for some more iterations. To lower the limit in `choose_method` instead
-        # would make `solve` refuse its earlier checkpoints, which name their method.
-        options["method"] = QuasiNewton(2)
-    with _watched(options, _TO_SETTLE if brief else _TO_STATIONARITY):
+        options["x0"] = _share(options["x0"], own)
+    elif "x0" not in options and starts_warm(settings):
+        options["x0"] = block._start
+        if block._start is None and block._rough is not None:
+            options["x0"] = estimate(block, "hann")
+    options["stop"] = stop_of(settings, strength)
+    with watched(options):
         return solve(_objective(block, strength, settings), **options)
 
 
-def _from_rough(block: Prepared) -> Tensor | None:
-    """The coarse image, with the detail that FBP finds in what that leaves unexplained.
+def starts_warm(settings: Settings) -> bool:
+    return settings.preset != "sharp" and settings.regularizer is None
 
-    FBP alone fades towards a cone's ends. The error then lies in layers across the axis, which a
-    circular orbit hardly sees, and which take dozens of iterations to go.
-    """
-    A, rough = block.operator, block._rough
-    if rough is None or (inverse := A.traits().inverse) is None:
-        return None
-    with torch.no_grad():
-        mode = "trilinear" if rough.ndim == 3 else "bilinear"
-        start = interpolate(rough[None, None], A.in_shape, mode=mode)[0, 0]
-        return start.add_(
-            inverse(A(start).neg_().add_(block.sinogram).mul_(block.weights > 0)[None])[0]
-        )
+
+def stop_of(settings: Settings, strength: Strength | None) -> OuterRule | None:
+    return settings.solver.get("stop", strength and until_settled(strength, TOLERANCE))
 
 
 @contextmanager
-def _watched(options: dict[str, Any], usual: int) -> Iterator[None]:
-    """Add a callback that shows the run's progress. One that outlasts the `usual` number
+def watched(options: dict[str, Any]) -> Iterator[None]:
+    """Add a callback that shows the run's progress. One that outlasts the usual number
     of iterations is expected to go on for half as long again as it is overdue."""
-    theirs = options.get("callback")
+    theirs, brief = options.get("callback"), isinstance(options.get("stop"), Unchanging)
+    usual = _TO_SETTLE if brief else _TO_STATIONARITY
 
     def callback(iterate: Iterate) -> bool | None:
         left = max(usual - iterate.iteration, 1, (iterate.iteration - usual) / 2)
@@ -101,12 +83,23 @@ def _objective(block: Prepared, strength: Strength | None, settings: Settings) -
     return strength.objective(A, sinogram, weights, settings.preset, settings.strength)
 
 
-def _within(support: Tensor | None, bounds: Bounds | None, block: Prepared) -> Bounds | None:
-    """The bounds, closed to zero outside the support."""
-    if support is None:
+def _share(value: Any, slices: range | None) -> Any:
+    """Of what may have been given for the whole volume."""
+    whole = isinstance(value, Tensor) and value.ndim == 3 and len(value) > 1
+    return value[as_slice(slices)] if whole and slices is not None else value
+
+
+def bounds_of(
+    settings: Settings, slices: range | None, shape: Shape, device: torch.device
+) -> Bounds | None:
+    """For those slices, or for all; closed to zero outside the support."""
+    bounds = settings.solver.get("bounds", (0, None))
+    if isinstance(bounds, tuple | list):
+        bounds = tuple(_share(bound, slices) for bound in bounds)
+    if settings.support is None:
         return bounds
-    shape, inside = block.operator.in_shape, support.to(block.sinogram.device) != 0
-    if inside.shape not in (shape, shape[-2:]) or not inside.any():
+    inside = _share(settings.support, slices).to(device) != 0
+    if inside.shape not in (shape, shape[-2:]) or not settings.support.any():
         raise ValueError(
             f"the support must be of shape {shape[-2:]} and not empty; it is {tuple(inside.shape)}"
         )

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from .files import existing, reading
-from .scans.stack import open_frames
+from .scans.pictures import open_picture
 
 
 def read_array(path: str | Path) -> np.ndarray:
@@ -14,5 +14,5 @@ def read_array(path: str | Path) -> np.ndarray:
     with reading(path):
         if path.suffix.lower() == ".npy":
             return np.array(np.load(path, mmap_mode="r", allow_pickle=False), np.float64)
-        pages = open_frames(path).load(slice(None), slice(None)).astype(np.float64)
+        pages = open_picture(path).frames.read().astype(np.float64)
         return pages[0] if len(pages) == 1 else pages

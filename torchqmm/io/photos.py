@@ -135,7 +135,7 @@ def _compression_noise(picture: Image.Image) -> float:
 
 def write_photo(photo: Photo, path: str | Path) -> None:
     """As TIFF, or as PNG for 8 or 16 bits. Integers are rounded and clipped."""
-    values = photo.values.permute(1, 2, 0).numpy()
+    values = photo.values.detach().cpu().permute(1, 2, 0).numpy()
     if photo.dtype.kind in "ui":
         values = values.round().clip(np.iinfo(photo.dtype).min, np.iinfo(photo.dtype).max)
     planes = [

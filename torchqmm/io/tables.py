@@ -1,4 +1,4 @@
-"""Tables of numbers in text: sinograms and lists of angles."""
+"""Tables of numbers in text: sinograms, kernels and lists of angles."""
 
 import csv
 import math
@@ -10,7 +10,7 @@ import numpy as np
 
 from .text import content_lines, number, read_text
 
-_MISSING = {"", "na", "n/a", "#n/a", "null", "none"}
+_MISSING = {"", "na", "n/a", "#n/a", "#div/0!", "#num!", "null", "none"}
 _SPACES = str.maketrans({"\u200b": "", "°": ""})
 
 
@@ -20,16 +20,11 @@ def read_table(path: Path) -> tuple[np.ndarray, list[str]]:
     Cells may be separated by commas, semicolons, tabs, bars or spaces. Unless commas separate
     them, a comma is a decimal mark. Comments, blank lines and lines above the numbers are skipped.
     """
-    lines = content_lines(normalize("NFKC", read_text(path)).translate(_SPACES), ' "')
-    delimiter = _delimiter(list(lines.values())[len(lines) // 2 :])
+    lines, delimiter = table_lines(path)
     header: list[str] = []
     rows: dict[int, list[float]] = {}
     for place, line in lines.items():
-        cells = (
-            line.split()
-            if delimiter == " "
-            else next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-        )
+        cells = split(line, delimiter)
         values = [_number(cell) for cell in cells]
         if None not in values:
             rows[place] = [value for value in values if value is not None]
@@ -58,6 +53,18 @@ def read_table(path: Path) -> tuple[np.ndarray, list[str]]:
     return table[:, used], header[used] if len(header) == width else header
 
 
+def table_lines(path: Path) -> tuple[dict[int, str], str]:
+    """The lines that are no comments, by their numbers; and what separates their cells."""
+    lines = content_lines(normalize("NFKC", read_text(path)).translate(_SPACES), ' "')
+    return lines, _delimiter(list(lines.values())[len(lines) // 2 :])
+
+
+def split(line: str, delimiter: str) -> list[str]:
+    if delimiter == " ":
+        return [cell.strip('"') for cell in line.split()]
+    return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+
+
 def _is_mostly_data(cells: list[str], values: list[float | None]) -> bool:
     """Then it is a damaged row, and no header. Headers that number their columns use integers."""
     numbers = [c for c, v in zip(cells, values, strict=True) if v is not None and not math.isnan(v)]
@@ -81,17 +88,3 @@ def _delimiter(lines: list[str]) -> str:
 def _number(cell: str) -> float | None:
     text = cell.strip().strip("'")
     return math.nan if text.lower() in _MISSING else number(text)
-
-
-def read_angles(path: Path) -> np.ndarray:
-    """In degrees: one row, one column, or the column whose heading names an angle."""
-    table, header = read_table(path)
-    named = [k for k, name in enumerate(header) if re.search("ang|theta|deg|rad", name.lower())]
-    if min(table.shape) > 1:
-        if len(named) != 1 or len(header) != table.shape[1]:
-            raise ValueError(
-                f"it has {table.shape[1]} columns: keep one, or head one of them 'angle'"
-            )
-        table = table[:, named[0]]
-    radians = any(re.search(r"(?<![a-z])rad", header[k].lower()) for k in named)
-    return np.rad2deg(table.ravel()) if radians else table.ravel()

@@ -2,6 +2,7 @@
 
 import codecs
 import contextlib
+import re
 from pathlib import Path
 
 from .files import existing
@@ -13,7 +14,8 @@ _MARKS = [
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
-_COMMENTS = ("#", "%", "//", "sep=")  # How lines start that tables skip.
+# How lines start that tables skip. A spreadsheet's error, such as #DIV/0!, is a cell.
+_COMMENT = re.compile(r"#(?!N/A\b|[A-Z][A-Z/0]+[!?])|%|//|sep=")
 _MOST_BYTES = 1 << 30
 
 
@@ -50,7 +52,7 @@ def content_lines(text: str, before_comment: str | None = None) -> dict[int, str
     return {
         place: line
         for place, line in enumerate(text.split("\n"), 1)
-        if line.strip(' \t,;|"\xa0') and not line.lstrip(before_comment).startswith(_COMMENTS)
+        if line.strip(' \t,;|"\xa0') and not _COMMENT.match(line.lstrip(before_comment))
     }
 
 

@@ -10,9 +10,10 @@ import scipy.sparse.linalg
 import torch
 from torch import Tensor
 
-from ..operators.base import LinearOperator
+from ..operators.base import LinearOperator, batch_of
 from ..operators.checks import dot_test
 from ..operators.function import FunctionOperator
+from ..operators.parts import is_complex
 from ..operators.shapes import Shape
 
 
@@ -26,10 +27,8 @@ def to_scipy(operator: LinearOperator) -> scipy.sparse.linalg.LinearOperator:
     def on_columns(function: Callable[[Tensor], Tensor], shape: Shape) -> Any:
         @torch.no_grad()
         def product(columns: np.ndarray) -> np.ndarray:
-            x = torch.tensor(np.ascontiguousarray(columns.T), dtype=torch.float64).reshape(
-                -1, *shape
-            )
-            return function(x).flatten(1).T.numpy()
+            wide = np.ascontiguousarray(columns.T, np.promote_types(columns.dtype, np.float64))
+            return function(torch.tensor(wide).reshape(-1, *shape)).flatten(1).T.numpy(force=True)
 
         return product
 
@@ -38,7 +37,14 @@ def to_scipy(operator: LinearOperator) -> scipy.sparse.linalg.LinearOperator:
         on_columns(operator.adjoint, operator.out_shape),
     )
     shape = math.prod(operator.out_shape), math.prod(operator.in_shape)
-    return scipy.sparse.linalg.LinearOperator(shape, forward, adjoint, forward, np.float64, adjoint)
+    if batch_of(operator):
+        raise ValueError("an operator that differs between batch items is not one matrix")
+    dtype = (
+        complex
+        if is_complex(operator, torch.zeros(operator.in_shape, dtype=torch.float64))
+        else float
+    )
+    return scipy.sparse.linalg.LinearOperator(shape, forward, adjoint, forward, dtype, adjoint)
 
 
 def to_pylops(operator: LinearOperator) -> Any:
@@ -53,13 +59,11 @@ def to_pylops(operator: LinearOperator) -> Any:
 def from_scipy(
     operator: Any, in_shape: Sequence[int] | None = None, out_shape: Sequence[int] | None = None
 ) -> LinearOperator:
-    """A real SciPy or pylops linear operator. The shapes default to pylops's, or to vectors."""
+    """A SciPy or pylops linear operator. The shapes default to pylops's, or to vectors."""
     source = tuple(in_shape or getattr(operator, "dims", operator.shape[1:]))
     target = tuple(out_shape or getattr(operator, "dimsd", operator.shape[:1]))
-    if (math.prod(target), math.prod(source)) != tuple(operator.shape) or np.dtype(
-        operator.dtype
-    ).kind == "c":
-        raise ValueError(f"need a real operator that maps {source} to {target}, not {operator!r}")
+    if (math.prod(target), math.prod(source)) != tuple(operator.shape):
+        raise ValueError(f"need an operator that maps {source} to {target}, not {operator!r}")
     return FunctionOperator(
         _Flat(operator.matvec, target),
         source,
@@ -76,7 +80,7 @@ class _Flat:
         self.function, self.shape = function, shape
 
     def __call__(self, x: Tensor) -> Tensor:
-        return torch.from_numpy(np.array(self.function(x.cpu().numpy().flatten()))).reshape(
+        return torch.from_numpy(np.array(self.function(x.numpy(force=True).flatten()))).reshape(
             self.shape
         )
 
@@ -106,7 +110,8 @@ class _Product:
 def from_deepinv(physics: Any, in_shape: Sequence[int]) -> LinearOperator:
     """A linear deepinv physics, without its noise. `in_shape` is `(channels, rows, columns)`.
 
-    Its `A_adjoint` is used if that is the exact transpose, and otherwise autograd's.
+    Its `A_adjoint` is used if that is the exact transpose, and otherwise autograd's. If it has a
+    mask or a filter for each batch item, so has the operator.
 
     Raises:
         ValueError: If neither is, as for `Tomography(adjoint_via_backprop=False)`.
@@ -115,13 +120,24 @@ def from_deepinv(physics: Any, in_shape: Sequence[int]) -> LinearOperator:
         t for t in (*physics.parameters(), *physics.buffers()) if t.is_floating_point() and t.ndim
     ]
     like = held[0] if held else torch.empty(0)
-    with torch.no_grad():
-        out_shape = physics.A(like.new_zeros(1, *in_shape)).shape[1:]
-    operator = FunctionOperator(physics.A, in_shape, out_shape, physics.A_adjoint)
+    count, *out_shape = _output_shape(physics, like.new_zeros(in_shape))
+    batch = (count,) * (count > 1)
+    operator = FunctionOperator(physics.A, in_shape, out_shape, physics.A_adjoint, batch=batch)
     try:
         dot_test(operator, dtype=like.dtype, device=like.device)
     except ValueError:
-        operator = FunctionOperator(physics.A, in_shape, out_shape)
+        operator = FunctionOperator(physics.A, in_shape, out_shape, batch=batch)
         dot_test(operator, dtype=like.dtype, device=like.device)
     operator.physics = physics
     return operator
+
+
+@torch.no_grad()
+def _output_shape(physics: Any, x: Tensor) -> torch.Size:
+    """For one input; or, if it insists, for as many as one of its tensors has items."""
+    try:
+        return physics.A(x[None]).shape
+    except (AssertionError, RuntimeError, ValueError):
+        held = (*physics.parameters(), *physics.buffers())
+        count = max((len(tensor) for tensor in held if tensor.ndim > x.ndim), default=1)
+        return physics.A(x.expand(count, *x.shape)).shape

@@ -7,7 +7,8 @@ from typing import Literal
 import torch
 from torch import Tensor, nn
 
-from ..kernels.runtime.dispatch import full_precision, outside_compiler
+from ..kernels.runtime.dispatch import outside_compiler
+from ..kernels.runtime.precision import full_precision
 from ..objectives.potentials.base import Potential
 from ..objectives.potentials.catalogue import SmoothedIdentity
 from ..objectives.terms import Objective, Term
@@ -15,6 +16,7 @@ from ..operators.base import LinearOperator
 from ..operators.gradient import Gradient
 from ..operators.identity import Identity
 from ..solvers.bounds import Bounds
+from ..solvers.layouts import real_problem
 from ..solvers.solve import solve
 from ..solvers.stopping import OuterRule, Stationarity
 from ..solvers.unrolled import unrolled
@@ -28,7 +30,7 @@ class _Minimizer(nn.Module):
 
     def __init__(
         self,
-        operator: LinearOperator,
+        operator: LinearOperator | None,
         weight: float,
         bounds: Bounds | None,
         gradients: Gradients,
@@ -47,20 +49,21 @@ class _Minimizer(nn.Module):
         """The regularizer's weight. Its logarithm is what is learnt, so it stays positive."""
         return self.log_weight.exp()
 
-    def _minimize(
-        self, data: Tensor, data_weights: Tensor | None, prior: Term, x0: Tensor | None
-    ) -> Tensor:
-        f: Objective = (
-            Term(
-                self.operator, _widened(data), weight=1.0 if data_weights is None else data_weights
-            )
-            + prior
-        )
+    def _fit(self, operator: LinearOperator | None, data: Tensor, weights: Tensor | None) -> Term:
+        if (operator := self.operator if operator is None else operator) is None:
+            raise TypeError("give an operator, to the layer or with the call")
+        return Term(operator, _widened(data), weight=1.0 if weights is None else weights)
+
+    def _minimize(self, f: Objective, x0: Tensor | None) -> Tensor:
         zero = f._zeros()
-        start = zero if x0 is None else as_tensor(x0, "x0").to(zero.dtype) + zero
+        start = zero if x0 is None else as_tensor(x0, "x0", real=False).to(zero.dtype) + zero
         with full_precision(zero):
             if self.gradients == "unrolled":
-                return unrolled(f, start, self.max_iter or 0, self.bounds)
+                real = real_problem(f, start, self.bounds)
+                assert isinstance(real.f, Objective)
+                return real.unpack(
+                    unrolled(real.f, real.pack(start), self.max_iter or 0, self.bounds)
+                )
             return solve(f, start, stop=self.stop, bounds=self.bounds, max_iter=self.max_iter).x
 
 
@@ -114,11 +117,16 @@ class Reconstruction(_Minimizer):
 
     @outside_compiler
     def forward(
-        self, data: Tensor, x0: Tensor | None = None, data_weights: Tensor | None = None
+        self,
+        data: Tensor,
+        x0: Tensor | None = None,
+        data_weights: Tensor | None = None,
+        *,
+        operator: LinearOperator | None = None,
     ) -> Tensor:
-        """`x0` is a warm start, such as last epoch's output."""
+        """`x0` is a warm start, such as last epoch's output. `operator` replaces the layer's."""
         prior = Term(self.regularizer, None, self.potential(self.scale), self.weight)
-        return self._minimize(data, data_weights, prior, x0)
+        return self._minimize(self._fit(operator, data, data_weights) + prior, x0)
 
 
 class DataConsistency(_Minimizer):
@@ -128,12 +136,12 @@ class DataConsistency(_Minimizer):
     >>> layer(torch.zeros(2), torch.tensor([4.0, 8.0])).detach().round()
     tensor([1., 2.])
 
-    The arguments are those of `Reconstruction`.
+    The arguments are those of `Reconstruction`. The operator may be left for the call.
     """
 
     def __init__(
         self,
-        operator: LinearOperator,
+        operator: LinearOperator | None = None,
         *,
         weight: float = 1.0,
         bounds: Bounds | None = None,
@@ -144,9 +152,21 @@ class DataConsistency(_Minimizer):
         super().__init__(operator, weight, bounds, gradients, stop, max_iter)
 
     @outside_compiler
-    def forward(self, z: Tensor, data: Tensor, data_weights: Tensor | None = None) -> Tensor:
-        prior = Term(Identity(self.operator.in_shape), _widened(z), weight=self.weight)
-        return self._minimize(data, data_weights, prior, z)
+    def forward(
+        self,
+        z: Tensor,
+        data: Tensor,
+        data_weights: Tensor | None = None,
+        *,
+        operator: LinearOperator | None = None,
+        weight: float | Tensor | None = None,
+    ) -> Tensor:
+        """`operator` and `weight` replace the layer's. A tensor weight broadcasts against z."""
+        fit = self._fit(operator, data, data_weights)
+        prior = Term(
+            Identity(fit.in_shape), _widened(z), None, self.weight if weight is None else weight
+        )
+        return self._minimize(fit + prior, z)
 
 
 def _logarithm(value: float, name: str) -> nn.Parameter:

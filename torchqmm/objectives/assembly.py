@@ -21,6 +21,8 @@ def assemble(parts: list[Part]) -> list[scipy.sparse.sparray]:
     """The lower triangle of each batch item's W."""
     if any(part.flat.operator._sharded for part in parts):
         raise ValueError(f"a problem split between ranks cannot be assembled: {_REMEDY}")
+    if any(part.flat.varies(part.x) for part in parts):
+        raise ValueError(f"an operator that differs by item cannot be assembled: {_REMEDY}")
     by_item = zip(*map(_assemble_part, parts), strict=True)
     return [sum(rest, first) for first, *rest in by_item]
 
@@ -82,8 +84,7 @@ def _teeth(size: int, offset: int, period: int) -> np.ndarray:
 
 
 def _product(part: Part, v: Tensor) -> Tensor:
-    part.probe(v)[1](out := torch.zeros_like(v))
-    return out
+    return part.probe(v)[1](torch.zeros_like(v))
 
 
 def _rows(batch: Tensor) -> np.ndarray:

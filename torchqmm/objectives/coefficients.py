@@ -7,15 +7,15 @@ from numbers import Real
 import torch
 from torch import Tensor, nn
 
-from ..tensors import as_tensor
+from ..tensors import as_tensor, is_mapped
 from .schedules import Schedule
 
 Coefficient = float | Tensor | Schedule
 
 
 def has_values(tensor: Tensor) -> bool:
-    """False for meta and fake tensors, which cannot be validated."""
-    return not tensor.is_meta and type(tensor) in (Tensor, nn.Parameter)
+    """False for meta and fake tensors, and under `vmap`, where they cannot be validated."""
+    return not tensor.is_meta and type(tensor) in (Tensor, nn.Parameter) and not is_mapped(tensor)
 
 
 def checked(

@@ -1,22 +1,28 @@
 """A term as the solvers see it."""
 
 import copy
+from collections.abc import Callable
 from typing import Self
 
 import torch
 from torch import Tensor
 
-from ..kernels import potentials as fused
+from ..kernels import potentials as compiled
 from ..kernels.algebra import vectors
-from ..kernels.runtime import collectives
+from ..kernels.fusion.fused import fused
 from ..kernels.runtime.dispatch import certainly, compiled_for
-from ..operators.base import LinearOperator
+from ..operators.base import LinearOperator, batch_of
+from ..operators.items import Flattened, differs_by_item
+from ..operators.kernel import KernelOperator
 from ..operators.shapes import Shape
 from . import coefficients
 from .coefficients import Coefficient
-from .potentials.base import Potential
-from .potentials.catalogue import Square, fused_recipe
+from .potentials.base import Component, Potential, of_squares
+from .potentials.catalogue import Square, as_formulas, fused_recipe
 from .schedules import Schedule
+
+Later = Callable[[], Tensor]
+"""A partial function, which a GPU can then compute in one pass with whatever needs it."""
 
 
 def norms_shape(operator: LinearOperator, grouped: tuple[int, ...]) -> Shape:
@@ -25,7 +31,15 @@ def norms_shape(operator: LinearOperator, grouped: tuple[int, ...]) -> Shape:
 
 
 class FlatTerm:
-    """A term with its batch flattened, and whatever stays the same from point to point."""
+    """A term with its batch flattened, and whatever stays the same from point to point.
+
+    Attributes:
+        constant: What the term has beyond its parts' values.
+        majorizes: Whether W must lie above f for all x ≥ 0, where a solver would not need that.
+    """
+
+    constant: Tensor | float = 0.0
+    majorizes = False
 
     def __init__(
         self,
@@ -38,11 +52,18 @@ class FlatTerm:
         batch: Shape,
         like: Tensor,
     ) -> None:
+        operator = Flattened(operator, batch) if batch_of(operator) else operator
         self.operator, self.potential = operator, potential
+        self._varies: bool | None = None
         self.grouped, self.batch, self.traits = grouped, batch, operator.traits()
         self.relaxes = (
             isinstance(weight, Schedule) or coefficients.continuation_steps(potential) > 0
         )
+        # Whether each product is a new tensor, which nothing else holds.
+        self.is_ours = (
+            isinstance(operator, KernelOperator) and not operator._foreign and not operator._sharded
+        )
+        self.shared, self.shares_x = bool(operator._sharded), operator._sharded == "both"
         self.quadratic = type(potential) is Square
         self.data = self._flat(data, operator.out_shape, like)
         # The weight is a number, or a schedule, times a tensor. A learnt strength is one number,
@@ -59,19 +80,41 @@ class FlatTerm:
         self.scale_varies = any(held.ndim for held in potential.state_dict().values())
         self.constant_diagonal: Tensor | None = None
         self._curvature: dict[int | None, Tensor] = {}
+        self.holds_diagonal = False  # Whether it is taken for constant, though it is not.
+        self._dead: Tensor | float = 0.0
         self._live: list[Tensor | None] = []
+
+    def varies(self, like: Tensor) -> bool:
+        """Whether the operator differs between the items."""
+        if self._varies is None:
+            self._varies = len(like) > 1 and differs_by_item(self.operator, like)
+        return self._varies
 
     def live(self, like: Tensor) -> Tensor | None:
         """Which outputs x can change, unless that is all. The others add a constant to f."""
         if not self._live:
-            live = None
-            if self.data is not None:
-                generator = torch.Generator().manual_seed(0)
-                probe = 1 + torch.rand(like.shape[1:], generator=generator, device="cpu")
-                probe = probe.to(like.device, torch.float32 if self.traits.costly else like.dtype)
-                live = self.operator(probe[None]) != 0
+            live = None if self.data is None else self._probed(like) != 0
             self._live.append(None if live is None or certainly(live) else live)
         return self._live[0]
+
+    def dead(self, like: Tensor, squares: Callable[[Tensor], Tensor]) -> Tensor | float:
+        """The `squares` of the data that x cannot change. From then on, all count as `live`."""
+        if not self._live:
+            self._live.append(None)
+            if self.data is not None:
+                unseen = self._probed(like).eq_(0).to(like.dtype)
+                self._dead = squares(
+                    unseen.mul_(self.data) if len(self.data) == 1 else unseen * self.data
+                )
+        return self._dead
+
+    def _probed(self, like: Tensor) -> Tensor:
+        generator = torch.Generator().manual_seed(0)
+        probe = torch.rand(like.shape[1:], generator=generator, device="cpu").add_(1)
+        probe = probe.to(like.device, torch.float32 if self.traits.costly else like.dtype)
+        return self.operator(
+            probe.expand(like.shape).contiguous() if self.varies(like) else probe[None]
+        )
 
     def widened(self) -> Self:
         wide = copy.copy(self)
@@ -93,25 +136,23 @@ class FlatTerm:
         batch = self.batch if value.ndim > len(shape) else ()
         return value.expand(*batch, *shape).reshape(-1, *shape).contiguous()
 
-    def total(self, share: Tensor) -> Tensor:
-        """The whole of a sum over the operator's outputs."""
-        return collectives.total(share) if self.operator._sharded else share
-
-    def total_over_x(self, share: Tensor) -> Tensor:
-        return collectives.total(share) if self.operator._sharded == "both" else share
-
-    def weigh(self, values: Tensor, square: bool, stage: int | None) -> tuple[Tensor, Tensor]:
-        """The value and Q, at t² = `values` or, if `square`, their squares."""
+    def weigh(
+        self, norms: Later, square: bool, stage: int | None, like: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The value and Q, at t² = `norms` or, if `square`, their squares."""
         potential, number = self.potential, float(coefficients.at(self._number, stage))
-        if compiled_for(values) and (recipe := fused_recipe(potential, stage, number)):
-            return fused.weigh(recipe, values, square, self.weights)
+        if compiled_for(like) and (recipe := fused_recipe(potential, stage, number)):
+            return compiled.weigh(recipe, norms(), square, self.weights)
         if self.quadratic and square and not self.scale_varies:
+            values = norms()
             if stage not in self._curvature:  # It is the same at every point.
                 unit = potential._of_squares(values.new_zeros(()), stage)[1]
                 self._curvature = {stage: unit * self._weight(stage)}
             curvature = self._curvature[stage].expand_as(values)
-            return vectors.weighted_dot(curvature, values, values) / 2, curvature
-        return self.weigh_in_torch(values**2 if square else values, stage)
+            return _half_squares(curvature, values), curvature
+        if (components := as_formulas(potential, stage, like)) is not None:
+            return _weighed(norms, square, components, number, self.weights)
+        return self.weigh_in_torch(norms() ** 2 if square else norms(), stage)
 
     def weigh_in_torch(self, squared: Tensor, stage: int | None) -> tuple[Tensor, Tensor]:
         batched, weight = squared.reshape(*self.batch, *squared.shape[1:]), self._weight(stage)
@@ -125,3 +166,17 @@ class FlatTerm:
         if self.weights is None:
             return number
         return self.weights if number == 1 else number * self.weights
+
+
+@fused
+def _half_squares(curvature: Tensor, values: Tensor) -> Tensor:
+    return vectors.weighted_dot(curvature, values, values) / 2
+
+
+@fused
+def _weighed(
+    norms: Later, square: bool, components: list[Component], number: float, weights: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    costs, curvature = of_squares(components, norms() ** 2 if square else norms())
+    weight = number if weights is None else number * weights
+    return (costs * weight).flatten(1).sum(1, dtype=torch.float64), curvature * weight

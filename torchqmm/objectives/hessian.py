@@ -5,14 +5,15 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .flat import FlatTerm
+from .counts import CountsPart
+from .parts import Part
 from .sum_point import SumPoint
 from .surrogate import Probe
 
 
 def hessian_of(point: SumPoint) -> Callable[[Tensor], Probe]:
     """Products with it, in the form of `Point.probe`."""
-    terms = [_term(part.flat, point.x) for part in point.parts]
+    terms = [_term(part) for part in point.parts]
 
     def probe(v: Tensor) -> Probe:
         first, *rest = (term(v) for term in terms)
@@ -22,8 +23,12 @@ def hessian_of(point: SumPoint) -> Callable[[Tensor], Probe]:
     return probe
 
 
-def _term(flat: FlatTerm, x: Tensor) -> Callable[[Tensor], Tensor]:
+def _term(part: Part) -> Callable[[Tensor], Tensor]:
+    flat, x = part.flat, part.x
     A, grouped = flat.operator, flat.grouped
+    if isinstance(part, CountsPart):
+        curvature = part.second_derivative()
+        return lambda v: A.adjoint(curvature * A(v))
 
     def inner(a: Tensor, b: Tensor) -> Tensor:
         return (a * b).sum(grouped, keepdim=True) if grouped else a * b

@@ -1,16 +1,24 @@
 """One term's share of the surrogate: its value, and AᵀQ(Ax − data) and AᵀQA with Q = θ′(t)/t."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
 
 from ..kernels.algebra import vectors
 from ..kernels.filters import differences
+from ..kernels.fusion.fused import fused
+from ..kernels.runtime import buffers, collectives
+from ..operators.base import LinearOperator
+from ..operators.channels import Channels
 from ..operators.gradient import Gradient
-from .flat import FlatTerm
+from .flat import FlatTerm, Later
+
+Adding = Callable[[Tensor | None], Tensor]
+"""Adds something to its argument, in place; given `None`, it makes a tensor of its own."""
 
 
 class Part(ABC):
@@ -21,24 +29,27 @@ class Part(ABC):
 
     @property
     def value(self) -> Tensor:
+        return self._value()
+
+    def _value(self) -> Tensor:
         return self._weighed[0]
 
-    @property
+    @cached_property
     def q(self) -> Tensor:
         return self._weighed[1]
 
     @cached_property
     def _weighed(self) -> tuple[Tensor, Tensor]:
-        value, q = self.flat.weigh(*self._norms(), self.stage)
-        return self.flat.total(value), q
+        value, q = self.flat.weigh(*self._norms(), self.stage, self.x)
+        return collectives.total(value, self.flat.shared), q
 
     def diagonal(self) -> Tensor:
         flat = self.flat
         if flat.constant_diagonal is not None:
             return flat.constant_diagonal
-        constant = flat.quadratic and not flat.relaxes
-        q = self.q[:1] if self.q.stride(0) == 0 else self.q  # One projection serves the batch.
-        diagonal = self._gram_diagonal(q)
+        constant = flat.holds_diagonal or (flat.quadratic and not flat.relaxes)
+        alike = self.q.stride(0) == 0 and not flat.varies(self.x)  # One product serves the batch.
+        diagonal = self._gram_diagonal(self.q[:1] if alike else self.q)
         flat.constant_diagonal = diagonal if constant else None
         return diagonal
 
@@ -60,24 +71,32 @@ class Part(ABC):
         pass
 
     @abstractmethod
-    def _norms(self) -> tuple[Tensor, bool]:
+    def _norms(self) -> tuple[Later, bool]:
         """The squared norms; or the residuals, and true, if they have yet to be squared."""
 
     @abstractmethod
-    def add_gradient(self, out: Tensor) -> None: ...
+    def add_gradient(self, out: Tensor | None) -> Tensor: ...
 
     @abstractmethod
     def lift(self, direction: Tensor) -> Tensor: ...
 
     @abstractmethod
-    def probe(self, v: Tensor) -> tuple[Tensor, Callable[[Tensor], object]]:
-        """vᵀ W v, and a function that adds W v to its argument."""
+    def probe(self, v: Tensor) -> tuple[Later, Adding]:
+        """vᵀ W v, and W v."""
 
     @abstractmethod
-    def inner(self, left: list[Tensor], right: Tensor) -> Tensor: ...
+    def inner(self, left: Tensor, right: Tensor) -> Later:
+        """aᵀ W b, from the images of a and b."""
 
     @abstractmethod
-    def slope(self, image: Tensor) -> Tensor: ...
+    def slope(self, image: Tensor) -> Later: ...
+
+    def along(self, image: Tensor, lengths: tuple[float, float]) -> Later:
+        """As `Point.along`."""
+        return self.inner(image, image)
+
+    def _or_zeros(self, out: Tensor | None) -> Tensor:
+        return buffers.empty_like(self.x).zero_() if out is None else out
 
     @abstractmethod
     def moved(self, x: Tensor, direction: Tensor, image: Tensor, length: Tensor) -> "Part": ...
@@ -96,17 +115,24 @@ class ResidualPart(Part):
     _kept: Tensor | None = None
     _earlier: tuple[Tensor, Tensor] | None = None  # Q r and Aᵀ Q r before the step.
     # What rounding in the images has taken from the value, and from the last direction's slope.
-    _value_error: Tensor | float = 0.0
-    _slope_error: Tensor | float = 0.0
+    _value_error: Tensor | None = None
+    _slope_error: Tensor | None = None
 
     @cached_property
     def residual(self) -> Tensor:
-        image = self.flat.operator(self.x)
-        return image if self.flat.data is None else image - self.flat.data
+        image, data = self.flat.operator(self.x), self.flat.data
+        if data is None:
+            return image
+        return image.sub_(data) if self.flat.is_ours else image - data
+
+    @property
+    def owns_residual(self) -> bool:
+        """Whether it may be changed in place."""
+        return (self.flat.is_ours or self.flat.data is not None) and not self._incremental
 
     @property
     def value(self) -> Tensor:
-        return super().value + self._value_error
+        return _plus(super().value, self._value_error)
 
     @property
     def _pull(self) -> Tensor:
@@ -127,10 +153,14 @@ class ResidualPart(Part):
     def _incremental(self) -> bool:
         return self.flat.traits.costly and self.x.dtype == torch.float64
 
-    def _norms(self) -> tuple[Tensor, bool]:
+    def _norms(self) -> tuple[Later, bool]:
         if self.flat.grouped:
-            return (self.residual**2).sum(self.flat.grouped, keepdim=True), False
-        return self.residual, True
+            return partial(vectors.squared_norms, self.residual, self.flat.grouped), False
+        return partial(_plus, self.residual, None), True
+
+    def unexplained(self) -> Tensor:
+        """What A x lacks to fit the data."""
+        return torch.where(self.q > 0, self.residual, 0).neg_()
 
     def data_size(self) -> Tensor | float:
         return 0.0 if self.flat.data is None else self._live_squares(self.flat.data)
@@ -140,51 +170,60 @@ class ResidualPart(Part):
 
     def _live_squares(self, values: Tensor) -> Tensor:
         live = self.flat.live(self.x)
-        values = (values if live is None else values * live).expand_as(self.residual)
-        return self.inner([values], values)[:, 0]
+        values = (values if live is None else values.where(live, 0)).expand_as(self.residual)
+        return self.inner(values, values)()
 
-    def add_gradient(self, out: Tensor) -> None:
-        out += self._gradient if self._incremental else self.flat.operator.adjoint(self._pull)
+    def add_gradient(self, out: Tensor | None) -> Tensor:
+        if self._incremental:
+            return self._or_zeros(out).add_(self._gradient)
+        return self._add_adjoint(self._pull, out)
+
+    def _add_adjoint(self, y: Tensor, out: Tensor | None) -> Tensor:
+        product = self.flat.operator.adjoint(y)
+        direct = out is None and self.flat.is_ours and product.dtype == self.x.dtype
+        return product if direct else self._or_zeros(out).add_(product)
 
     def lift(self, direction: Tensor) -> Tensor:
         narrow = self.flat.traits.costly
         return self.flat.operator(direction if narrow else direction.to(self.x.dtype))
 
-    def probe(self, v: Tensor) -> tuple[Tensor, Callable[[Tensor], object]]:
+    def probe(self, v: Tensor) -> tuple[Later, Adding]:
         image = self.lift(v)
         weighted = self.q * image
-        energy = self.flat.total(vectors.dot(weighted, image))
-        return energy, lambda out: out.add_(self.flat.operator.adjoint(weighted))
+        energy = partial(_dot, weighted, image, self.flat.shared)
+        return energy, partial(self._add_adjoint, weighted)
 
-    def inner(self, left: list[Tensor], right: Tensor) -> Tensor:
-        products = [vectors.weighted_dot(self.q, right, image) for image in left]
-        return self.flat.total(torch.stack(products, 1))
+    def inner(self, left: Tensor, right: Tensor) -> Later:
+        return partial(_weighted, self.q, right, left, self.flat.shared, None)
 
-    def slope(self, image: Tensor) -> Tensor:
-        return (
-            self.flat.total(vectors.weighted_dot(self.q, self.residual, image)) + self._slope_error
-        )
+    def slope(self, image: Tensor) -> Later:
+        return partial(_weighted, self.q, self.residual, image, self.flat.shared, self._slope_error)
 
     def moved(self, x: Tensor, direction: Tensor, image: Tensor, length: Tensor) -> "ResidualPart":
-        part = ResidualPart(self.flat, self.stage, x)
+        part = type(self)(self.flat, self.stage, x)
         part.residual = vectors.add_scaled(self.residual, length, image)
         if self._incremental and image.dtype == torch.float32:
             part._earlier = self._pull, self._gradient
-            # ⟨Aᵀ u, d⟩ = ⟨u, A d⟩, and the left side is known in float64.
-            error = self.flat.total_over_x(vectors.dot(self._gradient, direction))
-            error = error - self.flat.total(vectors.dot(self._pull, image))
-            part._slope_error, part._value_error = error, self._value_error + length * error
+            ends = (
+                partial(_dot, self._gradient, direction, self.flat.shares_x),
+                partial(_dot, self._pull, image, self.flat.shared),
+            )
+            part._slope_error, part._value_error = _errors(*ends, length, self._value_error)
         return part
 
     def staged(self, stage: int | None) -> "ResidualPart":
-        part = ResidualPart(self.flat, stage, self.x)
+        part = type(self)(self.flat, stage, self.x)
         part.residual = self.residual
         return part
 
     def state(self) -> list[Tensor]:
         if not self._incremental:
             return [self.residual]
-        return [self.residual, self._gradient, self._value_error + self.x.new_zeros(len(self.x))]
+        return [
+            self.residual,
+            self._gradient,
+            _plus(self.x.new_zeros(len(self.x)), self._value_error),
+        ]
 
     def restore(self, state: list[Tensor]) -> None:
         self.residual = state[0]
@@ -193,38 +232,49 @@ class ResidualPart(Part):
 
 
 class SmoothnessPart(Part):
-    """A term on `Gradient`, in fused passes that never store a gradient field."""
+    """A term on `Gradient`, in fused passes that never store a gradient field.
 
-    @property
+    Channels that share their edges lie along a first axis, an infinite distance apart.
+    """
+
+    @cached_property
     def spacing(self) -> tuple[float, ...]:
-        assert isinstance(self.flat.operator, Gradient)
-        return self.flat.operator.spacing
+        gradient = gradient_in(self.flat.operator)
+        assert gradient is not None
+        return (math.inf,) * (gradient is not self.flat.operator) + gradient.spacing
 
-    def _norms(self) -> tuple[Tensor, bool]:
-        return differences.inner(self.x, self.x, self.spacing)[:, None], False
+    @cached_property
+    def field(self) -> Tensor:
+        """Q for each entry of x."""
+        return self.q[:, 0].expand_as(self.x).contiguous()
+
+    def _norms(self) -> tuple[Later, bool]:
+        return partial(_squared_steps, self.x, self.spacing), False
 
     def _gram_diagonal(self, q: Tensor) -> Tensor:
-        return differences.normal_diagonal(q[:, 0], self.spacing)
+        return differences.normal_diagonal(self.field, self.spacing)
 
     def misfit(self) -> Tensor:
-        return self.slope(self.x)
+        return self.slope(self.x)()
 
-    def add_gradient(self, out: Tensor) -> None:
-        differences.add_normal(out, self.q[:, 0], self.x, self.spacing)
+    def add_gradient(self, out: Tensor | None) -> Tensor:
+        return self._add_normal(self.x, out)
+
+    def _add_normal(self, v: Tensor, out: Tensor | None) -> Tensor:
+        differences.add_normal(out := self._or_zeros(out), self.field, v, self.spacing)
+        return out
 
     def lift(self, direction: Tensor) -> Tensor:
         return direction
 
-    def probe(self, v: Tensor) -> tuple[Tensor, Callable[[Tensor], object]]:
-        energy = self.inner([v], v)[:, 0]
-        return energy, lambda out: differences.add_normal(out, self.q[:, 0], v, self.spacing)
+    def probe(self, v: Tensor) -> tuple[Later, Adding]:
+        return self.inner(v, v), partial(self._add_normal, v)
 
-    def inner(self, left: list[Tensor], right: Tensor) -> Tensor:
-        products = (differences.inner(image, right, self.spacing) for image in left)
-        return torch.stack([vectors.dot(self.q, product) for product in products], 1)
+    def inner(self, left: Tensor, right: Tensor) -> Later:
+        return partial(_weighted_steps, self.field, left, right, self.spacing)
 
-    def slope(self, image: Tensor) -> Tensor:
-        return self.inner([self.x], image)[:, 0]
+    def slope(self, image: Tensor) -> Later:
+        return self.inner(self.x, image)
 
     def moved(
         self, x: Tensor, direction: Tensor, image: Tensor, length: Tensor
@@ -235,10 +285,38 @@ class SmoothnessPart(Part):
         return SmoothnessPart(self.flat, stage, self.x)
 
 
-def part_at(flat: FlatTerm, x: Tensor, stage: int | None) -> Part:
-    # The fused pass needs the same weight for all the components at a pixel.
-    alike = flat.grouped == (-x.ndim,) or (
-        flat.quadratic and flat.weights is None and not flat.scale_varies
-    )
-    fused = type(flat.operator) is Gradient and flat.data is None and alike
-    return (SmoothnessPart if fused else ResidualPart)(flat, stage, x)
+def gradient_in(operator: LinearOperator) -> Gradient | None:
+    """If that is all there is to it, for one channel or several."""
+    inner = operator.operator if type(operator) is Channels else operator
+    return inner if type(inner) is Gradient else None
+
+
+def _plus(value: Tensor, more: Tensor | None) -> Tensor:
+    return value if more is None else value + more
+
+
+def _dot(a: Tensor, b: Tensor, shared: bool) -> Tensor:
+    return collectives.total(vectors.dot(a, b), shared)
+
+
+def _weighted(q: Tensor, a: Tensor, b: Tensor, shared: bool, error: Tensor | None) -> Tensor:
+    return _plus(collectives.total(vectors.weighted_dot(q, a, b), shared), error)
+
+
+@fused
+def _errors(
+    wide: Later, narrow: Later, length: Tensor, earlier: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    """⟨Aᵀ u, d⟩ = ⟨u, A d⟩, and the left side is known in float64."""
+    error = wide() - narrow()
+    return error, _plus(length * error, earlier)
+
+
+def _squared_steps(x: Tensor, spacing: tuple[float, ...]) -> Tensor:
+    if spacing[0] < math.inf:
+        return differences.inner(x, x, spacing)[:, None]
+    return differences.inner(x, x, spacing).sum(1)[:, None, None]
+
+
+def _weighted_steps(q: Tensor, a: Tensor, b: Tensor, spacing: tuple[float, ...]) -> Tensor:
+    return vectors.dot(q, differences.inner(a, b, spacing))

@@ -1,23 +1,51 @@
 """The surrogate of a sum of terms: W = Σ AᵀQA, as in section 13.2 of Robini et al. (2024)."""
 
-from collections.abc import Iterable
-from functools import cached_property
+from collections.abc import Iterable, Sequence
+from functools import cached_property, partial
 from typing import Self
 
 import torch
 from torch import Tensor
 
 from ..kernels.algebra import cholesky
-from ..kernels.runtime import buffers
+from ..kernels.algebra.vectors import weighted_dot
+from ..kernels.fusion.fused import fused
 from .assembly import assemble
-from .flat import FlatTerm
-from .parts import Part, ResidualPart, part_at
+from .counts import CountsPart, FlatCounts
+from .flat import FlatTerm, Later
+from .parts import Adding, Part, ResidualPart, SmoothnessPart, gradient_in
 from .surrogate import Images, Point, Probe
 
 
 def _sum(tensors: Iterable[Tensor]) -> Tensor:
     first, *rest = tensors
     return sum(rest, first)
+
+
+@fused
+def _totals(rows: list[Sequence[Later]]) -> Tensor:
+    """Each row's sum over the terms, as `(batch, rows)`."""
+    return torch.stack([_sum(share() for share in row) for row in rows], 1)
+
+
+def _added(shares: Iterable[Adding]) -> Tensor:
+    out = None
+    for add in shares:
+        out = add(out)
+    assert out is not None
+    return out
+
+
+def part_at(flat: FlatTerm, x: Tensor, stage: int | None) -> Part:
+    if isinstance(flat, FlatCounts):
+        return CountsPart(flat, stage, x)
+    if (gradient := gradient_in(flat.operator)) is None or flat.data is not None:
+        return ResidualPart(flat, stage, x)
+    # The fused pass needs the same weight for all the components at a pixel.
+    alike = len(flat.grouped) == len(flat.operator.out_shape) - len(gradient.in_shape) or (
+        flat.quadratic and flat.weights is None and not flat.scale_varies
+    )
+    return (SmoothnessPart if alike else ResidualPart)(flat, stage, x)
 
 
 class SumPoint(Point):
@@ -28,6 +56,8 @@ class SumPoint(Point):
     def __init__(self, parts: list[Part], stage: int | None, drifts: bool = False) -> None:
         self.parts, self.x, self.stage, self.drifts = parts, parts[0].x, stage, drifts
         self.stiff = any(part.flat.traits.spectrum for part in parts)
+        self.shared = parts[0].flat.shares_x
+        self.local = any(isinstance(part, CountsPart) for part in parts)
 
     @classmethod
     def of(cls, terms: list[FlatTerm], x: Tensor, stage: int | None) -> Self:
@@ -37,37 +67,32 @@ class SumPoint(Point):
     def value(self) -> Tensor:
         return _sum(part.value for part in self.parts)
 
+    def constant(self) -> Tensor | float:
+        return sum(part.flat.constant for part in self.parts)
+
     @cached_property
     def gradient(self) -> Tensor:
-        out = buffers.empty_like(self.x).zero_()
-        for part in self.parts:
-            part.add_gradient(out)
-        return out
+        return _added(part.add_gradient for part in self.parts)
 
     def probe(self, v: Tensor) -> Probe:
-        probes = [part.probe(v) for part in self.parts]
-
-        def product() -> Tensor:
-            out = buffers.empty_like(self.x).zero_()
-            for _, add_to in probes:
-                add_to(out)
-            return out
-
-        return _sum(energy for energy, _ in probes), product
+        energies, products = zip(*(part.probe(v) for part in self.parts), strict=True)
+        return _totals([energies])[:, 0], partial(_added, products)
 
     def diagonal(self) -> Tensor:
         return _sum(part.diagonal() for part in self.parts).expand_as(self.x)
 
     def misfits(self) -> tuple[Tensor, Tensor]:
-        squares = self.x.square()
-        sizes = [self.dot(squares, part.diagonal().expand_as(squares)) for part in self.parts]
+        x = self.x
+        sizes = [
+            self.total(weighted_dot(part.diagonal().expand_as(x), x, x)) for part in self.parts
+        ]
         misfits = [part.misfit() for part in self.parts]
         inputs = [size + part.data_size() for size, part in zip(sizes, self.parts, strict=True)]
         return torch.stack(misfits) / 2, torch.stack(inputs)
 
     def widened(self) -> Self:
         foreign = any(part.flat.operator._foreign for part in self.parts)
-        if foreign or self.x.dtype == torch.float64 or self.x.is_mps:
+        if foreign or self.x.dtype == torch.float64:
             return self
         return self.of([part.flat.widened() for part in self.parts], self.x.double(), self.stage)
 
@@ -75,18 +100,14 @@ class SumPoint(Point):
         return [cholesky.factor(lower, tolerance) for lower in assemble(self.parts)]
 
     def shortcut(self, dtype: torch.dtype) -> Tensor | None:
-        potentials = (part.flat.potential for part in self.parts)
-        if not all(mother.convex for p in potentials for mother, *_ in p._components(self.stage)):
+        if not all(part.flat.potential._convex_at(self.stage) for part in self.parts):
             return None  # A nonconvex potential would lock in the shortcut's streaks.
         for part in self.parts:
             inverse = part.flat.traits.inverse
             if inverse and isinstance(part, ResidualPart) and part.flat.data is not None:
-                misfit = torch.where(part.q > 0, -part.residual, 0)
+                misfit = part.unexplained()
                 return inverse(misfit.to(dtype) if part.flat.traits.costly else misfit).to(dtype)
         return None
-
-    def total(self, share: Tensor) -> Tensor:
-        return self.parts[0].flat.total_over_x(share)
 
     def at(self, x: Tensor) -> Self:
         return type(self)([part_at(part.flat, x, self.stage) for part in self.parts], self.stage)
@@ -106,13 +127,16 @@ class SumPoint(Point):
         return type(self)(parts, self.stage, drifts=True)
 
     def slope(self, images: Images) -> Tensor:
-        return _sum(part.slope(image) for part, image in zip(self.parts, images[1:], strict=True))
+        pairs = zip(self.parts, images[1:], strict=True)
+        return _totals([[part.slope(image) for part, image in pairs]])[:, 0]
 
     def inner(self, left: list[Images], right: Images) -> Tensor:
-        return _sum(
-            part.inner([images[k] for images in left], right[k])
-            for k, part in enumerate(self.parts, 1)
-        )
+        parts = [*enumerate(self.parts, 1)]
+        return _totals([[part.inner(each[k], right[k]) for k, part in parts] for each in left])
+
+    def along(self, images: Images, lengths: tuple[float, float]) -> Tensor:
+        pairs = zip(self.parts, images[1:], strict=True)
+        return _totals([[part.along(image, lengths) for part, image in pairs]])[:, 0]
 
     def state(self) -> list[list[Tensor]]:
         return [part.state() for part in self.parts]

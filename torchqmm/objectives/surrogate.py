@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..kernels.algebra import cholesky, vectors
 from ..kernels.algebra.vectors import signs
+from ..kernels.runtime import collectives
 from ..kernels.runtime.dispatch import certainly, with_autograd
 from ..operators.shapes import Shape
 
@@ -56,6 +57,9 @@ class Point(ABC):
         stiff: Whether the curvature spans so wide a range that one cheap step achieves little.
         auditable: Whether the curvature holds in every direction, not only along the next step.
         has_misfit: Whether f is a sum over residuals, so that `misfits` is known.
+        shared: Whether this process holds only a share of x.
+        local: Whether W is only the curvature that is usual here. `along` must then vouch for
+            every step.
     """
 
     x: Tensor
@@ -64,6 +68,8 @@ class Point(ABC):
     stiff: bool = False
     auditable: bool = True
     has_misfit: bool = False
+    shared: bool = False
+    local: bool = False
 
     @property
     @abstractmethod
@@ -82,6 +88,10 @@ class Point(ABC):
     @abstractmethod
     def at(self, x: Tensor) -> Self:
         """The surrogate at another point, computed from scratch."""
+
+    def constant(self) -> Tensor | float:
+        """What f has beyond `value`, whatever x is."""
+        return 0.0
 
     def misfits(self) -> tuple[Tensor, Tensor]:
         """For each term, Σ q r² / 2 over the residuals that x can change, and the same for the
@@ -109,8 +119,8 @@ class Point(ABC):
         return self
 
     def total(self, share: Tensor) -> Tensor:
-        """The whole of a sum over x, of which this process may hold only a share."""
-        return share
+        """The whole of a sum over x."""
+        return collectives.total(share, self.shared)
 
     def dot(self, a: Tensor, b: Tensor) -> Tensor:
         return self.total(vectors.dot(a, b))
@@ -131,6 +141,11 @@ class Point(ABC):
         """aᵀ W b for each direction a on the left, as `(batch, directions)`."""
         product = self.probe(right[0].to(self.x.dtype))[1]()
         return torch.stack([self.dot(images[0], product) for images in left], 1)
+
+    def along(self, images: Images, lengths: tuple[float, float]) -> Tensor:
+        """The curvature of a parabola that touches f here, and lies above it between two lengths
+        along a direction."""
+        return self.inner([images], images)[:, 0]
 
     def state(self) -> list[list[Tensor]]:
         """What updates have accumulated, so that a checkpoint continues exactly."""

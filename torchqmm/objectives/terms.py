@@ -1,6 +1,7 @@
 """Objectives as sums of terms."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from typing import Any
 
 import numpy as np
 import torch
@@ -8,9 +9,10 @@ from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from ..kernels.runtime import collectives
-from ..operators.base import LinearOperator, keep
+from ..operators.base import LinearOperator, batch_of, keep, with_batch
+from ..operators.parts import is_complex, on_parts
 from ..operators.shapes import Shape, batch_shape
-from ..tensors import unmasked
+from ..tensors import conversions, in_precision, keeping_complex, split, unmasked
 from . import coefficients
 from .coefficients import Coefficient
 from .flat import FlatTerm, norms_shape
@@ -27,6 +29,8 @@ class Objective(nn.Module):
     >>> f(torch.tensor([0.0, 1.0]))
     tensor(3.)
     """
+
+    _domain: tuple[float | None, float | None] | None = None  # Of a term: its default bounds.
 
     def __init__(self, terms: Iterable["Term"]) -> None:
         super().__init__()
@@ -58,17 +62,28 @@ class Objective(nn.Module):
         return sum(rest, first)
 
     def surrogate(self, x: Tensor) -> Surrogate:
-        """The quadratic that touches f at x from above. It carries no autograd graph."""
+        """The quadratic that touches f at x from above; for a likelihood, wherever A x ≥ 0.
+
+        It carries no autograd graph.
+        """
         with torch.no_grad():
-            point, batch = self._point(x)
-            shape = (*batch, *self.in_shape)
+            real, (pack, unpack) = self._real(x), conversions(x, len(self.in_shape))
+            point, batch = real._point(pack(x))
+            shape = (*batch, *real.in_shape)
+            for part in point.parts:
+                part.flat.majorizes = True
 
             @torch.no_grad()
             def curvature(d: Tensor) -> Tensor:
-                return point.probe(d.expand(shape).reshape(point.x.shape))[1]().view(shape)
+                d = pack(d).expand(shape).reshape(point.x.shape)
+                return unpack(point.probe(d)[1]().view(shape))
 
-            value, gradient = point.value.to(x.dtype).view(batch), point.gradient.view(shape)
-            return Surrogate(value, gradient, curvature, point.diagonal().view(shape))
+            value = (point.value + point.constant()).to(point.x.dtype).view(batch)
+            diagonal = unpack(point.diagonal().view(shape)).real
+            return Surrogate(value, unpack(point.gradient.view(shape)), curvature, diagonal)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], *more: Any, **options: Any) -> Any:
+        return super()._apply(keeping_complex(fn), *more, **options)
 
     def __add__(self, other: "Objective") -> "Objective":
         if not isinstance(other, Objective):
@@ -85,7 +100,8 @@ class Objective(nn.Module):
             return tuple(np.broadcast_shapes((), *found))  # torch's would import SymPy.
         except ValueError:
             raise ValueError(
-                f"the batch dimensions of x, the data and the weights do not match: {found}"
+                f"the batch dimensions of x, the operators, the data and the weights do not match: "
+                f"{found}"
             ) from None
 
     def _point(self, x: Tensor, stage: int | None = None) -> tuple[SumPoint, Shape]:
@@ -95,13 +111,29 @@ class Objective(nn.Module):
         return SumPoint.of([term._flat(batch, flat) for term in self.terms], flat, stage), batch
 
     def _zeros(self) -> Tensor:
-        """The zero start, in the data's precision and on their device. It takes no memory."""
+        """The zero start, of the data's kind and on their device. It takes no memory."""
         held = [term.data for term in self.terms if term.data is not None]
         held = held or [*self.parameters(), *self.buffers()]
-        held = [tensor for tensor in held if tensor.is_floating_point()] or [torch.empty(0)]
-        wide = any(tensor.dtype == torch.float64 for tensor in held)
+        held = [v for v in held if v.is_floating_point() or v.is_complex()] or [torch.empty(0)]
+        wide = any(tensor.dtype.to_real() == torch.float64 for tensor in held)
         dtype = torch.float64 if wide else torch.float32
+        if any(term._asks_for_complex() for term in self.terms):
+            dtype = dtype.to_complex()
         return held[0].new_zeros((), dtype=dtype).expand(*self._batch(), *self.in_shape)
+
+    def _start(self, zero: Tensor) -> Tensor:
+        """The default one."""
+        return next((term._start(zero) for term in self.terms if term._domain), zero)
+
+    def _bounds(self, given: Any) -> Any:
+        domains = (term._domain for term in self.terms if term._domain)
+        return next(domains, None) if given is None else given
+
+    def _real(self, x: Tensor) -> "Objective":
+        """The same function of the real and imaginary parts; f itself, if nothing is complex."""
+        real = x.real.expand(*self._batch(batch_shape(x, self.in_shape, "x")), *self.in_shape)
+        terms = [term._on_parts(real, x.is_complex()) for term in self.terms]
+        return self if terms == self.terms else Objective(terms)
 
 
 class Term(Objective):
@@ -113,7 +145,7 @@ class Term(Objective):
     Args:
         operator: A linear operator.
         data: Shaped like the operator's output, after any batch dimensions. By default zero.
-            The masked entries of a NumPy masked array get weight zero.
+            They may be complex. The masked entries of a NumPy masked array get weight zero.
         potential: θ; by default `Square()`.
         weight: A number, a schedule, or a tensor that broadcasts against the output, with size
             one along dimensions that share a norm. Data of weight zero may be NaN.
@@ -154,7 +186,7 @@ class Term(Objective):
         weight = coefficients.checked(weight, "weight", lambda value: value >= 0, "nonnegative", 0)
         keep(self, "weight", weight)
         self._batches(with_data=False)
-        values, known = (None, None) if data is None else unmasked(data, "data")
+        values, known = (None, None) if data is None else unmasked(data, "data", real=False)
         keep(self, "data", None if values is None else self._checked(values))
         if known is not None and (grouped := self._grouped()):
             known = known.all(grouped, keepdim=True)
@@ -167,18 +199,53 @@ class Term(Objective):
         return [self]
 
     def forward(self, x: Tensor, step: int | None = None) -> Tensor:
-        residual = self._residual(x)
-        costs = self._weight(residual, step) * self.potential._of_norms(
-            residual, self._grouped(), step
-        )
-        value = costs.sum(tuple(range(-len(self.operator.out_shape), 0)))
+        value = self._costs(x, step).sum(tuple(range(-len(self.operator.out_shape), 0)))
         return (
             value + (collectives.total(value) - value.detach()) if self.operator._sharded else value
         )
 
+    def _costs(self, x: Tensor, step: int | None) -> Tensor:
+        residual = self._residual(x)
+        residual = residual.abs() if residual.is_complex() else residual
+        costs = self.potential._of_norms(residual, self._grouped(), step)
+        return self._weight(residual, step) * costs
+
+    def _image(self, x: Tensor) -> Tensor:
+        return self.operator(with_batch(self.operator, x, self.in_shape))
+
     def _residual(self, x: Tensor) -> Tensor:
-        image = self.operator(x)
-        return image if self.data is None else image - self.data.to(image.dtype)
+        image = self._image(x)
+        return image if self.data is None else image - in_precision(self.data, image)
+
+    def _asks_for_complex(self) -> bool:
+        """Whether the data lead back to a complex unknown."""
+        if self.data is None or not self.data.is_complex():
+            return False
+        with torch.no_grad():
+            return not self.operator._foreign or self.operator.adjoint(self.data).is_complex()
+
+    def _on_parts(self, like: Tensor, complex_x: bool) -> "Term":
+        """If it is complex, the real term whose norms also run over the two parts."""
+        data, operator = self.data, self.operator
+        if not (
+            complex_x or (data is not None and data.is_complex()) or is_complex(operator, like)
+        ):
+            return self
+        axes = len(operator.out_shape)
+
+        def widened(value: Any) -> Any:
+            batched = isinstance(value, Tensor) and value.ndim > axes
+            return value.unsqueeze(-axes - 1) if batched else value
+
+        term = Term(
+            on_parts(operator, complex_x),
+            None if data is None else split(data, axes),
+            self.potential._mapped(widened),
+            widened(self.weight),
+            group_dims=1 + self.group_dims,
+        )
+        term._known = widened(self._known)
+        return term
 
     def _weight(self, like: Tensor, step: int | None) -> float | Tensor:
         weight = coefficients.at(self.weight, step)
@@ -194,12 +261,15 @@ class Term(Objective):
         parts = self.operator, self.data, self.potential, self.weight, self._known
         return FlatTerm(*parts, self._grouped(), batch, like)
 
+    def _coefficients(self) -> list[tuple[str, object]]:
+        scales = [v for part in self.potential._components(0) for v in part[1:]]
+        return [("weight", self.weight), *(("scale", scale) for scale in scales)]
+
     def _batches(self, with_data: bool = True) -> list[Shape]:
         """The batch dimensions of each tensor here, after checking its other ones."""
         shape = norms_shape(self.operator, self._grouped())
-        scales = [v for part in self.potential._components(0) for v in part[1:]]
-        found = []
-        for name, value in [("weight", self.weight), *(("scale", scale) for scale in scales)]:
+        found = [batch_of(self.operator)]
+        for name, value in self._coefficients():
             if isinstance(value, Tensor):
                 sizes = zip(reversed(value.shape), reversed(shape), strict=False)
                 if any(size not in (1, expected) for size, expected in sizes):
@@ -214,9 +284,7 @@ class Term(Objective):
 
     def _checked(self, data: Tensor) -> Tensor:
         batch_shape(data, tuple(self.operator.out_shape), "data")
-        if data.is_complex():
-            raise TypeError("data must be real: stack the real and imaginary parts")
-        if not data.is_floating_point():
+        if not (data.is_floating_point() or data.is_complex()):
             data = data.to(torch.get_default_dtype())
         if not coefficients.has_values(data) or (finite := data.isfinite()).all():
             return data

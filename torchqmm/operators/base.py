@@ -1,15 +1,18 @@
 """What every linear operator is, and the operators that `+`, `*`, `@` and `.T` make of them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from numbers import Real
+from functools import partial
+from numbers import Complex, Real
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from ..kernels.algebra.vectors import signs
 from ..kernels.runtime.dispatch import with_autograd
+from ..tensors import keeping_complex
 from .shapes import Shape, as_shape, batch_shape
 from .traits import Traits
 
@@ -21,13 +24,19 @@ class LinearOperator(nn.Module):
 
     Leading dimensions are a batch. A subclass needs only `forward`; `adjoint`, the plain
     transpose, then comes from autograd. Operators combine as matrices do: `A @ B`, `A + B`,
-    `2 * A` and `A.T`.
+    `2 * A` and `A.T`. For a complex operator, `adjoint` and `A.T` also conjugate.
 
     >>> class Cumulative(tq.LinearOperator):
     ...     def forward(self, x):
     ...         return x.cumsum(-1)
     >>> Cumulative((3,), (3,)).adjoint(torch.ones(3))
     tensor([3., 2., 1.])
+
+    Args:
+        in_shape: Of one input.
+        out_shape: Of one output.
+        batch: If it differs between batch items, the batch dimensions that it has itself. They
+            broadcast against the input's.
 
     Attributes:
         group_dims: How many leading output dimensions share one norm in a `Term`.
@@ -40,11 +49,22 @@ class LinearOperator(nn.Module):
     _sharded: str | None = None
     # No row and no column holds more than one nonzero.
     _selects: bool = False
+    # For a filter: how far it looks along the first axis. The output ends in the input's shape.
+    _reach: int | None = None
+    _own_batch: Shape = ()
+    _reads: frozenset[int] | None = None  # Which of several unknowns, if it is known.
+    _gives_complex: bool = False  # Even from a real input.
 
     def __init__(
-        self, in_shape: Sequence[int] | None = None, out_shape: Sequence[int] | None = None
+        self,
+        in_shape: Sequence[int] | None = None,
+        out_shape: Sequence[int] | None = None,
+        *,
+        batch: Sequence[int] | int = (),
     ) -> None:
         super().__init__()
+        if batch:
+            self._own_batch = as_shape(batch)
         if in_shape is not None:
             self.in_shape = as_shape(in_shape)
         if out_shape is not None:
@@ -56,17 +76,26 @@ class LinearOperator(nn.Module):
 
     def adjoint(self, y: Tensor) -> Tensor:
         """Aᵀ y."""
-        batch = batch_shape(y, self.out_shape, f"the input of {type(self).__name__}.adjoint")
-        tracked = torch.is_grad_enabled()
+        name, tracked = type(self).__name__, torch.is_grad_enabled()
+        y = with_batch(self, y, self.out_shape)
+        batch = batch_shape(y, self.out_shape, f"the input of {name}.adjoint")
 
-        def pull_back() -> Tensor:
-            x = torch.zeros(*batch, *self.in_shape, dtype=y.dtype, device=y.device)
+        def pull_back(dtype: torch.dtype) -> Tensor:
+            x = torch.zeros(*batch, *self.in_shape, dtype=dtype, device=y.device)
             image = self.forward(x.requires_grad_())
             if not image.requires_grad:
-                raise TypeError(f"autograd cannot follow {type(self).__name__}: give its adjoint")
-            return torch.autograd.grad(image, x, y.clone(), create_graph=tracked)[0]
+                raise TypeError(f"autograd cannot follow {name}: give its adjoint")
+            if image.is_complex() and not y.is_complex():
+                return self.adjoint(y.to(y.dtype.to_complex()))
+            seed = y if image.is_complex() else y.real
+            return torch.autograd.grad(image, x, seed.clone(), create_graph=tracked)[0]
 
-        return with_autograd(pull_back)
+        try:
+            return with_autograd(partial(pull_back, y.dtype))
+        except (RuntimeError, TypeError):  # It may take only real inputs, as `rfft` does.
+            if not y.is_complex():
+                raise
+            return with_autograd(partial(pull_back, y.dtype.to_real()))
 
     def gram_diagonal(self, weights: Tensor) -> Tensor:
         """The diagonal of Aᵀ diag(weights) A, for nonnegative weights shaped like an output.
@@ -75,11 +104,13 @@ class LinearOperator(nn.Module):
         estimate from random probes, good to about 25 %, which is plenty for preconditioning.
         """
         batch_shape(weights, self.out_shape, "weights")
+        weights = with_batch(self, weights, self.out_shape)
         exact = self._squared(weights, transposed=True)
         if exact is not None:
             return exact
         root = weights.sqrt()
-        total = sum(self.adjoint(root * z) ** 2 for z in signs(self.out_shape, weights, _PROBES))
+        probes = signs(self.out_shape, weights, _PROBES)
+        total = sum(self.adjoint(root * z).abs() ** 2 for z in probes)
         return torch.as_tensor(total) / _PROBES
 
     def traits(self) -> Traits:
@@ -99,12 +130,19 @@ class LinearOperator(nn.Module):
             part._is_foreign() for part in self.modules() if isinstance(part, LinearOperator)
         )
 
+    def _scratch(self, items: int, device: torch.device) -> float:
+        """How many values a product holds beside its input and its output."""
+        return 0
+
     def _is_foreign(self) -> bool:
         return not type(self).__module__.startswith("torchqmm.")
 
     def _squared(self, x: Tensor, transposed: bool) -> Tensor | None:
         """The product with the matrix of squared entries, if that is known."""
         return None
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], *more: Any, **options: Any) -> Any:
+        return super()._apply(keeping_complex(fn), *more, **options)
 
     @property
     def T(self) -> "LinearOperator":
@@ -117,10 +155,10 @@ class LinearOperator(nn.Module):
     def __add__(self, other: "LinearOperator") -> "LinearOperator":
         return Sum(self, other)
 
-    def __mul__(self, factor: float) -> "LinearOperator":
-        if not isinstance(factor, Real):
+    def __mul__(self, factor: complex) -> "LinearOperator":
+        if not isinstance(factor, Complex):
             raise TypeError("* scales an operator by a number; compose operators with @")
-        return Scaled(self, float(factor))
+        return Scaled(self, float(factor) if isinstance(factor, Real) else complex(factor))
 
     __rmul__ = __mul__
 
@@ -155,16 +193,17 @@ class Transpose(LinearOperator):
 class Scaled(LinearOperator):
     """`factor * A`."""
 
-    def __init__(self, operator: LinearOperator, factor: float) -> None:
+    def __init__(self, operator: LinearOperator, factor: complex) -> None:
         super().__init__(operator.in_shape, operator.out_shape)
         self.operator, self.factor = operator, factor
+        self._gives_complex, self._reads = isinstance(factor, complex), operator._reads
         self.group_dims, self._selects = operator.group_dims, operator._selects
 
     def forward(self, x: Tensor) -> Tensor:
         return self.factor * self.operator(x)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return self.factor * self.operator.adjoint(y)
+        return self.factor.conjugate() * self.operator.adjoint(y)
 
     def traits(self) -> Traits:
         traits, factor = self.operator.traits(), self.factor
@@ -173,10 +212,10 @@ class Scaled(LinearOperator):
         return replace(traits, inverse=lambda y: inverse(y / factor))
 
     def gram_diagonal(self, weights: Tensor) -> Tensor:
-        return self.factor**2 * self.operator.gram_diagonal(weights)
+        return abs(self.factor) ** 2 * self.operator.gram_diagonal(weights)
 
     def _squared(self, x: Tensor, transposed: bool) -> Tensor | None:
-        return self.operator._squared(self.factor**2 * x, transposed)
+        return self.operator._squared(abs(self.factor) ** 2 * x, transposed)
 
 
 class Composition(LinearOperator):
@@ -189,7 +228,7 @@ class Composition(LinearOperator):
                 f"in A @ B, B's output {inner.out_shape} must be A's input {outer.in_shape}"
             )
         super().__init__(inner.in_shape, outer.out_shape)
-        self.outer, self.inner = outer, inner
+        self.outer, self.inner, self._reads = outer, inner, inner._reads
         in_place = outer._selects and outer.in_shape == outer.out_shape
         self.group_dims = (inner if in_place else outer).group_dims
         self._selects = outer._selects and inner._selects
@@ -229,12 +268,45 @@ class Sum(LinearOperator):
         super().__init__(left.in_shape, left.out_shape)
         self.left, self.right = left, right
         self.group_dims = min(left.group_dims, right.group_dims)
+        if left._reads and right._reads:  # A bare unknown has no norm of its own to insist on.
+            self._reads = left._reads | right._reads
+            self.group_dims = max(left.group_dims, right.group_dims)
 
     def forward(self, x: Tensor) -> Tensor:
         return self.left(x) + self.right(x)
 
     def adjoint(self, y: Tensor) -> Tensor:
         return self.left.adjoint(y) + self.right.adjoint(y)
+
+    def _squared(self, x: Tensor, transposed: bool) -> Tensor | None:
+        if not (self.left._reads and self.right._reads) or self.left._reads & self.right._reads:
+            return None
+        left, right = self.left._squared(x, transposed), self.right._squared(x, transposed)
+        return None if left is None or right is None else left + right
+
+
+def batch_of(operator: LinearOperator) -> Shape:
+    """The batch dimensions that it is known to have itself."""
+    found = [own for part in operator.modules() if (own := getattr(part, "_own_batch", ()))]
+    return broadcast(*found) if found else ()
+
+
+def with_batch(operator: LinearOperator, x: Tensor, shape: Shape) -> Tensor:
+    """x, which ends in `shape`, expanded to have the operator's batch dimensions too."""
+    if not (own := batch_of(operator)):
+        return x
+    given = batch_shape(x, shape, f"the input of {type(operator).__name__}")
+    return x.expand(*broadcast(own, given), *shape)
+
+
+def broadcast(*batches: Shape) -> Shape:
+    try:
+        return tuple(np.broadcast_shapes(*batches))
+    except ValueError:
+        raise ValueError(
+            f"the batch dimensions of the operators and their input do not match: {batches}; they "
+            "broadcast from the right, so give one that serves all channels a last size of 1"
+        ) from None
 
 
 def require_operators(*candidates: object) -> None:

@@ -1,22 +1,50 @@
 """One operator on several channels whose edges coincide."""
 
+from collections.abc import Callable
+from dataclasses import replace
+
 from torch import Tensor
 
-from .base import LinearOperator
+from .base import LinearOperator, batch_of, require_operators, with_batch
+from .shapes import Shape, batch_shape
+from .traits import Traits
 
 
 class Channels(LinearOperator):
-    """Applies `operator` to each of `count` channels. In a `Term`, the channels share one norm."""
+    """Applies `operator` to each of `count` channels. In a `Term`, the channels share each norm.
+
+    On a `Gradient`, an edge then costs less where the other channels have one too.
+
+    >>> tq.Channels(tq.Gradient((8, 8)), 3).out_shape
+    (3, 2, 8, 8)
+    """
 
     def __init__(self, operator: LinearOperator, count: int) -> None:
+        require_operators(operator)
         super().__init__((count, *operator.in_shape), (count, *operator.out_shape))
         self.operator, self.group_dims = operator, 1 + operator.group_dims
+        self._selects = operator._selects
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.operator(x)
+        return self._each(self.operator, x, self.in_shape)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return self.operator.adjoint(y)
+        return self._each(self.operator.adjoint, y, self.out_shape)
+
+    def gram_diagonal(self, weights: Tensor) -> Tensor:
+        return self._each(self.operator.gram_diagonal, weights, self.out_shape)
+
+    def traits(self) -> Traits:
+        return replace(self.operator.traits(), inverse=None)
 
     def _squared(self, x: Tensor, transposed: bool) -> Tensor | None:
+        if batch_of(self.operator):
+            return self.gram_diagonal(x) if transposed else None
         return self.operator._squared(x, transposed)
+
+    def _each(self, function: Callable[[Tensor], Tensor], x: Tensor, shape: Shape) -> Tensor:
+        batch_shape(x, shape, "the input of Channels")
+        if not batch_of(self.operator):
+            return function(x)
+        x = with_batch(self, x, shape)  # The operator's own batch must stay last.
+        return function(x.movedim(-len(shape), 0)).movedim(0, x.ndim - len(shape)).contiguous()

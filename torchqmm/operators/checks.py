@@ -6,7 +6,9 @@ from weakref import WeakSet
 import torch
 from torch import Tensor
 
-from .base import LinearOperator
+from .base import LinearOperator, batch_of
+from .parts import OnParts, is_complex
+from .shapes import Shape
 
 _checked: WeakSet[LinearOperator] = WeakSet()
 _GROSS, _SLIGHT = 0.05, 1e-2  # Relative errors. Half precision stays under both.
@@ -21,15 +23,23 @@ def dot_test(
 ) -> float:
     """Check that ⟨A x, y⟩ = ⟨x, Aᵀ y⟩ for random x and y, and return the relative error.
 
+    For a complex operator, y is complex, and so is x if the adjoint is.
+
     >>> tq.dot_test(tq.Gradient((8, 9))) < 1e-14
     True
 
     Raises:
         ValueError: If the error exceeds `tolerance`, by default 1000 roundings of `dtype`.
     """
-    generator = torch.Generator().manual_seed(0)
+    name, generator = type(operator).__name__, torch.Generator().manual_seed(0)
+    batch = (3, *batch_of(operator))
+    like = torch.zeros(1, *operator.in_shape, dtype=dtype, device=device)
+    if operator._foreign and len(batch) == 1:
+        with torch.no_grad():  # It may hold a tensor for each item.
+            batch = (count if (count := len(operator(like))) > 1 else 3,)
+    operator, dtype = _as_real(operator, batch, like), dtype.to_real()
     x, y = (
-        torch.randn(3, *shape, generator=generator, dtype=dtype, device="cpu").to(device)
+        torch.randn(*batch, *shape, generator=generator, dtype=dtype, device="cpu").to(device)
         for shape in (operator.in_shape, operator.out_shape)
     )
     with torch.no_grad():
@@ -40,8 +50,8 @@ def dot_test(
     error = ((left.sum(1) - right.sum(1)).abs() / scale).max().item()
     if not error <= (1000 * torch.finfo(dtype).eps if tolerance is None else tolerance):
         raise ValueError(
-            f"{type(operator).__name__} fails the dot test with a relative error of {error:.1e}: "
-            "forward must be linear, and adjoint its exact transpose"
+            f"{name} fails the dot test with a relative error of {error:.1e}: "
+            "forward must be linear, and adjoint its exact transpose, conjugated if complex"
         )
     return error
 
@@ -51,16 +61,27 @@ def require_linear(operator: LinearOperator, like: Tensor) -> None:
     """Name the usual mistakes in a user's operator, once, before a solver can stumble on them."""
     if like.is_meta:
         return
+    complex_x = isinstance(operator, OnParts) and operator.complex_input
     for part in operator.modules():
         if isinstance(part, LinearOperator) and part._is_foreign() and part not in _checked:
-            _check(part, like)
+            batch = batch_of(part) or (len(like),)
+            real = _as_real(part, batch, like.new_empty(0) * (1j if complex_x else 1))
+            _check(real, type(part).__name__, batch, like)
             _checked.add(part)
 
 
-def _check(operator: LinearOperator, like: Tensor) -> None:
-    name, generator = type(operator).__name__, torch.Generator().manual_seed(0)
+@torch.no_grad()
+def _as_real(operator: LinearOperator, batch: Shape, like: Tensor) -> LinearOperator:
+    if not (like.is_complex() or is_complex(operator, like.new_zeros(*batch, *operator.in_shape))):
+        return operator
+    y = like.new_zeros(*batch, *operator.out_shape, dtype=like.dtype.to_complex())
+    return OnParts(operator, operator.adjoint(y).is_complex())
+
+
+def _check(operator: LinearOperator, name: str, batch: Shape, like: Tensor) -> None:
+    generator = torch.Generator().manual_seed(0)
     x, y = (
-        torch.randn(len(like), *shape, generator=generator, device="cpu").to(like)
+        torch.randn(*batch, *shape, generator=generator, device="cpu").to(like)
         for shape in (operator.in_shape, operator.out_shape)
     )
     image, at_zero = operator(x).double(), operator(torch.zeros_like(x))

@@ -1,6 +1,5 @@
 """Convolution with any kernel."""
 
-import contextlib
 import functools
 import itertools
 import math
@@ -14,8 +13,9 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from ..kernels.runtime.dispatch import full_precision
-from ..tensors import as_tensor
+from ..kernels.fusion.fused import constant
+from ..kernels.runtime.precision import full_precision
+from ..tensors import as_tensor, in_precision, is_mapped, is_transformed
 from .base import LinearOperator, keep
 from .separable import Separable
 from .shapes import as_shape, batch_shape
@@ -34,7 +34,7 @@ class Convolution(LinearOperator):
     Args:
         shape: Of the input.
         kernel: With as many dimensions, and no larger. With one more, it is a bank of filters and
-            the output gains that dimension. It may be a `Parameter`.
+            the output gains that dimension. It may be a `Parameter`, and complex.
         boundary: What lies beyond the edge: its mirror image, zeros, or the opposite edge.
             `"valid"` keeps only the outputs that do not depend on it.
         method: By default the cheapest. Results differ only by rounding.
@@ -51,7 +51,9 @@ class Convolution(LinearOperator):
         method: Method = "auto",
     ) -> None:
         shape = as_shape(shape)
-        taps = kernel if isinstance(kernel, Tensor) else as_tensor(kernel, "kernel").double()
+        taps = as_tensor(kernel, "kernel", real=False)
+        if not (isinstance(kernel, Tensor) and (taps.is_floating_point() or taps.is_complex())):
+            taps = in_precision(taps, torch.empty(0, dtype=torch.float64))
         if boundary not in get_args(Boundary) or method not in get_args(Method):
             raise ValueError(
                 f"boundary must be one of {get_args(Boundary)} and method one of "
@@ -66,29 +68,31 @@ class Convolution(LinearOperator):
             raise ValueError(
                 f"the kernel, {self._sizes}, is larger than the image, {shape}: use a smaller one"
             )
-        if not taps.is_meta and not taps.isfinite().all():
+        if not (taps.is_meta or is_mapped(taps)) and not taps.isfinite().all():
             raise ValueError("the kernel must be finite")
         trim = [k - 1 if boundary == "valid" else 0 for k in self._sizes]
         kept = [n - lost for n, lost in zip(shape, trim, strict=True)]
         super().__init__(shape, (*taps.shape[: -len(shape)], *kept))
         self.boundary, self.method = boundary, method
-        keep(self, "kernel", taps if taps.is_floating_point() else taps.double())
+        keep(self, "kernel", taps)
+        self._gives_complex = taps.is_complex()
         self._factored: dict[Any, Separable | None] = {}
 
     def forward(self, x: Tensor) -> Tensor:
         batch = batch_shape(x, self.in_shape, "the input of Convolution")
         if separable := self._separable(x):
             return separable(x)
+        taps = self._taps(x)
         padded = x.reshape(-1, 1, *self.in_shape)
         for axis, sources in enumerate(self._sources(), 2):
             padded = _extend(padded, axis, sources)
-        return self._filter(padded, self._taps(x), False).reshape(*batch, *self.out_shape)
+        return self._filter(padded, taps, False).reshape(*batch, *self.out_shape)
 
     def adjoint(self, y: Tensor) -> Tensor:
         batch = batch_shape(y, self.out_shape, "the input of Convolution.adjoint")
         if separable := self._separable(y):
             return separable.adjoint(y)
-        return self._folded(self._filter(self._channels(y), self._taps(y), True)).reshape(
+        return self._folded(self._filter(self._channels(y), self._taps(y).conj(), True)).reshape(
             *batch, *self.in_shape
         )
 
@@ -98,7 +102,7 @@ class Convolution(LinearOperator):
         if not transposed:
             return None
         weights, taps = self._channels(x), self._taps(x).detach()
-        out = self._folded(self._filter(weights, taps**2, True))
+        out = self._folded(self._filter(weights, taps.abs() ** 2, True))
         if self.boundary == "reflect":
             # Near an edge a pixel also enters as its own mirror image: add the taps, then square.
             regions = [
@@ -109,19 +113,21 @@ class Convolution(LinearOperator):
                 outputs, mixes, found, pixels = zip(*region, strict=True)
                 mixed = taps
                 for axis, mix in enumerate(mixes, 2):
-                    mixed = (mixed.movedim(axis, -1) @ torch.from_numpy(mix).to(x)).movedim(
-                        -1, axis
-                    )
-                out[(..., *pixels)] = _by_fft(weights[(..., *outputs)], mixed**2, True)[
+                    with full_precision(x):
+                        mixed = mixed.movedim(axis, -1) @ constant(mix, x).to(taps.dtype)
+                    mixed = mixed.movedim(-1, axis)
+                out[(..., *pixels)] = _by_fft(weights[(..., *outputs)], mixed.abs() ** 2, True)[
                     (..., *found)
                 ]
         return out.clamp(min=0).reshape(*x.shape[: -len(self.out_shape)], *self.in_shape)
 
     def _taps(self, like: Tensor) -> Tensor:
         """`(filters, 1, ...)`, flipped, since torch's layers correlate."""
-        if not like.is_floating_point():
+        if not (like.is_floating_point() or like.is_complex()):
             raise TypeError(f"Convolution takes floating-point tensors, not {like.dtype}")
-        flipped = self.kernel.to(like).flip(tuple(range(-len(self._sizes), 0)))
+        flipped = (
+            in_precision(self.kernel, like).to(like.device).flip(tuple(range(-len(self._sizes), 0)))
+        )
         return flipped.reshape(-1, 1, *self._sizes)
 
     def _channels(self, y: Tensor) -> Tensor:
@@ -143,25 +149,29 @@ class Convolution(LinearOperator):
         return padded
 
     def _filter(self, x: Tensor, taps: Tensor, transposed: bool) -> Tensor:
+        if taps.is_complex():
+            real, imaginary = (self._filter(x, part, transposed) for part in (taps.real, taps.imag))
+            return real + 1j * imaginary
+        if x.is_complex():
+            return torch.complex(
+                *self._filter(torch.cat([x.real, x.imag]), taps, transposed).chunk(2)
+            )
         cheap = math.prod(self._sizes) <= _MOST_DIRECT_TAPS.get(x.dtype, math.inf)
         if self.method == "fft" or (self.method == "auto" and not cheap):
             return _by_fft(x, taps, transposed)
         name = f"conv{'_transpose' * transposed}{len(self._sizes)}d"
-        # TF32 would make the adjoint inexact.
-        with (
-            full_precision(x),
-            torch.backends.cudnn.flags(enabled=False) if x.is_cuda else contextlib.nullcontext(),
-        ):
+        with full_precision(x):
             return getattr(torch.nn.functional, name)(x, taps)
 
     def _separable(self, x: Tensor) -> Separable | None:
         """The operator as one matrix an axis, if the kernel is constant and an outer product."""
         kernel, found = self.kernel, None
-        constant = not (kernel.requires_grad or kernel.is_meta or torch.compiler.is_compiling())
-        if self.method in ("auto", "separable") and constant and kernel.ndim == len(self.in_shape):
+        fixed = not (kernel.requires_grad or kernel.is_meta or torch.compiler.is_compiling())
+        fixed = fixed and not (kernel.is_complex() or is_transformed(kernel))
+        if self.method in ("auto", "separable") and fixed and kernel.ndim == len(self.in_shape):
             version = None if kernel.is_inference() else kernel._version
             if (
-                key := (kernel.data_ptr(), version, x.dtype == torch.float64)
+                key := (kernel.data_ptr(), version, x.dtype.to_real() == torch.float64)
             ) not in self._factored:
                 self._factored = {key: self._factor(1e-15 if key[2] else 3e-7)}
             found = self._factored[key]
@@ -193,28 +203,32 @@ class Convolution(LinearOperator):
 
 
 def _extend(x: Tensor, axis: int, sources: np.ndarray) -> Tensor:
-    before, inside, after = _split(sources, x.device)
-    margins = [
-        x.index_select(axis, index.clamp(min=0)) * bool(sources.min() >= 0)
-        for index in (before, after)
-    ]
-    return x if inside == len(sources) else torch.cat([margins[0], x, margins[1]], axis)
+    before, inside, after = _split(sources)
+    if inside == len(sources):
+        return x
+    later = x.ndim - 1 - axis
+    if sources.min() < 0:
+        return torch.nn.functional.pad(x, (0, 0) * later + (len(before), len(after)))
+    if not x.is_cpu:  # One launch, where a CPU would rather copy whole lines.
+        return x.index_select(axis, constant(sources, x))
+    first, last = (x.index_select(axis, constant(index, x)) for index in (before, after))
+    return torch.cat([first, x, last], axis)
 
 
 def _fold(padded: Tensor, axis: int, sources: np.ndarray) -> Tensor:
     """The adjoint of `_extend`."""
-    before, inside, after = _split(sources, padded.device)
+    before, inside, after = _split(sources)
     first, middle, last = padded.split([len(before), inside, len(after)], axis)
     if sources.min() < 0 or inside == len(sources):
         return middle
-    return middle.index_add(axis, before, first).index_add_(axis, after, last)
+    out = middle.index_add(axis, constant(before, padded), first)
+    return out.index_add_(axis, constant(after, padded), last)
 
 
-def _split(sources: np.ndarray, device: torch.device) -> tuple[Tensor, int, Tensor]:
+def _split(sources: np.ndarray) -> tuple[np.ndarray, int, np.ndarray]:
     inside = int(sources.max()) + 1
     before = (len(sources) - inside) // 2
-    index = torch.as_tensor(sources, device=device)
-    return index[:before], inside, index[before + inside :]
+    return sources[:before], inside, sources[before + inside :]
 
 
 def _by_fft(x: Tensor, taps: Tensor, transposed: bool) -> Tensor:
@@ -228,7 +242,9 @@ def _by_fft(x: Tensor, taps: Tensor, transposed: bool) -> Tensor:
         scipy.fft.next_fast_len(max(pair), real=True)
         for pair in zip(sizes, x.shape[2:], strict=True)
     ]
-    spectrum, response = (torch.fft.rfftn(v, padded, dims) for v in (x, taps.transpose(0, 1)))
+    spectrum, response = (
+        torch.fft.rfftn(v, padded, dims) for v in (x.contiguous(), taps.transpose(0, 1))
+    )
     product = (
         (spectrum * response).sum(1, keepdim=True) if transposed else spectrum * response.conj()
     )

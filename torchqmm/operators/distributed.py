@@ -1,6 +1,5 @@
 """Operators that are split between ranks, by views or by slabs."""
 
-import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
@@ -8,9 +7,8 @@ import torch
 from torch import Tensor
 
 from ..kernels.runtime import collectives
+from ..spans import cut
 from .base import LinearOperator
-from .framelet import Framelet
-from .gradient import Gradient
 from .kernel import KernelOperator
 from .shapes import Shape, as_shape
 from .traits import Traits
@@ -49,7 +47,7 @@ class SplitViews(KernelOperator):
 class Slabs:
     """A volume whose slices are split between the ranks. Each rank's x is its own slab.
 
-    Every operator of the objective must come from `local` or `across`.
+    Every operator of the objective must come from `local` or `across`, or be a `SplitCone`.
 
     Attributes:
         slices: Which of the volume's slices this rank holds.
@@ -61,9 +59,9 @@ class Slabs:
         self._rank, count = collectives.rank_and_count()
         if whole[0] < count:
             raise ValueError(f"{whole[0]} slices cannot be split between {count} ranks")
-        edges = [whole[0] * rank // count for rank in range(count + 1)]
-        self._thicknesses = [end - start for start, end in itertools.pairwise(edges)]
-        self.slices = slice(edges[self._rank], edges[self._rank + 1])
+        self._whole, self._spans = whole, cut(range(whole[0]), whole[0], count)
+        self._thicknesses = [*map(len, self._spans)]
+        self.slices = slice(self._spans[self._rank].start, self._spans[self._rank].stop)
         self.shape = (self._thicknesses[self._rank], *whole[1:])
 
     def local(self, operator: LinearOperator) -> LinearOperator:
@@ -84,9 +82,8 @@ class Slabs:
         """
         if halo is None:
             sample = make(self.shape)
-            if not isinstance(sample, Gradient | Framelet):
+            if (halo := sample._reach) is None:
                 raise ValueError(f"give the halo: how many slices {type(sample).__name__} reaches")
-            halo = 2**sample.levels - 1 if isinstance(sample, Framelet) else 1
         if halo > min(self._thicknesses):
             raise ValueError(f"a slab is thinner than the halo of {halo} slices: use fewer ranks")
         before, after = halo * (self._rank > 0), halo * (self._rank < len(self._thicknesses) - 1)

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import scipy.sparse
+import torch
 from torch import Tensor
 
 from ..kernels.filters import banded
@@ -31,7 +32,10 @@ class Framelet(KernelOperator):
         if not isinstance(levels, int) or levels < 1:
             raise ValueError(f"levels must be a positive integer, not {levels}")
         super().__init__(shape, (levels * (3 ** len(shape) - 1), *shape))
-        self.levels = levels
+        self.levels, self._reach = levels, 2**levels - 1
+
+    def _scratch(self, items: int, device: torch.device) -> float:
+        return items * math.prod(self.out_shape) / 2
 
     def _multiply(self, x: Tensor, transposed: bool, squared: bool) -> Tensor:
         x = x if transposed else x[:, None]

@@ -1,13 +1,15 @@
 """Any linear function as an operator."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..tensors import as_tensor, has_tangent
-from .base import LinearOperator
+from ..tensors import as_tensor, has_tangent, in_precision, is_transformed
+from .base import LinearOperator, with_batch
+from .items import by_item
 from .shapes import Shape, batch_shape
 from .traits import Traits
 
@@ -27,6 +29,8 @@ class FunctionOperator(LinearOperator):
             function needs to be written in torch.
         batched: If false, the functions take one item at a time, with no batch dimension.
         traits: What solvers may make use of.
+        batch: If the function differs between items, their number or their dimensions. It is then
+            always given one input for each. Solvers find that out for a batch of one dimension.
     """
 
     def __init__(
@@ -38,8 +42,9 @@ class FunctionOperator(LinearOperator):
         *,
         batched: bool = True,
         traits: Traits | None = None,
+        batch: Sequence[int] | int = (),
     ) -> None:
-        super().__init__(in_shape, out_shape)
+        super().__init__(in_shape, out_shape, batch=batch)
         self.function, self.adjoint_function, self.batched = function, adjoint, batched
         self._traits = traits or Traits()
 
@@ -64,34 +69,48 @@ class FunctionOperator(LinearOperator):
         function = self.adjoint_function if transposed else self.function
         assert function is not None
         source, target = (self.in_shape, self.out_shape)[:: -1 if transposed else 1]
+        x = with_batch(self, x, source)
         # Autograd follows the function's own parameters, if it can, but not its input.
         out = self._call(function, x.detach(), source, target)
-        return _Attach.apply(x, out, self, transposed) if x.requires_grad or has_tangent(x) else out
+        followed = x.requires_grad or is_transformed(x) or has_tangent(x)
+        return _Attach.apply(x, out, self, transposed) if followed else out
 
     def _call(
         self, function: Callable[[Tensor], Tensor], x: Tensor, source: Shape, target: Shape
     ) -> Tensor:
+        def mapped(flat: Tensor) -> Tensor:
+            results = [function(flat)] if self.batched else map(function, flat)
+            outs = [as_tensor(each, "its output", real=False) for each in results]
+            out = outs[0] if self.batched else torch.stack(outs)
+            # One input may broadcast against what the function holds for each item.
+            if out.shape[1:] != target or len(flat) not in (1, len(out)):
+                raise ValueError(
+                    f"the function mapped {tuple(flat.shape)} to {tuple(out.shape)}, not to "
+                    f"{(len(flat), *target)}: correct the shapes, or pass batched=False"
+                )
+            return in_precision(out, x).to(x.device)
+
+        def in_turn(rows: Tensor) -> Tensor:
+            return torch.stack([mapped(column) for column in rows.unbind(1)], 1)
+
         batch = batch_shape(x, source, "the input of FunctionOperator")
-        flat = x.reshape(-1, *source)
-        if self.batched:
-            out = as_tensor(function(flat), "its output")
-        else:
-            out = torch.stack([as_tensor(function(item), "its output") for item in flat])
-        if out.shape != (len(flat), *target):
-            raise ValueError(
-                f"the function mapped {tuple(flat.shape)} to {tuple(out.shape)}, not to "
-                f"{(len(flat), *target)}: correct the shapes, or pass batched=False"
-            )
-        return out.reshape(*batch, *target).to(x)
+        if self._own_batch:
+            return by_item(in_turn, self._own_batch, x, source)
+        out = mapped(x.reshape(-1, *source))
+        return out.reshape(*batch, *target) if len(out) == math.prod(batch) else out
 
 
 class _Attach(torch.autograd.Function):
+    generate_vmap_rule = True
+
     @staticmethod
-    def forward(
-        ctx: Any, x: Tensor, out: Tensor, operator: FunctionOperator, transposed: bool
-    ) -> Tensor:
-        ctx.operator, ctx.transposed = operator, transposed
+    def forward(x: Tensor, out: Tensor, operator: FunctionOperator, transposed: bool) -> Tensor:
         return out.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
+        x, _, ctx.operator, ctx.transposed = inputs
+        ctx.real = not x.is_complex()
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Tensor) -> Any:
@@ -99,4 +118,5 @@ class _Attach(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> Any:
-        return ctx.operator._paired(gradients[0], not ctx.transposed), gradients[0], None, None
+        back = ctx.operator._paired(gradients[0], not ctx.transposed)
+        return back.real if ctx.real else back, gradients[0], None, None

@@ -14,7 +14,7 @@ class Identity(KernelOperator):
     tensor([1., 2.])
     """
 
-    _selects = True
+    _selects, _reach = True, 0
 
     def __init__(self, shape: Sequence[int]) -> None:
         super().__init__(shape, shape)

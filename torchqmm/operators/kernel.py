@@ -6,7 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..kernels.runtime.dispatch import full_precision, outside_compiler
+from ..kernels.runtime.dispatch import outside_compiler
+from ..kernels.runtime.precision import full_precision
 from .base import LinearOperator
 from .shapes import batch_shape
 
@@ -41,6 +42,8 @@ class KernelOperator(LinearOperator):
 
     @outside_compiler
     def _product(self, x: Tensor, transposed: bool) -> Tensor:
+        if isinstance(x, Tensor) and x.is_complex():  # The matrix is real.
+            return torch.complex(*self._product(torch.stack([x.real, x.imag]), transposed))
         return _Product.apply(x, self, transposed)
 
     def _batched(self, x: Tensor, transposed: bool, squared: bool = False) -> Tensor:
@@ -48,9 +51,7 @@ class KernelOperator(LinearOperator):
         name = type(self).__name__ + (".adjoint" if transposed else "")
         batch = batch_shape(x, source, f"the input of {name}")
         if not x.is_floating_point():
-            raise TypeError(
-                f"{name} takes real floating-point tensors, not {x.dtype}: use .float()"
-            )
+            raise TypeError(f"{name} takes floating-point tensors, not {x.dtype}: use .float()")
         if x.numel() == 0:
             return x.new_zeros(*batch, *target)
         flat = x.reshape(-1, *source).to(torch.promote_types(x.dtype, torch.float32))
@@ -87,7 +88,7 @@ class _Product(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> Any:
-        return _Product.apply(gradients[0], ctx.operator, not ctx.transposed), None, None
+        return ctx.operator._product(gradients[0], not ctx.transposed), None, None
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Tensor) -> Any:

@@ -13,6 +13,8 @@ class Mask(KernelOperator):
 
     >>> tq.Mask([True, False, True])(torch.tensor([1.0, 2.0, 3.0]))
     tensor([1., 0., 3.])
+
+    For one mask for each batch item, see `PerItem`.
     """
 
     keep: Tensor

@@ -9,8 +9,8 @@ import scipy.fft
 import torch
 from torch import Tensor
 
-from ..kernels.filters import patches
-from ..kernels.runtime.dispatch import full_precision
+from ..kernels.filters.patches import Cover
+from ..kernels.runtime.precision import full_precision
 from ..tensors import as_floats
 from .base import LinearOperator, keep
 from .kernel import KernelOperator
@@ -21,6 +21,12 @@ def dct_matrix(patch: Shape) -> Tensor:
     """The orthonormal DCT of row-major patches, in float64."""
     factors = [scipy.fft.dct(np.eye(size), norm="ortho", axis=0) for size in patch]
     return torch.from_numpy(functools.reduce(np.kron, factors))
+
+
+@functools.lru_cache(16)
+def _placed_dct(patch: Shape, device: torch.device, dtype: torch.dtype) -> Tensor:
+    with torch.inference_mode(False):
+        return dct_matrix(patch).to(device, dtype)
 
 
 class Patches(KernelOperator):
@@ -35,15 +41,14 @@ class Patches(KernelOperator):
         self._patch, self._starts = patch, starts
 
     def _multiply(self, x: Tensor, transposed: bool, squared: bool) -> Tensor:
-        def indices() -> list[Tensor]:
+        def placed() -> Cover:
             grids = np.ix_(*map(np.arange, self._patch)), np.ix_(*map(np.array, self._starts))
             flat = (np.ravel_multi_index(grid, self.in_shape).ravel() for grid in grids)
-            return [torch.as_tensor(index, device=x.device) for index in flat]
+            offsets, origins = (torch.as_tensor(index, device=x.device) for index in flat)
+            return Cover(offsets, origins, math.prod(self.in_shape))
 
-        offsets, origins = self._cached(x.device, indices)
-        if transposed:
-            return patches.add_back(x.flatten(2), offsets, origins, math.prod(self.in_shape))
-        return patches.extract(x.flatten(1), offsets, origins)
+        cover = self._cached(x.device, placed)
+        return cover.add_back(x.flatten(2)) if transposed else cover.extract(x.flatten(1))
 
 
 class PatchDST(LinearOperator):
@@ -109,7 +114,7 @@ class PatchDST(LinearOperator):
         return self._mix(squares, self._cover(x))
 
     def _matrix(self, like: Tensor) -> Tensor:
-        dct = self._dct.to(like)
+        dct = _placed_dct(self._cover._patch, like.device, like.dtype)
         with full_precision(like):
             return dct if self.sparse is None else self.sparse.to(like) @ dct
 

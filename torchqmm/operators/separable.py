@@ -12,6 +12,8 @@ class Separable(KernelOperator):
 
     def __init__(self, matrices: list[scipy.sparse.csr_array]) -> None:
         super().__init__([m.shape[1] for m in matrices], [m.shape[0] for m in matrices])
+        for matrix in matrices:  # SciPy 1.13.0 leaves a mirrored tap as an entry of its own.
+            matrix.sum_duplicates()
         self._matrices = matrices
 
     def _multiply(self, x: Tensor, transposed: bool, squared: bool) -> Tensor:

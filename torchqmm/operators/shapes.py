@@ -33,7 +33,7 @@ def batch_shape(x: Tensor, shape: Shape, what: str) -> Shape:
     return tuple(x.shape[: -len(shape)])
 
 
-def per_axis(value: float | Sequence[float], axes: int, name: str) -> tuple[float, ...]:
+def per_axis(value: float | Tensor | Sequence[float], axes: int, name: str) -> tuple[float, ...]:
     """One positive length for each axis."""
     require_constant(value, name, "a length")
     listed = [float(v) for v in value] if isinstance(value, list | tuple) else value

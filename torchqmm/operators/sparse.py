@@ -58,10 +58,11 @@ class SparseMatrix(KernelOperator):
         if x.is_meta:
             return x.new_empty(len(x), *(self.in_shape if transposed else self.out_shape))
 
-        pair = self._cached(
-            (x.device, x.dtype), lambda: CsrPair(self.to_scipy(), x.device, x.dtype)
-        )
-        return pair.multiply(x.flatten(1), transposed, squared)
+        def pair() -> CsrPair:
+            indices = self.starts.to(x.device), self.columns.to(x.device)
+            return CsrPair(*indices, self.values.to(x), math.prod(self.in_shape))
+
+        return self._cached((x.device, x.dtype), pair).multiply(x.flatten(1), transposed, squared)
 
 
 def _to_scipy(matrix: Tensor | scipy.sparse.sparray) -> scipy.sparse.csr_array:
@@ -84,7 +85,10 @@ def _to_scipy(matrix: Tensor | scipy.sparse.sparray) -> scipy.sparse.csr_array:
     csr = scipy.sparse.csr_array(matrix, copy=True)
     csr.check_format()
     if np.iscomplexobj(csr.data) or not np.isfinite(csr.data).all():
-        raise ValueError("SparseMatrix takes real, finite entries")
+        raise ValueError(
+            "SparseMatrix takes real, finite entries: write a complex one as "
+            "SparseMatrix(M.real) + 1j * SparseMatrix(M.imag)"
+        )
     csr = csr.astype(np.float32 if csr.dtype == np.float32 else np.float64, copy=False)
     csr.sum_duplicates()
     return csr

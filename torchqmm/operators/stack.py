@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from .base import LinearOperator, require_operators
+from .base import LinearOperator, require_operators, with_batch
 from .shapes import batch_shape
 
 
@@ -31,10 +31,12 @@ class Stack(LinearOperator):
         self.operators, self._members, self._sizes = nn.ModuleList(operators), [*operators], sizes
 
     def forward(self, x: Tensor) -> Tensor:
+        x = with_batch(self, x, self.in_shape)
         return self._join(x, [operator(x) for operator in self._members])
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return torch.stack([operator.adjoint(part) for operator, part in self._split(y)]).sum(0)
+        first, *rest = (operator.adjoint(part) for operator, part in self._split(y))
+        return sum(rest, first)
 
     def gram_diagonal(self, weights: Tensor) -> Tensor:
         parts = [operator.gram_diagonal(part) for operator, part in self._split(weights)]
@@ -54,6 +56,7 @@ class Stack(LinearOperator):
         return flat.reshape(*batch, *self.out_shape)
 
     def _split(self, y: Tensor) -> list[tuple[LinearOperator, Tensor]]:
+        y = with_batch(self, y, self.out_shape)
         batch = batch_shape(y, self.out_shape, "the input of Stack.adjoint")
         parts = y.flatten(len(batch)).split(self._sizes, -1)
         return [

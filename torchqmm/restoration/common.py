@@ -1,18 +1,21 @@
 """What the restoration tasks share: their input, their regularizer and their result."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 from torch import Tensor
+from torch.nn.functional import avg_pool2d
 
 from ..objectives.potentials.base import Potential
 from ..objectives.terms import Term
 from ..operators.base import LinearOperator
 from ..operators.channels import Channels
 from ..operators.framelet import Framelet
+from ..operators.gradient import Gradient
 from ..operators.patch_dst import PatchDST
-from ..operators.shapes import Shape
+from ..operators.shapes import Shape, per_axis
 from ..solvers.result import Result
 from ..solvers.stopping import OuterRule
 from ..tensors import as_floats
@@ -32,30 +35,76 @@ class Restored(Result):
         noise: The estimated standard deviation of the noise; zero for inpainting.
         weight: Of the regularizer, beside a plain sum of squared residuals.
         scale: Of the regularizer's potential.
+        channels: If they were restored one by one, the result of each. The three figures above
+            are then the means of theirs.
     """
 
     noise: float
     weight: float
     scale: float
+    channels: tuple["Restored", ...] = field(default=(), kw_only=True)
 
 
-def centred(image: Tensor, strength: float) -> tuple[Tensor, float]:
-    """The image less its median, which would only cost precision, and that median."""
-    if image.ndim not in (2, 3) or min(image.shape[-2:]) < 5:
+Spacing = tuple[float, ...] | None
+"""Of a volume's voxels, over the least. `None` stands for a picture."""
+
+
+def spacing_of(image: Tensor, given: Sequence[float] | None, volume: bool | None = None) -> Spacing:
+    """Unless the task knows whether it is a `volume`, the image's shape and its slices tell."""
+    if given is not None:
+        volume = len(given) != 2
+    elif volume is None:
+        volume = image.ndim == 4 or (
+            image.ndim == 3 and min(image.shape) > 4 and _is_continuous(image)
+        )
+    steps = per_axis(1 if given is None else given, 2 + volume, "spacing")
+    if not volume and steps[0] != steps[1]:
+        raise ValueError(f"a picture's pixels must be square, not {steps}")
+    return tuple(step / min(steps) for step in steps) if volume else None
+
+
+def _is_continuous(stack: Tensor) -> bool:
+    """Whether neighbouring slices are more alike than distant ones."""
+    pooled = avg_pool2d(stack.detach().nan_to_num(0, 0, 0), 4, ceil_mode=True)
+    far = pooled - pooled.roll(len(pooled) // 2, 0)
+    return bool(pooled.diff(dim=0).square().mean() <= 0.6 * far.square().mean())
+
+
+def by_channel(image: Tensor, spacing: Spacing, strength: float) -> Tensor:
+    """The image with an axis of channels first, once it is found sound."""
+    axes = 2 if spacing is None else 3
+    if image.ndim - axes not in (0, 1) or min(image.shape[-2:]) < 5:
+        names = "slices, " * (axes == 3) + "rows, columns"
         raise ValueError(
-            "an image is (rows, columns) or (channels, rows, columns), of at least 5 × 5 pixels, "
+            f"an image is ({names}) or (channels, {names}), of at least 5 × 5 pixels, "
             f"not {tuple(image.shape)}; if its channels come last, use permute(2, 0, 1)"
         )
     if not 0 < strength < math.inf:
         raise ValueError(f"strength must be a positive number, not {strength}")
     if not image.isfinite().all():
         raise ValueError("the image holds NaN or infinite values: mark them missing, and inpaint")
-    y = image.detach().reshape(-1, *image.shape[-2:])
-    return y - (level := float(y[:, ::4, ::4].median())), level
+    return image.detach().reshape(-1, *image.shape[-axes:])
 
 
-def prior(shape: Shape, transform: Tensor | None, potential: Potential, weight: float) -> Term:
-    """Sparse framelet or patch coefficients. Channels share each norm, and so their edges."""
+def median_of(y: Tensor) -> float:
+    """It is taken out for the solver, since it would only cost precision."""
+    return float(y[..., ::4, ::4].median())
+
+
+def prior(
+    shape: Shape,
+    transform: Tensor | None,
+    potential: Potential,
+    weight: float,
+    spacing: Spacing = None,
+) -> Term:
+    """Sparse framelet or patch coefficients; for a volume, a sparse gradient.
+
+    Channels share each norm, and so their edges.
+    """
+    if spacing is not None:
+        refuse_transform(transform)
+        return Term(Channels(Gradient(shape[1:], spacing), shape[0]), None, potential, 2 * weight)
     bands: LinearOperator = Framelet(shape[1:], levels=1)
     if transform is not None:
         patch, contrasts = (
@@ -68,10 +117,13 @@ def prior(shape: Shape, transform: Tensor | None, potential: Potential, weight: 
     return Term(Channels(bands, shape[0]), None, potential, weight, group_dims=int(shape[0] > 1))
 
 
-def for_tiles(options: dict[str, Any], stop: OuterRule = STOP) -> dict[str, Any]:
-    if refused := {"bounds", "checkpoint"} & {k for k, v in options.items() if v is not None}:
-        raise ValueError(f"pictures are restored in tiles, which take no {refused.pop()}")
-    return {"stop": stop, **{k: v for k, v in options.items() if v is not None}, "progress": False}
+def refuse_transform(transform: Tensor | None) -> None:
+    if transform is not None:
+        raise ValueError("a transform of patches is for pictures: leave it out for a volume")
+
+
+def stopping(options: dict[str, Any], stop: OuterRule = STOP) -> dict[str, Any]:
+    return options | {"stop": options.get("stop") or stop}
 
 
 def restored(result: Result, x: Tensor, *chosen: float) -> Restored:

@@ -9,18 +9,22 @@ from torch import Tensor
 from ..tensors import as_floats
 
 
-def gaussian_kernel(sigma: float, size: int | None = None) -> Tensor:
-    """A square Gaussian that sums to one; by default it reaches three `sigma` from its middle.
+def gaussian_kernel(sigma: float | Sequence[float], size: int | None = None) -> Tensor:
+    """A Gaussian that sums to one; by default it reaches three `sigma` from its middle.
+
+    One `sigma`, in pixels, gives a square. Otherwise there is one for each axis.
 
     >>> tq.restoration.gaussian_kernel(1.0).shape
     torch.Size([7, 7])
     """
-    if not 0 < sigma < 1000:
-        raise ValueError(f"sigma must be a positive number of pixels, under 1000, not {sigma}")
-    size = size or 2 * math.ceil(3 * sigma) + 1
-    distances = (torch.arange(size, dtype=torch.float64) - (size - 1) / 2) / sigma
-    line = (-(distances**2) / 2).softmax(0)
-    return torch.outer(line, line)
+    kernel = torch.ones((), dtype=torch.float64)
+    for each in sigma if isinstance(sigma, Sequence) else (sigma, sigma):
+        if not 0 < each < 1000:
+            raise ValueError(f"sigma must be a positive number of pixels, under 1000, not {sigma}")
+        count = size or 2 * math.ceil(3 * each) + 1
+        distances = (torch.arange(count, dtype=torch.float64) - (count - 1) / 2) / each
+        kernel = kernel[..., None] * (-(distances**2) / 2).softmax(0)
+    return kernel
 
 
 def add_noise(

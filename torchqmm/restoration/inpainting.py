@@ -1,26 +1,38 @@
 """Fill in missing pixels."""
 
 import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import scipy.ndimage
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
-from torch.nn.functional import avg_pool2d, interpolate
+from torch.nn.functional import avg_pool2d, avg_pool3d, interpolate
 
-from ..objectives.potentials.catalogue import Lorentzian
+from ..objectives.potentials.catalogue import Lorentzian, SmoothedIdentity
 from ..objectives.terms import Term
 from ..operators.channels import Channels
-from ..operators.gradient import Gradient
+from ..operators.gradient import Gradient, SymmetricGradient
 from ..solvers.bounds import holding
 from ..solvers.result import Result
 from ..solvers.selection import strongest_near_best
 from ..solvers.solve import solve
 from ..solvers.stopping import Stationarity
 from ..tensors import as_floats
-from .common import MARGIN, Restored, centred, for_tiles, prior, restored
-from .strength import busy_window, held_out
+from .common import (
+    MARGIN,
+    Restored,
+    Spacing,
+    by_channel,
+    median_of,
+    prior,
+    refuse_transform,
+    restored,
+    spacing_of,
+    stopping,
+)
+from .strength import held_out, sample_of
 from .tiling import Window, solve_in_tiles
 
 FINE = Stationarity(1e-3)
@@ -34,20 +46,26 @@ def inpaint(
     *,
     strength: float = 1.0,
     transform: Tensor | None = None,
+    spacing: Sequence[float] | None = None,
+    nonnegative: bool = False,
     **options: Any,
 ) -> Restored:
-    """Fill in the pixels at which `known`, `(rows, columns)`, is false. The others are kept.
+    """Fill in the pixels at which `known` is false. The others are kept.
 
-    It starts from a biharmonic fill, and makes the DCTs of overlapping patches sparse under a
-    Lorentzian, at the scale that best predicts held-out known pixels. The other arguments are
-    as for `denoise`.
+    `known` has the image's shape without its channels. From a biharmonic fill, the DCTs of
+    overlapping patches are made sparse under a Lorentzian; for a volume, the second differences
+    under a smoothed norm. The scale is the one that best predicts held-out known pixels. The other
+    arguments are as for `denoise`.
     """
     image, known = as_floats(image, "the image"), as_floats(known, "the mask") != 0
-    if known.shape != image.shape[-2:]:
+    voxel = spacing_of(image, spacing, known.ndim == 3 or image.ndim == 4)
+    shape = image.shape[-3 if voxel else -2 :]
+    if known.shape not in (shape, shape[-2:]):
         raise ValueError(
-            f"the mask is {tuple(known.shape)}, but the image is {tuple(image.shape[-2:])}: "
-            "they must have the same rows and columns"
+            f"the mask is {tuple(known.shape)}, but the image is {tuple(shape)}: "
+            f"they must have the same {'slices, ' * bool(voxel)}rows and columns"
         )
+    known = known.expand(shape).contiguous()
     if known.all() or not known.any():
         marked = "no" if known.any() else "every"
         raise ValueError(
@@ -56,58 +74,70 @@ def inpaint(
     depths = scipy.ndimage.distance_transform_cdt(~known.cpu().numpy())
     depth, block = int(depths.max()), min(8, round(4 * depths.sum() / (depths > 0).sum()) - 3)
     known = known.to(image.device)
-    y, level = centred(image.where(known, image[..., known].median()), strength)
-    if transform is None:
+    y = by_channel(image.where(known, image[..., known].median()), voxel, strength)
+    y = y - (level := median_of(y))
+    if voxel:
+        refuse_transform(transform)
+    elif transform is None:
         transform = torch.eye(min(_PATCH, *y.shape[1:]) ** 2)
 
+    def sparsest(start: Tensor, kept: Tensor, scale: float, **running: Any) -> Result:
+        if voxel:
+            bends = SymmetricGradient(start.shape[1:], voxel) @ Gradient(start.shape[1:], voxel)
+            f = Term(Channels(bends, len(start)), None, SmoothedIdentity(scale))
+        else:
+            f = prior(start.shape, transform, Lorentzian(scale), 1.0)
+        lower, upper = holding(start, kept)
+        assert isinstance(lower, Tensor)
+        lower = lower.where(kept, -level) if nonnegative else lower
+        return solve(f, start, bounds=(lower, upper), **running)
+
     rough = _pyramid(y, known)
-    sample = busy_window(rough)
-    scale = strength * _choose_scale(rough[sample], known[sample], transform, block)
+    sample = sample_of(rough)
+    scale = strength * _choose_scale(sparsest, rough[sample], known[sample], voxel, block)
 
-    def tile(window: Window) -> Result:
-        start = _biharmonic(rough[window], known[window])
-        return _sparsest(start, known[window], transform, scale, **for_tiles(options, FINE))
+    def tile(window: Window, running: dict[str, Any]) -> Result:
+        start = _biharmonic(rough[window], known[window], voxel)
+        return sparsest(start, known[window], scale, **running)
 
-    margin = max(MARGIN, math.isqrt(len(transform))) + min(depth, 256)
-    result = solve_in_tiles(tile, rough, margin, options.get("progress", False), ~known)
-    filled = image.detach().where(known, result.x.view(image.shape) + level)
-    return restored(result, filled, 0.0, 1.0, scale)
-
-
-def _sparsest(
-    start: Tensor, known: Tensor, transform: Tensor, scale: float, **options: Any
-) -> Result:
-    f = prior(start.shape, transform, Lorentzian(scale), 1.0)
-    return solve(f, start, bounds=holding(start, known), **options)
+    margin = max(MARGIN, 0 if transform is None else math.isqrt(len(transform))) + min(depth, 256)
+    given = y, strength, known, transform, voxel, nonnegative
+    result = solve_in_tiles(tile, rough, margin, stopping(options, FINE), given, ~known)
+    filled = (result.x.view(image.shape) + level).clamp(min=0 if nonnegative else -math.inf)
+    return restored(result, image.detach().where(known, filled), 0.0, 1.0, scale)
 
 
-def _choose_scale(y: Tensor, known: Tensor, transform: Tensor, block: int) -> float:
+def _choose_scale(
+    sparsest: Callable[..., Result], y: Tensor, known: Tensor, voxel: Spacing, block: int
+) -> float:
     """By holding out squares of side `block`, which should be about as wide as the holes."""
     guess = 0.05 * (float(y.std()) or 1.0) * math.sqrt(len(y))
     held = held_out(y, block).bool() & known
     if held.sum() < _FEWEST_HELD or not (rest := known & ~held).any():
         return guess
-    start = _biharmonic(_pyramid(y, rest), rest)
+    start = _biharmonic(_pyramid(y, rest), rest, voxel)
 
     def error(scale: float) -> float:
-        x = _sparsest(start, rest, transform, scale, stop=FINE, max_iter=40).x
+        x = sparsest(start, rest, scale, stop=FINE, max_iter=40).x
         return float((held * (x - y)).square().sum())
 
     return strongest_near_best(error, guess)
 
 
 def _pyramid(y: Tensor, known: Tensor) -> Tensor:
-    """Fill `(channels, rows, columns)` from ever coarser means. Some pixel must be known."""
+    """Fill the channels from ever coarser means. Some pixel must be known."""
     if known.all():
         return y
-    share = avg_pool2d(known[None].to(y), 2, ceil_mode=True)[0]
-    means = avg_pool2d(y * known, 2, ceil_mode=True) / share.clamp(min=0.25)
-    coarse = interpolate(_pyramid(means, share > 0)[None], y.shape[1:], mode="bilinear")[0]
+    pool, mode = (avg_pool2d, "bilinear") if known.ndim == 2 else (avg_pool3d, "trilinear")
+    sizes = [min(2, n) for n in known.shape]
+    share = pool(known[None].to(y), sizes, ceil_mode=True)[0]
+    means = pool(y * known, sizes, ceil_mode=True) / share.clamp(min=0.5**known.ndim)
+    coarse = interpolate(_pyramid(means, share > 0)[None], y.shape[1:], mode=mode)[0]
     return torch.where(known, y, coarse)
 
 
-def _biharmonic(start: Tensor, known: Tensor) -> Tensor:
+def _biharmonic(start: Tensor, known: Tensor, voxel: Spacing) -> Tensor:
     """Move the missing pixels towards the least squared Laplacian."""
-    G = Gradient(start.shape[1:])
+    G = Gradient(start.shape[1:], voxel or 1.0)
     f = Term(Channels(G.T @ G, len(start)))
     return solve(f, start, bounds=holding(start, known), stop=FINE, max_iter=100).x

@@ -1,58 +1,71 @@
-"""How noisy a picture is, and how strongly to regularize it. Both are found on a window of it."""
+"""How strongly to regularize a picture, as found on a window of it."""
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from types import EllipsisType
 
 import torch
 from torch import Tensor
 
 from ..kernels.algebra.vectors import signs
 from ..objectives.terms import Objective
-from ..solvers.selection import estimate_noise, strongest_near_best
+from ..solvers.bounds import Bounds
+from ..solvers.selection import strongest_near_best
 from ..solvers.solve import solve
 from ..solvers.stopping import Stationarity
 from .tiling import Window
 
 STOP = Stationarity(3e-3)  # Closer to the minimum than this, a picture does not visibly change.
 SAMPLE = 256  # The side of the window.
+_VOXELS = 64  # And of a cube that holds as much as a volume's.
 _BLOCK = 4  # Single pixels would be predicted by their neighbours' noise, which JPEG correlates.
 _NUDGE = 0.1  # In standard deviations of the noise.
 
 
-def noise_level(y: Tensor) -> float:
-    """From second differences both ways, which a smooth or striped picture hardly has."""
-    steps = y[busy_window(y, 2048)].diff(dim=1)
-    # Even a noiseless picture needs some regularization, so the floor follows its contrast.
-    floor = 1e-2 * float(steps[steps != 0].abs().median()) if steps.any() else 1.0
-    return max(estimate_noise(steps.diff(dim=1)) / math.sqrt(6), floor)
-
-
 def busy_window(y: Tensor, size: int = SAMPLE) -> Window:
     """A window with much detail, since a flat one would ask for too much smoothing."""
-    pooled = torch.nn.functional.avg_pool2d(y.mean(0, keepdim=True), 4, ceil_mode=True)[0]
+    pooled = torch.nn.functional.avg_pool2d(
+        y.flatten(0, -3).mean(0, keepdim=True), 4, ceil_mode=True
+    )[0]
 
     def detail(corner: tuple[int, ...]) -> float:
         top, left = (place // 4 for place in corner)
         return float(pooled[top : top + size // 4, left : left + size // 4].diff().abs().mean())
 
-    rows, columns = y.shape[1:]
+    rows, columns = y.shape[-2:]
     places = (range(0, max(0, side - size) + 1, size // 2) for side in (rows, columns))
     corners = sorted(itertools.product(*places), key=detail)
     top, left = corners[len(corners) * 2 // 3]
     return ..., slice(top, min(rows, top + size)), slice(left, min(columns, left + size))
 
 
+def sample_of(y: Tensor, blur: Sequence[int] = (1, 1, 1)) -> tuple[EllipsisType | slice, ...]:
+    """The index of the part on which a strength is chosen, for a blur of that size."""
+    if y.ndim == 3:
+        return busy_window(y, max(SAMPLE, 4 * max(blur)))
+    depth = max(_VOXELS, blur[0])
+    side = math.isqrt(_VOXELS**3 // min(depth, y.shape[1]))
+    _, rows, columns = busy_window(y, max(side, *blur[1:]))
+    detail = y[..., rows, columns].flatten(2).std(2).mean(0)
+    first = int(detail.unfold(0, min(depth, len(detail)), 1).sum(1).argmax())
+    return ..., slice(first, first + depth), rows, columns
+
+
 @torch.no_grad()
 def least_risk(
-    objective: Callable[[Tensor, float], Objective], noisy: Tensor, noise: float, guess: float
+    objective: Callable[[Tensor, float], Objective],
+    noisy: Tensor,
+    noise: Tensor | float,
+    guess: float,
+    bounds: Bounds | None,
 ) -> float:
     """The weight that minimizes Stein's unbiased estimate of a denoiser's error."""
     nudge = _NUDGE * noise * next(signs(noisy.shape, noisy, 1))
     both = torch.stack([noisy, noisy + nudge])
 
     def risk(weight: float) -> float:
-        x, nudged = solve(objective(both, weight), both, stop=STOP, max_iter=40).x
+        x, nudged = solve(objective(both, weight), both, stop=STOP, bounds=bounds, max_iter=40).x
         return float((x - noisy).square().sum() + 2 / _NUDGE**2 * (nudge * (nudged - x)).sum())
 
     return strongest_near_best(risk, guess)
@@ -63,22 +76,26 @@ def least_weight(y: Tensor, noise: float) -> float:
 
     It follows a Laplacian prior: the noise's variance over the picture's mean difference.
     """
-    contrast = float(y.diff(dim=1).abs().mean() + y.diff(dim=2).abs().mean()) / 2
+    contrast = float(y.diff(dim=-2).abs().mean() + y.diff(dim=-1).abs().mean()) / 2
     return 0.25 * noise**2 * math.sqrt(len(y)) / (max(contrast, noise) or 1)
 
 
 def held_out(like: Tensor, block: int) -> Tensor:
-    """One on an eighth of the squares of side `block`, and zero elsewhere."""
-    rows, columns = like.shape[-2:]
-    squares = (
-        torch.stack(list(signs((rows // block + 1, columns // block + 1), like, 3))).sum(0) == 3
-    )
-    return squares.repeat_interleave(block, 0).repeat_interleave(block, 1)[:rows, :columns].to(like)
+    """One on an eighth of the squares or cubes of side `block`, and zero elsewhere."""
+    shape = like.shape[1:]
+    held = torch.stack(list(signs(tuple(n // block + 1 for n in shape), like, 3))).sum(0) == 3
+    for axis, size in enumerate(shape):
+        held = held.repeat_interleave(block, axis).narrow(axis, 0, size)
+    return held.to(like)
 
 
 @torch.no_grad()
 def cross_validate(
-    objective: Callable[[float, Tensor], Objective], start: Tensor, like: Tensor, guess: float
+    objective: Callable[[float, Tensor], Objective],
+    start: Tensor,
+    like: Tensor,
+    guess: float,
+    bounds: Bounds | None,
 ) -> float:
     """The weight whose solution, from seven in eight of the pixels, best predicts the rest.
 
@@ -88,7 +105,8 @@ def cross_validate(
 
     def error(weight: float) -> float:
         nonlocal start
-        start = solve(objective(weight * 7 / 8, 1 - held), start, stop=STOP, max_iter=60).x
-        return float(objective(weight, held).terms[0](start))
+        f = objective(weight * 7 / 8, 1 - held)
+        start = solve(f, start, stop=STOP, bounds=bounds, max_iter=60).x
+        return float(objective(weight, held).terms[0](start.double()))
 
     return strongest_near_best(error, guess)

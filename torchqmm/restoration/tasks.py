@@ -1,24 +1,64 @@
-"""Denoise or deblur a picture, with the strength chosen from it."""
+"""Denoise or deblur a picture or a volume, with the strength chosen from it."""
 
 import dataclasses
 import math
-from typing import Any
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
 
-import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..objectives.potentials.catalogue import SmoothedIdentity
-from ..objectives.terms import Objective, Term
+from ..objectives.terms import Objective
+from ..operators.base import LinearOperator
 from ..operators.channels import Channels
 from ..operators.convolution import Convolution
 from ..operators.identity import Identity
-from ..solvers.result import Result
+from ..solvers.bounds import Bounds
+from ..solvers.result import Result, Status, combined
 from ..solvers.solve import solve
 from ..tensors import as_floats
-from .common import MARGIN, Restored, centred, for_tiles, prior, restored
-from .strength import SAMPLE, busy_window, cross_validate, least_risk, least_weight, noise_level
+from .common import (
+    MARGIN,
+    Restored,
+    Spacing,
+    by_channel,
+    median_of,
+    prior,
+    restored,
+    spacing_of,
+    stopping,
+)
+from .noise import UNEQUAL, Noise
+from .strength import cross_validate, least_risk, least_weight, sample_of
 from .tiling import Window, solve_in_tiles
+from .wide_blur import WideBlur
+
+
+class _Asked(NamedTuple):
+    strength: float
+    min_noise: float
+    transform: Tensor | None
+    spacing: Spacing
+    nonnegative: bool
+    photons: bool
+    background: float
+
+    @property
+    def bounds(self) -> Bounds | None:
+        return (0, None) if self.nonnegative or self.photons else None
+
+    def noise(self, y: Tensor) -> Noise:
+        return Noise.of(y, self.min_noise, self.photons, self.background)
+
+    def data(self, y: Tensor) -> tuple[Tensor, float]:
+        """What the solver is to fit, and the level that its image then lacks."""
+        if self.photons:
+            return y, 0.0
+        level = 0.0 if self.nonnegative else median_of(y) - self.background
+        return y - (level + self.background), level
 
 
 def denoise(
@@ -27,9 +67,13 @@ def denoise(
     strength: float = 1.0,
     min_noise: float = 0.0,
     transform: Tensor | None = None,
+    spacing: Sequence[float] | None = None,
+    nonnegative: bool = False,
+    photons: bool = False,
+    background: float = 0.0,
     **options: Any,
 ) -> Restored:
-    """Remove white noise, as strongly as Stein's unbiased estimate of the error advises.
+    """Remove noise, as strongly as Stein's unbiased estimate of the error advises.
 
     >>> clean = tq.phantoms.shepp_logan((32, 32))
     >>> restored = tq.restoration.denoise(clean + 0.05 * torch.randn(32, 32))
@@ -37,29 +81,45 @@ def denoise(
     True
 
     Args:
-        image: `(rows, columns)` or `(channels, rows, columns)`, on any scale.
+        image: `(rows, columns)` or `(slices, rows, columns)`, after any channels, on any scale.
+            Of three axes, the first is slices if there are over four and neighbours are alike.
         strength: A multiplier for taste: above one is smoother.
         min_noise: A standard deviation that the noise is known to reach. The estimate sees only
             its finest part, which compression removes.
         transform: S from `learn_transform`, to use in place of the framelet.
-        **options: `method`, `stop`, `max_iter` and `progress`, as for `solve`.
+        spacing: The size of a voxel along the three axes of a volume. `(1, 1)` means a picture.
+        nonnegative: Whether to keep x ≥ 0.
+        photons: Whether the noise is that of counted photons, at any gain. Then x ≥ 0 too.
+        background: A level that the data hold beside the image, such as a camera's offset.
+        **options: `method`, `stop`, `max_iter` and `progress`, as for `solve`; and
+            `checkpoint`, a folder in which the run is saved, and from which it goes on.
     """
-    y, level = centred(image := as_floats(image, "the image"), strength)
-    noise = max(noise_level(y), min_noise)
-    scale = 0.05 * noise
+    image = as_floats(image, "the image")
+    voxel = spacing_of(image, spacing, None if transform is None else False)
+    asked = _Asked(strength, min_noise, transform, voxel, nonnegative, photons, background)
+    return _restore(_denoise, image, asked, options)
+
+
+def _denoise(measured: Tensor, asked: _Asked, options: dict[str, Any]) -> Restored:
+    y, level = asked.data(measured)
+    scale = 0.05 * (noise := asked.noise(y)).deviation
 
     def objective(data: Tensor, weight: float) -> Objective:
-        fit = Term(Identity(data.shape[-3:]), data)
-        return fit + prior(fit.in_shape, transform, SmoothedIdentity(scale), weight)
+        fit = noise.fit(Identity(data.shape[-y.ndim :]), data)
+        return fit + prior(
+            fit.in_shape, asked.transform, SmoothedIdentity(scale), weight, asked.spacing
+        )
 
-    guess = 0.4 * noise * math.sqrt(len(y))
-    weight = strength * least_risk(objective, y[busy_window(y)], noise, guess)
+    guess, sample = 0.4 * noise.deviation * math.sqrt(len(y)), y[sample_of(y)]
+    weight = asked.strength * least_risk(
+        objective, sample, noise.of_each(sample), guess, asked.bounds
+    )
 
-    def tile(window: Window) -> Result:
-        return solve(objective(y[window], weight), y[window], **for_tiles(options))
+    def tile(window: Window, running: dict[str, Any]) -> Result:
+        return solve(objective(y[window], weight), y[window], bounds=asked.bounds, **running)
 
-    result = solve_in_tiles(tile, y, MARGIN, options.get("progress", False))
-    return restored(result, result.x.view(image.shape) + level, noise, weight, scale)
+    result = solve_in_tiles(tile, y, MARGIN, stopping(options), (y, *asked))
+    return restored(result, result.x + level, noise.deviation, weight, scale)
 
 
 def deblur(
@@ -69,45 +129,115 @@ def deblur(
     strength: float = 1.0,
     min_noise: float = 0.0,
     transform: Tensor | None = None,
+    spacing: Sequence[float] | None = None,
+    nonnegative: bool | None = None,
+    photons: bool = False,
+    background: float = 0.0,
     **options: Any,
 ) -> Restored:
-    """Undo the blur by a 2D `kernel`, at the strength that best predicts held-out pixels.
+    """Undo the blur by a `kernel`, at the strength that best predicts held-out pixels.
 
+    A 3D kernel, such as a microscope's point spread function, is on the volume's own voxels.
     Nothing is assumed of the scene beyond the border: it is solved for, and cropped away.
-    The other arguments are those of `denoise`.
+    The other arguments are those of `denoise`, but a volume with no negative value is kept
+    `nonnegative` unless that is `False`.
     """
-    y, level = centred(image := as_floats(image, "the image"), strength)
-    kernel = as_floats(kernel, "the kernel").detach().double()
-    if kernel.ndim != 2 or not (gain := float(kernel.sum())) > 0:
+    image, taps = as_floats(image, "the image"), as_floats(kernel, "the kernel").detach().double()
+    voxel = spacing_of(image, spacing, taps.ndim == 3 or image.ndim == 4)
+    taps = taps[None] if voxel and taps.ndim == 2 else taps
+    if taps.ndim != (3 if voxel else 2) or not 0 < taps.sum() < math.inf:
         raise ValueError(
-            f"the kernel must be 2D, with a positive sum; its shape is {tuple(kernel.shape)}"
+            "the kernel must be 2D, or 3D for a volume, with a positive sum; "
+            f"its shape is {tuple(taps.shape)}"
         )
-    Convolution(y.shape[1:], kernel)  # Refuses one that is too large.
-    noise, (down, across) = max(noise_level(y), min_noise), kernel.shape
-    margins = (across - 1) // 2, across // 2, (down - 1) // 2, down // 2
-    scale = 0.2 * noise / gain
+    if photons and taps.min() < 0:
+        raise ValueError("photons cannot be blurred by a kernel with negative values: clip them")
+    if nonnegative is None:  # Nothing else fills the cone of frequencies that a microscope misses.
+        nonnegative = voxel is not None and bool((image >= 0).all())
+    asked = _Asked(strength, min_noise, transform, voxel, nonnegative, photons, background)
+    return _restore(lambda *given: _deblur(taps, *given), image, asked, options)
+
+
+def _deblur(kernel: Tensor, measured: Tensor, asked: _Asked, options: dict[str, Any]) -> Restored:
+    if asked.spacing is None:
+        Convolution(measured.shape[1:], kernel)  # Refuses one that is too large.
+    (y, level), gain = asked.data(measured), float(kernel.sum())
+    scale = 0.2 * (noise := asked.noise(y)).deviation / gain
 
     def problem(
         data: Tensor, weight: float, weights: Tensor | float = 1.0
     ) -> tuple[Objective, Tensor]:
-        start = torch.nn.functional.pad(data / gain, margins, "replicate")
-        blur = Channels(Convolution(start.shape[1:], kernel.to(y.device), "valid"), len(y))
-        smoothness = prior(blur.in_shape, transform, SmoothedIdentity(scale), weight)
-        return Term(blur, data, weight=weights) + smoothness, start
-
-    sample = y[busy_window(y, max(SAMPLE, 4 * down, 4 * across))]
-    guess = 0.05 * noise * gain * math.sqrt(len(y))
-    found = cross_validate(
-        lambda *given: problem(sample, *given)[0], problem(sample, guess)[1], sample, guess
-    )
-    weight = strength * max(found, gain * least_weight(sample, min_noise))
-
-    def tile(window: Window) -> Result:
-        result = solve(*problem(y[window], weight), **for_tiles(options))
-        return dataclasses.replace(
-            result, x=torch.nn.functional.pad(result.x, [-m for m in margins])
+        signal = (data - noise.background).clamp(min=0) if asked.photons else data
+        one, margins = _blur(data.shape[1:], kernel.to(y.device))
+        start, blur = pad(signal / gain, margins, "replicate"), Channels(one, len(y))
+        smoothness = prior(
+            blur.in_shape, asked.transform, SmoothedIdentity(scale), weight, asked.spacing
         )
+        return noise.fit(blur, data, weights) + smoothness, start
 
-    margin = MARGIN + 2 * max(down, across)
-    result = solve_in_tiles(tile, y, margin, options.get("progress", False))
-    return restored(result, result.x.view(image.shape) + level / gain, noise, weight, scale)
+    sample = y[sample_of(y, kernel.shape)]
+    guess = 0.05 * noise.deviation * gain * math.sqrt(len(y))
+    guess *= min(1, 5 * float(kernel.norm()) / gain) if asked.spacing else 1
+    start = problem(sample, guess)[1]
+    found = cross_validate(
+        lambda *given: problem(sample, *given)[0], start, sample, guess, asked.bounds
+    )
+    weight = asked.strength * max(found, gain * least_weight(sample, asked.min_noise))
+
+    def tile(window: Window, running: dict[str, Any]) -> Result:
+        result = solve(*problem(y[window], weight), bounds=asked.bounds, **running)
+        margins = _blur(y[window].shape[1:], kernel)[1]
+        return dataclasses.replace(result, x=pad(result.x, [-m for m in margins]))
+
+    margin = MARGIN + 2 * max(kernel.shape[-2:])
+    result = solve_in_tiles(tile, y, margin, stopping(options), (y, *asked, kernel))
+    return restored(result, result.x + level / gain, noise.deviation, weight, scale)
+
+
+def _blur(shape: Sequence[int], kernel: Tensor) -> tuple[LinearOperator, list[int]]:
+    """For data of that shape; and how the unknown is padded, in the order of `pad`."""
+    if kernel.ndim == 3:
+        wide = WideBlur(tuple(shape), kernel)
+        return wide, [margin for margin in wide.margins[::-1] for _ in range(2)]
+    wider = [n + k - 1 for n, k in zip(shape, kernel.shape, strict=True)]
+    margins = [each for size in kernel.shape[::-1] for each in ((size - 1) // 2, size // 2)]
+    return Convolution(wider, kernel, "valid"), margins
+
+
+def _restore(
+    task: Callable[[Tensor, _Asked, dict[str, Any]], Restored],
+    image: Tensor,
+    asked: _Asked,
+    options: dict[str, Any],
+) -> Restored:
+    """Channels share their edges, unless a noisy one would then get too little smoothing."""
+    y = by_channel(image, asked.spacing, asked.strength)
+    if not math.isfinite(asked.background) or (asked.photons and asked.background < 0):
+        raise ValueError(
+            f"the background must be finite, and for photons not negative: {asked.background}"
+        )
+    if asked.photons and (y < 0).float().mean() > 0.01:
+        raise ValueError(
+            "counts of photons cannot be negative: subtract nothing from the image, and give what "
+            "it holds beside the signal as the background"
+        )
+    y = y.clamp(min=0) if asked.photons else y
+    varied = [each for each in y.split(1) if each.max() > each.min()] * (len(y) > 1)
+    levels = [asked.noise(each).deviation for each in varied]
+    if max(levels, default=0) <= UNEQUAL * min(levels, default=0):
+        result = task(y, asked, options)
+        return dataclasses.replace(result, x=result.x.view(image.shape))
+
+    x, parts, folder = y.clone(), [], options.get("checkpoint")
+    for k, channel in enumerate(y.split(1)):
+        own = options | {"checkpoint": folder and Path(folder, f"channel-{k}")}
+        x[k] = (part := task(channel, asked, own)).x[0]
+        parts.append(dataclasses.replace(part, x=x[k]))
+        if part.status == Status.INTERRUPTED:
+            break
+    means = (
+        sum(getattr(v, name) for v in parts) / len(parts) for name in ("noise", "weight", "scale")
+    )
+    return dataclasses.replace(
+        restored(combined(x, parts), x.view(image.shape), *means), channels=(*parts,)
+    )

@@ -3,41 +3,71 @@
 import dataclasses
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from pathlib import Path
 from types import EllipsisType
+from typing import Any
 
 import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
+from ..archive import digest
+from ..solvers import finished
 from ..solvers.result import Result, Status, combined
 
 Window = tuple[EllipsisType, slice, slice]
-_TILE = 512
+_TILE, _VOXELS = 512, 1 << 23  # The most pixels a side; and in a tile through all of a volume.
 
 
 def solve_in_tiles(
-    solve: Callable[[Window], Result],
+    solve: Callable[[Window, dict[str, Any]], Result],
     start: Tensor,
     margin: int,
-    progress: bool,
+    options: dict[str, Any],
+    given: Sequence[object],
     wanted: Tensor | None = None,
 ) -> Result:
     """Each tile is solved `margin` wider on every side, and only its middle is kept.
 
     Tiles shrink to their `wanted` pixels. What is left out, also by an interruption, keeps its
-    values from `start`.
+    values from `start`. The option `checkpoint` is a folder, for the problem of the `given` values.
     """
+    if options.get("bounds") is not None:
+        raise ValueError(
+            "pictures are restored in tiles, which take no bounds but nonnegative=True"
+        )
+    options = {name: value for name, value in options.items() if value is not None}
+    progress, folder = options.pop("progress", False), options.pop("checkpoint", None)
+    identity = folder and digest([*given, options.get("method"), options["stop"]])
+
+    def solved(number: int, window: Window) -> Result:
+        if folder is None:
+            return solve(window, options)
+        done, run = (Path(folder, f"{kind}-{number}.npz") for kind in ("tile", "run"))
+        if done.exists():
+            result = finished.load(done, identity)[0]
+            return dataclasses.replace(
+                result, x=result.x.to(start), objective=result.objective.to(start)
+            )
+        if not (result := solve(window, options | {"checkpoint": run})).status._resumable:
+            finished.save(done, identity, result)
+            run.unlink(missing_ok=True)
+        return result
+
     out, results = start.clone(), []
-    tiles = list(itertools.product(*(_spans(size, margin) for size in start.shape[-2:])))
+    depth = start.shape[1] if start.ndim == 4 else 1
+    side = max(min(_TILE, math.isqrt(_VOXELS // depth)), (4 if start.ndim == 4 else 8) * margin)
+    tiles = list(itertools.product(*(_spans(size, side) for size in start.shape[-2:])))
     if wanted is not None:
+        wanted = wanted.view(-1, *wanted.shape[-2:]).any(0)
         tiles = [_around(wanted, *tile) for tile in tiles if wanted[tile].any()]
-    for rows, columns in tqdm(tiles, disable=not progress, unit=" tiles"):
+    for number, (rows, columns) in enumerate(tqdm(tiles, disable=not progress, unit=" tiles")):
         down, across = (
             _widened(rows, margin, start.shape[-2]),
             _widened(columns, margin, start.shape[-1]),
         )
-        result = solve((..., down, across))
+        result = solved(number, (..., down, across))
         out[..., rows, columns] = result.x[..., _within(rows, down), _within(columns, across)]
         results.append(dataclasses.replace(result, x=torch.empty(0)))
         if result.status == Status.INTERRUPTED:
@@ -45,8 +75,8 @@ def solve_in_tiles(
     return combined(out, results)
 
 
-def _spans(size: int, margin: int) -> list[slice]:
-    count = math.ceil(size / max(_TILE, 8 * margin))
+def _spans(size: int, side: int) -> list[slice]:
+    count = math.ceil(size / side)
     return [
         slice(*ends) for ends in itertools.pairwise(size * k // count for k in range(count + 1))
     ]

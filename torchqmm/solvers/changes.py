@@ -5,9 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..kernels.fusion.fused import fused
 from ..objectives.terms import Objective
 from ..operators.base import LinearOperator
 from ..operators.sparse import SparseMatrix
+from ..tensors import split
 from .driver import Driver, Problem
 
 _PLAIN = (bool, int, float, str, tuple, type(None))
@@ -25,12 +27,22 @@ class Snapshot:
         self._images = _images(f, x)
 
     @torch.no_grad()
-    def differs(self, driver: Driver, *others: Any) -> bool:
+    def differs(self, driver: Driver, iterates: tuple[Tensor, Tensor], *others: Any) -> bool:
+        """Whether anything does, or the user's iterate from the driver's.
+
+        Without a user's code, it waits for a device once.
+        """
         f, held = self._f, _held(self._f, others)
-        if len(held) != len(self._held) or not all(map(_same, held, self._held)):
+        pairs = [iterates, *zip(held, self._held, strict=False)]
+        if len(held) != len(self._held) or not all(_alike(*pair) for pair in pairs):
+            return True
+        tensors = [pair for pair in pairs if isinstance(pair[0], Tensor) and pair[0].numel()]
+        if not all(_equal(*pair) for pair in tensors if pair[0].is_cpu):
+            return True
+        if (far := [_real(*pair) for pair in tensors if not pair[0].is_cpu]) and _unequal(far):
             return True
         if isinstance(f, Objective):
-            new, old = _images(f, driver.x), self._images
+            new, old = _images(f, iterates[1]), self._images
         else:  # At a minimum the gradient is rounding, on the scale of D x.
             size, points = (
                 driver.diagonal * driver.point.x,
@@ -70,8 +82,24 @@ def _held(f: Problem, others: tuple[Any, ...]) -> list[Any]:
     return found
 
 
-def _same(new: Any, old: Any) -> bool:
+def _alike(new: Any, old: Any) -> bool:
+    """The same, but for a tensor's values."""
     if isinstance(new, Tensor) and isinstance(old, Tensor):
-        alike = (new.shape, new.dtype, new.device) == (old.shape, old.dtype, old.device)
-        return alike and (torch.equal(new, old) or torch.allclose(new, old, 0, 0, equal_nan=True))
+        return (new.shape, new.dtype, new.device) == (old.shape, old.dtype, old.device)
     return new is old or (isinstance(new, _PLAIN) and type(new) is type(old) and new == old)
+
+
+def _real(new: Tensor, old: Tensor) -> tuple[Tensor, Tensor]:
+    return (split(new, 0), split(old, 0)) if new.is_complex() else (new, old)
+
+
+def _equal(new: Tensor, old: Tensor) -> bool:
+    return torch.equal(new, old) or torch.allclose(new, old, 0, 0, equal_nan=True)
+
+
+@fused
+def _unequal(pairs: list[tuple[Tensor, Tensor]]) -> Tensor:
+    """How many entries are, if NaN counts as equal to itself."""
+    items = [(new[None, None], old[None, None]) for new, old in pairs]
+    first, *rest = (((a != b) & ((a == a) | (b == b))).flatten(1).sum(1) for a, b in items)
+    return sum(rest, first)

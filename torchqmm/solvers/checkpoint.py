@@ -1,6 +1,5 @@
 """Save a run as it goes, continue it exactly, and stop it cleanly on a signal."""
 
-import hashlib
 import signal
 import threading
 import time
@@ -66,10 +65,12 @@ class Checkpoints:
         changed = [
             key for key, value in self._identity.items() if saved["identity"].get(key) != value
         ]
+        if other_method := driver.chose_method and "method" in changed:  # As memory allowed then.
+            changed.remove("method")
         if saved["iteration"] != iteration:
             changed.append("iteration on the other ranks")
         if not any(self._everyones(bool(changed))):
-            driver.load(saved.pop("run"))
+            driver.load(saved.pop("run"), not other_method)
             tolerance = torch.finfo(driver.x.dtype).eps ** 0.5
             if not np.allclose(
                 saved["values"],
@@ -175,6 +176,4 @@ def _describe(settings: Any) -> str:
 
 
 def _digest(tensor: Tensor | None) -> str | None:
-    if tensor is None:
-        return None
-    return hashlib.sha256(np.ascontiguousarray(tensor.detach().cpu().numpy()).data).hexdigest()
+    return None if tensor is None else archive.digest(tensor)

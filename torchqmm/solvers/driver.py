@@ -11,18 +11,22 @@ import torch
 from torch import Tensor
 
 from ..kernels.algebra.vectors import spread
+from ..kernels.fusion.fused import constant, fused
+from ..kernels.runtime.dispatch import certainly
+from ..objectives.lean_point import LeanPoint
 from ..objectives.surrogate import Point, Surrogate, UserPoint
 from ..objectives.terms import Objective
 from ..operators.checks import require_linear
-from ..operators.shapes import Shape, batch_shape
+from ..operators.shapes import Shape
 from ..tensors import as_unknown
 from . import preconditioners
 from .bounds import Bounds, Box
 from .footprint import require_memory
 from .methods.base import Method, Situation, State
+from .methods.quasi_newton import Lean
 from .monitor import Monitor, Reading
 from .result import History, Result, Status
-from .stopping import Before, OuterRule, Progress, Stationarity, Unchanging
+from .stopping import Before, OuterRule, Progress, Stationarity, Unchanging, norms_of
 from .verdict import Judge, is_overdue
 
 Problem = Objective | Callable[[Tensor], Surrogate]
@@ -53,9 +57,11 @@ class Driver:
         self.method, self.stop, self.stages = method, stop or Stationarity(), stages
         self.batch, self.shape = batch, shape
         self.monitor = Monitor(len(point.x), torch.finfo(point.x.dtype).eps)
+        self.monitor.rebase(self._constant(point))
         self.box = None if bounds is None else Box(bounds, shape, point.x)
         self.point = point if self.box is None else point.at(self.box.clamp(point.x))
         self.memory: State = {}
+        self.chose_method = False  # If so, a checkpoint of another method is taken up too.
         self.takes_shortcut = False  # Whether the first step is the problem's, not the method's.
         self.dtype = point.x.dtype
         self._gained = torch.zeros(len(point.x), dtype=torch.float64, device=point.x.device)
@@ -67,11 +73,11 @@ class Driver:
     ) -> "Driver":
         x = as_unknown(x)
         if isinstance(f, Objective):
-            items = math.prod(f._batch(batch_shape(x, f.in_shape, "x")))
-            require_memory(f, items, x.dtype, x.device, method)
+            require_memory(f, x, method, bounds)
         x = x.detach().clone(memory_format=torch.contiguous_format)
         if isinstance(f, Objective):
             point, batch = f._point(x)
+            point = LeanPoint(point.parts, None) if isinstance(method, Lean) else point
             for term in f.terms:
                 require_linear(term.operator, point.x)
             return cls(
@@ -91,6 +97,7 @@ class Driver:
     def start(self) -> None:
         """Evaluate the current point: at first, and again if the problem has been changed."""
         monitor = self.monitor
+        monitor.rebase(self._constant(self.point))
         self.point = self.point.staged(self._stage(max(monitor.iteration, 0)))
         self._precondition()
         progress, reading = self._read(None, 0)
@@ -120,13 +127,14 @@ class Driver:
         self.point, inner = self._advance(self._situation())
         iteration = monitor.iteration + 1
         self.point = self.point.staged(self._stage(iteration))
-        early = iteration & (iteration - 1) == 0  # The curvature changes fastest at first.
-        if early or iteration % self.method._per_preconditioner == 0:
+        if self.method._rebuilds(iteration):
             self._precondition()
+        elif isinstance(self.point, LeanPoint):
+            self.diagonal = preconditioners.Model(self.point).diagonal()
 
         progress, reading = self._read(before, inner)
         broken = monitor.running & ~np.isfinite(reading.objective + reading.gradient_norm)
-        rose = self._rose(reading) if settled else np.zeros_like(broken)
+        rose = monitor.rose(reading) if settled else np.zeros_like(broken)
         by_slopes = isinstance(self.stop, Stationarity) and self.point.auditable
         stalled = monitor.stalled(reading, by_slopes) if settled else np.zeros_like(broken)
         if (failed := broken | rose).any():
@@ -141,6 +149,7 @@ class Driver:
         judge = self._judge(progress, stalled)
         hopeful = judge.ripe if judge else monitor.latest.met > 0
         if (due := self._due(hopeful | stalled)).any():
+            del progress, self._gradient, self._free
             self.point = self.point.refreshed(self._on_device(due))
             progress, reading = self._read(before, inner)
             monitor.record(reading, replace=True)
@@ -155,9 +164,17 @@ class Driver:
 
     def result(self) -> Result:
         point = self.point.at(self.point.x) if self.point.drifts else self.point
-        objective = point.staged(None).value.to(point.x.dtype).view(self.batch)
+        objective = self.objective(point)
         statuses, history = self.monitor.statuses, self.history()
         return Result(self.x, objective, statuses, history, remaining=self.remaining())
+
+    def objective(self, point: Point) -> Tensor:
+        return (point.staged(None).value + point.constant()).to(point.x.dtype).view(self.batch)
+
+    @staticmethod
+    def _constant(point: Point) -> np.ndarray:
+        constant = point.constant()
+        return constant.cpu().numpy() if isinstance(constant, Tensor) else np.array(constant)
 
     def remaining(self) -> Tensor:
         left = self.monitor.best_estimate() + (0 if self.point.stage is None else np.inf)
@@ -181,7 +198,9 @@ class Driver:
             met, stalled, step = judge.verdict(progress, self.box)
         self.monitor.stop(Status.CONVERGED, met)
         if isinstance(self.stop, Unchanging):
-            self.monitor.stop(Status.CONVERGED, self.stop._settled(self.point, self.monitor))
+            x, total = self.point.x, self.point.total
+            settled = self.stop._settled(self.monitor, x[0].numel(), lambda: total(norms_of(x)))
+            self.monitor.stop(Status.CONVERGED, settled)
         self.monitor.stop(Status.PRECISION_LIMIT, stalled)
         return step
 
@@ -194,7 +213,8 @@ class Driver:
         if not first or (step := now.point.shortcut(now.dtype)) is None:
             return self.method._step(now, self.memory)
         descends = spread(now.point.dot(now.gradient, step) < 0, step)
-        step = torch.where(descends, step, (-now.gradient / now.diagonal).to(step.dtype))
+        if not certainly(descends):
+            step = torch.where(descends, step, (-now.gradient / now.diagonal).to(step.dtype))
         return now.search(step).point, 2
 
     @property
@@ -206,26 +226,34 @@ class Driver:
         return stage if stage < self.stages else None
 
     def _on_device(self, flags: np.ndarray) -> Tensor:
-        return torch.as_tensor(flags, device=self.point.x.device)
+        """The same flags are sent only once."""
+        return constant(flags, self.point.x)
 
     def _precondition(self) -> None:
         vars(self).pop("scaling", None)  # Make room for the new one.
+        vars(self).pop("diagonal", None)
+        if isinstance(self.point, LeanPoint):
+            self.point.renew_diagonals()
+            self.diagonal = preconditioners.Model(self.point).diagonal()
+            self.scaling = preconditioners.Scaling(self.diagonal.new_ones(()))
+            return
         self.diagonal, self.scaling = preconditioners.build(
             self.method.preconditioner, self.point, self.dtype
         )
 
     def _situation(self) -> Situation:
-        gradient, free = self._gradient, self._free
+        """The projected gradient is handed over, so that a method can free it."""
+        point, gradient, free = self.point, vars(self).pop("_gradient"), vars(self).pop("_free")
         if not (running := self.monitor.running).all():
             gradient = torch.where(spread(self._on_device(running), gradient), gradient, 0)
-        own = None if self.method.preconditioner == "none" else self.point.preconditioner()
-        if own is None:
-            precondition: Callable[[Tensor], Tensor] = partial(self.scaling, free=free)
-        else:
+        own = None if self.method.preconditioner == "none" else point.preconditioner()
+        precondition: Callable[[Tensor], Tensor] = partial(self.scaling, free=free)
+        if own is not None:
             precondition = own if free is None else lambda v: own(v) * free.to(v.dtype)
-        return Situation(
-            self.point, gradient, self.diagonal, precondition, self.dtype, self.box, free
-        )
+        if isinstance(point, LeanPoint):
+            self.diagonal = spread(self.diagonal.flatten(1).amax(1), gradient)  # For a last resort.
+            precondition = preconditioners.for_one_use(point, self.dtype, free)
+        return Situation(point, gradient, self.diagonal, precondition, self.dtype, self.box, free)
 
     def _measure(self, before: Before | None) -> Progress:
         progress = Progress(self.point, self.box, self.diagonal, before, self._gained)
@@ -236,21 +264,13 @@ class Driver:
         """Measure the current point, with one wait for the device."""
         point, progress = self.point, self._measure(before)
         objective = point.staged(None).value
-        zero = torch.zeros_like(objective)
         # Convergence is never declared during continuation.
-        met = self.stop._met(progress) if point.stage is None else zero
-        row = [objective, progress.gradient_norm, progress.step_norm, zero + inner]
-        row += [progress.promise, progress.decrease, progress.rounding, zero + met]
-        reading = Reading(*torch.stack(row).cpu().numpy())
+        met = self.stop._met(progress) if point.stage is None else 0
+        row = [objective, progress.gradient_norm, progress.step_norm, inner]
+        row += [progress.promise, progress.decrease, progress.rounding, met]
+        reading = Reading(*_table(row).cpu().numpy())
         reading.inner_iterations[:] *= self.monitor.running
         return progress, reading
-
-    def _rose(self, reading: Reading) -> np.ndarray:
-        earlier, floor = self.monitor.latest.objective, reading.rounding
-        slack = torch.finfo(self.point.x.dtype).eps ** 0.5 * np.abs(earlier)
-        # Near zero, f's rounding errors are not relative to f.
-        slack += 1e3 * np.sqrt(floor * (np.abs(earlier) + floor))
-        return self.monitor.running & (reading.objective - earlier > slack)
 
     def _due(self, ending: np.ndarray) -> np.ndarray:
         """Which items to recompute from scratch. A verdict never rests on updated residuals."""
@@ -273,7 +293,7 @@ class Driver:
             "monitor": self.monitor.state(),
         }
 
-    def load(self, state: dict[str, Any]) -> None:
+    def load(self, state: dict[str, Any], same_method: bool = True) -> None:
         x = self.point.x
         if (state["x"].shape, state["x"].dtype) != (x.shape, x.dtype):
             raise ValueError(
@@ -289,8 +309,19 @@ class Driver:
         self.diagonal, self.scaling = state["diagonal"], preconditioners.Scaling(**state["scaling"])
         self.dtype = torch.float32 if state["narrow"] else x.dtype
         self._refreshed = np.array(state["refreshed"])
-        self._gained = state.get("gained", self._on_device(self.monitor.gained()))
+        self._gained = state.get("gained", torch.from_numpy(self.monitor.gained()).to(x.device))
+        if not same_method:
+            self.memory = {}
+            self._precondition()
         self._measure(None)
+
+
+@fused
+def _table(row: list[Any]) -> Tensor:
+    like = row[0]
+    return torch.stack(
+        [v.to(like.dtype) if isinstance(v, Tensor) else torch.full_like(like, v) for v in row]
+    )
 
 
 def map_tensors(function: Callable[[Tensor], Any], tree: Any) -> Any:

@@ -3,27 +3,66 @@
 import math
 
 import torch
+from torch import Tensor
 
 from ..kernels.runtime import memory
-from ..objectives.terms import Objective
+from ..objectives.potentials.catalogue import Square
+from ..objectives.terms import Objective, Term
 from ..operators.gradient import Gradient
+from ..operators.shapes import batch_shape
+from .bounds import Bounds
 from .methods.base import Method
+from .methods.quasi_newton import Lean
 
-# In copies of the unknown and of each stored residual: measured peaks, rounded up.
-_IMAGES, _RESIDUALS = 16, 7
+# Measured peaks, in copies: of the unknown, beside the method's memory; of each operator's output.
+_USUAL, _LEAN = (15.5, 6.0), (10.0, 3.0)
+_UNBOUNDED, _NONQUADRATIC = -1.0, 1.0
+_ON_A_DEVICE = 2.5  # It copies where a CPU first looks whether it must.
+_ALLOCATOR = 6e7  # Bytes that it loses between arrays of middling size.
 
 
-def require_memory(
-    f: Objective, items: int, dtype: torch.dtype, device: torch.device, method: Method
-) -> None:
-    fused = [t for t in f.terms if type(t.operator) is Gradient and t.data is None]
-    residuals = sum(math.prod(t.operator.out_shape) for t in f.terms if t not in fused)
-    values = (_IMAGES + 2 * method.memory) * math.prod(f.in_shape) + _RESIDUALS * residuals
-    remedies = ["use fewer or larger voxels"]
-    remedies += ["a smaller batch"] * (items > 1) + ["float32"] * (dtype == torch.float64)
+def needed(f: Objective, x: Tensor, method: Method, bounds: Bounds | None) -> float:
+    """The bytes that a run adds to those of its problem."""
+    items = math.prod(f._batch(batch_shape(x, f.in_shape, "x")))
+    unknowns = items * math.prod(f.in_shape)
+    total = values(unknowns, 0, method) + _UNBOUNDED * unknowns * (bounds is None)
+    total += _ON_A_DEVICE * unknowns * (not x.is_cpu)
+    for term in filter(_is_stored, f.terms):
+        outputs = items * math.prod(term.operator.out_shape)
+        total += values(0, outputs, method) + term.operator._scratch(items, x.device)
+        total += _NONQUADRATIC * outputs * (type(term.potential) is not Square)
+    return total * x.itemsize + _ALLOCATOR
+
+
+def values(unknowns: float, outputs: float, method: Method) -> float:
+    """For least squares with bounds."""
+    images, residuals = _LEAN if isinstance(method, Lean) else _USUAL
+    return (images + 2 * method.memory) * unknowns + residuals * outputs
+
+
+def is_short(f: Objective, x: Tensor, method: Method, bounds: Bounds | None) -> bool:
+    """Ranks must agree on their method, so they never are."""
+    shared = any(term.operator._sharded for term in f.terms)
+    return not shared and not memory.fits(needed(f, x, method, bounds), x.device)
+
+
+def require_memory(f: Objective, x: Tensor, method: Method, bounds: Bounds | None) -> None:
+    batched = math.prod(f._batch(batch_shape(x, f.in_shape, "x"))) > 1
+    remedies = ["use fewer or larger voxels"] + ["a smaller batch"] * batched
+    remedies += ["float32"] * (x.dtype == torch.float64)
+    remedies += ["the default method"] * (not isinstance(method, Lean))
     memory.require(
-        items * values * dtype.itemsize,
-        device,
+        needed(f, x, method, bounds),
+        x.device,
         f"solving for {' × '.join(map(str, f.in_shape))} unknowns",
         ", ".join(remedies) + ", or several devices (tq.distributed)",
     )
+
+
+def stored_outputs(f: Objective) -> int:
+    """How many values its operators give, but for those that are fused and store none."""
+    return sum(math.prod(term.operator.out_shape) for term in f.terms if _is_stored(term))
+
+
+def _is_stored(term: Term) -> bool:
+    return type(term.operator) is not Gradient or term.data is not None

@@ -14,21 +14,22 @@ import torch
 from torch import Tensor
 
 from ..kernels.algebra.vectors import spread
-from ..kernels.runtime.dispatch import full_precision
+from ..kernels.runtime.precision import full_precision
 from ..objectives.hessian import hessian_of
 from ..objectives.surrogate import Probe
 from ..objectives.terms import Objective
-from ..operators.base import LinearOperator
+from ..operators.base import LinearOperator, batch_of
 from ..tensors import has_tangent
 from . import preconditioners
 from .bounds import Bounds, Box, as_tensors
 from .pcg import Solution, pcg, restricted
 from .result import ConvergenceWarning, Result
+from .stopping import OuterRule, Stationarity
 
 _MOST_ITERATIONS = 5000
 
 
-def may_need_gradients(f: Objective, bounds: Bounds | None) -> bool:
+def _may_need_gradients(f: Objective, bounds: Bounds | None) -> bool:
     """A user's own operator may depend on tensors that it does not register."""
     tensors = _tensors(f, bounds)
     return any(t.requires_grad for t in tensors) or not all(t.operator._compiled for t in f.terms)
@@ -44,17 +45,23 @@ def _tensors(f: Objective, bounds: Bounds | None) -> list[Tensor]:
     return [*f.parameters(), *f.buffers(), *(b for b in given if isinstance(b, Tensor))]
 
 
-def attach(f: Objective, result: Result, bounds: Bounds | None, tolerance: float) -> Result:
-    """The same result, with `x` and `objective` differentiable."""
-    x = result.x
-    free = torch.ones_like(x, dtype=torch.bool)
+def following(x: Tensor, bounds: Bounds | None) -> tuple[Tensor, Tensor]:
+    """x, with the derivative of a bound wherever that holds it; and where none does."""
+    free, found = torch.ones_like(x, dtype=torch.bool), x
     if bounds is not None:
         box = Box(bounds, tuple(x.shape), x)
         for bound, edge in zip(as_tensors(bounds, x), (box.lower, box.upper), strict=True):
             if bound is not None:
-                held = free & (result.x == edge)
+                held = free & (found == (edge.view(x.shape) if edge.ndim else edge))
                 x, free = x + torch.where(held, bound - bound.detach(), 0), free & ~held
+    return x, free
 
+
+def attach(f: Objective, result: Result, bounds: Bounds | None, stop: OuterRule | None) -> Result:
+    """The same result, with `x` and `objective` differentiable."""
+    if not _may_need_gradients(f, bounds):
+        return result
+    x, free = following(result.x, bounds)
     trainable = [_check_differentiable(term.operator, result.x) for term in f.terms]
     if not (
         any(trainable)
@@ -69,7 +76,7 @@ def attach(f: Objective, result: Result, bounds: Bounds | None, tolerance: float
     nudge = torch.zeros_like(x, requires_grad=True)
     value = f(x + nudge)
     (gradient,) = torch.autograd.grad(value.sum(), nudge, create_graph=True)
-    inverse = partial(_apply_inverse, f, result, None if bounds is None else free, tolerance)
+    inverse = partial(apply_inverse, f, result, None if bounds is None else free, stop)
     # At a minimum f does not change with x to first order, so `value` has the right gradient too.
     return dataclasses.replace(result, x=x + _Implicit.apply(gradient, inverse), objective=value)
 
@@ -92,12 +99,15 @@ class _Implicit(torch.autograd.Function):
             return -ctx.inverse(cotangents[0]), None
 
 
-def _apply_inverse(
-    f: Objective, result: Result, free: Tensor | None, tolerance: float, v: Tensor
+def apply_inverse(
+    f: Objective, result: Result, free: Tensor | None, stop: OuterRule | None, v: Tensor
 ) -> Tensor:
+    """H⁻¹ v, on the entries that are free."""
+    tolerance = (stop or Stationarity()).tolerance
     point, _ = f._point(result.x)
     mask = None if free is None else free.view(point.x.shape).to(v.dtype)
-    right = v.reshape(point.x.shape) if mask is None else v.reshape(point.x.shape) * mask
+    right = v.reshape(point.x.shape).contiguous()  # A sum's cotangent is one number, expanded.
+    right = right if mask is None else right * mask
     precondition = partial(preconditioners.build("auto", point, v.dtype)[1], free=mask)
     relative = min(1e-3, max(tolerance, 10 * torch.finfo(v.dtype).eps))
     target = relative**2 * point.dot(right, right)
@@ -135,9 +145,9 @@ def _check_differentiable(operator: LinearOperator, x: Tensor) -> bool:
         for n, t in (*operator.named_parameters(), *operator.named_buffers())
         if t.requires_grad
     ]
-    if not named and operator._compiled:
-        return False
-    image = operator(x.reshape(-1, *operator.in_shape)[:1])
+    if operator._compiled:
+        return bool(named)
+    image = operator(x if batch_of(operator) else x.reshape(-1, *operator.in_shape))
     if not (named or image.requires_grad):
         return False
     for product in (image, operator.adjoint(image.detach())):
@@ -145,7 +155,7 @@ def _check_differentiable(operator: LinearOperator, x: Tensor) -> bool:
         if product.requires_grad:
             found = (
                 torch.autograd.grad(
-                    product.sum(), [t for _, t in named], allow_unused=True, retain_graph=True
+                    product.real.sum(), [t for _, t in named], allow_unused=True, retain_graph=True
                 )
                 if named
                 else ()

@@ -32,7 +32,7 @@ class Monitor:
 
     def __init__(self, items: int, eps: float) -> None:
         self._eps, self.iteration, self.origin = eps, -1, 0
-        self._codes = np.full(items, _RUNNING)
+        self._codes, self._constant = np.full(items, _RUNNING), np.zeros(items)
         self._table = np.empty((16, len(Reading._fields), items))
         self._seconds: list[float] = []
         self._started = time.perf_counter()
@@ -59,6 +59,15 @@ class Monitor:
         return Reading(*self._table[self.iteration])
 
     @property
+    def objective(self) -> np.ndarray:
+        return self.latest.objective + self._constant
+
+    def rebase(self, constant: np.ndarray) -> None:
+        """From now on, readings leave this out of the objective."""
+        self._table[: self.iteration + 1, 0] += self._constant - constant
+        self._constant = np.zeros_like(self._constant) + constant
+
+    @property
     def last_audit(self) -> np.ndarray:
         return self._audits[0]
 
@@ -78,6 +87,12 @@ class Monitor:
         self.iteration += not replace
         self._table[self.iteration] = reading
         self._seconds.append(time.perf_counter() - self._started)
+
+    def rose(self, reading: Reading) -> np.ndarray:
+        earlier, floor = self.latest.objective, reading.rounding
+        # Near zero, f's rounding errors are not relative to f.
+        slack = self._eps**0.5 * np.abs(earlier) + 1e3 * np.sqrt(floor * (np.abs(earlier) + floor))
+        return self.running & (reading.objective - earlier > slack)
 
     def stalled(self, reading: Reading, by_slopes: bool) -> np.ndarray:
         """Which have long lowered neither the objective, beyond rounding, nor the gradient.
@@ -151,6 +166,7 @@ class Monitor:
 
     def history(self, batch: Shape) -> History:
         columns = self._table[: self.iteration + 1, :4].swapaxes(0, 1).copy()
+        columns[0] += self._constant
         table = torch.from_numpy(columns).view(4, -1, *batch)
         seconds = torch.tensor(self._seconds, dtype=torch.float64, device="cpu")
         return History(table[0], table[1], table[2], table[3].long(), seconds)

@@ -55,6 +55,8 @@ class OnlineSubspace:
             )
         if regularizer is not None and regularizer.in_shape != x0.shape:
             raise ValueError(f"x0 must have the regularizer's shape, {regularizer.in_shape}")
+        if regularizer is not None and regularizer._point(x0)[0].local:
+            raise TypeError("the regularizer cannot be a likelihood: use solve")
         self.x = x0.detach().clone()
         self._regularizer, self._memory, self._forgetting = regularizer, memory, forgetting
         # Of rows extended by their measurement, so that one matrix holds R, r and the mean square.

@@ -9,11 +9,14 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..kernels.runtime.dispatch import full_precision
+from ..kernels.runtime.precision import full_precision
+from ..objectives.terms import Objective
+from ..tensors import as_unknown, conversions
 from . import preconditioners
 from .bounds import Bounds
 from .changes import Snapshot
 from .driver import Driver, Problem, map_tensors
+from .layouts import Several, real_problem
 from .methods.qmm import QMM
 from .result import ConvergenceWarning, History, Status, worst
 from .stopping import EnergyNorm, InnerRule, OuterRule
@@ -39,7 +42,8 @@ class QMMOptimizer(torch.optim.Optimizer):
     tensor([1., 2.])
 
     Args:
-        params: A list of one tensor: the unknown, which is updated in place.
+        params: A list of the unknown, which is updated in place; or of several, as `unknowns`
+            orders them. They may be complex.
         f: A sum of terms, or a function from x to a `Surrogate`.
         contraction: The fraction of the surrogate's possible decrease that a step may leave.
         delay: How many extra conjugate-gradient iterations serve to estimate that fraction.
@@ -68,16 +72,15 @@ class QMMOptimizer(torch.optim.Optimizer):
         options: dict[str, Any] = {"contraction": contraction, "delay": delay, "memory": memory}
         options |= {"preconditioner": preconditioner, "inner": inner, "stop": stop}
         super().__init__(params, options | {"bounds": bounds, "max_iter": max_iter})
-        self._f, self._x = f, self.param_groups[0]["params"][0]
+        self._f, self._unknowns = f, Several(self.param_groups[0]["params"], f)
         self._driver = self._new_driver()
         self._seen: Snapshot | None = None
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
-        """There is one group, of one tensor. Its options are the constructor's."""
+        """There is one group. Its options are the constructor's."""
+        if self.param_groups:
+            raise ValueError("QMMOptimizer takes one group: list all the unknowns in it")
         super().add_param_group(param_group)
-        if (count := sum(len(group["params"]) for group in self.param_groups)) != 1:
-            self.param_groups.pop()
-            raise ValueError(f"QMMOptimizer takes one tensor, not {count}: stack them")
         if unused := param_group.keys() - {"params", "param_names", "name", *_OPTIONS}:
             warnings.warn(
                 f"QMMOptimizer has no use for {', '.join(sorted(unused))}: its options are "
@@ -130,17 +133,17 @@ class QMMOptimizer(torch.optim.Optimizer):
             )
         self._synchronize()
         driver, max_iter = self._driver, self.param_groups[0]["max_iter"]
-        with torch.no_grad(), full_precision(self._x):
+        with torch.no_grad(), full_precision(driver.x):
             if not driver.finished:
                 driver.step()
                 if max_iter is not None and driver.monitor.iteration >= max_iter:
                     driver.monitor.stop(Status.ITERATION_LIMIT)
                 if self.status in (Status.PRECISION_LIMIT, Status.ITERATION_LIMIT):
                     warnings.warn(self.status.message, ConvergenceWarning, stacklevel=3)
-            self._x.copy_(driver.x)
+            self._unknowns.write(self._from(driver))
             if driver.finished and self.status in _FAILURES:
                 raise FloatingPointError(self.status.message)
-            return driver.point.staged(None).value.to(self._x.dtype).view(driver.batch)
+            return driver.objective(driver.point)
 
     def state_dict(self) -> dict[str, Any]:
         """All that is needed to continue exactly, x included. `torch.load` reads it safely."""
@@ -192,24 +195,29 @@ class QMMOptimizer(torch.optim.Optimizer):
         group = self.param_groups[0]
         inner = group["inner"] or EnergyNorm(group["contraction"], group["delay"])
         method = QMM(inner, group["memory"], group["preconditioner"] or "none")
-        driver = Driver.of(self._f, self._x, method, group["stop"], group["bounds"])
-        if driver.shape != self._x.shape:
-            raise ValueError(
-                f"x has shape {tuple(self._x.shape)}, but the data need {driver.shape}"
-            )
+        x = as_unknown(self._unknowns.joined(), real=False)
+        real = real_problem(self._f, x, group["bounds"])
+        driver = Driver.of(real.f, real.pack(x), method, group["stop"], real.bounds)
+        if (needed := tuple(self._from(driver).shape)) != x.shape:
+            raise ValueError(f"x has shape {tuple(x.shape)}, but the data need {needed}")
         return driver
+
+    def _from(self, driver: Driver) -> Tensor:
+        """Its iterate, real or complex as the unknowns are."""
+        axes = len(self._f.in_shape) if isinstance(self._f, Objective) else 0
+        return conversions(self.param_groups[0]["params"][0], axes)[1](driver.x)
 
     def _options(self) -> list[Any]:
         return [self.param_groups[0][name] for name in _OPTIONS]
 
     def _changed(self) -> bool:
-        moved = not torch.equal(self._x, self._driver.x)
-        return self._seen is None or moved or self._seen.differs(self._driver, *self._options())
+        iterates = self._unknowns.joined(), self._from(self._driver)
+        return self._seen is None or self._seen.differs(self._driver, iterates, *self._options())
 
     def _synchronize(self) -> None:
         """Take up whatever has been changed from outside."""
         if self._changed():
-            with torch.no_grad(), full_precision(self._x):
+            with torch.no_grad(), full_precision(self._driver.x):
                 driver = self._new_driver()
                 driver.monitor = self._driver.monitor
                 driver.monitor.reopen(*Status)
@@ -219,8 +227,8 @@ class QMMOptimizer(torch.optim.Optimizer):
     @torch.no_grad()
     def _adopt(self, driver: Driver) -> None:
         self._driver = driver
-        self._x.copy_(driver.x)
-        self._seen = Snapshot(self._f, self._x, *self._options())
+        self._unknowns.write(x := self._from(driver))
+        self._seen = Snapshot(self._f, x, *self._options())
 
 
 def _has_another_loss(closure: Callable[[], Any], f: Problem) -> bool:

@@ -8,11 +8,12 @@ import torch
 from torch import Tensor
 
 from ..kernels.algebra.vectors import add_scaled, ratio
+from ..kernels.fusion.fused import fused
 from ..kernels.runtime.dispatch import certainly
 from ..objectives.surrogate import Probe
 
 InnerTest = Callable[[list[Tensor], Tensor, Callable[[], Tensor]], Tensor | None]
-"""Whether to stop, from the gains αᵢβᵢ so far, the iterate, and a way to get its residual.
+"""Whether to stop, from the running sums of the gains αᵢβᵢ, the iterate, and a way to its residual.
 
 `None` means that it is too early to ask."""
 
@@ -36,33 +37,49 @@ def pcg(
 
     For sums of terms `probe` gives pᵀWp as ‖Q^½ A p‖², which makes this PCGLS.
     """
-    y = torch.zeros_like(r)
-    p = s = precondition(r)
-    beta = dot(r, s)
+    p = precondition(r)
+    beta = dot(r, p)
     exhausted = beta * torch.finfo(r.dtype).eps ** 2  # Below this, the residual is rounding.
-    active = beta > 0
-    iterations, indefinite = torch.zeros_like(beta), torch.zeros_like(active)
-    gains: list[Tensor] = []
+    active, zero = beta > 0, torch.zeros_like(beta)
+    now = Solution(torch.zeros_like(r), zero, torch.zeros_like(active), active)
+    gains = [zero]
     for _ in range(max_iter):
         energy, product = probe(p)
-        indefinite |= active & ~(energy > 0)
-        active &= energy > 0
-        alpha = torch.where(active, beta / energy, 0)
-        y = add_scaled(y, alpha, p)
-        iterations += active
-        gains.append(alpha * beta)
+        now, alpha, gained = _advanced(now, p, beta, energy, gains[-1])
+        gains.append(gained)
         residual = cache(partial(_residual, r, alpha, product))
-        if (done := enough(gains, y, residual)) is not None:
-            active &= ~done
+        if (done := enough(gains[1:], now.y, residual)) is not None:
+            now = now._replace(unfinished=now.unfinished > done)
         # The loop's one wait for the device.
-        if certainly(~active) if done is None else not active.any():
+        if certainly(now.unfinished, False) if done is None else not now.unfinished.cpu().any():
             break
         r = residual()
         s = precondition(r)
         beta, previous = dot(r, s), beta
-        active &= beta > exhausted
-        p = add_scaled(s, torch.where(active, ratio(beta, previous), 0), p)
-    return Solution(y, iterations, indefinite, active)
+        p, active = _turned(s, p, beta, previous, exhausted, now.unfinished)
+        now = now._replace(unfinished=active)
+    return now
+
+
+@fused
+def _advanced(
+    now: Solution, p: Tensor, beta: Tensor, energy: Tensor, gained: Tensor
+) -> tuple[Solution, Tensor, Tensor]:
+    """One step along p; its length; and the sum of the gains."""
+    active = now.unfinished & (energy > 0)
+    indefinite = now.indefinite | (now.unfinished & ~active)
+    alpha = torch.where(active, beta / energy, 0)
+    then = Solution(add_scaled(now.y, alpha, p), now.iterations + active, indefinite, active)
+    return then, alpha, gained + alpha * beta
+
+
+@fused
+def _turned(
+    s: Tensor, p: Tensor, beta: Tensor, previous: Tensor, exhausted: Tensor, active: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The next direction, and the items that have one."""
+    active = active & (beta > exhausted)
+    return add_scaled(s, torch.where(active, ratio(beta, previous), 0), p), active
 
 
 def restricted(probe: Callable[[Tensor], Probe], free: Tensor | None) -> Callable[[Tensor], Probe]:
@@ -76,4 +93,9 @@ def restricted(probe: Callable[[Tensor], Probe], free: Tensor | None) -> Callabl
 
 
 def _residual(r: Tensor, alpha: Tensor, product: Callable[[], Tensor]) -> Tensor:
-    return add_scaled(r, -alpha, product())
+    return _less(r, alpha, product())
+
+
+@fused
+def _less(r: Tensor, alpha: Tensor, product: Tensor) -> Tensor:
+    return add_scaled(r, -alpha, product)

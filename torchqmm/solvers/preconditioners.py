@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Literal
 
 import torch
@@ -11,11 +12,13 @@ from torch import Tensor
 from ..kernels.algebra import cholesky
 from ..kernels.algebra.vectors import dot, product, spread
 from ..kernels.filters import differences, fourier
+from ..kernels.fusion.fused import fused
 from ..kernels.runtime import buffers
-from ..kernels.runtime.dispatch import certainly
+from ..kernels.runtime.dispatch import compiled_for
 from ..objectives.parts import SmoothnessPart
 from ..objectives.sum_point import SumPoint
 from ..objectives.surrogate import Point
+from ..operators.traits import Traits
 
 
 @dataclass(frozen=True)
@@ -72,18 +75,15 @@ class Scaling:
         if self.factors is not None:
             out = cholesky.solve(self.factors, v)
         else:
-            free = None if free is None else free.to(self.inverse.dtype)
-            inverse = self.inverse if free is None else product(free, self.inverse)
-            out = self._filtered(self._polynomial(self._filtered(v.to(inverse.dtype)), inverse))
+            out = self._filtered(self._polynomial(self._filtered(v.to(self.inverse.dtype)), free))
         leaks = self.response is not None or self.factors is not None
         return (out.mul_(free) if free is not None and leaks else out).to(v.dtype)
 
-    def _polynomial(self, v: Tensor, inverse: Tensor) -> Tensor:
-        x = product(v, inverse)
+    def _polynomial(self, v: Tensor, free: Tensor | None) -> Tensor:
         if self.smoothness is None or self.local is None:
-            return x
+            return _divided(v, self.inverse, free, None)[0]
         # Richardson's iteration, with the reciprocals of Chebyshev's nodes as its step lengths.
-        x /= _NODES[0]
+        x, inverse = _divided(v, self.inverse, free, _NODES[0])
         for node in _NODES[1:]:
             x = differences.relax(x, v, self.local, self.smoothness, inverse, 1 / node)
         return x
@@ -96,10 +96,41 @@ class Scaling:
         return fourier.filtered_coarsely(v, self.response, self.treble)
 
 
+@fused
+def _divided(
+    v: Tensor, inverse: Tensor, free: Tensor | None, node: float | None
+) -> tuple[Tensor, Tensor]:
+    """The free part of D⁻¹ v, over a node if there is one; and that part of D⁻¹."""
+    inverse = inverse if free is None else product(free.to(inverse.dtype), inverse)
+    x = product(v, inverse)
+    return x if node is None else x.div_(node), inverse
+
+
+def for_one_use(
+    point: SumPoint, dtype: torch.dtype, free: Tensor | None
+) -> Callable[[Tensor], Tensor]:
+    """The default preconditioner, built when it is applied and then dropped, as is its argument."""
+
+    def apply(v: Tensor) -> Tensor:
+        model = Model(point)
+        scaling = model.scaling(model.means(_sample), dtype)
+        del model
+        if free is not None:
+            scaling.inverse *= free
+        v = scaling._filtered(v)
+        v = scaling._polynomial(v, None)
+        v = scaling._filtered(v)
+        return v if free is None else v.mul_(free)
+
+    return apply
+
+
 def build(choice: Choice, point: Point, dtype: torch.dtype) -> tuple[Tensor, Scaling]:
     """The diagonal of W, made positive, and a preconditioner that works in `dtype`."""
     if choice == "auto" and isinstance(point, SumPoint):
-        return _structured(point, dtype)
+        model = Model(point)
+        scaling = model.scaling(model.means(_sample), dtype)
+        return model.diagonal(), scaling
     diagonal = _positive(point.diagonal())
     if choice == "none":
         mean = point.dot(diagonal, torch.ones_like(diagonal)) / point.dot(
@@ -112,34 +143,108 @@ def build(choice: Choice, point: Point, dtype: torch.dtype) -> tuple[Tensor, Sca
     return diagonal, scaling
 
 
-def _structured(point: SumPoint, dtype: torch.dtype) -> tuple[Tensor, Scaling]:
-    x, smoothness, stiffening = point.x, [], 0.0
-    spectra, fused = [], []
-    levels: list[Tensor] = []
-    rest: list[Tensor] = []
-    for part in point.parts:
-        if (spectrum := part.flat.traits.spectrum) is not None and x.ndim > 2:
-            spectra.append((spectrum, part.diagonal()))
-            stiffening = max(stiffening, part.flat.traits.concentration, 1.0)
-        elif isinstance(part, SmoothnessPart):
-            fused.append(part.diagonal())
-            smoothness.append((part.q[:, 0].to(dtype), part.spacing))
+class Model:
+    """The terms' diagonals, sorted by how a `Scaling` stands in for each.
+
+    Args:
+        beside: The traits and the diagonal of a further term that has a spectrum.
+    """
+
+    def __init__(self, point: SumPoint, beside: tuple[Traits, Tensor] | None = None) -> None:
+        self._x, self._shaped = point.x, [] if beside is None else [beside]
+        self._smooth: list[tuple[SmoothnessPart, Tensor]] = []
+        self._levels: list[Tensor] = []
+        self._rest: list[Tensor] = []
+        for part in point.parts:
+            if part.flat.traits.spectrum is not None and point.x.ndim > 2:
+                self._shaped.append((part.flat.traits, part.diagonal()))
+            elif isinstance(part, SmoothnessPart):
+                self._smooth.append((part, part.diagonal()))
+            else:
+                (self._levels if part.flat.operator._selects else self._rest).append(
+                    part.diagonal()
+                )
+        peak = max((max(traits.concentration, 1.0) for traits, _ in self._shaped), default=0.0)
+        self._stiffening = min(_PEAK_GAIN * peak, _STIFFEST)
+
+    def diagonal(self) -> Tensor:
+        shaped, smooth = ([each for _, each in kind] for kind in (self._shaped, self._smooth))
+        return _positive(_total(self._x, [*shaped, *self._levels, *self._rest, *smooth]))
+
+    def means(self, some: Callable[[Tensor], Tensor]) -> list[Tensor]:
+        """Over `some` entries: of the level terms, of the others' logarithm, of each spectrum's."""
+        if not self._shaped:
+            return []
+        kinds = self._levels, self._rest + [each for _, each in self._smooth]
+        level, rough = (_total(some(self._x), [*map(some, kind)]) for kind in kinds)
+        shaped = [_mean(_positive(some(each))) for _, each in self._shaped]
+        return [_mean(level), _mean(_positive(rough, 0).log()), *shaped]
+
+    def scaling(self, means: Sequence[Tensor], dtype: torch.dtype) -> Scaling:
+        x, shaped = self._x, [each for _, each in self._shaped]
+        plain, smooth = [*self._levels, *self._rest], [each for _, each in self._smooth]
+        # A lone diagonal serves as it is, if B is divided by its factor and H makes up for that.
+        if len(lone := plain + shaped) == 1:
+            local, factor = lone[0].expand_as(x).contiguous(), self._stiffening or 1.0
         else:
-            (levels if part.flat.operator._selects else rest).append(part.diagonal())
-    stiffening, shaped = min(_PEAK_GAIN * stiffening, _STIFFEST), [each for _, each in spectra]
-    local = _total(x, [*levels, *rest], shaped, stiffening)
-    scaling = Scaling(_positive(_total(x, [local, *fused])).reciprocal_().to(dtype))
-    if smoothness:
-        scaling.local, scaling.smoothness = local.to(dtype), smoothness
-    if stiffening:
-        samples = [
-            _total(_sample(x), [_sample(each) for each in kind]) for kind in (levels, rest + fused)
+            local, factor = _total(x, plain, shaped, self._stiffening), 1.0
+        scaling = Scaling(_positive(_total(x, [local], smooth, 1 / factor)).reciprocal_().to(dtype))
+        if smooth:
+            scaling.local, scaling.smoothness = (
+                local.to(dtype),
+                [
+                    (part.field.to(dtype), tuple(step * factor**0.5 for step in part.spacing))
+                    for part, _ in self._smooth
+                ],
+            )
+        if shaped:
+            response = (self._response(*means) / factor**0.5).to(dtype)
+            scaling.response, scaling.treble = (
+                _halved(response) if _is_large(x) else (response, None)
+            )
+        return scaling
+
+    def _response(self, level: Tensor, logarithm: Tensor, *shaped: Tensor) -> Tensor:
+        """The square root of B's symbol over W's, if both were convolutions."""
+        x = self._x
+        rows, columns = fourier.padded_shape(x.shape)
+        if _is_large(x):
+            rows, columns = (2 * n for n in fourier.padded_shape(fourier.halved_shape(x.shape)))
+        down, across, *waves = _frequencies(rows, columns, level.device, level.dtype)
+        spectra = [
+            traits.spectrum(down, across).to(level) for traits, _ in self._shaped if traits.spectrum
         ]
-        response = _response(x, spectra, samples[0], samples[1], stiffening).to(dtype)
-        scaling.response, scaling.treble = _halved(response) if _is_large(x) else (response, None)
-    return _positive(_total(x, [*shaped, *levels, *rest, *fused])), scaling
+        shares = [(spread(mean, x), v, v.mean()) for mean, v in zip(shaped, spectra, strict=True)]
+        return _damping(spread(level, x), spread(logarithm, x), shares, waves, self._stiffening)
 
 
+@lru_cache(16)
+def _frequencies(rows: int, columns: int, device: torch.device, dtype: torch.dtype) -> list[Tensor]:
+    """Down and across, and their shares of the Laplacian's symbol."""
+    with torch.inference_mode(False):
+        down = torch.fft.fftfreq(rows, dtype=dtype, device=device)[:, None]
+        across = torch.fft.rfftfreq(columns, dtype=dtype, device=device)
+        return [down, across, *((math.pi * each).sin() ** 2 for each in (down, across))]
+
+
+@fused
+def _damping(
+    level: Tensor,
+    logarithm: Tensor,
+    shares: list[tuple[Tensor, Tensor, Tensor]],
+    waves: list[Tensor],
+    stiffening: float,
+) -> Tensor:
+    """A share is a term's mean diagonal, its spectrum, and that spectrum's mean."""
+    shape = (*level.shape[:-2], len(waves[0]), len(waves[1]))
+    total = sum(mean for mean, *_ in shares)
+    symbol = sum(k / total * _SPECTRUM_GAIN * v.expand(shape) / mean for k, v, mean in shares)
+    laplacian = waves[0].expand(shape) + waves[1]
+    model = stiffening + level / total + 2 * (logarithm.exp() / total) * laplacian
+    return (model / (model + symbol)).sqrt()
+
+
+@fused
 def _total(
     like: Tensor, plain: list[Tensor], scaled: Sequence[Tensor] = (), factor: float = 1
 ) -> Tensor:
@@ -155,32 +260,11 @@ def _total(
 
 def _sample(values: Tensor) -> Tensor:
     """Enough of each item's entries for their mean."""
-    return values.flatten(1)[:, :: values[0].numel() // _SAMPLE | 1]
+    return values.flatten(1)[:, :: sampling_stride(values[0].numel())]
 
 
-def _response(
-    x: Tensor,
-    spectra: list[tuple[Callable[[Tensor, Tensor], Tensor], Tensor]],
-    level: Tensor,
-    regularizer: Tensor,
-    stiffening: float,
-) -> Tensor:
-    """The square root of B's symbol over W's, if both were convolutions."""
-    rows, columns = fourier.padded_shape(x.shape)
-    if _is_large(x):
-        rows, columns = (2 * n for n in fourier.padded_shape(fourier.halved_shape(x.shape)))
-    down = torch.fft.fftfreq(rows, dtype=level.dtype, device=level.device)[:, None]
-    across = torch.fft.rfftfreq(columns, dtype=level.dtype, device=level.device)
-    means = [spread(_mean(_positive(_sample(diagonal))), x) for _, diagonal in spectra]
-    total, symbol = sum(means[1:], means[0]), level.new_zeros(())
-    for (spectrum, _), mean in zip(spectra, means, strict=True):
-        values = spectrum(down, across).to(level)
-        symbol = symbol + mean / total * _SPECTRUM_GAIN * values / values.mean()
-    laplacian = (math.pi * down).sin() ** 2 + (math.pi * across).sin() ** 2
-    typical = _mean(_positive(regularizer, 0).log()).exp()
-    flat, rough = (spread(v, x) / total for v in (_mean(level), typical))
-    model = stiffening + flat + 2 * rough * laplacian
-    return (model / (model + symbol)).sqrt()
+def sampling_stride(count: int) -> int:
+    return count // _SAMPLE | 1
 
 
 def _is_large(x: Tensor) -> bool:
@@ -197,11 +281,16 @@ def _halved(response: Tensor) -> tuple[Tensor, Tensor]:
 
 def _positive(diagonal: Tensor, otherwise: float = 1) -> Tensor:
     """No term sees an entry whose diagonal is zero, so any positive number will do there."""
-    if certainly(diagonal.amin() > 0):
+    if compiled_for(diagonal) and diagonal.amin() > 0:
         return diagonal
-    largest = spread(diagonal.flatten(1).amax(1), diagonal)
+    return _filled(diagonal, spread(diagonal.flatten(1).amax(1), diagonal), otherwise)
+
+
+@fused
+def _filled(diagonal: Tensor, largest: Tensor, otherwise: float) -> Tensor:
     return torch.where(diagonal > 0, diagonal, torch.where(largest > 0, largest, otherwise))
 
 
+@fused
 def _mean(values: Tensor) -> Tensor:
     return (dot(values, torch.ones_like(values)) / values[0].numel()).to(values.dtype)

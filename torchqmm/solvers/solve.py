@@ -14,19 +14,23 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from ..kernels.runtime import buffers
-from ..kernels.runtime.dispatch import full_precision, outside_compiler
+from ..kernels.runtime.dispatch import outside_compiler
+from ..kernels.runtime.precision import full_precision
 from ..objectives.terms import Objective
-from ..tensors import as_unknown
-from . import implicit
+from ..tensors import as_unknown, transforms_are_active
+from . import implicit, transformed
 from .bounds import Bounds
 from .checkpoint import Checkpoints
 from .driver import Driver, Problem
+from .footprint import is_short
+from .layouts import real_problem
 from .methods.base import Method
 from .methods.choice import choose_method
+from .methods.quasi_newton import Lean
 from .result import ConvergenceWarning, Result, Status
 from .stopping import OuterRule, require_count
 
-_DEFAULT_MAX_ITER = 10_000
+DEFAULT_MAX_ITER = 10_000
 
 
 @dataclass(frozen=True)
@@ -78,9 +82,11 @@ def solve(
     Args:
         f: A sum of terms, or a function from x to a `Surrogate`.
         x0: The start, which is not changed; by default zero, with the data's dtype and device.
+            The unknown is complex if it is. For an `Emission`, the default is an even image.
             With neither `x0` nor `method`, the first step of a convex CT problem is along its FBP.
         method: `"quasi-newton"`, `"qmm"`, `"3mg"`, `"gradient"`, or one of `tq.methods`.
-            By default 3MG for least squares without bounds, and otherwise quasi-Newton.
+            By default 3MG for least squares without bounds, and otherwise quasi-Newton;
+            if memory is short, a form of that which keeps half as much.
         stop: One of `tq.stopping`'s outer rules; by default `Stationarity()`.
         bounds: `(lower, upper)`, each a number, a tensor or `None`. Every iterate meets them.
         max_iter: A limit on the iterations, continuation included; by default 10,000.
@@ -100,30 +106,39 @@ def solve(
     if x0 is None:
         if not isinstance(f, Objective):
             raise TypeError("solve needs a start x0 unless f is a sum of terms")
-        x0 = f._zeros()
-    x0 = as_unknown(x0)
+        x0 = f._start(f._zeros())
+    x0 = as_unknown(x0, real=False)
     if isinstance(f, Objective):
         implicit.refuse_tangents(f, bounds)
+    real = real_problem(f, x0, bounds)
+    callback = translated(callback, x=real.unpack)
+
+    def minimize(f: Problem, x0: Tensor, bounds: Bounds | None) -> Result:
+        chosen = choose_method(method, f, bounds is not None)
+        if method is None and isinstance(f, Objective) and is_short(f, x0, chosen, bounds):
+            chosen = Lean()
+        driver = Driver.of(f, x0, chosen, stop, bounds)
+        driver.takes_shortcut, driver.chose_method = from_scratch, method is None
+        saver = (
+            None
+            if checkpoint is None
+            else Checkpoints(Path(checkpoint), checkpoint_seconds, f, driver)
+        )
+        with contextlib.nullcontext() if saver is None else saver.catching_signals():
+            if saver is None or not saver.resume():
+                driver.start()
+            return run(driver, max_iter, callback, progress, saver)
+
+    f, bounds, x0 = real.f, real.bounds, real.pack(x0)
     with full_precision(x0):
-        with torch.no_grad():
-            driver = Driver.of(f, x0, choose_method(method, f, bounds is not None), stop, bounds)
-            driver.takes_shortcut = from_scratch
-            saver = (
-                None
-                if checkpoint is None
-                else Checkpoints(Path(checkpoint), checkpoint_seconds, f, driver)
-            )
-            with contextlib.nullcontext() if saver is None else saver.catching_signals():
-                if saver is None or not saver.resume():
-                    driver.start()
-                result = run(driver, max_iter, callback, progress, saver)
-        if (
-            torch.is_grad_enabled()
-            and isinstance(f, Objective)
-            and implicit.may_need_gradients(f, bounds)
-        ):
-            return implicit.attach(f, result, bounds, driver.stop.tolerance)
-    return result
+        if isinstance(f, Objective) and transforms_are_active():
+            result = transformed.solve(minimize, f, x0, bounds, stop)
+        else:
+            with torch.no_grad():
+                result = minimize(f, x0, bounds)
+            if torch.is_grad_enabled() and isinstance(f, Objective):
+                result = implicit.attach(f, result, bounds, stop)
+    return replace(result, x=real.unpack(result.x))
 
 
 def _is_true(answer: object) -> bool:
@@ -141,16 +156,16 @@ def run(
     saver: Checkpoints | None = None,
 ) -> Result:
     """Iterate a started driver to its end."""
-    limit = _DEFAULT_MAX_ITER if max_iter is None else max_iter
+    limit = DEFAULT_MAX_ITER if max_iter is None else max_iter
     require_count(limit, "max_iter", 0)
     monitor, halted, signalled = driver.monitor, False, False
     with (
-        buffers.reusing(),
+        contextlib.nullcontext() if isinstance(driver.method, Lean) else buffers.reusing(),
         tqdm(initial=monitor.iteration, disable=not progress, unit=" iterations") as bar,
     ):
         while not (driver.finished or halted or signalled) and monitor.iteration < limit:
             driver.step()
-            objective, gradient_norm = monitor.latest[:2]
+            objective, gradient_norm = monitor.objective, monitor.latest.gradient_norm
             if progress:
                 bar.set_postfix_str(
                     f"f={objective.sum():.6g} |∇f|={gradient_norm.max():.2g}", False
@@ -169,5 +184,5 @@ def run(
         expected.add(Status.ITERATION_LIMIT)
     for status in set(result.statuses) - expected:
         message = f"stopped after {result.iterations} iterations: {status.message}"
-        warnings.warn(message, ConvergenceWarning, stacklevel=4)
+        warnings.warn(message, ConvergenceWarning, stacklevel=5)
     return result

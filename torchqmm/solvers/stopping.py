@@ -12,7 +12,8 @@ import torch
 from torch import Tensor
 
 from ..kernels.algebra.steps import measure
-from ..kernels.algebra.vectors import ratio, signs, spread
+from ..kernels.algebra.vectors import dot, ratio, signs, spread
+from ..kernels.fusion.fused import fused
 from ..objectives.surrogate import Point
 from .bounds import Box, limits_of
 from .monitor import Monitor
@@ -51,14 +52,27 @@ class Progress:
         here, eps = (point.x, point.gradient), torch.finfo(point.x.dtype).eps
         earlier = here if before is None else (before.x, before.gradient)
         self.free, self.gradient, sums = measure(*here, diagonal, limits_of(box), earlier)
-        square, self.promise, self.size, length, slopes = point.total(sums)
-        self.gradient_norm, self.step_norm = square.sqrt(), length.sqrt()
-        self.rounding, self.decrease = eps**2 * self.size, torch.zeros_like(square)
-        if before is not None and before.value is not None:
-            fall, trapezoid = before.value - point.value, slopes / -2
-            hidden = (fall - trapezoid).abs() <= 1e3 * eps * point.value.abs()
-            self.decrease = torch.where(hidden, trapezoid, fall)
-        self.gained = gained + self.decrease
+        _, self.promise, self.size, *_ = sums = point.total(sums)
+        values = None if before is None or before.value is None else (before.value, point.value)
+        self.gradient_norm, self.step_norm, self.rounding, self.decrease, self.gained = _derived(
+            sums, values, gained, eps
+        )
+
+
+@fused
+def _derived(
+    sums: Tensor, values: tuple[Tensor, Tensor] | None, gained: Tensor, eps: float
+) -> tuple[Tensor, ...]:
+    square, _, size, length, slopes = sums
+    decrease = torch.zeros_like(square)
+    if values is not None:
+        decrease = decrease_of(values[0] - values[1], values[1], slopes, eps)
+    return square.sqrt(), length.sqrt(), eps**2 * size, decrease, gained + decrease
+
+
+def decrease_of(fall: Tensor, value: Tensor, slopes: Tensor, eps: float) -> Tensor:
+    """The `fall` in the value; where rounding hides that, what the slopes at both ends show."""
+    return torch.where((fall + slopes / 2).abs() <= 1e3 * eps * value.abs(), slopes / -2, fall)
 
 
 @dataclass(frozen=True)
@@ -88,12 +102,23 @@ class Stationarity(OuterRule):
 
     def _met(self, progress: Progress) -> Tensor:
         """Whether it may be: no less is left than one Jacobi step shows. `verdict` decides."""
-        point = progress.point
-        size = point.value.abs() if point.has_misfit else progress.gained
-        asked = 2 * self.tolerance**2 * size + self.tolerance**4 * (
-            progress.size + VANISHING * progress.gained
-        )
-        return progress.promise <= asked + 1e3 * progress.rounding
+        size = progress.point.value if progress.point.has_misfit else None
+        sums = progress.promise, progress.size, progress.gained, progress.rounding
+        return _promises_little(*sums, size, self.tolerance)
+
+
+@fused
+def _promises_little(
+    promise: Tensor,
+    size: Tensor,
+    gained: Tensor,
+    rounding: Tensor,
+    value: Tensor | None,
+    tolerance: float,
+) -> Tensor:
+    scale = gained if value is None else value.abs()
+    asked = 2 * tolerance**2 * scale + tolerance**4 * (size + VANISHING * gained)
+    return promise <= asked + 1e3 * rounding
 
 
 @dataclass(frozen=True)
@@ -107,15 +132,21 @@ class Unchanging(Stationarity):
     visible: float = 0.0
     gap: float = 1e-3
 
-    def _settled(self, point: Point, monitor: Monitor) -> np.ndarray:
-        steps, x = monitor.recent_steps(2), point.x
-        quiet = monitor.running & (steps < self.visible * math.sqrt(x[0].numel()))
+    def _settled(self, monitor: Monitor, count: int, norms: Callable[[], Tensor]) -> np.ndarray:
+        """For x of `count` entries. `norms` gives what `norms_of` does."""
+        steps = monitor.recent_steps(2)
+        quiet = monitor.running & (steps < self.visible * math.sqrt(count))
         if not quiet.any():
             return quiet
         # So many entries of one size would have the same sum and the same energy. Air has none.
-        filled = ratio(x.flatten(1).norm(1, 1).double() ** 2, point.dot(x, x))
-        quiet &= steps <= self.visible * filled.sqrt().cpu().numpy()
+        total, energy = norms()
+        quiet &= steps <= self.visible * ratio(total**2, energy).sqrt().cpu().numpy()
         return monitor.remaining(quiet) <= self.gap * np.abs(monitor.latest.objective)
+
+
+def norms_of(x: Tensor) -> Tensor:
+    """Σ |x| and Σ x², for each item."""
+    return torch.stack([x.flatten(1).norm(1, 1).double(), dot(x, x)])
 
 
 @dataclass(frozen=True)
@@ -175,10 +206,14 @@ class EnergyNorm(InnerRule):
         def enough(gains: list[Tensor], *_: object) -> Tensor | None:
             if len(gains) <= self.delay:
                 return None
-            history = torch.stack(gains).cumsum(0)
-            return history[-1] - history[-1 - self.delay] <= self.contraction * history[-1]
+            return _contracted(gains[-1], gains[-1 - self.delay], self.contraction)
 
         return enough
+
+
+@fused
+def _contracted(gained: Tensor, earlier: Tensor, contraction: float) -> Tensor:
+    return gained - earlier <= contraction * gained
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..kernels.algebra.vectors import spread
+from ..kernels.algebra.vectors import spread, weighted_dot
 from .audit import Brief, audit, is_smooth, least_curvature
 from .bounds import Box
 from .monitor import Monitor
@@ -149,7 +149,8 @@ def _measure(progress: Progress) -> _Sizes:
     x, eps = point.x, torch.finfo(point.x.dtype).eps
     mean = point.dot(diagonal, x) / point.dot(diagonal, torch.ones_like(x))
     centred = x - spread(mean.to(x.dtype), x)
-    variation = point.dot(centred, centred * diagonal) / 2
+    variation = point.total(weighted_dot(diagonal.expand_as(x), centred, centred)) / 2
+    del centred
     variation = variation + VANISHING * progress.gained
     misfit, rounding, exact = progress.gained, progress.rounding, torch.zeros_like(variation)
     if point.has_misfit:

@@ -1,9 +1,12 @@
 """Filtered backprojection."""
 
+import torch
 from torch import Tensor
 
-from ..operators.shapes import batch_shape
-from ..tensors import takes_arrays
+from ..kernels.runtime.dispatch import with_autograd
+from ..operators.kernel import KernelOperator
+from ..operators.shapes import Shape, batch_shape
+from ..tensors import takes_arrays, transforms_are_active
 from .filtering import WINDOWS, filter_and_backproject, is_circular
 from .projector import Projector
 
@@ -13,8 +16,8 @@ def fbp(projector: Projector, sinogram: Tensor, window: str = "ramp") -> Tensor:
     """Filtered backprojection: fast, linear and differentiable, but it needs many clean views.
 
     Views may be uneven, unordered or repeated, and a fan's short scan is weighted for the rays
-    that it measures twice. For a circular cone beam this is the method of Feldkamp, Davis and
-    Kress (FDK).
+    that it measures twice, as is a full turn whose axis is near the detector's edge. For a
+    circular cone beam this is the method of Feldkamp, Davis and Kress (FDK).
 
     >>> A = tq.Projector(tq.ParallelBeam(torch.arange(60) * torch.pi / 60, 48), (32, 32))
     >>> tq.fbp(A, A(torch.ones(32, 32)))[16, 16].round(decimals=1)
@@ -36,6 +39,29 @@ def fbp(projector: Projector, sinogram: Tensor, window: str = "ramp") -> Tensor:
         raise ValueError(
             "fbp needs a circular orbit about z; for a helix or another path, use solve"
         )
+    if projector._followed is not None and torch.is_grad_enabled():
+        raise ValueError(
+            "fbp cannot be differentiated with respect to its geometry: use torch.no_grad(), or "
+            "a projector whose geometry is detached"
+        )
     projector._engine()  # So that the tables that it shares with the projector are kept.
-    grid = projector.geometry, projector._rays, projector.in_shape
-    return filter_and_backproject(*grid, sinogram, batch, window)
+    inverse = _Inverse(projector, window)
+    return inverse(sinogram) if transforms_are_active() else inverse.in_torch(sinogram, batch)
+
+
+class _Inverse(KernelOperator):
+    """As an operator, it is computed out of the sight of `torch.func`."""
+
+    def __init__(self, projector: Projector, window: str) -> None:
+        super().__init__(projector.out_shape, projector.in_shape)
+        self._grid, self._window = (projector.geometry, projector._rays, projector.in_shape), window
+
+    def in_torch(self, sinogram: Tensor, batch: Shape) -> Tensor:
+        return filter_and_backproject(*self._grid, sinogram, batch, self._window)
+
+    def _multiply(self, x: Tensor, transposed: bool, squared: bool) -> Tensor:
+        def pull_back() -> Tensor:
+            zero = x.new_zeros(len(x), *self.in_shape).requires_grad_()
+            return torch.autograd.grad(self.in_torch(zero, (len(x),)), zero, x)[0]
+
+        return with_autograd(pull_back) if transposed else self.in_torch(x, (len(x),))

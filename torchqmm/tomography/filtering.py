@@ -10,13 +10,15 @@ from torch import Tensor
 
 from ..kernels.projection import engine
 from ..kernels.projection.columns import Columns
-from ..kernels.projection.interpolation import backproject
+from ..kernels.projection.interpolation import Interpolator
 from ..kernels.projection.rays import FOURIER, SEPARABLE, Rays
-from ..kernels.runtime.dispatch import full_precision
+from ..kernels.runtime.dispatch import compiled_for
+from ..kernels.runtime.precision import full_precision
 from ..operators.kernel import KernelOperator
 from ..operators.shapes import Shape
 from ..progress import tracked
 from .geometry import Geometry
+from .rig import is_full_turn
 
 # As functions of the frequency, in cycles per bin.
 WINDOWS: dict[str, Callable[[Tensor], Tensor]] = {
@@ -25,6 +27,7 @@ WINDOWS: dict[str, Callable[[Tensor], Tensor]] = {
     "cosine": lambda frequency: (math.pi * frequency).cos(),
     "hann": lambda frequency: (math.pi * frequency).cos() ** 2,
 }
+OFFSET = 0.75  # A detector is offset if its short side is under this much of its long side.
 _CACHED, _CHUNK = 1 << 18, 1 << 25  # In detector values.
 
 
@@ -40,10 +43,13 @@ def filter_and_backproject(
     else:
         data, shape = data.reshape(-1, geometry.n_views, *geometry.detector_shape), in_shape
 
-    backprojector = _Backprojector(rays, shape)
+    whole = geometry[:]  # Some rows of a tilted detector are weighted as all of it is.
+    whole._parts()[:, 1] += rays.row_shift * whole._parts()[:, -1]
+    taper = _offset_taper(whole)
+    backprojector = _Backprojector(rays, shape, bins if taper is not None else bins // 4 + 1)
     before, after = backprojector.margins
     length = scipy.fft.next_fast_len(2 * (bins + max(before, after)), real=True)
-    response, shares = _ramp(length, window).to(data), _shares(geometry)
+    response, shares = _ramp(length, window).to(data), _shares(whole, taper)
 
     def filtered(views: slice) -> Tensor:
         weights = _obliquity(geometry[views], data) * shares[views, None].to(data)
@@ -53,11 +59,21 @@ def filter_and_backproject(
 
     # A CPU filters a few views at a time, in its cache, and backprojects many.
     few = max(1, (_CACHED if data.is_cpu else _CHUNK) // data[:, 0].numel())
-    pieces = [slice(first, first + few) for first in range(0, geometry.n_views, few)]
-    many = max(1, _CHUNK // (few * data[:, 0].numel()))
-    groups = tracked("filtered backprojection", range(0, len(pieces), many))
+    many, count = few * max(1, _CHUNK // (few * data[:, 0].numel())), geometry.n_views
+
+    def chunk(first: int) -> Tensor:
+        size = min(many, count - first)
+        if size <= few or data.requires_grad or not compiled_for(data):
+            return torch.cat(
+                [filtered(slice(k, k + few)) for k in range(first, first + size, few)], 1
+            )
+        out = data.new_empty(len(data), size, data.shape[2], before + bins + after)
+        for k in range(0, size, few):
+            out[:, k : k + few] = filtered(slice(first + k, first + k + few))
+        return out
+
     with full_precision(data):
-        image = backprojector(torch.cat([*map(filtered, pieces[k : k + many])], 1) for k in groups)
+        image = backprojector(map(chunk, tracked("filtered backprojection", range(0, count, many))))
     return image.reshape(*batch, *in_shape).to(sinogram.dtype)
 
 
@@ -68,10 +84,10 @@ class _Backprojector:
         margins: Filtered views reach past the detector, and the image's corners need those tails.
     """
 
-    def __init__(self, rays: Rays, shape: Shape) -> None:
+    def __init__(self, rays: Rays, shape: Shape, margin: int) -> None:
         self._rays, self._shape = rays, shape
         self._engine = engine.shared(rays) if rays.model == FOURIER else None
-        self.margins = getattr(self._engine, "margins", (rays.n_bins // 4 + 1,) * 2)
+        self.margins = getattr(self._engine, "margins", (margin, margin))
 
     def __call__(self, chunks: Iterator[Tensor]) -> Tensor:
         """From consecutive filtered views, each chunk `(batch, views, rows, bins)`."""
@@ -80,14 +96,19 @@ class _Backprojector:
                 views
             )
         wide, first = self._rays.widened(*self.margins), 0
-        image: Tensor | int = 0
+        image = None
         for chunk in chunks:
             rays = wide._replace(views=wide.views[first : (first := first + chunk.shape[1])])
-            if rays.model == SEPARABLE:
-                image += _Interpolation(Columns(rays), self._shape, chunk)(chunk)
-            else:
-                image += backproject(chunk, torch.from_numpy(rays.matrices()), self._shape)
-        return torch.as_tensor(image)
+            kernels = (
+                Columns(rays)
+                if rays.model == SEPARABLE
+                else Interpolator(rays.matrices(), chunk.shape[2:], self._shape)
+            )
+            part = _Interpolation(kernels, self._shape, chunk)(chunk)
+            image = part if image is None else image.add_(part)
+            del chunk, part
+        assert image is not None
+        return image
 
 
 class _Interpolation(KernelOperator):
@@ -138,10 +159,36 @@ def _obliquity(geometry: Geometry, like: Tensor) -> Tensor:
     return squared.rsqrt_().mul_((inwards[:, 0] + inwards[:, 1] * u) + inwards[:, 2] * v)
 
 
-def _shares(geometry: Geometry) -> Tensor:
+def _offset_taper(geometry: Geometry) -> Tensor | None:
+    """For an offset detector on a full turn, each bin's share of its line: `(views, bins)`.
+
+    The rays near the axis are measured twice, and fade smoothly into their opposites.
+    """
+    parts, bins = geometry._parts()[..., :2], geometry.n_bins
+    if not is_full_turn(parts[:, 0, 1].atan2(parts[:, 0, 0]).numpy()):
+        return None
+    # The ray through the axis runs along the source, whether that is a place or a direction.
+    centre, step = (
+        parts[:, 0, 0] * v[:, 1] - parts[:, 0, 1] * v[:, 0] for v in (parts[:, 1], parts[:, 2])
+    )
+    axis = -centre / step
+    short, long = bins / 2 - axis.abs().mean(), bins / 2 + axis.abs().mean()
+    if not 0 < short < OFFSET * long:
+        return None
+    inwards = (
+        torch.arange(bins, device="cpu") - (bins - 1) / 2 - axis[:, None]
+    ) * -axis.mean().sign()
+    width = min(2 * short, long - short)
+    here, there = (
+        (((short + u) / width).clamp(0, 1) * math.pi / 2).sin() ** 2 for u in (inwards, -inwards)
+    )
+    return here / (here + there)
+
+
+def _shares(geometry: Geometry, taper: Tensor | None) -> Tensor:
     """The angle that each ray stands for, shared among those on one line: `(views, bins)`."""
-    source = geometry._parts()[:, 0, :2]
-    period = 2 * math.pi if geometry._divergent else math.pi
+    source, whole = geometry._parts()[:, 0, :2], geometry._parts()[:, 0]
+    period = 2 * math.pi if geometry._divergent or taper is not None else math.pi
     angles = source[:, 1].atan2(source[:, 0]) % period
     ordered, order = angles.sort()
     gaps = ordered.diff(append=ordered[:1] + period)
@@ -150,12 +197,16 @@ def _shares(geometry: Geometry) -> Tensor:
     if partial:
         gaps[last] = second
     shares = ((gaps + gaps.roll(1)) / 2)[order.argsort(), None]
+    if not geometry._divergent:  # Rays that lean, as in laminography, sweep less.
+        shares = shares * (source.norm(dim=1) / whole.norm(dim=1))[:, None]
+    if taper is not None:
+        return shares * taper
     if not geometry._divergent:
         return shares
     if not partial:
         return shares / 2
 
-    def taper(angle: Tensor) -> Tensor:
+    def fade(angle: Tensor) -> Tensor:
         travelled = (angle - ordered.roll(-1)[last] + second / 2) % period
         inside = torch.minimum(travelled, gaps.sum() - travelled)
         return ((inside / 0.5).clamp(0, 1) * math.pi / 2).sin() ** 2
@@ -163,5 +214,5 @@ def _shares(geometry: Geometry) -> Tensor:
     rays = geometry._rays(middle_row=True)[:, 0, :, :2]
     along = (source[:, None] * rays).sum(-1, keepdim=True) / (rays**2).sum(-1, keepdim=True)
     opposite = source[:, None] - 2 * along * rays  # Where the ray meets the orbit again.
-    here, there = taper(angles)[:, None], taper(opposite[..., 1].atan2(opposite[..., 0]))
+    here, there = fade(angles)[:, None], fade(opposite[..., 1].atan2(opposite[..., 0]))
     return shares * here / (here + there).clamp(min=1e-12)

@@ -10,11 +10,16 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ..operators.shapes import as_shape, per_axis
-from ..tensors import as_tensor, require_constant
+from ..tensors import as_tensor, has_tangent, is_transformed
+
+Number = float | Tensor
 
 
 class Geometry:
     """A flat detector and a source for each view.
+
+    Any of its numbers may be a tensor that requires gradients; build it anew after each step.
+    Distances, offsets and the tilt may have one value for each view.
 
     Attributes:
         vectors: One float64 row for each view: the source (for parallel rays, their direction),
@@ -45,7 +50,7 @@ class Geometry:
         In ASTRA's 3D geometries y grows with the row, and here it falls. ASTRA also orders
         projections as (rows, views, bins): swap their first two axes.
         """
-        converted = constant(vectors, "vectors")
+        converted = measured(vectors, "vectors")
         if converted.shape[-1] == 12:
             converted[..., 1::3] *= -1
         return cls.from_vectors(converted, detector_shape)
@@ -60,7 +65,7 @@ class Geometry:
 
     def __getitem__(self, views: slice | Tensor | ArrayLike) -> Self:
         """The geometry of some of the views."""
-        chosen = views if isinstance(views, slice) else as_tensor(views, "views")
+        chosen = views if isinstance(views, slice) else as_tensor(views, "views").cpu()
         return self.from_vectors(torch.atleast_2d(self.vectors[chosen]), self.detector_shape)
 
     def __repr__(self) -> str:
@@ -68,7 +73,7 @@ class Geometry:
 
     def _set(self, vectors: Tensor | ArrayLike, detector_shape: tuple[int, ...]) -> None:
         self.detector_shape = as_shape(detector_shape)
-        self.vectors = constant(vectors, "vectors")
+        self.vectors = measured(vectors, "vectors")
         axes = len(detector_shape) + 1
         if self.vectors.ndim != 2 or self.vectors.shape[1] != axes * (axes + 1):
             raise ValueError(
@@ -95,7 +100,7 @@ class Geometry:
 
     def _parts(self) -> Tensor:
         """The vectors as `(views, source | centre | detector steps, coordinates)`."""
-        return self.vectors.view(self.n_views, -1, len(self.detector_shape) + 1)
+        return self.vectors.detach().view(self.n_views, -1, len(self.detector_shape) + 1)
 
     def _frame(self) -> Tensor:
         """For each view, the ray to the detector's centre and then the detector's steps."""
@@ -140,12 +145,12 @@ class ParallelBeam(Geometry):
         self,
         angles: Tensor | ArrayLike,
         n_bins: int,
-        bin_size: float = 1.0,
-        detector_offset: float = 0.0,
+        bin_size: Number = 1.0,
+        detector_offset: Number = 0.0,
     ) -> None:
         along, towards_source = directions(angles)
-        step = along * per_axis(bin_size, 1, "bin_size")[0]
-        offset = along * constant(detector_offset, "detector_offset")
+        step = along * _sizes(bin_size, 1)
+        offset = along * _per_view(detector_offset, "detector_offset", along)
         self._set(torch.cat([towards_source, offset, step], 1), (n_bins,))
 
 
@@ -170,17 +175,17 @@ class FanBeam(Geometry):
         self,
         angles: Tensor | ArrayLike,
         n_bins: int,
-        bin_size: float,
-        source_origin: float,
-        source_detector: float,
-        detector_offset: float = 0.0,
+        bin_size: Number,
+        source_origin: Number,
+        source_detector: Number,
+        detector_offset: Number = 0.0,
     ) -> None:
         along, towards_source = directions(angles)
-        check_distances(source_origin, source_detector)
-        step = along * per_axis(bin_size, 1, "bin_size")[0]
-        centre = towards_source * (source_origin - source_detector)
-        centre += along * constant(detector_offset, "detector_offset")
-        self._set(torch.cat([towards_source * source_origin, centre, step], 1), (n_bins,))
+        near, far = _distances(source_origin, source_detector, along)
+        step = along * _sizes(bin_size, 1)
+        centre = towards_source * (near - far)
+        centre += along * _per_view(detector_offset, "detector_offset", along)
+        self._set(torch.cat([towards_source * near, centre, step], 1), (n_bins,))
 
 
 class ConeBeam(Geometry):
@@ -209,34 +214,42 @@ class ConeBeam(Geometry):
         self,
         angles: Tensor | ArrayLike,
         detector_shape: Sequence[int],
-        bin_size: float | Sequence[float],
-        source_origin: float,
-        source_detector: float,
-        detector_offset: float = 0.0,
+        bin_size: Number | Sequence[float],
+        source_origin: Number,
+        source_detector: Number,
+        detector_offset: Number = 0.0,
         *,
-        row_offset: float = 0.0,
-        tilt: float = 0.0,
-        pitch: float = 0.0,
+        row_offset: Number = 0.0,
+        tilt: Number = 0.0,
+        pitch: Number = 0.0,
     ) -> None:
         if len(shape := as_shape(detector_shape)) != 2:
             raise ValueError(f"detector_shape must be (rows, bins), not {detector_shape}")
-        planar = directions(angles, helical=pitch != 0)
+        planar = directions(angles, helical=bool(pitch != 0))
         along, towards_source = (torch.nn.functional.pad(v, (0, 1)) for v in planar)
-        check_distances(source_origin, source_detector)
-        t, up = constant(angles, "angles")[:, None], along.new_tensor([0, 0, 1]).expand_as(along)
-        rise = up * pitch * (t - (t.max() + t.min()) / 2) / (2 * math.pi)
-        centre = towards_source * (source_origin - source_detector) + rise
-        centre += along * constant(detector_offset, "detector_offset") + up * row_offset
-        require_constant(tilt, "tilt", "a geometry")
-        height, width = per_axis(bin_size, 2, "bin_size")
-        bins = width * (along * math.cos(tilt) + up * math.sin(tilt))
-        rows = height * (up * math.cos(tilt) - along * math.sin(tilt))
-        self._set(torch.cat([towards_source * source_origin + rise, centre, bins, rows], 1), shape)
+        near, far = _distances(source_origin, source_detector, along)
+        t, up = measured(angles, "angles")[:, None], along.new_tensor([0, 0, 1]).expand_as(along)
+        rise = up * measured(pitch, "pitch") * (t - (t.max() + t.min()) / 2) / (2 * math.pi)
+        centre = towards_source * (near - far) + rise
+        centre += along * _per_view(detector_offset, "detector_offset", along)
+        centre += up * _per_view(row_offset, "row_offset", along)
+        lean = _per_view(tilt, "tilt", along)
+        height, width = _sizes(bin_size, 2)
+        bins = width * (along * lean.cos() + up * lean.sin())
+        rows = height * (up * lean.cos() - along * lean.sin())
+        self._set(torch.cat([towards_source * near + rise, centre, bins, rows], 1), shape)
 
 
-def constant(values: Tensor | ArrayLike, name: str) -> Tensor:
-    """A finite float64 copy on the CPU."""
-    require_constant(values, name, "a geometry")
+def measured(values: Tensor | ArrayLike, name: str) -> Tensor:
+    """A finite float64 copy on the CPU, which autograd follows."""
+    if isinstance(values, list | tuple) and any(isinstance(each, Tensor) for each in values):
+        values = torch.stack([measured(each, name) for each in values])
+    if isinstance(values, Tensor) and has_tangent(values):
+        raise ValueError(f"a geometry cannot be differentiated in forward mode: detach {name}")
+    if isinstance(values, Tensor) and is_transformed(values):
+        raise ValueError(
+            f"torch.func cannot follow {name}: build the geometry outside, or use backward"
+        )
     copy = (
         as_tensor(values, name)
         .to("cpu", torch.float64)
@@ -249,10 +262,10 @@ def constant(values: Tensor | ArrayLike, name: str) -> Tensor:
 
 def directions(angles: Tensor | ArrayLike, helical: bool = False) -> tuple[Tensor, Tensor]:
     """Unit vectors along the detector and towards the source."""
-    t = constant(angles, "angles")
+    t = measured(angles, "angles")
     if t.ndim != 1:
         raise ValueError(f"angles must be one-dimensional, not of shape {tuple(t.shape)}")
-    span = float(t.max() - t.min())
+    span = float((t.max() - t.min()).detach())
     if span > 4.5 * math.pi and not helical:
         warnings.warn(
             f"the angles span {span:.4g} radians, which is {span / (2 * math.pi):.1f} turns: "
@@ -262,9 +275,31 @@ def directions(angles: Tensor | ArrayLike, helical: bool = False) -> tuple[Tenso
     return torch.stack([t.cos(), t.sin()], 1), torch.stack([t.sin(), -t.cos()], 1)
 
 
-def check_distances(source_origin: float, source_detector: float) -> None:
-    if not 0 < source_origin <= source_detector < math.inf:
+def _per_view(values: Number, name: str, like: Tensor) -> Tensor:
+    column = measured(values, name).reshape(-1, 1)
+    if len(column) not in (1, len(like)):
+        raise ValueError(f"{name} is one number, or one for each of the {len(like)} views")
+    return column
+
+
+def _sizes(bin_size: Number | Sequence[float], axes: int) -> Tensor:
+    given = bin_size.detach() if isinstance(bin_size, Tensor) else bin_size
+    checked = measured(per_axis(given, axes, "bin_size"), "bin_size")
+    return (
+        measured(bin_size, "bin_size").flatten().expand(axes)
+        if isinstance(bin_size, Tensor)
+        else checked
+    )
+
+
+def _distances(
+    source_origin: Number, source_detector: Number, like: Tensor
+) -> tuple[Tensor, Tensor]:
+    given = {"source_origin": source_origin, "source_detector": source_detector}
+    near, far = (_per_view(value, name, like) for name, value in given.items())
+    if not ((near > 0) & (near <= far)).all():
         raise ValueError(
             f"need 0 < source_origin <= source_detector, not {source_origin} and {source_detector}"
             ": both are measured from the source"
         )
+    return near, far

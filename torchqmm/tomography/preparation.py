@@ -1,8 +1,10 @@
 """From a scan to a projector, line integrals and weights."""
 
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields
-from typing import Any, Literal
+from functools import partial
+from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,13 +12,22 @@ from torch import Tensor
 from ..operators.base import LinearOperator
 from ..operators.sparse import SparseMatrix
 from ..progress import say, tracked
+from ..tensors import require_supported
 from .calibration.angles import Angles
 from .calibration.axis import Axis
+from .calibration.consistency import Consistency
+from .calibration.curvature import Curvature
 from .calibration.grid import Grid
+from .calibration.heights import Heights
+from .calibration.lean import Lean
+from .calibration.orbit import Orbit
+from .calibration.shifts import Shifts
+from .corrections.air import Air
 from .corrections.exterior import Exterior
 from .corrections.hardening import BeamHardening
 from .corrections.normalization import Kind, Normalization
 from .corrections.outliers import Outliers
+from .corrections.phase import PhaseRetrieval
 from .corrections.rings import Rings
 from .fbp import fbp
 from .projector import Model, Projector
@@ -28,12 +39,33 @@ STEPS: list[type[Step]] = [
     Angles,
     Normalization,
     Outliers,
+    Air,
+    Curvature,
+    Lean,
+    Heights,
+    Orbit,
     Axis,
+    Shifts,
+    Consistency,
+    PhaseRetrieval,
     Grid,
     Rings,
     BeamHardening,
     Exterior,
 ]
+
+
+class Detector(NamedTuple):
+    """The whole of which a scan is some rows, since steps may need to look at others.
+
+    Attributes:
+        whole: All the rows of the problem, if these are only a band of it.
+    """
+
+    rows: range
+    height: int
+    read: Callable[[range], Scan]
+    whole: range | None = None
 
 
 @dataclass
@@ -47,6 +79,7 @@ class Prepared:
         axis: The bin that the rotation axis falls on.
         notes: Everything that was detected or assumed.
         rings: `ring_level` of the middle slice before and after, if rings were removed.
+        warnings: What is in doubt.
     """
 
     operator: LinearOperator
@@ -56,6 +89,13 @@ class Prepared:
     notes: list[str] = field(default_factory=list)
     rings: tuple[float, float] | None = None
     _rough: Tensor | None = field(default=None, repr=False)  # A coarse image, if one was made.
+    warnings: list[str] = field(default_factory=list, kw_only=True)
+    _trusted: bool = field(default=True, repr=False, kw_only=True)
+    _counted: bool = field(default=False, repr=False, kw_only=True)  # See `Block`.
+    _start: Tensor | None = field(default=None, repr=False, kw_only=True)  # If one is known.
+    # Of a band, whose operator is that of the whole: see `Block`.
+    _margin: int = field(default=0, repr=False, kw_only=True)
+    _overfills: bool = field(default=False, repr=False, kw_only=True)
 
     def fbp(self) -> Tensor:
         """Filtered backprojection of the corrected data."""
@@ -72,7 +112,7 @@ def prepare(
     outliers: bool = True,
     rings: bool = True,
     exterior: bool | None = None,
-    beam_hardening: Sequence[float] = (),
+    beam_hardening: Sequence[float] | Literal["auto"] = (),
     shape: Sequence[int] | None = None,
     pixel_size: float | None = None,
     model: Model | Literal["auto"] = "auto",
@@ -92,55 +132,97 @@ def prepare(
         outliers: Whether to give zingers and faulty pixels weight zero.
         rings: Whether to look for stripes, and subtract them.
         exterior: Whether to subtract what lies outside the image; by default, if anything does.
-        beam_hardening: The coefficients for `correct_beam_hardening`.
+        beam_hardening: The coefficients for `correct_beam_hardening`; `"auto"` fits them, for an
+            object of one material.
         shape: Of the image; by default a pixel for each bin, and a slice for each row.
         pixel_size: By default the size of a bin at the axis.
         model: See `Projector`; by default the fastest for this scan.
         dtype: Of the sinogram, and so of the reconstruction.
         device: Likewise.
-        **options: Those of any further step.
+        **options: `direction`: `"given"` or `"reversed"`, for the sense of the angles.
+            `check=False` tries no other geometry. `align=False` looks for no shifts of views.
+            `wide`: whether the image covers the detector's long side. `delta_beta` turns on phase
+            retrieval.
+
+    Warns:
+        UserWarning: For each of the result's `warnings` that the scan did not already have.
     """
     options |= {"kind": kind, "air_bins": air_bins, "outliers": outliers, "rings": rings}
     options |= {"exterior": exterior, "beam_hardening": beam_hardening}
     options |= {"shape": shape, "pixel_size": pixel_size, "model": model}
-    return run_steps(scan, {}, dtype=dtype, device=device, **options)
+    prepared = run_steps(scan, {}, dtype=dtype, device=device, **options)
+    for warning in prepared.warnings[len(scan.warnings) :]:
+        warnings.warn(warning, stacklevel=2)
+    return prepared
 
 
 def run_steps(
-    scan: Scan, findings: dict[str, Any], *, dtype: torch.dtype = torch.float32, **options: Any
+    scan: Scan,
+    findings: dict[str, Any],
+    detector: Detector | None = None,
+    *,
+    dtype: torch.dtype = torch.float32,
+    **options: Any,
 ) -> Prepared:
     """Take a scan through `STEPS`. What `findings` lacks is estimated from it, and added."""
     if unknown := options.keys() - step_options():
         raise TypeError(f"no step of a scan's preparation takes {', '.join(sorted(unknown))}")
-    projections = scan.projections.to(dtype)
-    block = Block(
-        scan, projections[:, None] if projections.ndim == 2 else projections, [*scan.notes]
-    )
-    sample = not findings
-    for kind in tracked("correcting", STEPS):
-        if scan.matrix is None or not kind.needs_geometry:
-            step = kind(**{f.name: options[f.name] for f in fields(kind) if f.name in options})
-            if kind.__name__ not in findings:
-                findings[kind.__name__] = step.estimate(block)
-            step.apply(block, findings[kind.__name__])
-            say(block.notes if sample else ())
+    steps = [_step(k, options) for k in STEPS if scan.matrix is None or not k.needs_geometry]
+    own = range(scan.projections.shape[1] if scan.projections.ndim == 3 else 1)
+    require_supported(device := options.get("device", "cpu"))
+    rows, height, read, whole = detector or Detector(own, len(own), scan._rows)
 
+    def through(count: int, rows: range, scan: Scan | None = None) -> Block:
+        """Those rows after so many steps. Without a `scan` they are read, and nothing is said."""
+        aloud, scan = scan is not None, scan or read(rows)
+        values = scan.projections.to(dtype)
+        values = values[:, None] if values.ndim == 2 else values
+        said = [*scan.notes], [*scan.warnings]
+        block = Block(scan, values, *said, rows, height, whole or rows, whole is not None)
+        for done in tracked("correcting", range(count)):
+            block.elsewhere, name = partial(through, done), type(steps[done]).__name__
+            if fresh := name not in findings:
+                findings[name] = steps[done].estimate(block)
+            steps[done].apply(block, findings[name])
+            say(block.notes if aloud and fresh else ())
+        return block
+
+    block = through(len(steps), rows, scan)
     operator: LinearOperator = (
         block.projector
         if scan.matrix is None
         else SparseMatrix(scan.matrix, scan.image_shape, block.sinogram[:, 0].shape)
     )
-    device = options.get("device", "cpu")
-    data = [v.reshape(operator.out_shape).to(device) for v in (block.sinogram, block.weights)]
+    data = [block.sinogram, block.weights]
+    data = data if block.banded else [v.reshape(operator.out_shape).to(device) for v in data]
     return Prepared(
         operator.to(device, dtype),
         data[0],
         data[1],
-        block.axis,
+        block.rig.axis - block.padding if scan.matrix is None else None,
         block.notes,
         block.rings,
         block.rough,
+        warnings=block.warnings,
+        _trusted=block.trusted,
+        _counted=block.counted,
+        _margin=block.margin,
+        _overfills=block.overfills,
     )
+
+
+def outline(row: Scan, detector: Detector, **options: Any) -> Projector:
+    """The projector of the `whole` as one row describes it, before any values are looked at."""
+    values = row.projections.reshape(len(row.projections), 1, -1)
+    block = Block(row, values, [], [], *detector[:2], detector.whole or detector.rows, True)
+    angles = _step(Angles, options)
+    angles.apply(block, angles.estimate(block))
+    _step(Grid, options).apply(block, options.get("wide"))
+    return block.projector
+
+
+def _step(kind: type[Step], options: dict[str, Any]) -> Step:
+    return kind(**{f.name: options[f.name] for f in fields(kind) if f.name in options})
 
 
 def step_options() -> set[str]:

@@ -2,17 +2,20 @@
 
 import math
 from collections.abc import Sequence
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import scipy.sparse
+import torch
 from torch import Tensor
 
 from ..kernels.projection import engine as projection
+from ..kernels.projection.derivatives import view_gradient
 from ..kernels.projection.rays import FOURIER, LINE, LINEAR, SEPARABLE, STRIP, Rays
 from ..operators.kernel import KernelOperator
 from ..operators.shapes import as_shape, per_axis
 from ..operators.traits import Traits
+from ..spans import middle_of
 from .filtering import filter_and_backproject, is_circular
 from .geometry import Geometry
 
@@ -39,7 +42,7 @@ class Projector(KernelOperator):
     tensor([[2., 2., 2.]])
 
     Args:
-        geometry: The views.
+        geometry: The views. If they require gradients, products carry those too.
         shape: `(rows, columns)` or `(slices, rows, columns)`, centred on the origin.
         pixel_size: In the geometry's unit of length: one number, or one for each axis.
         model: `"line"` weighs a pixel by the length of the bin's central ray inside it.
@@ -53,6 +56,8 @@ class Projector(KernelOperator):
             free memory, and otherwise works `"matrix-free"`. Results differ only by rounding.
         memory_budget: In bytes.
     """
+
+    _followed: Tensor | None
 
     def __init__(
         self,
@@ -79,7 +84,7 @@ class Projector(KernelOperator):
         self.storage, self.memory_budget = storage, memory_budget
         self.pixel_size = per_axis(pixel_size, len(shape), "pixel_size")
         self._rays = Rays(
-            self._views(),
+            np.ascontiguousarray(self._views(geometry.vectors.detach()).numpy()),
             math.prod(geometry.detector_shape[:-1]),
             geometry.n_bins,
             shape[-axes:],
@@ -87,6 +92,9 @@ class Projector(KernelOperator):
             geometry._divergent,
             _MODELS[model],
         )
+        # A buffer, so that `solve` sees it. Only its graph matters.
+        followed = self._views(geometry.vectors) if geometry.vectors.requires_grad else None
+        self.register_buffer("_followed", followed, persistent=False)
         if storage == "stored" and not self._has_matrix:
             raise ValueError(f"model={model!r} stores no matrix: leave storage as it is")
         if model == "separable":
@@ -104,6 +112,29 @@ class Projector(KernelOperator):
             )
         return projection.matrix(self._rays)
 
+    def _cropped(
+        self, voxels: Sequence[range], views: slice = slice(None), rows: range | None = None
+    ) -> "Projector":
+        """The block of the matrix for those views and detector rows, and those voxels along the
+        first axes."""
+        geometry, shape = self.geometry[views], list(self.in_shape)
+        parts, detector = geometry._parts(), list(geometry.detector_shape)
+        for axis, span in enumerate(voxels):
+            place = len(shape) - 1 - axis  # Among x, y and z; y falls with the row.
+            shift = (middle_of(span) - (shape[axis] - 1) / 2) * self.pixel_size[axis]
+            if place < parts.shape[2]:
+                parts[:, int(not geometry._divergent) : 2, place] -= -shift if place == 1 else shift
+            shape[axis] = len(span)
+        lowered = 0.0 if rows is None else (detector[0] - 1) / 2 - middle_of(rows)
+        if rows is not None:
+            parts[:, 1] -= lowered * parts[:, 3]
+            detector[0] = len(rows)
+        geometry = geometry.from_vectors(parts.flatten(1), detector)
+        options: dict[str, Any] = {"storage": self.storage, "memory_budget": self.memory_budget}
+        part = Projector(geometry, shape, self.pixel_size, self.model, **options)
+        part._rays, part._cache = part._rays._replace(row_shift=self._rays.row_shift + lowered), {}
+        return part
+
     def traits(self) -> Traits:
         """Few views put the response on few spokes in frequency, each far above the mean."""
         return Traits(
@@ -112,6 +143,11 @@ class Projector(KernelOperator):
             concentration=math.pi * max(self.in_shape[-2:]) / self.geometry.n_views,
             inverse=self._smooth_fbp if is_circular(self.geometry) else None,
         )
+
+    def _scratch(self, items: int, device: torch.device) -> float:
+        data = items * math.prod(self.out_shape)
+        transposed = data * (len(self.in_shape) > len(self._rays.shape))
+        return transposed + projection.scratch(self._rays, data // self._rays.n_rays, device)
 
     def _engine(self) -> projection.Engine:
         arguments = self._rays, _STORAGE[self.storage], self.memory_budget
@@ -130,24 +166,52 @@ class Projector(KernelOperator):
         grid = self.geometry, self._rays, self.in_shape
         return filter_and_backproject(*grid, y, (len(y),), "hann")
 
-    def _views(self) -> np.ndarray:
+    def _product(self, x: Tensor, transposed: bool) -> Tensor:
+        out = super()._product(x, transposed)
+        if self._followed is None or x.is_complex() or not torch.is_grad_enabled():
+            return out
+        return out + _Moved.apply(self._followed, x.detach(), out.shape, self, transposed)
+
+    def _view_gradient(self, images: Tensor, data: Tensor) -> Tensor:
+        """Of ⟨data, A images⟩."""
+        data = data.reshape(-1, *self.out_shape)
+        data = data.transpose(1, 2) if len(self.in_shape) > len(self._rays.shape) else data
+        images = images.reshape(-1, math.prod(self._rays.shape))
+        return view_gradient(self._rays, images, data.reshape(len(images), -1))
+
+    def _views(self, vectors: Tensor) -> Tensor:
         """The geometry in array indices: the source, the first bin and the detector's steps."""
-        parts = self.geometry._parts().numpy()
-        axes = parts.shape[2]
-        shape, size = np.array(self.in_shape[-axes:]), np.array(self.pixel_size[-axes:])
+        axes = len(self.geometry.detector_shape) + 1
+        shape, size = (vectors.new_tensor(v[-axes:]) for v in (self.in_shape, self.pixel_size))
         size[-2] *= -1  # y falls with the row.
-        views = parts[..., ::-1] / size
-        for step, count in enumerate(reversed(self.geometry.detector_shape), 2):
-            views[:, 1] -= views[:, step] * (count - 1) / 2
-        views[:, 1] += (shape - 1) / 2
+        source, first, *steps = (vectors.view(len(vectors), -1, axes).flip(2) / size).unbind(1)
+        for step, count in zip(steps, reversed(self.geometry.detector_shape), strict=True):
+            first = first - step * (count - 1) / 2
         if self.geometry._divergent:
-            if (np.abs(views[:, 0]) < shape / 2).all(1).any():
+            if (source.abs() < shape / 2).all(1).any():
                 raise ValueError(
                     f"the source lies inside the image, which is {shape[-1] * size[-1]:g} wide: "
                     "give pixel_size in the same unit as the geometry's distances"
                 )
-            views[:, 0] += (shape - 1) / 2
-        return np.ascontiguousarray(views)
+            source = source + (shape - 1) / 2
+        return torch.stack([source, first + (shape - 1) / 2, *steps], 1)
+
+
+class _Moved(torch.autograd.Function):
+    """Zero, with the derivative of a product with respect to the views."""
+
+    @staticmethod
+    def forward(ctx: Any, views: Tensor, x: Tensor, shape: Any, A: Projector, back: bool) -> Tensor:
+        ctx.save_for_backward(views, x)
+        ctx.A, ctx.back = A, back
+        return x.new_zeros(shape)
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, *gradients: Tensor) -> Any:
+        views, x = ctx.saved_tensors
+        pair = (gradients[0], x) if ctx.back else (x, gradients[0])
+        return ctx.A._view_gradient(*pair).to(views), None, None, None, None
 
 
 def _one_over_frequency(down: Tensor, across: Tensor) -> Tensor:

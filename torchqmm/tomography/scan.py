@@ -1,6 +1,7 @@
 """A scan as it was measured."""
 
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
+from typing import Literal
 
 import numpy as np
 import scipy.sparse
@@ -22,12 +23,21 @@ class Scan:
         source_origin: The distance from the source to the axis; unknown means parallel rays.
         source_detector: The distance from the source to the detector.
         axis: The bin that the rotation axis falls on, counting from zero.
-        tilt: A cone beam's detector tilt, in radians.
+        tilt: The detector's turn in its own plane, in radians: how far the axis leans in a view.
         row_offset: How far the middle of these rows lies above the source's plane.
         unit: The unit of all lengths.
         image_shape: The image grid that the file proposes.
         matrix: A projection matrix that came with the data and takes the geometry's place.
         notes: Everything that was detected or assumed on the way here.
+        row_size: The distance between detector rows, if it differs from `bin_size`.
+        curved: Whether the detector is an arc about the source, along which `bin_size` is measured.
+        laminography: How far the axis leans towards the beam, in radians; zero is ordinary CT.
+        pitch: For a helical cone beam, how far the source rises as the angle grows by a turn.
+        shifts: `(views, 2)`: how far the scanner says it displaced each view, in rows and bins.
+        kind: `"counts"` or `"integrals"`, if the format says which the projections are.
+        energy: Of the beam, in keV.
+        propagation: The distance from the sample to the detector, for parallel rays.
+        warnings: What is in doubt.
     """
 
     projections: Tensor
@@ -44,8 +54,39 @@ class Scan:
     image_shape: tuple[int, ...] | None = None
     matrix: scipy.sparse.csr_array | None = None
     notes: list[str] = field(default_factory=list)
+    _: KW_ONLY
+    row_size: float | None = None
+    curved: bool | None = None
+    laminography: float | None = None
+    pitch: float | None = None
+    shifts: Tensor | None = None
+    kind: Literal["counts", "integrals"] | None = None
+    energy: float | None = None
+    propagation: float | None = None
+    warnings: list[str] = field(default_factory=list)
+    # The fields that a file gave and no one stated, which the data may therefore overrule.
+    _from_file: frozenset[str] = field(default=frozenset(), repr=False)
+    _binning: int = field(default=1, repr=False)
 
     def __post_init__(self) -> None:
-        for name in ("projections", "angles", "flat", "dark"):
+        for name in ("projections", "angles", "flat", "dark", "shifts"):
             if (values := getattr(self, name)) is not None:
                 setattr(self, name, as_tensor(values, name, None if name == "angles" else np.nan))
+
+    def _rows(self, rows: range) -> "Scan":
+        """Those of its detector rows."""
+        count, window = self.projections.shape[1], slice(rows.start, rows.stop, rows.step)
+        if self.projections.ndim == 2 or rows == range(count):
+            return self
+        flat, dark = (
+            None if image is None else image.expand(self.projections.shape[1:])[window]
+            for image in (self.flat, self.dark)
+        )
+        rise = (rows.start + rows.stop - count) / 2 * (self.row_size or self.bin_size or 1)
+        return replace(
+            self,
+            projections=self.projections[:, window],
+            flat=flat,
+            dark=dark,
+            row_offset=self.row_offset + rise,
+        )

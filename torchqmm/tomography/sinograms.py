@@ -1,9 +1,13 @@
 """What several steps ask of a sinogram, `(views, bins)` or `(views, detector rows, bins)`."""
 
 import math
+from collections.abc import Sequence
 
+import numpy as np
+import scipy.ndimage
 import torch
 from torch import Tensor
+from torch.nn.functional import grid_sample
 
 _ENOUGH = 1 << 21
 _PIECE = 1 << 20
@@ -27,12 +31,46 @@ def in_pieces(sinogram: Tensor, axis: int) -> list[tuple[slice, ...]]:
     return [(*[slice(None)] * axis, slice(first, first + count)) for first in starts]
 
 
-def is_truncated(sinogram: Tensor) -> bool:
-    """Whether the object reaches past either end of the detector in a good part of the views."""
+def is_truncated(sinogram: Tensor, ends: Sequence[int] = (0, 1)) -> bool:
+    """Whether the object reaches past one of the detector's ends in a good part of the views."""
     count = max(1, sinogram.shape[-1] // 100)
-    ends = (sinogram[..., :count].nanmean(-1), sinogram[..., -count:].nanmean(-1))
+    levels = [
+        (sinogram[..., -count:] if end else sinogram[..., :count]).nanmean(-1) for end in ends
+    ]
+    run = len(sinogram) // 32 + 1  # Views are averaged, or noise alone would reach so high.
+    levels = [end[: len(end) // run * run].unflatten(0, (-1, run)).nanmean(1) for end in levels]
     peak = quantile(sinogram if sinogram.is_contiguous() else sinogram.mT, 0.99)
-    return any(end.isfinite().any() and quantile(end, 0.85) > _TRUNCATED * peak for end in ends)
+    return any(end.isfinite().any() and quantile(end, 0.85) > _TRUNCATED * peak for end in levels)
+
+
+def outermost_edges(lines: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Coming from each end of each line: after how many bins it first bends sharply, and which way.
+
+    Both are `(2, lines)`. The way is +1 where values begin to rise, −1 to fall, and 0 for no bend.
+    """
+    width = max(1.0, lines.shape[1] / 200)
+    slope = scipy.ndimage.gaussian_filter1d(np.diff(lines), width, mode="reflect")
+    bend = np.diff(slope)
+    bend -= np.median(bend)  # The beam's own.
+    limit = np.maximum(7 * np.median(np.abs(bend)), 0.1 * np.abs(bend).max(1, keepdims=True))
+    both = np.stack([bend, bend[:, ::-1]])
+    first = (np.abs(both) > limit).argmax(2)
+    found = np.take_along_axis(both, first[..., None], 2)[..., 0]
+    return first, np.sign(found) * (np.abs(found) > limit[:, 0])
+
+
+def resampled(views: Tensor, rows: Tensor, bins: Tensor, mode: str = "bicubic") -> Tensor:
+    """Each view at those places, `(views or 1, rows, bins)`. Its edges go on beyond it."""
+    rows, bins = torch.broadcast_tensors(rows, bins)
+    out = views.new_empty(len(views), *rows.shape[1:])
+    for (some,) in in_pieces(out, 0):
+        places = [v[some] if len(v) > 1 else v for v in (bins, rows)]
+        grid = torch.stack(
+            [(2 * v + 1) / n - 1 for v, n in zip(places, views.shape[:0:-1], strict=True)], -1
+        )
+        grid = grid.to(views).expand(len(out[some]), -1, -1, -1)
+        out[some] = grid_sample(views[some, None], grid, mode, "border", align_corners=False)[:, 0]
+    return out
 
 
 def fill_gaps(sinogram: Tensor, weights: Tensor) -> Tensor:

@@ -1,13 +1,23 @@
 """What every correction and every calibration is."""
 
+import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
+import numpy as np
+import torch
 from torch import Tensor
 
-from .geometry import Geometry
+from ..kernels.runtime import memory
+from ..progress import tracked
+from ..spans import cut, widened
 from .projector import Projector
+from .rig import Rig
 from .scan import Scan
+
+COPIES = 12  # Of a block's data: the most that the steps hold at once.
+_BAND, _SPREAD = 1e9, 1 << 22  # Bytes, and values.
 
 
 @dataclass
@@ -17,19 +27,103 @@ class Block:
     Attributes:
         sinogram: `(views, rows, bins)`: at first as measured, and then line integrals.
         notes: What was done to it, in sentences for the user.
+        warnings: What is in doubt, likewise.
+        rows: Which of the detector's rows these are.
+        height: How many the detector has.
+        whole: The rows that make one problem with these.
+        banded: Whether that is corrected in bands. Every band must then be treated alike, so a
+            step that would go by a block's own statistics estimates those once.
+        elsewhere: Gives any other rows, taken through the same steps so far.
+        order: Which of the scan's views these are.
+        counted: Whether the weights are still the counts that each line integral was made from.
+        unflattened: Whether the line integrals were made from counts that had no flat field.
+        padding: How many bins have been put before the detector's first.
+        margin: The most rows at each side that a step has needed.
+        overfills: Whether a banded object does so to the field of view.
         rough: A coarse image, if a step had to make one. The solver starts from it.
+        axis_is_known: Whether it was stated or found, and not just assumed.
+        trusted: False once the geometry is known to be wrong, so that nothing is fitted to it.
+        misfit: Of a trial of the sample, if one was made.
     """
 
     scan: Scan
     sinogram: Tensor
     notes: list[str]
-    angles: Tensor = field(init=False)
+    warnings: list[str]
+    rows: range
+    height: int
+    whole: range
+    banded: bool
+    elsewhere: Callable[[range], "Block"] = field(init=False)
+    order: np.ndarray = field(init=False)
+    rig: Rig = field(init=False)
     weights: Tensor = field(init=False)
-    geometry: Geometry = field(init=False)
     projector: Projector = field(init=False)
-    axis: float | None = None
+    counted: bool = False
+    unflattened: bool = False
+    padding: int = 0
+    margin: int = 0
+    overfills: bool = False
     rings: tuple[float, float] | None = None
     rough: Tensor | None = None
+    axis_is_known: bool = False
+    trusted: bool = True
+    misfit: float = math.inf
+
+    def over(self, rows: range) -> tuple[Tensor, Tensor]:
+        """The sinogram and the weights of those rows, which are read if they are not here."""
+        here = self.rows.step == 1 and rows[0] in self.rows and rows[-1] in self.rows
+        if rows.step > 1 and self.margin and not here:  # Each needs its neighbours, not the rest.
+            sinograms, weights = zip(*(self.over(range(k, k + 1)) for k in rows), strict=True)
+            return torch.cat(sinograms, 1), torch.cat(weights, 1)
+        block = self if here else self.elsewhere(rows)
+        own = (
+            slice(rows[0] - self.rows[0], rows[-1] - self.rows[0] + 1, rows.step)
+            if here
+            else slice(None)
+        )
+        return block.sinogram[:, own], block.weights[:, own]
+
+    def bands(self, rows: range) -> Iterator[tuple[range, Tensor]]:
+        """The sinogram of those rows, a few at a time."""
+        size = COPIES * self.sinogram[:, 0].nbytes
+        for band in tracked(
+            "surveying", cut(rows, min(memory.room(), _BAND) / size - 2 * self.margin)
+        ):
+            yield band, self.over(band)[0]
+
+    def spread(self) -> range:
+        """A few rows from all over the whole."""
+        step = math.ceil(len(self.whole) / max(4, _SPREAD // self.sinogram[:, 0].numel()))
+        return self.whole[step // 2 :: step]
+
+    def around(self, margin: int) -> range:
+        """These rows, and so many more at each side as far as there are any."""
+        self.margin = max(self.margin, margin)
+        return widened(self.rows, margin, self.height)
+
+    def stated_shifts(self) -> np.ndarray:
+        """`Scan.shifts` of these views, about their mean; zero if they are not known."""
+        shifts = self.scan.shifts
+        if shifts is None or len(shifts) != len(self.scan.projections):
+            return np.zeros((len(self.order), 2))
+        return (own := shifts.cpu().double().numpy()[self.order]) - own.mean(0)
+
+    def middle(self) -> tuple[Tensor, Tensor]:
+        """One sinogram to calibrate on, and its weights: the mean of up to eight rows.
+
+        They are the middle ones; of a cone beam, those nearest to its source's plane.
+        """
+        rig, count, wanted = self.rig, len(self.whole), 8
+        first = self.whole.start + max(0, count // 2 - 4)
+        rows = range(first, first + min(wanted, count))
+        if rig.source_origin and self.height > 1:
+            wanted = min(wanted, self.height, 2 + self.height // 32 * 2)
+            level = self.whole.start + (count - wanted) / 2 - rig.row_offset / rig.row_size
+            first = min(max(0, round(level)), self.height - wanted)
+            rows = range(first, first + wanted)
+        sinogram, weights = self.over(rows)
+        return sinogram.mean(1), weights.sum(1)
 
 
 @dataclass(frozen=True)
@@ -37,9 +131,10 @@ class Step:
     """Its fields are its options, which `prepare` and `reconstruct` take by the same names."""
 
     needs_geometry: ClassVar[bool] = True  # If so, a scan that brings a matrix skips it.
+    shared: ClassVar[bool] = False  # If so, what it finds holds for all the channels of a scan.
 
     def estimate(self, sample: Block) -> Any:
-        """What holds for the whole scan, as data that JSON can hold. Earlier steps are applied."""
+        """What holds for the whole scan, as JSON's data and tensors. Earlier steps are applied."""
         return None
 
     def apply(self, block: Block, found: Any) -> None:

@@ -1,7 +1,9 @@
 """Objectives for CT with nothing to tune."""
 
+import functools
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Literal, get_args
 
 import torch
@@ -18,12 +20,16 @@ from ..solvers.selection import estimate_noise, strongest_near_best
 from ..solvers.solve import solve
 from ..solvers.stopping import Unchanging
 from ..tensors import takes_arrays
+from . import counts
 
 Preset = Literal["edges", "sharp", "robust"]
 _HELD_OUT = 7  # One view in so many. Odd, so that opposite views are seldom both held out.
 _ENOUGH_RAYS = 6000
 _VISIBLE = 0.005  # Of the noise that the data would give a pixel if its neighbours were known.
 _USUAL_TRIALS = 4
+_MODEL_ERRS = 3  # Times the noise.
+# Weights, over the model's error: one that noise never calls for, and a usual best one.
+_FOOLED, _USUAL = 0.7, 2.5
 
 
 @dataclass(frozen=True)
@@ -34,11 +40,13 @@ class Strength:
         weight: Of total variation.
         noise: The standard deviation of data of weight one.
         stiffness: The mean diagonal of AᵀWA. `weight / stiffness` is a contrast in the image.
+        counted: Whether the weights are counts, and so low that their likelihood is the data term.
     """
 
     weight: float
     noise: float
     stiffness: float
+    counted: bool = field(default=False, kw_only=True, repr=False)
 
     def objective(
         self,
@@ -51,8 +59,27 @@ class Strength:
         """A data term and a regularizer on the gradient, `strength` times what was chosen.
 
         `"edges"` is smoothed total variation. `"sharp"` is the smoothed square root, reached by
-        continuation. `"robust"` is `"edges"` with a Huber data term.
+        continuation; it suits only edges that follow the pixel grid. `"robust"` is `"edges"` with
+        a Huber data term.
         """
+        sizes = getattr(operator, "pixel_size", (1.0,))
+        smoothness = self._regularizer(operator.in_shape, sizes, preset, strength)
+        return self._fit(operator, sinogram, weights, preset) + smoothness
+
+    def _fit(
+        self, operator: LinearOperator, data: Tensor | None, weights: Tensor | None, preset: Preset
+    ) -> Term:
+        if self.counted and preset != "robust" and data is not None and weights is not None:
+            return counts.likelihood(operator, data, weights, self.noise)
+        weighted = 1.0 if weights is None else weights
+        if preset != "robust":
+            return Term(operator, data, weight=weighted)
+        limit = 2 * self.noise  # Below it, this is the same least squares.
+        return Term(operator, data, Huber(limit), 2 * limit**2 * weighted)
+
+    def _regularizer(
+        self, shape: Sequence[int], voxel: Sequence[float], preset: Preset, strength: float
+    ) -> Term:
         if preset not in get_args(Preset) or not 0 < strength < math.inf:
             raise ValueError(
                 f"need a preset from {get_args(Preset)} and a positive strength, "
@@ -60,17 +87,16 @@ class Strength:
             )
         weight = strength * self.weight
         contrast = weight / self.stiffness
-        scale, weighted = 0.03 * contrast, 1.0 if weights is None else weights
-        fit = Term(operator, sinogram, weight=weighted)
-        if preset == "robust":
-            limit = 2 * self.noise  # Below it, this is the same least squares.
-            fit = Term(operator, sinogram, Huber(limit), 2 * limit**2 * weighted)
-        sizes = getattr(operator, "pixel_size", (1.0,))
-        gradient = Gradient(operator.in_shape, [size / sizes[-1] for size in sizes])
+        scale, gradient = 0.03 * contrast, Gradient(shape, [size / voxel[-1] for size in voxel])
         if preset == "sharp":  # Its slope is total variation's at three times that contrast.
             root = SmoothedPower(Geometric(100 * scale, scale, 15))
-            return fit + Term(gradient, None, root, 2 * weight * math.sqrt(3 * contrast))
-        return fit + Term(gradient, None, SmoothedIdentity(scale), weight)
+            return Term(gradient, None, root, 2 * weight * math.sqrt(3 * contrast))
+        return Term(gradient, None, SmoothedIdentity(scale), weight)
+
+
+def guessed(noise: float, stiffness: float) -> Strength:
+    """From the noise alone."""
+    return Strength(1.5 * noise * math.sqrt(stiffness), noise, stiffness)
 
 
 def until_settled(strength: Strength, tolerance: float, coarseness: float = 1.0) -> Unchanging:
@@ -87,11 +113,16 @@ def choose_strength(
     *,
     preset: Preset = "edges",
     bounds: Bounds | None = (0, None),
+    counted: bool = False,
 ) -> Strength:
     """The strength whose reconstruction best predicts views that it was not given.
 
     The prediction error is weighted by the ramp filter, which makes it, up to a constant, the
     squared error of the image. The search starts from an estimate of the noise.
+
+    Where the model errs by more than the noise, the error's fine part takes the noise's place. It
+    also sets a floor: neighbouring and opposite views share such an error, so that speckle which
+    imitates it predicts them well.
 
     Args:
         operator: A projector, or any operator whose output is `(views, ..., bins)`.
@@ -99,6 +130,8 @@ def choose_strength(
         weights: Inverse variances, up to a factor. Data of weight zero have no effect.
         preset: The objective that the strength is meant for.
         bounds: The bounds that it will be solved with.
+        counted: Whether the weights are counts of photons, up to a factor. If those are few, the
+            objective then has their likelihood in place of least squares.
     """
     if sinogram.shape != operator.out_shape:
         raise ValueError(
@@ -115,9 +148,10 @@ def choose_strength(
     noise = max(estimate_noise(sinogram, weights), 1e-4 * size) or 1.0
     diagonal = operator.gram_diagonal(weights)
     stiffness = float(diagonal[diagonal > 0].mean())
-    guess = 1.5 * noise * math.sqrt(stiffness)
+    guess = guessed(noise, stiffness).weight
+    counted = counted and preset != "robust" and counts.are_few(weights, noise)
     if len(live) < 4 or size == 0:
-        return Strength(guess, noise, stiffness)
+        return Strength(guess, noise, stiffness, counted=counted)
 
     # With few views, one fold says too little; further ones are solved beside it, as a batch.
     period = min(_HELD_OUT, len(live))
@@ -132,9 +166,11 @@ def choose_strength(
     ramp = frequency * (frequency * math.pi / 2).cos() ** 2
     from_noise = noise**2 * (weights - training).count_nonzero() * ramp.sum()
     images: dict[float, Tensor] = {}
+    unfitted: dict[float, float] = {}
 
+    @functools.cache
     def error(weight: float) -> float:
-        trial = Strength(weight * kept, noise, stiffness * kept)
+        trial = Strength(weight * kept, noise, stiffness * kept, counted=counted)
         f = trial.objective(operator, sinogram, training, "edges" if preset == "sharp" else preset)
         nearest = min(images, key=lambda other: abs(math.log(other / weight)), default=None)
         start = None if nearest is None else images[nearest]
@@ -142,9 +178,11 @@ def choose_strength(
             f, start, stop=until_settled(trial, 1e-3, 2), bounds=bounds, max_iter=40
         ).x
         phase.advance(max(1, _USUAL_TRIALS - len(images)))
-        residual = ((operator(images[weight]) - sinogram) * weights.sqrt())[held]
+        residual = (operator(images[weight]) - sinogram) * weights.sqrt()
         if preset == "robust":
             residual = residual.clamp(-4 * noise, 4 * noise)
+        unfitted[weight] = _beyond_noise(residual[~held], training[~held] > 0)
+        residual = residual[held]
         spectrum = torch.fft.rfft(residual.double(), 2 * residual.shape[-1]).abs() ** 2
         return float((spectrum * ramp).sum() - from_noise)
 
@@ -152,4 +190,22 @@ def choose_strength(
     undersampling = math.pi * operator.in_shape[-1] / len(live)
     slack = min(0.1, (undersampling / 70) ** 2)
     with torch.no_grad(), Phase("choosing the strength", _USUAL_TRIALS) as phase:
-        return Strength(strongest_near_best(error, guess, slack), noise, stiffness)
+        error(guess)
+        if unfitted[guess] > _MODEL_ERRS * noise:
+            noise, guess, counted = unfitted[guess], guess * unfitted[guess] / noise, False
+        weight = strongest_near_best(error, guess, slack)
+    floor = unfitted[min(unfitted, key=lambda tried: abs(math.log(tried / weight)))]
+    floor *= math.sqrt(stiffness)
+    weight = _USUAL * floor if weight < _FOOLED * floor else weight
+    return Strength(weight, noise, stiffness, counted=counted)
+
+
+def _beyond_noise(residual: Tensor, known: Tensor) -> float:
+    """The rms of a residual's fine part, less what an even noise of its median size explains.
+
+    A model errs mostly along the object's edges.
+    """
+    steps = residual.diff()[known[..., 1:] & known[..., :-1]].abs()
+    if not len(steps):
+        return 0.0
+    return math.sqrt(max(0, float(steps.square().mean() - (steps.median() / 0.6745) ** 2)) / 2)

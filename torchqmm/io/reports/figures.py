@@ -1,7 +1,7 @@
 """The pictures that a run leaves. They need no display."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -24,12 +24,14 @@ def save_mask(mask: Tensor, path: str | Path) -> None:
         Image.fromarray(mask.cpu().numpy().astype(np.uint8) * 255).save(temporary)
 
 
-def save_preview(images: Mapping[str, Tensor], path: str | Path) -> None:
+def save_preview(images: Mapping[str, Tensor | Mapping[str, Tensor]], path: str | Path) -> None:
     """Titled images side by side, in the grey levels of the last.
 
-    A volume is shown by its three middle slices, and a thin stack by its middle slice.
+    A volume is shown by its three middle slices, and a thin stack by its middle slice. In its
+    place may stand those slices, by what they add to the title.
     """
-    cuts = {title: _cuts(image.detach().cpu().numpy()) for title, image in images.items()}
+    planes = {k: planes_of(v) if isinstance(v, Tensor) else v for k, v in images.items()}
+    cuts = {k: {name: _small(cut) for name, cut in some.items()} for k, some in planes.items()}
     last = list(cuts.values())[-1]
     low, high = np.percentile(np.concatenate([cut.ravel() for cut in last.values()]), [0.5, 99.8])
     size = (4.4 * len(cuts) + 0.9, 4.6 * len(last))
@@ -43,14 +45,24 @@ def save_preview(images: Mapping[str, Tensor], path: str | Path) -> None:
     save(figure, path)
 
 
-def _cuts(image: np.ndarray) -> dict[str, np.ndarray]:
+def planes_of(image: Tensor, places: Sequence[int] | None = None) -> dict[str, Tensor]:
     if image.ndim == 2:
         return {"": image}
-    names = ["slice", "row", "column"][: 3 if len(image) >= 8 else 1]
+    places = places or [size // 2 for size in image.shape]
     return {
-        f", {name} {image.shape[axis] // 2}": image.take(image.shape[axis] // 2, axis)
-        for axis, name in enumerate(names)
+        f", {name} {places[axis]}": image.select(axis, places[axis])
+        for axis, name in enumerate(directions(len(image)))
     }
+
+
+def directions(slices: int) -> list[str]:
+    return ["slice", "row", "column"][: 3 if slices >= 8 else 1]
+
+
+def _small(plane: Tensor) -> np.ndarray:
+    """Drawing takes many copies of a picture, and shows under 600 pixels of it."""
+    factor = min(max(1, max(plane.shape) // 600), *plane.shape)
+    return torch.nn.functional.avg_pool2d(plane.detach().cpu()[None], factor)[0].numpy()
 
 
 def save_pictures(pictures: Mapping[str, Tensor], path: str | Path) -> None:

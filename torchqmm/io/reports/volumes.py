@@ -1,46 +1,105 @@
 """Write an image or a volume for other programs."""
 
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
+import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ...atomic import replacing
-from ...tensors import as_floats
+from ...spans import as_slice
+from .pyramid import write_zarr
+from .volume import Volume
 
 
 def write_volume(
-    path: str | Path, image: ArrayLike, pixel_size: float = 1.0, unit: str | None = None
+    path: str | Path,
+    image: ArrayLike,
+    pixel_size: float = 1.0,
+    unit: str | None = None,
+    *,
+    slice_size: float | None = None,
+    channels: bool = False,
 ) -> None:
-    """As float32 with its pixel size: an ImageJ TIFF, or `/exchange/data` in HDF5, by suffix."""
-    image = image.detach().cpu() if isinstance(image, Tensor) else image
-    if np.ma.is_masked(image):
-        image = as_floats(image, "image")
-    values, suffix = np.asarray(image), Path(path).suffix.lower()
-    if suffix not in (".tif", ".tiff", ".h5", ".hdf5") or values.ndim not in (2, 3):
-        raise ValueError(f"write an image or a volume to .tif or .h5, not {values.shape} to {path}")
-    values, unit = values.astype(np.float32, copy=False), unit or "pixel"
+    """As float32 with its pixel size. By suffix: ImageJ TIFF, HDF5's `/exchange/data`, OME-Zarr.
+
+    `slice_size` is the distance between slices, if it is not `pixel_size`. With `channels`, the
+    first axis runs over those.
+    """
+    values = image if isinstance(image, Tensor) else np.asanyarray(image)
+    suffix = Path(path).suffix.lower()
+    kind = {".tiff": "tif", ".hdf5": "h5"}.get(suffix, suffix[1:])
+    if kind not in ("tif", "h5", "zarr") or values.ndim - channels not in (2, 3):
+        raise ValueError(
+            f"write an image or a volume to .tif, .h5 or .zarr, not {tuple(values.shape)} to {path}"
+        )
+    voxel = slice_size or pixel_size, pixel_size, pixel_size
+    WRITERS[kind](Volume.of(values, channels)._replace(voxel=voxel, unit=unit), Path(path))
+
+
+def _write_npy(volume: Volume, path: Path) -> None:
+    """In its own precision."""
+    kind = torch.empty(0, dtype=volume.dtype).numpy().dtype.str
+    with replacing(path) as temporary, temporary.open("wb") as file:
+        header = {"descr": kind, "fortran_order": False, "shape": volume.shape}
+        np.lib.format.write_array_header_1_0(file, header)
+        for channel in range(volume.extent[0]):
+            for _, slab in volume.slabs(channel):
+                file.write(slab.contiguous().numpy().data)
+
+
+def _write_tiff(volume: Volume, path: Path) -> None:
+    import tifffile
+
+    axes, shape, (channels, _, rows, columns) = volume.axes.upper(), volume.shape, volume.extent
+    if axes == "CZYX":  # ImageJ has one order.
+        axes, shape = "ZCYX", (shape[1], shape[0], *shape[2:])
+    unit = (volume.unit or "pixel").replace("µ", "u")
     with replacing(path) as temporary:
-        if suffix.startswith(".tif"):
-            import tifffile
+        place = tifffile.imwrite(
+            temporary,
+            shape=shape,
+            dtype=np.float32,
+            imagej=True,
+            resolution=(1 / volume.voxel[2], 1 / volume.voxel[1]),
+            metadata={"axes": axes, "spacing": volume.voxel[0], "unit": unit},
+            returnoffset=True,
+        )
+        assert place is not None
+        with temporary.open("rb+") as file:
+            for channel in range(channels):
+                for span, slab in volume.slabs(channel):
+                    for z, plane in zip(span, slab.float().contiguous().numpy(), strict=True):
+                        file.seek(place[0] + (z * channels + channel) * 4 * rows * columns)
+                        file.write(plane.data)
 
-            metadata = {
-                "axes": "ZYX"[-values.ndim :],
-                "spacing": pixel_size,
-                "unit": unit.replace("µ", "u"),
-            }
-            tifffile.imwrite(
-                temporary, values, imagej=True, resolution=(1 / pixel_size,) * 2, metadata=metadata
-            )
-            return
-        import h5py
 
-        with h5py.File(temporary, "w") as file:
-            file["implements"], file.attrs["format_version"] = "exchange", 1
-            file.create_dataset("exchange/data", data=values).attrs.update(
-                axes=":".join("zyx"[-values.ndim :]),
-                units=f"1/{unit}",
-                pixel_size=pixel_size,
-                pixel_size_units=unit,
-            )
+def _write_hdf5(volume: Volume, path: Path) -> None:
+    import h5py
+
+    unit = volume.unit or "pixel"
+    # Through a Python file, a full disk is an `OSError` like any other.
+    with replacing(path) as temporary, temporary.open("wb+") as raw, h5py.File(raw, "w") as file:
+        file["implements"], file.attrs["format_version"] = "exchange", 1
+        data = file.create_dataset("exchange/data", volume.shape, np.float32)
+        data.attrs.update(
+            axes=":".join(volume.axes),
+            units=f"1/{unit}",
+            pixel_size=volume.voxel[2],
+            slice_size=volume.voxel[0],
+            pixel_size_units=unit,
+        )
+        for channel in range(volume.extent[0]):
+            for span, slab in volume.slabs(channel):
+                place, values = volume.place(channel, as_slice(span)), slab.float().numpy()
+                data[place] = values if "z" in volume.axes else values[0]
+
+
+WRITERS: dict[str, Callable[[Volume, Path], None]] = {
+    "npy": _write_npy,
+    "tif": _write_tiff,
+    "h5": _write_hdf5,
+    "zarr": write_zarr,
+}

@@ -1,43 +1,54 @@
 """Open a scan, whatever its format, and read as much of it as is asked for."""
 
+import copy
 import dataclasses
 import math
 import warnings
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Self
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from ...kernels.runtime import memory
 from ...naming import named
+from ...solvers.streamed.passes import Passes
+from ...spans import as_slice, cut
 from ...tomography.calibration.angles import ends_where_it_began
 from ...tomography.scan import Scan
 from ..files import existing, reading
-from ..tables import read_angles
+from .angles import read_angles
+from .flats import Drift, open_fields, typical
 from .formats import open_source
-from .source import Frames, Source, check_size
+from .layout import Order, views_first
+from .source import Frames, check_size
+from .staging import staged
+from .stated import angle_range, check_angles, in_order_of, one_channel, orient, state
 
-Order = Literal["auto", "views-bins", "bins-views"]
+_AT_ONCE = 1 << 22  # Values that may be binned at a time, however few that leaves.
 
 
 class ScanFile:
     """A scan on disk, to be read whole or a few detector rows at a time.
 
     Args:
-        path: Data Exchange or NeXus HDF5, MATLAB, NumPy, CSV, TIFF, PNG, or a folder of pictures.
+        path: A file or a folder, in one of the formats that the manual lists.
         angles: In degrees, in place of the file's: `"0:180"` (the end is left out, unless the last
             view repeats the first), `"0:180:0.5"`, or the path of a list.
         flats: A file or a folder of flat fields, in place of the scan's own.
         darks: Likewise for dark fields.
         order: Which axis of a bare array runs over the views.
-        transpose: Whether the rotation axis is horizontal in the pictures.
+        transpose: Whether the rotation axis is horizontal in the pictures; by default they show it.
         binning: How many detector pixels to average, each way.
-        variable: Which array of a MATLAB file to read, if it has several.
+        variable: Which array of a MATLAB or HDF5 file to read, or which NeXus entry.
+        channel: Which one to read, if there are several; by default `read` gives their mean.
+        flat_drift: Whether each view is corrected by the flats that were taken nearest to it.
         **known: Fields of `Scan`, in place of the file's. They describe the unbinned detector.
 
     Attributes:
         shape: `(views, detector rows, bins)`, after binning.
+        channels: How many the file has; one if `channel` was given.
     """
 
     def __init__(
@@ -48,66 +59,115 @@ class ScanFile:
         flats: str | Path | None = None,
         darks: str | Path | None = None,
         order: Order = "auto",
-        transpose: bool = False,
+        transpose: bool | None = None,
         binning: int = 1,
         variable: str | None = None,
+        channel: int | None = None,
+        flat_drift: bool = True,
         **known: Any,
     ) -> None:
         path = existing(path)
         with reading(path):
             self._source = source = open_source(path, variable)
             check_size(source.frames.shape)
-        source.known |= {key: value for key, value in known.items() if value is not None}
+        if channel is not None:
+            self._source = source = one_channel(source, channel)
+        stated = {key: value for key, value in known.items() if value is not None}
+        self._from_file = frozenset({*source.known, *["angles"] * (angles is None)} - stated.keys())
+        named_degrees = source.degrees if source.named_angles else None
         if angles is not None:
-            source.degrees = None if _range(angles) else _listed(Path(angles))
-        source.frames = _views_first(source, order)
-        source.flats = source.flats if flats is None else _fields(existing(flats), source.frames)
-        source.darks = source.darks if darks is None else _fields(existing(darks), source.frames)
-        for name in ("frames", "flats", "darks"):
-            if (frames := getattr(source, name)) is not None and transpose:
-                setattr(source, name, frames := frames.transposed())
-            if frames is not None and frames.shape[1:] != source.frames.shape[1:]:
-                raise ValueError(
-                    f"the {name} are {frames.shape[1:]}, but the views {source.frames.shape[1:]}"
-                )
+            source.degrees = None if angle_range(angles) else read_angles(Path(angles))
+            source.notes = [note for note in source.notes if not note.startswith("angles from")]
+        stored, source.frames = source.frames, views_first(source, order)
+        like = source.frames, source.frames is not stored
+        if flats is not None:
+            source.flats, source.flat_times = open_fields(flats, *like), None
+        source.darks = source.darks if darks is None else open_fields(darks, *like)
+        orient(source, transpose, stated.get("laminography") is None)
+        state(source, stated)
 
         views, rows, bins = source.frames.shape
         if not isinstance(binning, int) or not 1 <= binning <= bins / 4 or views < 2:
             raise ValueError(
                 f"{views} views of {bins} bins, binned by {binning}, are too few for a scan"
             )
-        self._divergent = "source_origin" in source.known
-        self._binning = min(binning, rows), binning
+        self._coupled = "source_origin" in source.known or bool(source.known.get("laminography"))
+        self._binning, self._drift = (min(binning, rows), binning), None
         self.shape = (views, rows // self._binning[0], bins // binning)
-        if angles is not None and (span := _range(angles)):
+        self.channels = len(source.channels) or 1
+        if flat_drift:
+            self._drift = self._find_drift()
+        if angles is not None and (span := angle_range(angles)):
             source.degrees = self._spread(*span)
-        _check_angles(source, path)
+            if source.gap:
+                source.warnings.append(
+                    f"the numbering in {path} has gaps, the first after {source.gap}: "
+                    f"if files are missing, list the angles in a file for {named('angles')}"
+                )
+        check_angles(source, path)
+        if angles is not None and named_degrees is not None:
+            source.degrees = in_order_of(named_degrees, source.degrees)
+        if unread := [
+            p.name for p in source.unread if angles is None or p.resolve() != Path(angles).resolve()
+        ]:
+            source.warnings.append(
+                f"{', '.join(unread[:8])} may describe this scan, but could not be understood: "
+                "check the angles, pixel size and distances against it"
+            )
+        for warning in source.warnings:
+            warnings.warn(warning, stacklevel=2)
 
     def read(self, rows: slice = slice(None)) -> Scan:
         """Those detector rows, counted after binning."""
-        source, (down, across) = self._source, self._binning
-        start, stop, step = rows.indices(self.shape[1])
-        if step != 1 or start >= stop:
+        chosen = range(self.shape[1])[rows]
+        if chosen.step != 1 or not chosen:
             raise ValueError(
                 f"choose consecutive slices from 0:{self.shape[1]}, with {named('slices')}"
             )
-        size = 12 * source.frames.shape[0] * (stop - start) * down * source.frames.shape[2]
+        return self._read(chosen)
+
+    def _channel(self, number: int) -> Self:
+        own = copy.copy(self)
+        own._source, own.channels = one_channel(self._source, number), 1
+        return own
+
+    def _staged(self, rows: range, passes: Passes) -> Self:
+        """With those rows quick to read, whatever the file's compression."""
+        own, down = copy.copy(self), self._binning[0]
+        copies: dict[str, Any] = {
+            name: staged(frames, range(rows.start * down, rows.stop * down), passes, name)
+            for name in ("frames", "flats", "darks")
+            if (frames := getattr(self._source, name)) is not None and not frames.by_rows
+        }
+        own._source = dataclasses.replace(self._source, **copies)
+        return own
+
+    def _staged_bytes(self, rows: range) -> int:
+        """The disk that this takes."""
+        kinds = self._source.frames, self._source.flats, self._source.darks
+        slow = [frames for frames in kinds if frames is not None and not frames.by_rows]
+        sizes = (f.shape[0] * f.some(1).read(slice(1)).nbytes for f in slow)
+        return sum(sizes) * len(rows) * self._binning[0]
+
+    def _read(self, rows: range, blank: bool = False) -> Scan:
+        """If `blank`, the projections are only a shape, and nothing is read."""
+        source, (down, across) = self._source, self._binning
+        size = 12 * self.shape[0] * len(rows) * self.shape[2] * (not blank)
         memory.require(size, "cpu", "reading the scan", f"read fewer {named('slices')}")
-
-        def load(frames: Frames) -> torch.Tensor:
-            window = frames.load(slice(start * down, stop * down), slice(self.shape[2] * across))
-            values = torch.from_numpy(np.array(window, np.float32, order="C"))
-            if across == 1:
-                return values
-            return values.view(len(values), -1, down, self.shape[2], across).nanmean((2, 4))
-
-        scan = Scan(load(source.frames), **source.known, notes=list(source.notes))
-        scan.flat, scan.dark = (
-            None if f is None else _typical(load(f)) for f in (source.flats, source.darks)
-        )
+        if blank:
+            source = dataclasses.replace(source, flats=None, darks=None)
+        shape = self.shape[0], len(rows), self.shape[2]
+        values = torch.zeros(()).expand(shape) if blank else self._load(source.frames, rows)
+        scan = Scan(values, **source.known, _from_file=self._from_file)
+        scan.notes, scan.warnings = list(dict.fromkeys(source.notes)), list(source.warnings)
+        flats, darks = (f and self._load(f, rows) for f in (source.flats, source.darks))
+        scan.flat, scan.dark = (None if f is None else typical(f) for f in (flats, darks))
+        if self._drift is not None and flats is not None:
+            dark = 0 if scan.dark is None else scan.dark
+            scan.projections = self._drift.removed(scan.projections - dark, flats - dark) + dark
         scan.angles = None if source.degrees is None else torch.tensor(source.degrees).deg2rad()
-        middle = ((start + stop) * down - source.frames.shape[1]) / 2
-        scan.row_offset += middle * (scan.bin_size or 1)
+        middle = ((rows.start + rows.stop) * down - source.frames.shape[1]) / 2
+        scan.row_offset += middle * (scan.row_size or scan.bin_size or 1)
         if across == 1:
             return scan
         if scan.matrix is not None:
@@ -116,9 +176,47 @@ class ScanFile:
         return dataclasses.replace(
             scan,
             bin_size=(scan.bin_size or 1) * across,
+            row_size=scan.row_size and scan.row_size * across,
             axis=None if scan.axis is None else (scan.axis + 0.5) / across - 0.5,
+            shifts=None if scan.shifts is None else scan.shifts / across,
             image_shape=scan.image_shape and tuple(size // across for size in scan.image_shape),
+            _binning=across,
         )
+
+    def _load(self, frames: Frames, rows: range) -> Tensor:
+        """Rows that are not consecutive are not averaged with their neighbours."""
+        (down, across), bins = self._binning, self.shape[2]
+        window = slice(rows.start * down, rows.stop * down)
+        if rows.step > 1:
+            window, down = slice(window.start + down // 2, window.stop, rows.step * down), 1
+
+        def floats(some: Frames) -> Tensor:
+            values = some.read(window, slice(bins * across))
+            return torch.from_numpy(np.array(values, np.float32, order="C"))
+
+        if across == 1:
+            return floats(frames)
+        out = torch.empty(frames.shape[0], len(rows), bins)
+        for some in cut(
+            range(len(out)),
+            max(len(out) / down / across, _AT_ONCE / out[0].numel() / down / across),
+        ):
+            values = floats(frames.take(np.array(some))).view(len(some), -1, down, bins, across)
+            out[as_slice(some)] = values.nanmean((2, 4))
+        return out
+
+    def _find_drift(self) -> Drift | None:
+        source, rows = self._source, self.shape[1]
+        if source.flats is None or source.flat_times is None or not np.ptp(source.flat_times):
+            return None
+        some = range(rows)[max(0, rows // 2 - 8) : rows // 2 + 8]
+        dark = 0 if source.darks is None else typical(self._load(source.darks, some))
+        if drift := Drift.find(self._load(source.flats, some) - dark, source.flat_times):
+            source.notes.append(
+                f"the beam changes between the {len(set(drift.times))} groups of flats, so each "
+                f"view is corrected by those around it; {named('flat_drift', False)} turns that off"
+            )
+        return drift
 
     def _spread(self, start: float, stop: float, step: float | None = None) -> np.ndarray:
         views, rows, _ = self.shape
@@ -131,7 +229,8 @@ class ScanFile:
                     f"{views} views"
                 )
             return start + step * np.arange(views)
-        middle = self.read(slice(rows // 2, rows // 2 + 1)).projections[:, 0]
+        ends = self._source.frames.take(np.unique(np.r_[:4, views - 4 : views] % views))
+        middle = self._load(ends, range(rows // 2, rows // 2 + 1))[:, 0]
         repeated = ends_where_it_began(middle, abs(stop - start))
         self._source.notes.append(
             f"{views} views from {start:g}° to {stop:g}°, end {'in' if repeated else 'ex'}cluded"
@@ -142,85 +241,3 @@ class ScanFile:
 def read_scan(path: str | Path, slices: slice = slice(None), **options: Any) -> Scan:
     """Read some or all detector rows of a scan. The options are those of `ScanFile`."""
     return ScanFile(path, **options).read(slices)
-
-
-def _range(angles: str | Path) -> tuple[float, ...] | None:
-    try:
-        numbers = tuple(float(part) for part in str(angles).split(":"))
-    except ValueError:
-        return None
-    if len(numbers) not in (2, 3) or not np.isfinite(numbers).all() or numbers[0] == numbers[1]:
-        raise ValueError(
-            f"{named('angles')} takes START:STOP in degrees, as in 0:180, or a file; not {angles}"
-        )
-    return numbers
-
-
-def _listed(path: Path) -> np.ndarray:
-    with reading(existing(path)):
-        if path.suffix.lower() == ".npy":
-            return np.load(path, allow_pickle=False).astype(np.float64).ravel()
-        return read_angles(path)
-
-
-def _fields(path: Path, like: Frames) -> Frames:
-    with reading(path):
-        if path.is_dir():
-            from .folder import joined, pictures_in
-
-            if not (found := pictures_in(path, "*")):
-                raise ValueError("it holds no TIFF or PNG pictures")
-            return joined(found)
-        frames = open_source(path).frames
-    single = frames.shape[1] == 1 and like.shape[1] > 1  # One frame, read as if it were a sinogram.
-    return Frames.of(frames.load(slice(None), slice(None)).swapaxes(0, 1)) if single else frames
-
-
-def _typical(frames: torch.Tensor) -> torch.Tensor:
-    """The mean frame, without the zingers of single frames."""
-    middle = frames.nanmedian(0).values
-    distance = (frames - middle).abs()
-    return torch.where(distance <= 10 * distance.nanmean(), frames, middle).mean(0)
-
-
-def _views_first(source: Source, order: Order) -> Frames:
-    frames = source.frames
-    first, rows, bins = frames.shape
-    if order == "auto" and source.ordered:
-        return frames
-    whole, count = slice(None), None if source.degrees is None else len(source.degrees)
-    if rows > 1 and count == rows != first:
-        source.notes.append("the array is (rows, views, bins)")
-        return Frames((rows, first, bins), lambda r, c: frames.load(whole, c)[r].swapaxes(0, 1))
-    if order == "auto" and (count == first) != (count == bins):
-        order = "views-bins" if count == first else "bins-views"
-    elif order == "auto" and rows == 1:
-        # Every view sees the same mass, whereas the bins do not.
-        values = frames.load(whole, whole)[:, 0].astype(np.float64)
-        values = np.where(np.isfinite(values), values, np.median(values[np.isfinite(values)]))
-        spreads = [np.subtract(*np.percentile(values.mean(axis), [90, 10])) for axis in (1, 0)]
-        order = "views-bins" if spreads[0] <= spreads[1] else "bins-views"
-        source.notes.append(f"the sinogram looks like {order}; {named('order')} overrides that")
-    if order != "bins-views":
-        return frames
-    return Frames((bins, rows, first), lambda r, c: frames.load(r, whole)[c].swapaxes(0, 2))
-
-
-def _check_angles(source: Source, path: Path) -> None:
-    degrees, (views, _, bins) = source.degrees, source.frames.shape
-    if degrees is None:
-        return
-    if len(degrees) == views + 1 and abs(degrees[-1] - degrees[0]) in (180, 360):
-        source.degrees = degrees = degrees[:-1]
-        source.notes.append("the last angle closes the turn and has no view, so it is ignored")
-    if len(degrees) != views:
-        raise ValueError(
-            f"there are {len(degrees)} angles, but {path} has {views} views of {bins} bins"
-        )
-    if not np.isfinite(degrees).all() or np.ptp(degrees) == 0:
-        raise ValueError(f"the angles must be finite, and not all the same: give {named('angles')}")
-    if np.ptp(degrees) < 6.3:
-        warnings.warn(
-            f"the angles span only {np.ptp(degrees):.3g}°: if they are radians, convert them",
-            stacklevel=3,
-        )

@@ -1,81 +1,126 @@
-"""A folder of TIFF or PNG projections."""
+"""A folder of pictures, one or several projections in each."""
 
 import re
-import warnings
-from collections import Counter
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
-from ...progress import tracked
+from . import ome
+from .angles import read_angles
+from .pictures import Picture, open_picture
+from .series import Series, largest_series, numbers_in, pictures_in
 from .source import Frames, Source
-from .stack import SUFFIXES, open_frames
 
 _FLAT = re.compile(r"flat|white|bright|open.?beam|(?<![a-z])(ff|ob|io|i0|ref(hst)?)(?![a-z])")
 _DARK = re.compile(r"dark|(?<![a-z])(df|di|dc)(?![a-z])")
+_AFTER = re.compile(r"after|post|(?<![a-z])end")
+_ANGLES = re.compile(r".*(angle|theta).*\.(txt|csv|tsv|dat)|.*\.(ang|tlt|rawtlt)")
+_METADATA = re.compile(
+    r"(?!\.|readme|licen[cs]e|notes?\.|report\.json|config\.toml|desktop\.ini)"
+    r".*\.(txt|log|ini|cfg|conf|xml|json|ya?ml|toml|csv|dat|info|par|prm|pc[apr]|mdoc|ang|xtek\w+)"
+)
 
 
 def open_scan(folder: Path, variable: str | None) -> Source:
-    """Projections in natural order. Flats and darks are known by their names or subfolders."""
+    source, series = read_pictures(folder, pictures_in(folder, "*") + pictures_in(folder, "*/*"))
+    count = source.frames.shape[0]
+    for path in sorted(p for p in folder.iterdir() if _ANGLES.fullmatch(p.name.lower())):
+        try:
+            listed = read_angles(path)
+        except ValueError:
+            continue
+        source.unread = [other for other in source.unread if other != path]
+        if len(listed) not in (count, count + 1):
+            source.notes.append(
+                f"{path.name} is not used: it has {len(listed)} angles for {count} views"
+            )
+        elif source.degrees is None:
+            source.degrees = listed
+            source.notes.append(f"angles from {path.name}")
+    steps = np.diff(
+        [numbers_in(path)[-1] for path in series.paths]
+        if series.counter is None
+        else series.counter
+    )
+    usual, flats = np.median(steps), 0 if source.flat_times is None else len(source.flat_times)
+    if usual > 0 and 0.8 < np.mean(steps == usual) < 1 and (steps / usual - 1).sum() > flats + 0.5:
+        source.gap = series.paths[(steps > usual).argmax()].name
+    return source
+
+
+def read_pictures(
+    folder: Path, pictures: Sequence[Path], raw: bool = True
+) -> tuple[Source, Series]:
+    """If they are `raw`, flats and darks are among them, and known by their names or subfolders."""
     groups: dict[str, list[Path]] = {"projections": [], "flats": [], "darks": []}
-    for path in pictures_in(folder, "*") + pictures_in(folder, "*/*"):
-        name = str(path.relative_to(folder)).lower()
+    for path in pictures:
+        name = str(path.relative_to(folder)).lower() if raw else ""
         groups[
             "darks" if _DARK.search(name) else "flats" if _FLAT.search(name) else "projections"
         ].append(path)
-
-    def pattern(path: Path) -> str:
-        return re.sub(r"\d+([._]\d+)*", "#", str(path.relative_to(folder).with_suffix("")).lower())
-
-    patterns = Counter(map(pattern, groups["projections"])).most_common(2)
-    if not patterns or patterns[0][1] < 2:
-        raise ValueError("it holds no numbered series of TIFF or PNG projections")
-    if len(patterns) == 2 and patterns[1][1] > patterns[0][1] / 2:
-        raise ValueError(
-            f"it holds two series, {patterns[0][0]} and {patterns[1][0]}: move one away"
-        )
-    series = [path for path in groups["projections"] if pattern(path) == patterns[0][0]]
-    counts = (
-        f"{len(series)} projections, {len(groups['flats'])} flats and {len(groups['darks'])} darks"
+    series = largest_series(folder, groups["projections"])
+    paths = series.paths
+    source = ome.open_scan(paths[0], None) if ".ome.tif" in paths[0].name.lower() else None
+    if source is None or source.frames.shape[0] <= open_picture(paths[0]).frames.shape[0]:
+        source = _source(series)
+    source.flats, source.darks = (
+        joined(groups[k]) if groups[k] else None for k in ("flats", "darks")
     )
-    notes = [f"read {counts}, from {series[0].name} to {series[-1].name}"]
-    if strays := sorted(path.name for path in set(groups["projections"]) - set(series)):
-        notes.append(f"ignored pictures outside the series: {', '.join(strays[:5])}")
-    steps = Counter(np.diff([_natural(path)[-2] for path in series]).tolist())
-    if 1 < len(steps) <= 3 and steps.most_common(1)[0][1] > 0.9 * len(series):
-        warnings.warn(
-            f"the numbering in {folder} has gaps: if files are missing, list the angles in a file",
-            stacklevel=2,
-        )
-    flats, darks = (joined(groups[kind]) if groups[kind] else None for kind in ("flats", "darks"))
-    return Source(joined(series), flats, darks, notes=notes)
+    if (
+        source.flats
+        and source.flats.shape[0] == len(groups["flats"])
+        and source.frames.shape[0] == len(paths)
+    ):
+        source.flat_times = _times(folder, groups["flats"], series)
+    counts = (
+        f"{len(paths)} projections, {len(groups['flats'])} flats and {len(groups['darks'])} darks"
+    )
+    source.notes.insert(0, f"read {counts}, from {paths[0].name} to {paths[-1].name}")
+    if strays := sorted(path.name for path in set(groups["projections"]) - set(paths)):
+        source.notes.append(f"ignored pictures outside the series: {', '.join(strays[:5])}")
+    source.unread = metadata_in(folder)
+    return source, series
 
 
-def pictures_in(folder: Path, pattern: str) -> list[Path]:
-    hidden = (".", "__MACOSX")
-    found = [path for path in folder.glob(pattern) if path.suffix.lower() in SUFFIXES]
-    shown = [
-        p for p in found if not any(part.startswith(hidden) for part in p.relative_to(folder).parts)
-    ]
-    return sorted(shown, key=_natural)
+def metadata_in(folder: Path) -> list[Path]:
+    return sorted(
+        p for p in folder.iterdir() if _METADATA.fullmatch(p.name.lower()) and p.is_file()
+    )
 
 
-def _natural(path: Path) -> list[str | float]:
-    parts = re.split(r"(\d+(?:\.\d+)?)", str(path.with_suffix("")).lower())
-    return [float(part) if index % 2 else part for index, part in enumerate(parts)]
+def _source(series: Series) -> Source:
+    pictures = [open_picture(path) for path in series.paths]
+    source = Source(_joined(pictures, series.paths))
+    in_headers = np.array([picture.degrees for picture in pictures], float)
+    if source.frames.shape[0] == len(pictures):
+        if np.ptp(in_headers) > 0:
+            source.degrees = in_headers
+            source.notes.append("angles from the pictures' headers")
+        elif series.degrees is not None:
+            source.degrees, source.named_angles = series.degrees, True
+            source.notes.append("angles from the pictures' names")
+    return source
 
 
-def joined(paths: list[Path]) -> Frames:
-    files = [open_frames(path) for path in paths]
-    for path, file in zip(paths, files, strict=True):
-        if file.shape[1:] != files[0].shape[1:]:
-            raise ValueError(
-                f"{path.name} is {file.shape[1:]}, but {paths[0].name} is {files[0].shape[1:]}"
-            )
+def _times(folder: Path, flats: list[Path], series: Series) -> np.ndarray | None:
+    """From names that say "after", or from numbers that fall among those of the projections."""
+    after = np.array([bool(_AFTER.search(str(path.relative_to(folder)).lower())) for path in flats])
+    if after.any():
+        return after * len(series.paths)
+    if series.counter is None or not all(listed := [numbers_in(path) for path in flats]):
+        return None
+    last = np.array([abs(numbers[-1]) for numbers in listed])
+    spread = np.diff(np.sort(last)).max(initial=0) > 3
+    within = (
+        last.max() <= series.counter[-1] + len(flats) + 1 and np.ptp(last) > len(series.paths) / 2
+    )
+    return np.searchsorted(series.counter, last) if spread and within else None
 
-    def load(rows: slice, columns: slice) -> np.ndarray:
-        return np.concatenate(
-            [file.load(rows, columns).astype(np.float32) for file in tracked("reading", files)]
-        )
 
-    return Frames((sum(file.shape[0] for file in files), *files[0].shape[1:]), load)
+def joined(paths: Sequence[Path]) -> Frames:
+    return _joined([open_picture(path) for path in paths], paths)
+
+
+def _joined(pictures: Sequence[Picture], paths: Sequence[Path]) -> Frames:
+    return Frames.joined([picture.frames for picture in pictures], [path.name for path in paths])

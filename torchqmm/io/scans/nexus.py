@@ -2,63 +2,136 @@
 
 import posixpath
 import re
-from collections.abc import Iterator
 from pathlib import Path
 
 import h5py
 import numpy as np
 
-from .hdf5 import dataset_at, read_degrees, read_frames, read_pixel_size
+from . import hdf5
 from .source import Source
+
+_PARALLEL = 0.25  # Pixels. A cone that moves no point further than this is taken as parallel.
 
 
 def open_scan(path: Path, variable: str | None) -> Source | None:
     with h5py.File(path) as file:
-        names = list(_walk(file, ""))
-        keys = [name for name in names if name.endswith("/image_key")]
-        return _read(path, file, keys, names) if keys else None
+        names, warnings = list(hdf5.walk(file)), list[str]()
+        keys = [name for name in names if name.endswith("/image_key") and _marks_views(file, name)]
+        if not keys:
+            return None
+        entries = list(dict.fromkeys(name.split("/")[1] for name in keys))
+        entry = "/" + hdf5.choose(entries, variable, "entries", warnings)
+        source = _read(path, file, entry, [name for name in names if name.startswith(entry + "/")])
+        source.warnings += warnings
+        return source
 
 
-def _read(path: Path, file: h5py.File, keys: list[str], names: list[str]) -> Source:
+def _marks_views(file: h5py.File, key: str) -> bool:
+    """A file of nothing but flats, or darks, is a plain stack of frames."""
+    values = hdf5.numbers(file.get(key))
+    return values is None or values[0] == 0 or np.ptp(values) > 0
+
+
+def _read(path: Path, file: h5py.File, entry: str, names: list[str]) -> Source:
     # NXtomo keeps the key in the detector, and links to it from an NXdata group.
     # Motors and counters may have one as well, so look for frames of pictures.
-    def preference(name: str) -> tuple[bool, bool, bool]:
-        group = posixpath.dirname(name)
-        rank = getattr(file.get(f"{group}/data"), "ndim", None)
-        return rank != 3, not re.search("detector|imag", group), "instrument" not in name
+    def preference(group: str) -> tuple[bool, ...]:
+        data = f"{group}/data"
+        rank, there = getattr(file.get(data), "ndim", None), hdf5.has(file, data)
+        return (
+            rank != 3,
+            not there,
+            not re.search("detector|imag", group),
+            "instrument" not in group,
+        )
 
-    keys.sort(key=preference)
-    detector, entry = posixpath.dirname(keys[0]), "/" + keys[0].split("/")[1]
-    key, data = dataset_at(file, keys[0])[()].ravel(), f"{detector}/data"
+    detector = min(
+        (posixpath.dirname(n) for n in names if n.endswith("/image_key")), key=preference
+    )
+    key, data = hdf5.dataset_at(file, f"{detector}/image_key")[()].ravel(), f"{detector}/data"
     if (control := file.get(f"{detector}/image_key_control")) is not None:
         key = np.where(control[()].ravel() < 0, 3, key)  # Alignment frames.
-    if len(key) != len(dataset_at(file, data)) or not (key == 0).any():
-        raise ValueError(f"{keys[0]} must mark each frame of {data}, and some as projections (0)")
-    flats, darks = (
-        read_frames(path, file, data, key == k) if (key == k).any() else None for k in (1, 2)
-    )
-    source = Source(
-        read_frames(path, file, data, key == 0), flats, darks, notes=[f"read NeXus from {data}"]
-    )
+    axes = hdf5.stack_axes(hdf5.dataset_at(file, data))
+    source = hdf5.split_by_key(hdf5.read_frames(path, file, data, axes), key)
+    source.notes.append(f"read NeXus from {data}")
 
-    angles = [
-        n for n in names if n.startswith(entry + "/") and re.search("rotation_angle|theta", n)
-    ]
+    angles = [name for name in names if re.search("rotation_angle|theta", name)]
     for name in sorted(
         angles, key=lambda n: (not n.endswith("rotation_angle"), n.endswith("_set"))
     ):
         if getattr(file.get(name), "shape", None) == key.shape and np.ptp(file[name][()]) > 0:
-            source.degrees = read_degrees(file[name], source.notes)[key == 0]
+            source.degrees = hdf5.read_degrees(file[name], source.notes)[key == 0]
             break
-    for name in (f"{detector}/x_pixel_size", f"{entry}/sample/x_pixel_size"):
-        if name in file:
-            source.known |= read_pixel_size(file[name])
+    group = file[detector.partition("/instrument/")[0] if "/instrument/" in detector else entry]
+    _read_beam(source, group, file[detector])
+    _read_translations(source, group, key == 0)
     return source
 
 
-def _walk(group: h5py.Group, prefix: str, depth: int = 0) -> Iterator[str]:
-    """Names, those of dangling links too. h5py's own visitor does not follow links."""
-    for name in group:
-        yield f"{prefix}/{name}"
-        if depth < 4 and isinstance(child := group.get(name), h5py.Group):
-            yield from _walk(child, f"{prefix}/{name}", depth + 1)
+def _read_beam(source: Source, entry: h5py.Group, detector: h5py.Group) -> None:
+    known, bins = source.known, source.frames.shape[2]
+    for name in (
+        "instrument/beam/incident_energy",
+        "beam/incident_energy",
+        "instrument/monochromator/energy",
+    ):
+        if energy := hdf5.read_kev(entry.get(name)):
+            known.setdefault("energy", energy)
+    if (axis := hdf5.numbers(detector.get("x_rotation_axis_pixel_position"))) is not None:
+        known["axis"] = float(axis[0])
+    hdf5.read_pixel_sizes(source, detector.get("x_pixel_size"), detector.get("y_pixel_size"))
+    before, behind = (
+        None if (length := hdf5.read_millimetres(dataset, source.notes)) is None else abs(length[0])
+        for dataset in (entry.get("instrument/source/distance"), detector.get("distance"))
+    )
+    zoom = 1 + behind / before if before and behind else 1.0
+    if (
+        at_sample := hdf5.read_millimetres(entry.get("sample/x_pixel_size"), source.notes)
+    ) is not None:
+        if "row_size" in known and "bin_size" in known:
+            known["row_size"] *= at_sample[0] * zoom / known["bin_size"]
+        known |= {"bin_size": float(at_sample[0] * zoom), "unit": "mm"}
+    elif "bin_size" not in known:
+        hdf5.read_pixel_sizes(source, entry.get("sample/x_pixel_size"), None)
+    if not behind:
+        source.notes += ["the source's distance is not used without the detector's"] * bool(before)
+    elif not known.get("unit"):
+        source.notes.append("the file's distances are not used without a pixel size and its unit")
+    elif before and bins**2 * known["bin_size"] / (8 * zoom * before) > _PARALLEL:
+        known |= {"source_origin": float(before), "source_detector": float(before + behind)}
+    else:
+        known["propagation"] = float(behind / zoom)
+        known |= {name: known[name] / zoom for name in ("bin_size", "row_size") if name in known}
+        far = f"the source is {before:g} mm away" if before else "the file has no source distance"
+        source.notes.append(
+            f"{far}, so the rays are taken as parallel; "
+            f"the detector is {behind:g} mm behind the sample"
+        )
+
+
+def _read_translations(source: Source, entry: h5py.Group, is_view: np.ndarray) -> None:
+    """NeXus has the beam along z and y up. Only movement during the scan matters."""
+    known, moved = source.known, {}
+    for axis in "xyz":
+        name = f"sample/{axis}_translation"
+        values = hdf5.numbers(entry.get(name))
+        if values is not None and values.shape == is_view.shape and np.ptp(values[is_view]) > 0:
+            lengths = hdf5.read_millimetres(entry[name], source.notes)
+            if lengths is None or not known.get("unit"):
+                source.notes.append(
+                    f"{name} varies, but is not used without units for it and the pixels"
+                )
+            else:
+                moved[axis] = lengths[is_view] - lengths[is_view].mean()
+    if "z" in moved:
+        source.notes.append(
+            f"the sample moves {np.ptp(moved.pop('z')):.3g} mm along the beam, which is ignored"
+        )
+    if moved:
+        zoom, still = (
+            known.get("source_detector", 1) / known.get("source_origin", 1),
+            0.0 * is_view[is_view],
+        )
+        down = -moved.get("y", still) / known.get("row_size", known["bin_size"])
+        known["shifts"] = zoom * np.stack([down, moved.get("x", still) / known["bin_size"]], 1)
+        source.notes.append(f"read the sample's translations in {' and '.join(moved)}")

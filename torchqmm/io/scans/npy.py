@@ -8,4 +8,11 @@ from .source import Frames, Source
 
 
 def open_scan(path: Path, variable: str | None) -> Source:
-    return Source(Frames.of(np.load(path, mmap_mode="r", allow_pickle=False)), ordered=False)
+    def mapped() -> np.memmap:
+        """Anew for each read, since the pages that it touches stay resident."""
+        return np.load(path, mmap_mode="r", allow_pickle=False)
+
+    if (array := mapped()).flags.c_contiguous:
+        return Source(Frames.stored(path, array.offset, array.shape, array.dtype), ordered=False)
+    frames = Frames(Frames.of(array).shape, lambda *window: Frames.of(mapped()).load(*window))
+    return Source(frames, ordered=False)

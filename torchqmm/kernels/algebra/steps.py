@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..fusion.fused import fused
 from ..runtime import buffers
 from ..runtime.dispatch import array, compiled_for
 from ..runtime.jit import exact_jit, inline, jit
@@ -27,6 +28,7 @@ class Measures(NamedTuple):
     sums: Tensor  # gᵀg, gᵀD⁻¹g, xᵀDx, sᵀs and the two ends' slopes along s, as `(5, batch)`.
 
 
+@fused
 def measure(
     x: Tensor,
     gradient: Tensor,
@@ -60,6 +62,7 @@ def unblocked(x: Tensor, gradient: Tensor, limits: Limits) -> Tensor:
     return (torch.where(gradient > 0, *limits) != x).to(x.dtype)
 
 
+@fused
 def bend(
     x: Tensor, direction: Tensor, gradient: Tensor, free: Tensor, limits: Limits
 ) -> tuple[Tensor, Tensor]:
@@ -78,6 +81,7 @@ def bend(
     )
 
 
+@fused
 def move(x: Tensor, length: Tensor, direction: Tensor, limits: Limits | None) -> Tensor:
     """`x + length * direction`, clamped."""
     if limits is None:
@@ -89,6 +93,7 @@ def move(x: Tensor, length: Tensor, direction: Tensor, limits: Limits | None) ->
     return out
 
 
+@fused
 def remember(
     steps: Tensor,
     changes: Tensor,
@@ -103,7 +108,7 @@ def remember(
     Returns the products of that change with all the steps, `(batch, memory)`.
     """
     if not compiled_for(steps, *gradients):
-        torch.mul(direction, spread(length.to(steps.dtype), direction), out=steps[:, slot])
+        steps[:, slot] = direction * spread(length.to(steps.dtype), direction)
         change = gradients[1] - gradients[0]
         changes[:, slot] = change if free is None else change * free
         return torch.stack([dot(step, changes[:, slot]) for step in steps.unbind(1)], 1)

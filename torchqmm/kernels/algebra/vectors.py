@@ -1,11 +1,12 @@
 """Arithmetic on `(batch, ...)` tensors of mixed precision. Scalars are float64 `(batch,)`."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..fusion.fused import fused, is_tracing
 from ..runtime import buffers
 from ..runtime.dispatch import array, compiled_for
 from ..runtime.jit import jit
@@ -38,11 +39,13 @@ def largest(values: Tensor, count: int, dim: int) -> Tensor:
     return torch.zeros_like(values).scatter_(dim, where, values.gather(dim, where))
 
 
+@fused
 def dot(a: Tensor, b: Tensor) -> Tensor:
     """⟨a, b⟩ for each item."""
     return dots(a[:, None], b)[:, 0]
 
 
+@fused
 def weighted_dot(weights: Tensor, a: Tensor, b: Tensor) -> Tensor:
     """⟨a, weights · b⟩ for each item, in one pass if the three have one shape."""
     if not any(weights.stride()):
@@ -56,16 +59,19 @@ def weighted_dot(weights: Tensor, a: Tensor, b: Tensor) -> Tensor:
     return torch.from_numpy(sums.sum(1))
 
 
+@fused
 def product(a: Tensor, b: Tensor) -> Tensor:
     """`a * b`, with the shape and precision of `a`, in a reused buffer."""
     return torch.mul(a, b, out=buffers.empty_like(a))
 
 
+@fused
 def add_scaled(base: Tensor, factor: Tensor, vector: Tensor) -> Tensor:
     """`base + factor * vector`, in the precision of `base`."""
     return combine(base, factor[:, None], vector[:, None])
 
 
+@fused
 def dots(rows: Tensor, vector: Tensor) -> Tensor:
     """⟨rows[:, k], vector⟩ for each k."""
     rows, vector = rows.flatten(2), vector.flatten(1)
@@ -81,6 +87,7 @@ def dots_twin(rows: Tensor, vector: Tensor) -> Tensor:
     return torch.stack([(row * vector).sum(1, dtype=torch.float64) for row in rows.unbind(1)], 1)
 
 
+@fused
 def combine(base: Tensor, factors: Tensor, rows: Tensor) -> Tensor:
     """`base + Σ factors[:, k] * rows[:, k]`, in the precision of `base`."""
     if not compiled_for(base, rows):
@@ -93,10 +100,28 @@ def combine(base: Tensor, factors: Tensor, rows: Tensor) -> Tensor:
 
 
 def combine_twin(base: Tensor, factors: Tensor, rows: Tensor) -> Tensor:
-    out = base.clone()
-    for factor, row in zip(factors.to(base.dtype).unbind(1), rows.unbind(1), strict=True):
-        out.addcmul_(spread(factor, row), row)
-    return out
+    for factor, row in zip(factors.unbind(1), rows.unbind(1), strict=True):
+        base = base.addcmul(spread(factor.to(base.dtype), row), row.to(base.dtype))
+    return base
+
+
+def squared_norms(values: Tensor, dims: tuple[int, ...]) -> Tensor:
+    """Over the axes that follow the batch, which are kept with size one."""
+    if not is_tracing():
+        return (values**2).sum(dims, keepdim=True)
+    first, *rest = (row * row for row in values.flatten(1, len(dims)).unbind(1))
+    return sum(rest, first).view(len(values), *[1] * len(dims), *first.shape[1:])
+
+
+def substituted(matrices: Tensor, right: Sequence[Tensor], order: Sequence[int]) -> Tensor:
+    """The solutions of small systems that are lower triangular once they are put in `order`."""
+    if not is_tracing():
+        return torch.linalg.solve_ex(matrices, torch.stack([*right], 1))[0]
+    found: dict[int, Tensor] = {}
+    for i in order:
+        known = sum(matrices[:, i, j] * value for j, value in found.items())
+        found[i] = (right[i] - known) / matrices[:, i, i]
+    return torch.stack([found[i] for i in sorted(found)], 1)
 
 
 @jit

@@ -1,5 +1,6 @@
 """Banks of banded matrices applied along one axis: the building block of separable filters."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -7,6 +8,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from ..runtime import gpu
 from ..runtime.dispatch import array, compiled_for
 from ..runtime.jit import jit
 from ..runtime.threads import run_range
@@ -22,7 +24,7 @@ class Bank(NamedTuple):
     offsets: np.ndarray
     used: np.ndarray  # (matrices, offsets): whether that diagonal has any nonzero
     jobs: np.ndarray  # sorted by target
-    placed: dict[tuple[torch.device, torch.dtype], Tensor]  # `taps`, where they have been needed
+    placed: dict[tuple[torch.device, torch.dtype], Tensor]  # Tables, where they have been needed.
 
     @classmethod
     def of(cls, matrices: list[scipy.sparse.sparray], jobs: list[tuple[int, int, int]]) -> "Bank":
@@ -39,6 +41,8 @@ def apply(bank: Bank, x: Tensor, axis: int) -> Tensor:
     shape = [len(x), int(bank.jobs[-1, 0]) + 1, *x.shape[2:]]
     shape[axis] = bank.taps.shape[2]
     folded = x.reshape(*x.shape[:2], x.shape[2:axis].numel(), x.shape[axis], -1)
+    if kernels := gpu.kernels(x, "filters.triton_banded", _example):
+        return kernels.apply(folded, _taps(bank, x), _terms(bank, x)).view(shape)
     return (_compiled if compiled_for(x) else twin)(bank, folded).view(shape)
 
 
@@ -60,6 +64,27 @@ def _taps(bank: Bank, x: Tensor) -> Tensor:
     if (x.device, x.dtype) not in bank.placed:
         bank.placed[x.device, x.dtype] = torch.from_numpy(bank.taps).to(x)
     return bank.placed[x.device, x.dtype]
+
+
+def _terms(bank: Bank, x: Tensor) -> Tensor:
+    """For each target, the source, the row of the taps and the offset of each diagonal."""
+    if (key := (x.device, torch.int32)) not in bank.placed:
+        terms: list[list[tuple[int, int, int]]] = [[] for _ in range(bank.jobs[-1, 0] + 1)]
+        for target, source, m in bank.jobs.tolist():
+            used = np.flatnonzero(bank.used[m]).tolist()
+            terms[target] += [
+                (source, m * len(bank.offsets) + t, int(bank.offsets[t])) for t in used
+            ]
+        most = max(1, *map(len, terms))
+        padded = [each + [(-1, 0, 0)] * (most - len(each)) for each in terms]
+        bank.placed[key] = torch.tensor(padded, dtype=torch.int32, device=x.device)
+    return bank.placed[key]
+
+
+def _example(like: Tensor) -> Iterator[Tensor]:
+    matrices = [scipy.sparse.csr_array(np.tri(4, 5, k)) for k in (-2, 1)]
+    bank = Bank.of(matrices, [(0, 0, 0), (1, 0, 1), (1, 1, 0)])
+    yield apply(bank, gpu.random_like(like, 1, 2, 3, 5, 2), -2)
 
 
 def _compiled(bank: Bank, x: Tensor) -> Tensor:

@@ -6,7 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..runtime import buffers, gpu, lanes
+from ..fusion.fused import fused, taken
+from ..runtime import buffers, lanes
 from ..runtime.dispatch import array, compiled_for
 from ..runtime.threads import run_range
 from . import stencils
@@ -39,45 +40,47 @@ def adjoint(y: Tensor, spacing: Spacing, squared: bool = False) -> Tensor:
     return out
 
 
+@fused
 def inner(a: Tensor, b: Tensor, spacing: Spacing) -> Tensor:
     """⟨G a, G b⟩ at each pixel, without storing either gradient."""
-    if len(spacing) <= 3 and (kernels := gpu.kernels(a, *_TRITON)):
-        return kernels.inner(a, b, spacing)
-    if len(spacing) > 3 or not compiled_for(a, b):
-        return inner_twin(a, b, spacing)
-    out = buffers.empty_like(a)
-    _run(stencils.INNER, spacing, a, b, out)
-    return out
+    if len(spacing) <= 3 and compiled_for(a, b):
+        _run(stencils.INNER, spacing, a, b, out := buffers.empty_like(a))
+        return out
+    first, *rest = (
+        (_beside(a, axis, 1) - a) * (_beside(b, axis, 1).to(a.dtype) - b.to(a.dtype)) * step**-2
+        for axis, step in enumerate(spacing, 1)
+    )
+    return sum(rest, first)
 
 
-def inner_twin(a: Tensor, b: Tensor, spacing: Spacing) -> Tensor:
-    return (forward(a, spacing) * forward(b.to(a.dtype), spacing)).sum(1)
-
-
+@fused
 def add_normal(out: Tensor, q: Tensor, v: Tensor, spacing: Spacing) -> None:
     """`out += Gᵀ diag(q) G v`, with one weight for each pixel. `out` must be contiguous."""
-    if len(spacing) <= 3 and (kernels := gpu.kernels(out, *_TRITON)):
-        kernels.add_normal(out, q, v, spacing)
-    elif len(spacing) > 3 or not compiled_for(out, q, v):
-        add_normal_twin(out, q, v, spacing)
-    else:
+    if len(spacing) <= 3 and compiled_for(out, q, v):
         _run(stencils.NORMAL, spacing, q, v, out)
+        return
+    here = v.to(out.dtype)
+    for axis, step in enumerate(spacing, 1):
+        behind, ahead = (_beside(v, axis, way).to(out.dtype) - here for way in (-1, 1))
+        out -= (_beside(q, axis, -1) * behind + q * ahead) * step**-2
 
 
-def add_normal_twin(out: Tensor, q: Tensor, v: Tensor, spacing: Spacing) -> None:
-    out += adjoint(q[:, None] * forward(v, spacing), spacing)
-
-
+@fused
 def normal_diagonal(q: Tensor, spacing: Spacing) -> Tensor:
     """The diagonal of Gᵀ diag(q) G."""
     out = buffers.empty_like(q).zero_()
     for axis, step in enumerate(spacing, 1):
         size = q.shape[axis] - 1
         for shift in (1, 0):
-            out.narrow(axis, shift, size).add_(q.narrow(axis, 0, size), alpha=step**-2)
+            if compiled_for(q):
+                out.narrow(axis, shift, size).add_(q.narrow(axis, 0, size), alpha=step**-2)
+            else:
+                index = np.insert(np.arange(size), 0 if shift else size, -1)
+                out += taken(q, index, *[None] * (q.ndim - 1 - axis)) * step**-2
     return out
 
 
+@fused
 def relax(
     x: Tensor,
     v: Tensor,
@@ -98,17 +101,10 @@ def relax(
     return out
 
 
-def _compare_on_a_tiny_volume(kernels: gpu.Kernels, like: Tensor) -> gpu.Pairs:
-    values = np.random.default_rng(0).random((3, 2, 3, 4, 7))
-    a, b, got = torch.as_tensor(values, device=like.device).to(like)
-    spacing, expected = (0.7, 1.0, 1.3), got.clone()
-    yield kernels.inner(a, b, spacing), inner_twin(a, b, spacing)
-    kernels.add_normal(got, a, b, spacing)
-    add_normal_twin(expected, a, b, spacing)
-    yield got, expected
-
-
-_TRITON = "filters.triton_differences", _compare_on_a_tiny_volume
+def _beside(x: Tensor, axis: int, way: int) -> Tensor:
+    """Each pixel's neighbour; at the edge, itself."""
+    index = (np.arange(x.shape[axis]) + way).clip(0, x.shape[axis] - 1)
+    return taken(x, index, *[None] * (x.ndim - 1 - axis))
 
 
 def _run(kind: int, spacing: Spacing, *tensors: Tensor, length: float = 0) -> None:

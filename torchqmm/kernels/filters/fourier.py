@@ -6,8 +6,8 @@ import numpy as np
 import scipy.fft
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
+from ..fusion.fused import fused, taken, within
 from ..runtime import buffers
 from ..runtime.dispatch import array, compiled_for
 from ..runtime.jit import jit
@@ -24,18 +24,19 @@ def padded_shape(shape: Sequence[int]) -> tuple[int, int]:
 
 def filtered(x: Tensor, response: Tensor) -> Tensor:
     """Pad with zeros, multiply the half spectrum of each item by its `response`, and crop."""
+    if not compiled_for(x):
+        return _transformed(_padded(x), response)[..., : x.shape[-2], : x.shape[-1]].contiguous()
     padded, out = padded_shape(x.shape), buffers.empty_like(x)
     rows, columns = x.shape[-2:]
-    pieces = [(x, response, out)]
-    if x.is_cpu:  # It stays in its cache, and an item's rounding does not depend on the batch.
-        count = max(1, _CACHED // (rows * columns))
-        pieces = [
-            (source, factors.view(factors.shape[-2:]), target)
-            for item, factors, result in zip(x, response, out, strict=True)
-            for source, target in zip(
-                *(t.reshape(-1, rows, columns).split(count) for t in (item, result)), strict=True
-            )
-        ]
+    # Each piece stays in the cache, and an item's rounding does not depend on the batch.
+    count = max(1, _CACHED // (rows * columns))
+    pieces = [
+        (source, factors.view(factors.shape[-2:]), target)
+        for item, factors, result in zip(x, response, out, strict=True)
+        for source, target in zip(
+            *(t.reshape(-1, rows, columns).split(count) for t in (item, result)), strict=True
+        )
+    ]
 
     def transform(number: int) -> None:
         source, factors, target = pieces[number]
@@ -52,11 +53,9 @@ def halved_shape(shape: Sequence[int]) -> tuple[int, ...]:
 
 def filtered_coarsely(x: Tensor, response: Tensor, gain: Tensor) -> Tensor:
     """Each item times its `gain`, plus the `filtered` means of its blocks of 2 × 2 pixels."""
-    rows, columns = x.shape[-2:]
+    columns = x.shape[-1]
     if not compiled_for(x):
-        even = pad(x, (0, columns % 2, 0, rows % 2)).unflatten(-1, (-1, 2)).unflatten(-3, (-1, 2))
-        coarse = filtered(even.mean((-3, -1)), response)[..., None, :, None].expand_as(even)
-        return torch.addcmul(coarse.flatten(-4, -3).flatten(-2)[..., :rows, :columns], gain, x)
+        return _doubled(_transformed(_means(x), response), gain, x)
     means, out = buffers.empty(halved_shape(x.shape), x.dtype), buffers.empty_like(x)
 
     def planes(values: Tensor) -> np.ndarray:
@@ -67,6 +66,31 @@ def filtered_coarsely(x: Tensor, response: Tensor, gain: Tensor) -> Tensor:
     arguments = planes(x), planes(filtered(means, response)), array(gain).ravel(), planes(out)
     run_range(_add_doubled, x.numel() // columns, work[1], *arguments)
     return out
+
+
+def _transformed(padded: Tensor, response: Tensor) -> Tensor:
+    return torch.fft.irfft2(torch.fft.rfft2(padded).mul_(response), padded.shape[-2:])
+
+
+@fused
+def _padded(x: Tensor) -> Tensor:
+    return taken(x, *map(within, map(np.arange, padded_shape(x.shape)), x.shape[-2:]))
+
+
+@fused
+def _means(x: Tensor) -> Tensor:
+    """Of blocks of 2 × 2 pixels, and padded."""
+    down, across = (
+        [within(2 * np.arange(count) + k, size) for k in (0, 1)]
+        for count, size in zip(padded_shape(halved_shape(x.shape)), x.shape[-2:], strict=True)
+    )
+    first, *rest = (taken(x, rows, columns) for rows in down for columns in across)
+    return sum(rest, first) / 4
+
+
+@fused
+def _doubled(coarse: Tensor, gain: Tensor, x: Tensor) -> Tensor:
+    return torch.addcmul(taken(coarse, *(np.arange(n) // 2 for n in x.shape[-2:])), gain, x)
 
 
 @jit

@@ -7,14 +7,16 @@ about 1e-4 from the exact transform.
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.fft
 import torch
 from torch import Tensor
 
-from ..runtime import buffers, lanes
+from ..algebra.csr import grouped
+from ..fusion.fused import fused, taken, within
+from ..runtime import buffers, gpu, lanes
 from ..runtime.dispatch import array, compiled_for
 from ..runtime.jit import jit
 from ..runtime.threads import run_range
@@ -57,6 +59,7 @@ class Nufft:
         self._pitch = self._sizes[0] + len(_LANES)  # A line repeats its start, so nothing wraps.
         self._tables: dict[tuple[torch.device, torch.dtype], _Table] = {}
         self._constants: dict[tuple[torch.device, torch.dtype], list[Tensor]] = {}
+        self._cells: dict[tuple[torch.device, torch.dtype], Any] = {}
 
     def prepare(self, like: Tensor) -> None:
         """Build now the tables for this device and precision."""
@@ -92,6 +95,37 @@ class Nufft:
             image = (image.real if real else image).index_select(1, columns)
             torch.mul(image * down[target, None], across, out=out[target])
         return out
+
+    @staticmethod
+    def kernels(like: Tensor) -> gpu.Kernels | None:
+        """If there are any, the next two methods take a whole batch of real images at once."""
+        return gpu.kernels(like, "filters.triton_nufft", _example)
+
+    def forward_all(self, kernels: gpu.Kernels, x: Tensor) -> Tensor:
+        down, across, *_ = self._axes(x.device, x.dtype)
+        grids = _tapered(x, down, across, self._sizes)
+        spectra = torch.fft.fft2(torch.view_as_complex(grids))
+        del grids
+        return kernels.interpolate(spectra, self._by_cell(kernels, x))
+
+    def adjoint_all(self, kernels: gpu.Kernels, values: Tensor) -> Tensor:
+        like = values.real
+        grids = kernels.spread(values, self._by_cell(kernels, like), self._sizes)
+        grids = torch.fft.ifft2(grids, norm="forward")
+        return _cropped(grids.real, *self._axes(like.device, like.dtype)[:2])
+
+    def _by_cell(self, kernels: gpu.Kernels, like: Tensor) -> Any:
+        if (key := (like.device, like.dtype)) not in self._cells:
+            edges = torch.stack(self._places()).to(like.device) - _TAPS / 2
+            (height, width), first = self._sizes, edges.ceil().long()
+            cells = (first[0] % height * width + first[1] % width).int()
+            order, starts = grouped(cells, height * width)
+            offsets = (first - edges).index_select(1, order)
+            z = (2 * (offset + tap) / _TAPS - 1 for offset in offsets for tap in range(_TAPS))
+            weights = [(_BETA * ((1 - v * v).clamp(min=0).sqrt() - 1)).exp().to(like) for v in z]
+            cells = cells.index_select(0, order)
+            self._cells[key] = kernels.Table(order, cells, torch.stack(weights), starts)
+        return self._cells[key]
 
     def _places(self) -> tuple[Tensor, Tensor]:
         down, across = self._frequencies.unbind(1)
@@ -182,6 +216,36 @@ class Nufft:
         ):
             products = weights[:, :_TAPS, None] * weights[:, None, _TAPS : 2 * _TAPS]
             yield order, corner[:, None] + offsets, products.flatten(1)
+
+
+@fused
+def _tapered(x: Tensor, down: Tensor, across: Tensor, sizes: list[int]) -> Tensor:
+    """On the grid, whose origin is the middle pixel, as pairs of a real and an imaginary part."""
+    rows, columns = (
+        within((np.arange(size) + n // 2) % size, n)
+        for n, size in zip(x.shape[1:], sizes, strict=True)
+    )
+    tapers = (taken(each.expand_as(x), rows, columns) for each in (down[:, None], across))
+    real = taken(x, rows, columns) * next(tapers) * next(tapers)
+    return torch.stack([real, torch.zeros_like(real)], -1)
+
+
+@fused
+def _cropped(grids: Tensor, down: Tensor, across: Tensor) -> Tensor:
+    """The adjoint of `_tapered`."""
+    counts = zip((len(down), len(across)), grids.shape[1:], strict=True)
+    return (
+        taken(grids, *((np.arange(n) - n // 2) % size for n, size in counts))
+        * down[:, None]
+        * across
+    )
+
+
+def _example(like: Tensor) -> Iterator[Tensor]:
+    transform = Nufft((5, 6), torch.from_numpy(np.random.default_rng(0).random((20, 2)) - 0.5))
+    x, kernels = gpu.random_like(like, 1, 5, 6), Nufft.kernels(like)
+    yield (y := transform.forward_all(kernels, x) if kernels else transform.forward(x[0])[None])
+    yield transform.adjoint_all(kernels, y)[0] if kernels else transform.adjoint(y[0], real=True)
 
 
 @jit

@@ -3,45 +3,61 @@
 Pixel k of patch p is entry `offsets[k] + origins[p]`.
 """
 
+from collections.abc import Iterator
+from functools import cached_property
+
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..algebra.csr import grouped, index_dtype
+from ..runtime import gpu
 from ..runtime.dispatch import array, compiled_for
 from ..runtime.jit import jit
 from ..runtime.threads import run_range
 
 
-def extract(x: Tensor, offsets: Tensor, origins: Tensor) -> Tensor:
-    """`(batch, pixels)` to `(batch, offsets, origins)`."""
-    if not compiled_for(x):
-        return extract_twin(x, offsets, origins)
-    out = x.new_empty(len(x), len(offsets), len(origins))
-    arguments = array(x), offsets.numpy(), origins.numpy(), out.numpy()
-    run_range(_extract, len(x) * len(offsets), out.numel(), *arguments)
-    return out
+class Cover:
+    """The patches of images with so many pixels, on the device of the two tables."""
+
+    def __init__(self, offsets: Tensor, origins: Tensor, pixels: int) -> None:
+        self._offsets, self._origins, self._pixels = offsets, origins, pixels
+
+    def extract(self, x: Tensor) -> Tensor:
+        """`(batch, pixels)` to `(batch, offsets, origins)`."""
+        shape = len(x), len(self._offsets), len(self._origins)
+        if not compiled_for(x):
+            return x.index_select(1, self._index).view(shape)
+        out = x.new_empty(shape)
+        arguments = array(x), self._offsets.numpy(), self._origins.numpy(), out.numpy()
+        run_range(_extract, shape[0] * shape[1], out.numel(), *arguments)
+        return out
+
+    def add_back(self, patches: Tensor) -> Tensor:
+        """The adjoint of `extract`."""
+        if kernels := gpu.kernels(patches, "filters.triton_patches", _example):
+            return kernels.add_back(patches, *self._copies)
+        if not compiled_for(patches):
+            out = patches.new_zeros(len(patches), self._pixels)
+            return out.index_add_(1, self._index, patches.flatten(1))
+        # Two halves of the offsets whatever the threads, so that the rounding is always the same.
+        halves = patches.new_zeros(len(patches), 2, self._pixels)
+        arguments = array(patches), self._offsets.numpy(), self._origins.numpy(), halves.numpy()
+        run_range(_add_back, 2 * len(patches), patches.numel(), *arguments)
+        return halves[:, 0] + halves[:, 1]
+
+    @cached_property
+    def _index(self) -> Tensor:
+        return (self._offsets[:, None] + self._origins).flatten().to(index_dtype(self._pixels))
+
+    @cached_property
+    def _copies(self) -> tuple[Tensor, Tensor]:
+        return grouped(self._index, self._pixels)
 
 
-def extract_twin(x: Tensor, offsets: Tensor, origins: Tensor) -> Tensor:
-    return torch.stack([x[:, offset + origins] for offset in offsets], 1)
-
-
-def add_back(patches: Tensor, offsets: Tensor, origins: Tensor, pixels: int) -> Tensor:
-    """The adjoint of `extract`."""
-    if not compiled_for(patches):
-        return add_back_twin(patches, offsets, origins, pixels)
-    # Two halves of the offsets whatever the threads, so that the rounding is always the same.
-    halves = patches.new_zeros(len(patches), 2, pixels)
-    arguments = array(patches), offsets.numpy(), origins.numpy(), halves.numpy()
-    run_range(_add_back, 2 * len(patches), patches.numel(), *arguments)
-    return halves[:, 0] + halves[:, 1]
-
-
-def add_back_twin(patches: Tensor, offsets: Tensor, origins: Tensor, pixels: int) -> Tensor:
-    out = patches.new_zeros(len(patches), pixels)
-    for offset, values in zip(offsets, patches.unbind(1), strict=True):
-        out.index_add_(1, offset + origins, values)
-    return out
+def _example(like: Tensor) -> Iterator[Tensor]:
+    tables = (torch.tensor(each, device=like.device) for each in ([0, 1, 8], [0, 1, 3, 11]))
+    yield Cover(next(tables), next(tables), 20).add_back(gpu.random_like(like, 1, 3, 4))
 
 
 @jit

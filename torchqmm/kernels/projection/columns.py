@@ -1,19 +1,21 @@
 """The separable projector: `footprints` on an upright detector, then `panels` to the real one."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..runtime import buffers, lanes
+from ..runtime import buffers, gpu, lanes, memory
 from ..runtime.dispatch import array, compiled_for
 from ..runtime.threads import run_range
 from . import footprints, panels
+from .examples import both_ways, tiny_scan
 from .footprints import Layout
-from .rays import Rays
+from .rays import SEPARABLE, Rays
 
-_PANEL_BYTES = 1 << 27  # The upright views that are held at a time.
+_PANEL_BYTES = 1 << 23, 1 << 27  # The least and the most of upright views that are held at a time.
 
 
 class Columns:
@@ -37,6 +39,8 @@ class Columns:
         steps = np.ones(1) if self._planar else m[:, 2, :1] / w
         self._taps = math.ceil(1.01 * np.max(widths)) + 1, math.ceil(steps.max()) + 1
         self._sizes = 1 / steps.min(), steps.max()
+        self._placed: dict[tuple[torch.device, torch.dtype, bool], list[Tensor]] = {}
+        self._tilted_taps = panels.taps(self._maps, rays)
 
     def apply(self, x: Tensor, transposed: bool, squared: bool) -> Tensor:
         """For a tilted detector, `squared` takes the entries to be those of the upright one."""
@@ -55,6 +59,10 @@ class Columns:
         out = buffers.empty_like(
             x.new_empty(()).expand(len(x), *(self._shape if back else detector))
         )
+        spreading = gpu.kernels(x, "projection.triton_footprints", _example)
+        if spreading and (moving := gpu.kernels(x, "projection.triton_panels", _example)):
+            self._launch(spreading, moving, x, out, back, forms, layout)
+            return out
         volumes, data = (out.zero_(), x) if back else (x, out)
         if not compiled_for(x):
             self._twin(volumes, data, back, forms, layout)
@@ -69,6 +77,34 @@ class Columns:
                 self._loops(volume, views, back, forms, layout)
         return out
 
+    def _launch(
+        self,
+        spreading: gpu.Kernels,
+        moving: gpu.Kernels,
+        x: Tensor,
+        out: Tensor,
+        back: bool,
+        forms: np.ndarray,
+        layout: Layout,
+    ) -> None:
+        if (key := (x.device, x.dtype, forms is self._plain)) not in self._placed:
+            maps = [self._maps, np.linalg.inv(self._maps)] if len(self._maps) else []
+            both = self._matrices, np.stack([forms, *maps], 1)
+            self._placed[key] = [torch.from_numpy(each).to(x).contiguous() for each in both]
+        (matrices, tables), taps = self._placed[key], self._tilted_taps
+        volumes, data = (out, x.contiguous()) if back else (x.contiguous(), out)
+        panel = max(layout.n_rows, 1), layout.n_bins
+        count = max(1, _PANEL_BYTES[1] // (len(x) * math.prod(panel) * x.itemsize))
+        for first in range(0, len(matrices), count):
+            views, some = data[:, first : first + count], matrices[first:]
+            standing = x.new_empty(*views.shape[:2], *panel)
+            if back:
+                moving.transfer(views, standing, tables[first:], taps, True, layout.squared)
+                spreading.backproject(volumes, standing, some, layout, self._taps, first > 0)
+            else:
+                spreading.project(volumes, standing, some, layout, math.ceil(self._sizes[0]) + 1)
+                moving.transfer(standing, views, tables[first:], taps, False, layout.squared)
+
     def _loops(
         self, volume: Tensor, data: Tensor, back: bool, forms: np.ndarray, layout: Layout
     ) -> None:
@@ -80,9 +116,10 @@ class Columns:
         pitch = (-(-(layout.n_rows or len(volume)) // len(width)) | 1) * len(width)
         guard = 0 if self._planar else math.ceil(self._sizes[back] + 3) * len(width)
         panel = layout.n_bins + footprints.GROUP, pitch
-        count = math.ceil(
-            len(views) / math.ceil(len(views) * math.prod(panel) * voxels.itemsize / _PANEL_BYTES)
-        )
+        size, most = len(views) * math.prod(panel) * voxels.itemsize, _PANEL_BYTES[0]
+        if size > most:
+            most = int(np.clip(memory.available(volume.device) / 4, *_PANEL_BYTES))
+        count = math.ceil(len(views) / math.ceil(size / most))
         standing = buffers.empty((count, *panel), volume.dtype)
         tiles = math.prod(-(-size // footprints.TILE) for size in volume.shape[1:])
         for first in range(0, len(views), count):
@@ -129,3 +166,7 @@ class Columns:
             )
             read = (panel[:, index] * weights).sum(1)
             voxels.add_(read) if back else real.copy_(read)
+
+
+def _example(like: Tensor) -> Iterator[Tensor]:
+    return both_ways(Columns(tiny_scan(3, SEPARABLE)), like)

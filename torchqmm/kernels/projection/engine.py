@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from functools import cached_property
+from typing import Any
 from weakref import WeakValueDictionary
 
 import numpy as np
@@ -10,31 +11,33 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from ..algebra.csr import CsrPair
+from ..algebra.csr import CsrPair, index_dtype
 from ..runtime import gpu, memory
 from ..runtime.dispatch import compiled_for
 from . import rays2d, rays3d
 from .columns import Columns
-from .rays import FOURIER, SEPARABLE, STRIP, Rays
-from .spokes import Spokes
+from .examples import both_ways, tiny_scan
+from .rays import FOURIER, LINE, SEPARABLE, STRIP, TABULATED, Rays
+from .spokes import AT_ONCE, Spokes
 from .tiles import TiledProjector
 
 _TWIN_ENTRIES = 1 << 21  # How many weights the torch twin holds at a time.
 # Bytes for each nonzero, at most: tiles, which float64 keeps in float32 too; CSR, being built.
-_TILE_BYTES, _CSR_BYTES = {torch.float32: 6, torch.float64: 14}, 32
+_TILE_BYTES, _CSR_BYTES = {torch.float32: 6, torch.float64: 14}, 48
 
 
 class Projection:
     """Maps `(batch, pixels)` to `(batch, rays)` and back. Matrices are built on first use.
 
-    `stored` is `None` to store a 2D matrix if it fits in `budget` bytes.
+    `stored` is `None` to store a 2D matrix if it fits in `budget` bytes, and no GPU kernel
+    could trace it.
     """
 
     def __init__(self, rays: Rays, stored: bool | None, budget: float = math.inf) -> None:
         self.rays, self._stored, self._budget = rays, stored, budget
         self._decided: dict[tuple[torch.device, torch.dtype], bool] = {}
         self._csr: dict[tuple[torch.device, torch.dtype], CsrPair] = {}
-        self._views: dict[torch.device, Tensor] = {}
+        self._tracers: dict[tuple[torch.device, torch.dtype], Any] = {}
 
     @cached_property
     def tiled(self) -> TiledProjector:
@@ -58,21 +61,22 @@ class Projection:
         return self._decided[device, dtype]
 
     def apply(self, x: Tensor, transposed: bool, squared: bool) -> Tensor:
-        rays, stored = self.rays, self.stores(x.device, x.dtype)
+        rays, key = self.rays, (x.device, x.dtype)
+        if not self._stored and (kernels := gpu.kernels(x, "projection.triton_rays", _example)):
+            if key not in self._tracers:
+                self._tracers[key] = kernels.Tracer(rays, x)
+            return self._tracers[key].apply(x, transposed, squared)
+        stored = self.stores(*key)
         if compiled_for(x) and len(rays.shape) == 2:
             if transposed:
                 return self.tiled.adjoint(x.view(len(x), -1, rays.n_bins), stored, squared)
             return self.tiled.forward(x, stored, squared)
         if stored:
-            if (x.device, x.dtype) not in self._csr:
-                self._csr[x.device, x.dtype] = CsrPair(matrix(rays), x.device, x.dtype)
-            return self._csr[x.device, x.dtype].multiply(x, transposed, squared)
+            if key not in self._csr:
+                self._csr[key] = CsrPair(*_compressed(rays, *key), math.prod(rays.shape))
+            return self._csr[key].multiply(x, transposed, squared)
         if compiled_for(x):
             return rays3d.trace(rays, x, transposed, squared)
-        if kernels := gpu.kernels(x, *_TRITON):
-            if x.device not in self._views:
-                self._views[x.device] = torch.as_tensor(rays.views, device=x.device)
-            return kernels.trace(rays, self._views[x.device], x, transposed, squared)
         return twin(rays, x, transposed, squared)
 
 
@@ -88,6 +92,21 @@ def shared(rays: Rays, stored: bool | None = None, budget: float = math.inf) -> 
     if (engine := _alive.get(key)) is None:
         engine = _alive[key] = fast(rays) if fast else Projection(rays, stored, budget)
     return engine
+
+
+def scratch(rays: Rays, items: int, device: torch.device) -> float:
+    """How many values an engine holds on that device, beside its input and its output."""
+    pixels = math.prod(rays.shape)
+    if device.type == "cpu":  # A slice's oversampled spectra; or upright panels.
+        sizes = {FOURIER: 5 * (pixels + rays.n_rays), SEPARABLE: min(1.4 * rays.n_rays, 2**25)}
+        return sizes.get(rays.model, 0)
+    if rays.model == FOURIER:  # Those of many slices, with room for the FFT; and the tables.
+        together = min(items, max(1, AT_ONCE // pixels))
+        spokes = len(rays.views) * (max(rays.n_bins, math.hypot(*rays.shape)) + 30)
+        return together * (14 * pixels + 4 * spokes) + 3 * pixels + 11 * spokes
+    if rays.model == SEPARABLE:
+        return 2 * min(1.4 * items * rays.n_rays, 2**25)
+    return 18 * min(rays.n_rays, 2 * TABULATED)
 
 
 def twin(rays: Rays, x: Tensor, transposed: bool, squared: bool) -> Tensor:
@@ -106,13 +125,23 @@ def twin(rays: Rays, x: Tensor, transposed: bool, squared: bool) -> Tensor:
 
 def matrix(rays: Rays) -> scipy.sparse.csr_array:
     """The whole matrix, in float64."""
-    blocks = []
-    for pixels, weights in _rows(rays, rays.by_row(), torch.device("cpu")):
-        kept = weights > 0
-        starts = torch.nn.functional.pad(kept.sum(1).cumsum(0), (1, 0))
-        parts = (weights[kept].numpy(), pixels[kept].numpy(), starts.numpy())
-        blocks.append(scipy.sparse.csr_array(parts, shape=(len(kept), math.prod(rays.shape))))
-    return scipy.sparse.vstack(blocks, format="csr").sorted_indices()
+    parts = _compressed(rays, torch.device("cpu"), torch.float64)
+    shape = rays.n_rays, math.prod(rays.shape)
+    return scipy.sparse.csr_array(tuple(part.numpy() for part in parts[::-1]), shape=shape)
+
+
+def _compressed(
+    rays: Rays, device: torch.device, dtype: torch.dtype
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The rows' starts, the columns and the values, built on that device."""
+    pieces, indices = [], index_dtype(math.prod(rays.shape))
+    for pixels, weights in _rows(rays, rays.by_row(), device):
+        pixels, order = pixels.sort(1)
+        kept = (weights := weights.gather(1, order)) > 0
+        pieces.append((kept.sum(1), pixels[kept].to(indices), weights[kept].to(dtype)))
+    counts, columns, values = (torch.cat(each) for each in zip(*pieces, strict=True))
+    starts = torch.nn.functional.pad(counts.cumsum(0), (1, 0))
+    return starts.to(index_dtype(len(values))), columns, values
 
 
 def count_entries(rays: Rays) -> int:
@@ -136,18 +165,6 @@ def _rows(rays: Rays, rows: np.ndarray, device: torch.device) -> Iterator[tuple[
         yield pixels.flatten(0, 1), weights.flatten(0, 1)
 
 
-def _compare_on_tiny_scans(kernels: gpu.Kernels, like: Tensor) -> gpu.Pairs:
-    random = np.random.default_rng(0)
-    for axes, model, divergent in [(2, STRIP, True), (2, 0, False), (3, 0, True), (3, 1, False)]:
-        views = random.normal(size=(4, axes + 1, axes))
-        views[:, 0] *= 30 / np.linalg.norm(views[:, 0], axis=1, keepdims=True)
-        rays = Rays(views, axes - 1, 4, (4, 5, 3)[:axes], (1.0, 0.7, 1.2)[:axes], divergent, model)
-        for transposed, size in [(False, math.prod(rays.shape)), (True, rays.n_rays)]:
-            x = torch.as_tensor(random.random((2, size)), device=like.device).to(like)
-            got = kernels.trace(
-                rays, torch.as_tensor(views, device=like.device), x, transposed, divergent
-            )
-            yield got, twin(rays, x, transposed, divergent)
-
-
-_TRITON = "projection.triton_rays", _compare_on_tiny_scans
+def _example(like: Tensor) -> Iterator[Tensor]:
+    for axes, model in [(2, STRIP), (3, LINE)]:
+        yield from both_ways(Projection(tiny_scan(axes, model), False), like)

@@ -4,24 +4,50 @@
 the view's value there over w².
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
-from ...tensors import has_tangent
-from ..runtime.dispatch import array, compiled_for
+from ..runtime import gpu
+from ..runtime.dispatch import array, compiled_for, with_autograd
 from ..runtime.jit import jit
 from ..runtime.threads import run_range
+from .examples import tiny_scan
+from .rays import LINEAR
+
+
+class Interpolator:
+    """Maps `(batch, views, rows, bins)` to `(batch, *shape)`, and back."""
+
+    def __init__(self, matrices: np.ndarray, detector: tuple[int, ...], shape: tuple[int, ...]):
+        self._matrices, self._detector, self._shape = torch.from_numpy(matrices), detector, shape
+
+    def interpolate(self, x: Tensor, transposed: bool) -> Tensor:
+        if kernels := gpu.kernels(x, "projection.triton_interpolation", _example):
+            if transposed:
+                return kernels.project(x, self._matrices.to(x), self._detector)
+            return kernels.backproject(x, self._matrices.to(x), self._shape)
+        if not transposed:
+            run = backproject if compiled_for(x) else twin
+            return run(x, self._matrices, self._shape)
+
+        def pull_back() -> Tensor:
+            shape = len(x), len(self._matrices), *self._detector
+            views = torch.zeros(shape, dtype=x.dtype, device=x.device, requires_grad=True)
+            return torch.autograd.grad(twin(views, self._matrices, self._shape), views, x)[0]
+
+        return with_autograd(pull_back)
+
+
+def _example(like: Tensor) -> Iterator[Tensor]:
+    rays = tiny_scan(3, LINEAR)
+    interpolator = Interpolator(rays.matrices(), (rays.n_rows, rays.n_bins), rays.shape)
+    yield interpolator.interpolate(gpu.random_like(like, 1, 3, rays.n_rows, rays.n_bins), False)
 
 
 def backproject(views: Tensor, matrices: Tensor, shape: tuple[int, ...]) -> Tensor:
-    """`(batch, views, rows, bins)` to `(batch, *shape)`. It is differentiable."""
-    if has_tangent(views):
-        parts = (backproject(part, matrices, shape) for part in forward_ad.unpack_dual(views))
-        return forward_ad.make_dual(*parts)
-    if views.requires_grad or torch.compiler.is_compiling() or not compiled_for(views):
-        return twin(views, matrices, shape)
     out = views.new_zeros(len(views), *shape)
     padded = array(torch.nn.functional.pad(views, (1, 1, 1, 1)))
     planar = views.shape[2] == shape[0] == 1 and not matrices[:, 2].any()

@@ -3,6 +3,7 @@
 A tilted detector is read from the upright one by cubic interpolation, which hardly blurs it.
 """
 
+import itertools
 import math
 
 import numpy as np
@@ -28,7 +29,7 @@ def upright(rays: Rays) -> tuple[Rays, np.ndarray]:
     if lean < _UPRIGHT * up[:, 0].min():
         return rays, none
 
-    centre = first + across * (rays.n_bins - 1) / 2 + up * (rays.n_rows - 1) / 2
+    centre = first + across * (rays.n_bins - 1) / 2 + up * ((rays.n_rows - 1) / 2 + rays.row_shift)
     size = np.array(rays.pixel_size)
     lengths = [np.linalg.norm(step * size, axis=1, keepdims=True) for step in (across, up)]
     if (np.abs(up[:, :1]) * size[0] < 0.7 * lengths[1]).any() or (
@@ -42,12 +43,11 @@ def upright(rays: Rays) -> tuple[Rays, np.ndarray]:
     corners = np.array([[1, u, v] for u in (0, rays.n_bins - 1) for v in (0, rays.n_rows - 1)]).T
     mapped = rays._replace(views=views).matrices() @ points @ corners
     places = mapped[:, 1:] / mapped[:, :1]
-    reach = np.ceil(np.abs(places).max((0, 2))) + 2
-    # With the real detector's parity, so that a slight tilt moves no sample far from a pixel.
-    bins, rows = (
-        int(2 * r + 2 - n % 2) for r, n in zip(reach, (rays.n_bins, rays.n_rows), strict=True)
-    )
-    views[:, 1] -= views[:, 2] * (bins - 1) / 2 + views[:, 3] * (rows - 1) / 2
+    # With the whole detector's parity, so that a slight tilt moves no sample far from a pixel.
+    halves = np.array([rays.n_bins - 1, rays.n_rows - 1 + 2 * rays.row_shift]) % 2 / 2
+    low, high = np.floor(places.min((0, 2))) - 2 - halves, np.ceil(places.max((0, 2))) + 2 + halves
+    bins, rows = (round(count) for count in high - low + 1)
+    views[:, 1] += views[:, 2] * low[0] + views[:, 3] * low[1]
     standing = rays._replace(views=views, n_bins=bins, n_rows=rows)
     return standing, standing.matrices() @ points
 
@@ -62,6 +62,18 @@ def lengths(rays: Rays) -> np.ndarray:
     spans[:, : len(size)] = frame * size / np.abs(np.linalg.det(frame))[:, None, None]
     spans[:, 1:] *= rays.divergent
     return spans @ spans.swapaxes(1, 2)
+
+
+def taps(maps: np.ndarray, rays: Rays) -> int:
+    """The most real pixels in a line that read one upright pixel; zero if there are no maps."""
+    if not len(maps):
+        return 0
+    corners = np.array([[1, u, v] for u in (0, rays.n_bins - 1) for v in (0, rays.n_rows - 1)]).T
+    mapped, reach = maps @ corners, 0.0
+    for step in itertools.product([0], (-2, 2), (-2, 2)):
+        back = np.linalg.solve(maps, mapped / mapped[:, :1] + np.array(step)[:, None])
+        reach = max(reach, np.abs(back / back[:, :1] - corners).max())
+    return math.ceil(2.02 * reach)
 
 
 def entries(

@@ -9,6 +9,7 @@ LINE, LINEAR, STRIP, FOURIER, SEPARABLE = range(5)
 # A ray along a pixel edge is shared equally by both sides. So that rounding cannot pick a side,
 # slopes under FLAT count as zero and the intercept is then snapped to a multiple of 1 / SNAP.
 FLAT, SNAP = 1e-11, 2.0**32
+TABULATED = 1 << 22  # A GPU holds the table of so many rays at a time.
 
 
 class Rays(NamedTuple):
@@ -16,7 +17,8 @@ class Rays(NamedTuple):
     *minor* coordinate is `intercept + slope * step` with `|slope| <= 1`.
 
     `views[v]` holds the source (or the rays' direction), the centre of the first detector pixel,
-    the step between bins and, in 3D, the step between detector rows.
+    the step between bins and, in 3D, the step between detector rows. If these rows are part of a
+    detector, `row_shift` says how many rows above their middle its own lies.
     """
 
     views: np.ndarray
@@ -26,6 +28,7 @@ class Rays(NamedTuple):
     pixel_size: tuple[float, ...]
     divergent: bool
     model: int
+    row_shift: float = 0.0
 
     @property
     def n_rays(self) -> int:

@@ -14,12 +14,14 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..filters.nufft import Nufft
-from ..runtime import buffers
+from ..fusion.fused import constant, fused, taken, within
+from ..runtime import buffers, gpu
 from ..runtime.threads import run_each
 from .rays import Rays
 
 _ROLL_OFF = 0.1  # In cycles per bin, to each side of the Nyquist frequency.
 _CLEARANCE = 24  # Bins between one period and the next, for that ringing.
+AT_ONCE = 1 << 24  # A GPU transforms a batch of up to so many pixels together.
 
 
 class Spokes:
@@ -67,7 +69,9 @@ class Spokes:
         *_, gains, energies = self._constants(x)
         gains, before = gains * energies if squared else gains, self.margins[0]
         bins = slice(before, before + self.rays.n_bins)
-        if transposed:
+        if kernels := Nufft.kernels(x):
+            out = self._launch(kernels, x, transposed, gains, self.margins)
+        elif transposed:
             views = x.view(len(x), -1, self.rays.n_bins)
             out = self._each(
                 lambda y: self._backproject(pad(y * gains, self.margins)), views, self.rays.shape
@@ -81,15 +85,45 @@ class Spokes:
     def interpolate(self, x: Tensor, transposed: bool) -> Tensor:
         """Each pixel sums the views, with their margins, where it falls; or the transpose."""
         image, views = self.rays.shape, (len(self._gains), self._period)
+        if kernels := Nufft.kernels(x):
+            return self._launch(kernels, x, not transposed, None, (0, 0))
         if transposed:
             return self._each(self._project, x.view(len(x), *image), views)
         return self._each(self._backproject, x.view(len(x), *views), image)
+
+    def _launch(
+        self,
+        kernels: gpu.Kernels,
+        x: Tensor,
+        back: bool,
+        gains: Tensor | None,
+        margins: tuple[int, int],
+    ) -> Tensor:
+        """What `_project` and `_backproject` do, in six launches."""
+        factors, signs, *_ = self._constants(x)
+        turning, parts = (torch.view_as_real(factors), signs, self._period), []
+        for some in x.split(max(1, AT_ONCE // math.prod(self.rays.shape))):
+            if back:
+                views = _padded(some.view(len(some), len(factors), -1), gains, margins)
+                spectra = _unfolded(torch.view_as_real(torch.fft.rfft(views)), *turning)
+                spokes = torch.view_as_complex(spectra).flatten(1)
+                parts.append(self._nufft.adjoint_all(kernels, spokes))
+            else:
+                spokes = self._nufft.forward_all(kernels, some.view(-1, *self.rays.shape))
+                spectra = _folded(torch.view_as_real(spokes.view(-1, *factors.shape)), *turning)
+                views = torch.fft.irfft(
+                    torch.view_as_complex(spectra), self._period, norm="forward"
+                )
+                views = views[..., margins[0] : self._period - margins[1]]
+                parts.append(views if gains is None else views * gains)
+        return parts[0] if len(parts) == 1 else torch.cat(parts)
 
     def _each(
         self, function: Callable[[Tensor], Tensor], x: Tensor, shape: Sequence[int]
     ) -> Tensor:
         out = buffers.empty_like(x.new_empty(()).expand(len(x), *shape))
         self._constants(x)  # Threads only read the tables.
+        self._nufft.prepare(x)
         run_each(lambda item: out[item].copy_(function(x[item])), len(x), x)
         return out
 
@@ -116,8 +150,38 @@ class Spokes:
 
     def _constants(self, like: Tensor) -> list[Tensor]:
         if (key := (like.device, like.dtype)) not in self._placed:
-            self._nufft.prepare(like)
             reals = 1 - 2 * self._mirrored, self._gains[:, None], self._energies[:, None]
             factors = self._factors.to(like.device, like.dtype.to_complex())
             self._placed[key] = [factors, *(values.to(like) for values in reals)]
         return self._placed[key]
+
+
+@fused
+def _padded(views: Tensor, gains: Tensor | None, margins: tuple[int, int]) -> Tensor:
+    bins = views.shape[-1]
+    wide = taken(views, within(np.arange(-margins[0], bins + margins[1]), bins))
+    return wide if gains is None else wide * gains
+
+
+@fused
+def _folded(spokes: Tensor, factors: Tensor, signs: Tensor, period: int) -> Tensor:
+    """Complex numbers are pairs along the last axis."""
+    half, count = np.arange(period // 2 + 1), spokes.shape[-2]
+
+    def turned(index: np.ndarray) -> tuple[Tensor, Tensor]:
+        a, b, c, d = (
+            taken(part, index) for v in (spokes, factors.expand_as(spokes)) for part in v.unbind(-1)
+        )
+        return a * c - b * d, (a * d + b * c) * signs
+
+    (a, b), (c, d) = turned(half), turned(within(period - half, count))
+    ends = constant(half % half[-1] == 0, spokes)
+    return torch.stack([torch.where(ends, a, (a + c) / 2), torch.where(ends, 0, (b - d) / 2)], -1)
+
+
+@fused
+def _unfolded(spectra: Tensor, factors: Tensor, signs: Tensor, period: int) -> Tensor:
+    along = np.arange(factors.shape[-2])
+    a, b = (taken(part, np.minimum(along, period - along)) for part in spectra.unbind(-1))
+    b, (c, d) = torch.where(constant(2 * along > period, a), -b, b) * signs, factors.unbind(-1)
+    return torch.stack([a * c + b * d, b * c - a * d], -1)

@@ -1,6 +1,6 @@
 """Talk to the other ranks of `torch.distributed`'s default group."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
 import torch
@@ -27,9 +27,9 @@ def _contact() -> Iterator[None]:
         ) from error
 
 
-def total(share: Tensor) -> Tensor:
-    """The sum over the ranks, the same to the last bit on each."""
-    if share.is_meta:
+def total(share: Tensor, shared: bool = True) -> Tensor:
+    """If it is `shared`, the sum over the ranks, the same to the last bit on each."""
+    if not shared:
         return share
     whole = share.detach().clone(memory_format=torch.contiguous_format)
     with _contact():
@@ -40,7 +40,8 @@ def total(share: Tensor) -> Tensor:
 def gather(number: float) -> list[float]:
     """One number from each rank."""
     rank, count = rank_and_count()
-    device = "cuda" if dist.get_backend() == "nccl" else "cpu"
+    # After a plain `init_process_group()` on a machine with GPUs, there is NCCL alone.
+    device = "cpu" if "cpu:" in dist.get_backend_config() else "cuda"
     numbers = torch.zeros(count, dtype=torch.float64, device=device)
     numbers[rank] = number
     return total(numbers).tolist()
@@ -49,15 +50,20 @@ def gather(number: float) -> list[float]:
 def swap(to_previous: Tensor, to_next: Tensor) -> tuple[Tensor, Tensor]:
     """What the previous and the next rank send in return. At either end, both are empty."""
     rank, _ = rank_and_count()
-    sent = to_previous.contiguous(), to_next.contiguous()
-    received = torch.empty_like(sent[0]), torch.empty_like(sent[1])
+    sent = {rank - 1: to_previous, rank + 1: to_next}
+    received = {other: tensor.new_empty(tensor.shape) for other, tensor in sent.items()}
+    exchange(sent, received)
+    return received[rank - 1], received[rank + 1]
+
+
+def exchange(sent: Mapping[int, Tensor], received: Mapping[int, Tensor]) -> None:
+    """With those ranks. Empty tensors are not sent."""
     transfers = [
-        dist.P2POp(operation, tensor, neighbour)
-        for neighbour, outgoing, incoming in zip((rank - 1, rank + 1), sent, received, strict=True)
-        for operation, tensor in ((dist.isend, outgoing), (dist.irecv, incoming))
+        dist.P2POp(operation, tensor.contiguous(), other)
+        for operation, tensors in ((dist.isend, sent), (dist.irecv, received))
+        for other, tensor in tensors.items()
         if tensor.numel()
     ]
     with _contact():
         for transfer in dist.batch_isend_irecv(transfers) if transfers else []:
             transfer.wait()
-    return received

@@ -3,7 +3,8 @@
 import contextlib
 import functools
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -11,33 +12,43 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from ...tensors import is_transformed
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 Value = TypeVar("Value")
+PLAIN: tuple[type, ...] = Tensor, torch.nn.Parameter  # The types whose memory a kernel can read.
+_only_twins = ContextVar("only_twins", default=False)
+
+
+@contextlib.contextmanager
+def only_twins() -> Iterator[None]:
+    """Within this block no kernel runs, so that a result can be held against its definition."""
+    token = _only_twins.set(True)
+    try:
+        yield
+    finally:
+        _only_twins.reset(token)
+
+
+def is_readable(tensor: Tensor) -> bool:
+    return type(tensor) in PLAIN and not (_only_twins.get() or is_transformed(tensor))
 
 
 def compiled_for(*tensors: Tensor) -> bool:
-    """Whether the CPU kernels can read these tensors; if not, the torch twins run."""
+    """Whether the CPU kernels can read these tensors."""
     return all(
-        tensor.device.type == "cpu"
-        and tensor.dtype in (torch.float32, torch.float64)
-        and type(tensor) in (Tensor, torch.nn.Parameter)
+        tensor.is_cpu and tensor.dtype in (torch.float32, torch.float64) and is_readable(tensor)
         for tensor in tensors
     )
 
 
-def certainly(condition: Tensor) -> bool:
-    """Whether all of `condition` holds, if that is known without waiting for a device.
+def certainly(condition: Tensor, value: bool = True) -> bool:
+    """Whether all of `condition` has that value, if that is known without waiting for a device.
 
     It guards shortcuts, so the code that follows a `False` must be right in every case.
     """
-    return condition.is_cpu and type(condition) is Tensor and bool(condition.all())
-
-
-def full_precision(like: Tensor) -> contextlib.AbstractContextManager[Any]:
-    """Suspend autocast on the tensor's device."""
-    kind = like.device.type
-    active = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
-    return torch.autocast(kind, enabled=False) if active else contextlib.nullcontext()
+    known = condition.is_cpu and is_readable(condition)
+    return known and bool(condition.all() if value else not condition.any())
 
 
 def outside_compiler(function: Function) -> Function:

@@ -1,17 +1,90 @@
-"""How much memory a device has left, and a refusal before it runs out."""
+"""How much memory a device has left, under any cap, and a refusal before it runs out."""
 
 import contextlib
+import ctypes
+import gc
 import math
+import sys
+from collections.abc import Iterator
 from pathlib import Path
 
 import psutil
 import torch
+
+from ...units import in_bytes
 
 # A container's limit, and the part of its use that cannot be reclaimed: cgroups 2, then 1.
 _CGROUPS = [
     ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory.stat", "anon"),
     ("/sys/fs/cgroup/memory/memory.limit_in_bytes", "/sys/fs/cgroup/memory/memory.stat", "rss"),
 ]
+
+
+# What is kept clear of the work's own tensors: for compiling kernels, and for the allocator.
+_RESERVE, _USABLE = 1e8, 0.92
+_MOST = 0.9  # Of what is free: the default cap.
+_cap = math.inf
+
+
+@contextlib.contextmanager
+def capped(size: str | float | None, sharers: int = 1) -> Iterator[None]:
+    """Within this block, no more is `available` on the CPU than keeps the process under `size`.
+
+    By default that is most of its share of what is free.
+    """
+    global _cap
+    outer = _cap
+    most = resident() + _MOST * available(torch.device("cpu")) / sharers
+    _cap = most if size is None else in_bytes(size)
+    try:
+        yield
+    finally:
+        _cap = outer
+
+
+def cap() -> float:
+    return _cap
+
+
+def resident() -> int:
+    return psutil.Process().memory_info().rss
+
+
+def peak() -> int:
+    """The most that this process has had resident."""
+    if sys.platform == "win32":
+        return psutil.Process().memory_info().peak_wset
+    with contextlib.suppress(OSError):  # Unlike `getrusage`, this leaves out the parent's.
+        words = Path("/proc/self/status").read_text().split()
+        return 1024 * int(words[words.index("VmHWM:") + 1])
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+def release() -> None:
+    """Hand back to the system what has been freed."""
+    with contextlib.suppress(OSError, AttributeError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)
+
+
+def room(device: torch.device | str = "cpu") -> float:
+    """The bytes that pieces of work may be sized to. They pass through the CPU's memory."""
+    release()
+    return _USABLE * min(available(torch.device(each)) for each in {"cpu", device}) - _RESERVE
+
+
+def needed_for(size: float) -> float:
+    """The cap that would leave so much `room`."""
+    return resident() + (size + _RESERVE) / _USABLE
+
+
+def fits(size: float, device: torch.device | str) -> bool:
+    if size <= 1e8 or size <= available(torch.device(device)):
+        return True
+    gc.collect()
+    release()
+    return size <= available(torch.device(device))
 
 
 def available(device: torch.device) -> float:
@@ -21,7 +94,7 @@ def available(device: torch.device) -> float:
         return torch.cuda.mem_get_info(device)[0] + cached
     if device.type != "cpu":
         return math.inf
-    free = psutil.virtual_memory().available
+    free = min(psutil.virtual_memory().available, _cap - resident())
     for limit, statistics, key in _CGROUPS:
         with contextlib.suppress(OSError, ValueError):
             words = Path(statistics).read_text().split()
@@ -34,7 +107,8 @@ def available(device: torch.device) -> float:
 
 def require(size: float, device: torch.device | str, what: str, remedy: str) -> None:
     """Raise `MemoryError` unless `size` bytes are free."""
-    if size > 1e8 and size > (free := available(torch.device(device))):
+    if not fits(size, device):
+        free = max(0, available(torch.device(device)))
         raise MemoryError(
             f"{what} needs about {size / 1e9:,.1f} GB, and {free / 1e9:,.1f} GB are free on "
             f"{device}: {remedy}"

@@ -1,22 +1,55 @@
-"""Launch a Triton kernel."""
+"""Define and launch Triton kernels.
 
-import contextlib
-from functools import lru_cache
+Their tiles are `[items, BLOCK]`. Threads lie along the second axis, so whatever depends only on
+that, such as a ray's geometry, is worked out once for all the items.
+"""
+
+import inspect
 from typing import Any
 
 import torch
 import triton
+import triton.language as tl
 from torch import Tensor
 
-_BLOCK = 128
+BLOCK = 128
+LANES = tl.constexpr(BLOCK)
+# Left to itself, NVIDIA's assembler spills a few registers to fit in more threads.
+OPTIONS = {} if torch.version.hip else {"maxnreg": 168}
 
 
-def launch(kernel: Any, total: int, first: Tensor, *arguments: object) -> None:
-    with torch.cuda.device(first.device) if first.is_cuda else contextlib.nullcontext():
-        kernel[(triton.cdiv(total, _BLOCK),)](total, first, *arguments, _BLOCK)
+def kernel(function: Any) -> Any:
+    """`triton.jit`, compiled once whatever the sizes and the alignment of its arguments."""
+    parameters = inspect.signature(function).parameters.values()
+    varying = [each.name for each in parameters if each.annotation is not tl.constexpr]
+    return triton.jit(function, do_not_specialize=varying)
 
 
-@lru_cache(64)
-def on_device(values: tuple[float, ...], device: torch.device, dtype: torch.dtype) -> Tensor:
-    """Triton would round numbers passed by value to float32."""
-    return torch.tensor(values, device=device, dtype=dtype)
+def launch(function: Any, programs: int, first: Tensor, *arguments: object) -> None:
+    with torch.cuda.device(first.device if first.device.type == "cuda" else -1):
+        function[(programs,)](first, *arguments, **OPTIONS)
+
+
+def launch_tiles(function: Any, items: int, entries: int, *arguments: Any) -> None:
+    """For a kernel that starts with `tile`, and whose last arguments are that function's."""
+    height = 1 if items == 1 else 4
+    programs = triton.cdiv(items, height) * triton.cdiv(entries, BLOCK)
+    launch(function, programs, *arguments, items, entries, height)
+
+
+@triton.jit
+def tile(items: tl.tensor, entries: tl.tensor, height: tl.constexpr) -> tl.tensor:
+    """This program's items, as a column, and entries, as a row; and which of those exist.
+
+    The others repeat the last, so that only stores need the mask.
+    """
+    blocks = tl.cdiv(entries, LANES)
+    item = (tl.program_id(0) // blocks).to(tl.int64) * height + tl.arange(0, height)[:, None]
+    entry = (tl.program_id(0) % blocks).to(entries.dtype) * LANES + tl.arange(0, LANES)[None, :]
+    live = (item < items) & (entry < entries)
+    return tl.minimum(item, items - 1), tl.minimum(entry, entries - 1), live
+
+
+@triton.jit
+def unit(value: tl.tensor) -> tl.tensor:
+    return tl.minimum(tl.maximum(value, 0), 1)

@@ -1,5 +1,9 @@
 """What every potential is, how two are blended, and how one is checked."""
 
+import copy
+from collections.abc import Callable
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
@@ -62,15 +66,28 @@ class Potential(nn.Module):
     def _components(self, step: int | None) -> list[Component]:
         return [(self, at(self.scale, step), 1.0)]
 
+    def _mapped(self, change: Callable[[Any], Any]) -> "Potential":
+        """A view of it with other scales and fractions; itself, if they stay the same."""
+        changed = {
+            name: value._mapped(change) if isinstance(value, Potential) else change(value)
+            for name in ("scale", "fraction", "start", "end")
+            if isinstance(value := getattr(self, name, None), Tensor | Potential)
+        }
+        if all(value is getattr(self, name) for name, value in changed.items()):
+            return self
+        view = copy.copy(self)
+        for held in ("_parameters", "_buffers", "_modules"):
+            vars(view)[held] = {k: v for k, v in vars(self)[held].items() if k not in changed}
+        for name, value in changed.items():
+            keep(view, name, value)
+        return view
+
+    def _convex_at(self, step: int | None) -> bool:
+        return all(mother.convex for mother, *_ in self._components(step))
+
     def _of_squares(self, squared: Tensor, step: int | None) -> tuple[Tensor, Tensor]:
         """θ and θ′/t, given t²."""
-        values, curvatures = [], []
-        for mother, scale, gain in self._components(step):
-            scale, gain = _like(scale, squared), _like(gain, squared)
-            scaled = squared / scale**2
-            values.append(gain * mother.profile(scaled))
-            curvatures.append(gain / scale**2 * mother.curvature(scaled))
-        return sum(values[1:], values[0]), sum(curvatures[1:], curvatures[0])
+        return of_squares(self._components(step), squared)
 
     def _of_norms(
         self, residual: Tensor, dims: tuple[int, ...], step: int | None, weighting: bool = False
@@ -92,6 +109,16 @@ class Potential(nn.Module):
 
     def extra_repr(self) -> str:
         return f"scale={self.scale}"
+
+
+def of_squares(components: list[Component], squared: Tensor) -> tuple[Tensor, Tensor]:
+    values, curvatures = [], []
+    for mother, scale, gain in components:
+        scale, gain = _like(scale, squared), _like(gain, squared)
+        scaled = squared / scale**2
+        values.append(gain * mother.profile(scaled))
+        curvatures.append(gain / scale**2 * mother.curvature(scaled))
+    return sum(values[1:], values[0]), sum(curvatures[1:], curvatures[0])
 
 
 def _like(value: float | Tensor, other: Tensor) -> float | Tensor:

@@ -1,7 +1,9 @@
 """The mother functions of Robini, Yang and Zhu (2018), and which have a fused kernel."""
 
+import functools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -252,3 +254,25 @@ def fused_recipe(potential: Potential, step: int | None, weight: float) -> fused
         scale, gain = (v.item() if isinstance(v, Tensor) else v for v in (scale, gain))
         recipe.append((_FUSED[type(mother)], scale**-2, weight * gain))
     return recipe
+
+
+def as_formulas(potential: Potential, step: int | None, like: Tensor) -> list[Component] | None:
+    """Its components, if each is one of ours with one scale, and with a mother that is the same
+    object whenever it has the same formula. A kernel can then be kept for it."""
+    found = []
+    for mother, *numbers in potential._components(step):
+        varies = any(isinstance(value, Tensor) and value.numel() > 1 for value in numbers)
+        kind: Any = type(mother)
+        if varies or kind.__module__ != __name__:
+            return None
+        scale, gain = (
+            v if not isinstance(v, Tensor) else v.view(()) if v.device == like.device else v.item()
+            for v in numbers
+        )
+        found.append((_mother(kind, getattr(mother, "exponent", None)), scale, gain))
+    return found
+
+
+@functools.cache
+def _mother(kind: Callable[..., Potential], exponent: float | None) -> Potential:
+    return kind() if exponent is None else kind(exponent=exponent)

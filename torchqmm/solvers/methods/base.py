@@ -53,6 +53,10 @@ class Method(ABC):
                 f"not {choice!r}"
             )
 
+    def _rebuilds(self, iteration: int) -> bool:
+        """Whether the preconditioner is built anew. The curvature changes fastest at first."""
+        return iteration & (iteration - 1) == 0 or iteration % self._per_preconditioner == 0
+
     @abstractmethod
     def _step(self, now: Situation, state: State) -> tuple[Point, Tensor | int]:
         """The next point, and how many directions it took."""

@@ -1,6 +1,7 @@
 """Which method a name, or no name, stands for."""
 
 import math
+from collections.abc import Sequence
 
 from ...objectives.potentials.catalogue import Square
 from ...objectives.terms import Objective
@@ -15,8 +16,8 @@ def choose_method(method: str | Method | None, f: object, bounded: bool) -> Meth
     if method is None:
         # On a quadratic, 3MG is conjugate gradients, which nothing beats.
         quadratic = isinstance(f, Objective) and all(type(t.potential) is Square for t in f.terms)
-        large = isinstance(f, Objective) and math.prod(f.in_shape) > 2**26
-        return Subspace() if quadratic and not bounded else QuasiNewton(2 if large else 5)
+        shape = f.in_shape if isinstance(f, Objective) else ()
+        return Subspace() if quadratic and not bounded else QuasiNewton(steps_remembered(shape))
     if isinstance(method, Method):
         return method
     named = {
@@ -28,3 +29,8 @@ def choose_method(method: str | Method | None, f: object, bounded: bool) -> Meth
     if method not in named:
         raise ValueError(f"method must be one of {list(named)} or from tq.methods, not {method!r}")
     return named[method]
+
+
+def steps_remembered(shape: Sequence[int]) -> int:
+    """A large problem saves six copies, for a few more iterations."""
+    return 2 if math.prod(shape) > 2**25 else 5

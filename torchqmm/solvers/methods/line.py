@@ -1,5 +1,6 @@
 """Steps along one direction that are certain not to raise the objective."""
 
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -7,7 +8,8 @@ from torch import Tensor
 
 from ...kernels.algebra import steps
 from ...kernels.algebra.vectors import ratio, spread
-from ...kernels.runtime.dispatch import certainly
+from ...kernels.fusion.fused import fused
+from ...kernels.runtime.dispatch import certainly, compiled_for
 from ...objectives.surrogate import Images, Point
 from ..bounds import Box, limits_of
 
@@ -33,28 +35,68 @@ def search(point: Point, direction: Tensor, box: Box | None) -> Step:
     def move(length: Tensor) -> Point:
         return point.moved(steps.move(point.x, length, direction, limits_of(box)), images, length)
 
-    one = torch.ones_like(point.value)
-    trial = move(one)
-    slope, end_slope = point.dot(point.gradient, direction), trial.slope(images)
+    trial = move(torch.ones_like(point.value))
+    slopes = point.dot(point.gradient, direction), trial.slope(images)
+    ends = [point, trial]
+    del trial
+
+    def curvatures() -> list[Tensor]:
+        longest = _LONGEST if box is None else 1.0
+        return [end.along(images, (-at, longest - at)) for at, end in enumerate(ends)]
+
+    values = point.value, ends[1].value
+    length, ideal = choose_length(values, slopes, curvatures, point.x.dtype, box is not None)
+    if length is None:
+        return Step(ends[1], images, torch.ones_like(ideal), ideal)
+    ends.clear()
+    return Step(move(length), images, length, ideal)
+
+
+def choose_length(
+    values: Sequence[Tensor],
+    slopes: Sequence[Tensor],
+    curvatures: Callable[[], Sequence[Tensor]],
+    dtype: torch.dtype,
+    bounded: bool,
+) -> tuple[Tensor | None, Tensor]:
+    """From f along the line, at zero and at one: the length, `None` for one, and the ideal."""
+    if compiled_for(values[0]):  # It costs nothing to ask, and may save two passes.
+        _, ideal, stands = _unit_step(values, slopes, dtype, bounded)
+        if certainly(stands):
+            return None, ideal
+    return _length(values, slopes, curvatures(), dtype, bounded)
+
+
+def _unit_step(
+    values: Sequence[Tensor], slopes: Sequence[Tensor], dtype: torch.dtype, bounded: bool
+) -> tuple[Tensor, Tensor, Tensor]:
+    """What it changes in f, the ideal length, and whether it stands."""
+    slope, end_slope = slopes
     # Near the minimum the values differ by rounding only, while the slopes are still accurate.
-    change, trapezoid = trial.value - point.value, (slope + end_slope) / 2
-    noise = 16 * torch.finfo(point.x.dtype).eps * point.value.abs()
+    change, trapezoid = values[1] - values[0], (slope + end_slope) / 2
+    noise = 16 * torch.finfo(dtype).eps * values[0].abs()
     change = torch.where((change - trapezoid).abs() <= noise, trapezoid, change)
 
     ideal = torch.where(end_slope > slope, slope / (slope - end_slope), _LONGEST).clamp(0, _LONGEST)
     flat = end_slope <= -_FLAT_ENOUGH * slope
-    if box is None:
+    if not bounded:
         flat &= end_slope >= _FLAT_ENOUGH * slope
-    stands = flat & (change <= _SUFFICIENT * slope)
-    if certainly(stands):
-        return Step(trial, images, one, ideal)
+    return change, ideal, flat & (change <= _SUFFICIENT * slope)
 
-    longest = _LONGEST if box is None else 1.0
-    here = _vouched(0, 0 * one, slope, point.inner([images], images)[:, 0], ideal, longest)
-    there = _vouched(1, change, end_slope, trial.inner([images], images)[:, 0], ideal, longest)
-    length = torch.where(stands, one, torch.where(there[1] < here[1], there[0], here[0]))
-    del trial
-    return Step(move(length), images, length, ideal)
+
+@fused
+def _length(
+    values: Sequence[Tensor],
+    slopes: Sequence[Tensor],
+    curvatures: Sequence[Tensor],
+    dtype: torch.dtype,
+    bounded: bool,
+) -> tuple[Tensor, Tensor]:
+    change, ideal, stands = _unit_step(values, slopes, dtype, bounded)
+    longest = 1.0 if bounded else _LONGEST
+    here = _vouched(0, torch.zeros_like(change), slopes[0], curvatures[0], ideal, longest)
+    there = _vouched(1, change, slopes[1], curvatures[1], ideal, longest)
+    return torch.where(stands, 1, torch.where(there[1] < here[1], there[0], here[0])), ideal
 
 
 def _vouched(
@@ -66,7 +108,8 @@ def _vouched(
     bottom = value - ratio(slope**2, 2 * curvature)
     best = bottom + curvature / 2 * (centre.clamp(0, longest) - centre) ** 2
     radius = ratio(2 * (_SUFFICIENT * best - bottom), curvature).clamp(min=0).sqrt()
-    return wanted.clamp(centre - radius, centre + radius).clamp(0, longest).nan_to_num(0), best
+    length = wanted.clamp(centre - radius, centre + radius).clamp(0, longest)
+    return torch.where(length > 0, length, 0), best  # NaN too becomes zero.
 
 
 def feasible(
@@ -74,9 +117,26 @@ def feasible(
 ) -> Tensor:
     """Bend the free part of a direction so that the unit step stays in the box and descends."""
     step, slopes = steps.bend(point.x, direction, gradient, free, box.limits)
-    after, before = point.total(slopes)
-    if certainly(descends := after <= _SUFFICIENT * before):
+    return _descending(step, point.total(slopes), point.x, gradient, diagonal, free, box.limits)
+
+
+@fused
+def _descending(
+    step: Tensor,
+    slopes: Tensor,
+    x: Tensor,
+    gradient: Tensor,
+    diagonal: Tensor,
+    free: Tensor,
+    limits: steps.Limits,
+) -> Tensor:
+    if certainly(descends := still_descends(*slopes)):
         return step
     # Clamping keeps a diagonally scaled gradient a descent direction; it may spoil any other.
-    plain = steps.bend(point.x, (-gradient / diagonal).to(step.dtype), gradient, free, box.limits)
-    return torch.where(spread(descends, step), step, plain[0])
+    plain, _ = steps.bend(x, (-gradient / diagonal).to(step.dtype), gradient, free, limits)
+    return torch.where(spread(descends, step), step, plain)
+
+
+def still_descends(after: Tensor, before: Tensor) -> Tensor:
+    """From a direction's slopes after and before it is bent."""
+    return after <= _SUFFICIENT * before

@@ -44,6 +44,6 @@ class QMM(Method):
         )
         if self.memory:
             return subspace_step(now, step, state, self.memory), count + 1
-        if now.box is not None:
+        if now.box is not None or point.local:
             return now.search(step).point, count + 1
         return point.at(point.x + step), count

@@ -7,35 +7,74 @@ from typing import Any
 import numpy as np
 import scipy.ndimage
 import scipy.optimize
-import torch
 from torch import Tensor
 
 from ...naming import named
+from ...spans import middle_of
+from ..rig import Rig
 from ..step import Block, Step
 
 
 @dataclass(frozen=True)
 class Angles(Step):
+    """With them, the rig is set up as the scan describes it."""
+
+    shared = True
+
     def estimate(self, sample: Block) -> dict[str, Any]:
         scan, views = sample.scan, len(sample.sinogram)
         if scan.angles is None or len(scan.angles) != views:
             raise ValueError(
                 f"the {views} views have no angles: give {named('angles')}, such as 0:180"
             )
-        ordered, order = ordered_angles(scan.angles.cpu().numpy())
-        kept = _distinct(ordered, half_turn=scan.source_origin is None)
+        needed = ("source_origin", "source_detector", "bin_size")
+        missing = [named(name) for name in needed if getattr(scan, name) is None]
+        if missing and (scan.source_origin, scan.source_detector) != (None, None):
+            raise ValueError(f"a fan or cone beam also needs {' and '.join(missing)}")
+        if scan.laminography and not (abs(scan.laminography) < 1.4 and len(sample.whole) > 1):
+            raise ValueError(
+                f"{named('laminography')} needs several detector rows, and a lean of under 80°"
+            )
+        if scan.pitch and not (scan.source_origin and len(sample.whole) > 1):
+            raise ValueError(
+                f"{named('pitch')} needs several detector rows, and {named('source_origin')}"
+            )
+        ordered, order = ordered_angles(scan.angles.cpu().numpy(), bool(scan.pitch))
+        if scan.pitch:
+            return {"views": order.tolist(), "radians": ordered.tolist()}
+        kept = _distinct(ordered, half_turn=scan.source_origin is None and not scan.laminography)
         return {"views": order[kept].tolist(), "radians": ordered[kept].tolist()}
 
     def apply(self, block: Block, found: dict[str, Any]) -> None:
+        scan, bins = block.scan, block.sinogram.shape[2]
         if dropped := len(block.sinogram) - len(found["views"]):
             block.notes.append(f"dropped {dropped} of the views, whose angles repeat others")
         if found["views"] != list(range(len(block.sinogram))):
             block.sinogram = block.sinogram[found["views"]]
-        block.angles = torch.tensor(found["radians"], dtype=torch.float64, device="cpu")
+        size, block.order = scan.bin_size or 1.0, np.array(found["views"])
+        below = middle_of(block.whole) - middle_of(block.rows)
+        block.rig = Rig(
+            np.array(found["radians"]),
+            bins,
+            (bins - 1) / 2 if scan.axis is None else scan.axis,
+            size,
+            scan.row_size or size,
+            scan.source_origin,
+            scan.source_detector,
+            row_offset=scan.row_offset + below * (scan.row_size or size),
+            laminography=scan.laminography or 0,
+            pitch=scan.pitch or 0,
+        )
 
 
-def ordered_angles(angles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The angles, rising within one turn from the end of any wide gap, and their order."""
+def ordered_angles(angles: np.ndarray, helical: bool = False) -> tuple[np.ndarray, np.ndarray]:
+    """The angles, rising within one turn from the end of any wide gap, and their order.
+
+    Those of a helix rise through all its turns.
+    """
+    if helical:
+        order = np.argsort(turning := np.unwrap(angles.astype(np.float64)), kind="stable")
+        return turning[order], order
     within = np.mod(angles.astype(np.float64) + 1e-9, 2 * math.pi) - 1e-9
     order = np.argsort(within, kind="stable")
     gaps = np.diff(within[order], append=within[order[0]] + 2 * math.pi)

@@ -1,80 +1,119 @@
 """Find where the rotation axis falls on the detector."""
 
+import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import scipy.ndimage
 import scipy.optimize
+import torch
 from torch import Tensor
 
 from ...naming import named
+from ...spans import middle_of
 from ...tensors import takes_arrays
-from ..geometry import ConeBeam, FanBeam, ParallelBeam
+from ..rig import is_full_turn
 from ..sinograms import is_truncated
 from ..step import Block, Step
 from .angles import ordered_angles
 
 _NO_TILT = 0.05  # Pixels at the detector's edge. Less is the estimate's own noise.
-_MOST_VIEWS = 48  # That are compared with their opposites.
+_MOST_VIEWS, _MOST_BINS = 48, 512  # That are compared with their opposites.
+_FAINT = 1e-4  # Of the variance. Stretches that vary less cannot agree well.
 
 
 @dataclass(frozen=True)
 class Axis(Step):
-    """With the axis and a cone beam's tilt, the geometry is complete."""
+    """With the tilt of a detector whose rows are coupled. An axis in a file is only a fallback."""
+
+    shared = True
 
     def estimate(self, sample: Block) -> dict[str, Any]:
-        scan, (_, rows, bins) = sample.scan, sample.sinogram.shape
-        needed = ("source_origin", "source_detector", "bin_size")
-        missing = [named(name) for name in needed if getattr(scan, name) is None]
-        if missing and (scan.source_origin, scan.source_detector) != (None, None):
-            raise ValueError(f"a fan or cone beam also needs {' and '.join(missing)}")
-        axis, tilt = scan.axis, scan.tilt
-        focal_length = scan.source_detector and scan.source_detector / (scan.bin_size or 1)
-        if axis is None and focal_length and rows > 1:
-            axis, found = find_axis_and_tilt(sample.sinogram, sample.angles, focal_length)
-            tilt = found if tilt is None else tilt
-        elif axis is None:
-            axis = find_axis(_middle(sample.sinogram), sample.angles, focal_length)
-        if axis is not None and not -0.5 <= axis <= bins - 0.5:
+        scan, rig, rows = sample.scan, sample.rig, len(sample.whole)
+        stated = scan.axis is not None and "axis" not in scan._from_file
+        if stated and not -0.5 <= rig.axis <= rig.bins - 0.5:
             raise ValueError(
-                f"the axis, bin {axis:g}, is off the detector of {bins} bins: check {named('axis')}"
+                f"the axis, bin {scan.axis:g}, is off the detector of {rig.bins} bins: "
+                f"check {named('axis')}"
             )
-        if scan.tilt is None and abs(tilt or 0) * max(rows, bins) / 2 < _NO_TILT:
-            tilt = 0
-        return {"bin": None if axis is None else float(axis), "tilt": float(tilt or 0)}
+        axis, tilt = rig.axis if stated else None, scan.tilt if rig.couples(rows) else 0
+
+        @functools.cache
+        def mean_view() -> Tensor:
+            return torch.cat([band.mean(0) for _, band in sample.bands(sample.whole)])
+
+        if axis is None and rig.pitch:
+            axis = find_axis(*_one_slice(sample), rig.focal_length)
+        elif axis is None and rig.laminography:
+            axis = _mirror_line(mean_view()) if rig.is_full_turn else None
+        elif axis is None:
+            axis = find_axis(sample.middle()[0], torch.from_numpy(rig.angles), rig.focal_length)
+        if (
+            axis is not None
+            and rig.couples(rows)
+            and rows >= 16
+            and rig.is_full_turn
+            and not rig.pitch
+            and not (stated and tilt is not None)
+        ):
+            # The mean of a full turn's views is its own mirror image about the axis.
+            refined, found = _mirror_line_and_tilt(mean_view(), axis, rig.row_size / rig.bin_size)
+            axis = axis if stated else refined
+            tilt = (
+                tilt
+                if tilt is not None
+                else found * (abs(found) * max(rows, rig.bins) / 2 >= _NO_TILT)
+            )
+        inside = axis is not None and -0.5 <= axis <= rig.bins - 0.5
+        return {"bin": axis if inside else None, "tilt": float(tilt or 0)}
 
     def apply(self, block: Block, found: dict[str, Any]) -> None:
-        scan, angles, (_, rows, bins) = block.scan, block.angles, block.sinogram.shape
+        scan, rig, axis = block.scan, block.rig, found["bin"]
         if scan.bin_size is None:
             block.notes.append(
                 f"the bin size is not known, so lengths are in bins; {named('bin_size')} sets it"
             )
-        axis, how = found["bin"], "found from the data" if scan.axis is None else "as given"
+        how = "as given" if scan.axis is not None and axis == rig.axis else "found from the data"
         if axis is None:
-            axis = (bins - 1) / 2
-            how = f"assumed, since these views cannot show it; {named('axis')} sets it"
-        size = scan.bin_size or 1.0
-        offset = ((bins - 1) / 2 - axis) * size
-        block.axis, block.geometry = axis, ParallelBeam(angles, bins, size, offset)
-        if scan.source_origin and scan.source_detector:
-            beam = size, scan.source_origin, scan.source_detector, offset
-            block.geometry = FanBeam(angles, bins, *beam)
-            if rows > 1:
-                panel = {"row_offset": scan.row_offset, "tilt": found["tilt"]}
-                block.geometry = ConeBeam(angles, (rows, bins), *beam, **panel)
-                block.notes.append(f"the detector's tilt is {math.degrees(found['tilt']):.2f}°")
-        span = math.degrees(angles[-1] - angles[0])
+            filed = scan.axis is not None and -0.5 <= rig.axis <= rig.bins - 0.5
+            axis = rig.axis if filed else (rig.bins - 1) / 2
+            how = "as in the file" if filed else "assumed"
+            how += f", since these views cannot show it; {named('axis')} sets it"
+        block.rig, block.axis_is_known = (
+            rig.but(axis=axis, tilt=found["tilt"]),
+            found["bin"] is not None,
+        )
+        if rig.couples(len(block.whole)):
+            block.notes.append(f"the detector's tilt is {math.degrees(found['tilt']):.2f}°")
+        if lean := math.degrees(rig.laminography):
+            block.notes.append(f"laminography: the axis leans {lean:.4g}° towards the beam")
+        elif scan.tilt and block.height == 1:
+            block.warnings.append(f"{named('tilt')} has no effect on a scan of one detector row")
+        span, geometry = math.degrees(np.ptp(rig.angles)), block.rig.geometry(len(block.whole))
         block.notes.append(
-            f"{block.geometry} over {span:.4g}°; the axis is at bin {axis:.2f}, {how}"
+            f"{geometry} over {span:.4g}°; the axis is at bin {axis - block.padding:.2f}, {how}"
         )
 
 
-def _middle(projections: Tensor) -> Tensor:
-    """The mean of the middle eight rows."""
-    rows = projections.shape[1]
-    return projections[:, max(0, rows // 2 - 4) : rows // 2 + 4].mean(1)
+def _one_slice(sample: Block) -> tuple[Tensor, Tensor]:
+    """Of a helix: the sinogram of the rows through the middle of its axis, and their angles."""
+    rig, whole = sample.rig, sample.whole
+    turns = torch.from_numpy(rig.angles - (rig.angles[0] + rig.angles[-1]) / 2) / (2 * math.pi)
+    rise = rig.row_offset + rig.pitch * turns * rig.magnification
+    rows = (middle_of(whole) - rise / rig.row_size).round().long()
+    views = (
+        (rows >= whole.start) & (rows < whole.stop) & (turns >= -0.5) & (turns < 0.5)
+    ).nonzero()[:, 0]
+    if len(views) < 4:
+        raise ValueError(f"no slice is seen in several views: check {named('pitch')}")
+    rows, lines = rows[views], sample.sinogram.new_empty(len(views), rig.bins)
+    for band, sinogram in sample.bands(range(rows.min(), rows.max() + 1)):
+        here = (rows >= band.start) & (rows < band.stop)
+        lines[here] = sinogram[views[here], rows[here] - band.start]
+    return lines, torch.from_numpy(rig.angles)[views]
 
 
 @takes_arrays("sinogram", "angles")
@@ -82,7 +121,8 @@ def find_axis(sinogram: Tensor, angles: Tensor, focal_length: float | None = Non
     """The bin, counted from zero, about which opposite rays agree best; `None` if none can tell.
 
     With coarse views over half a turn, and with less than half a turn, the path of the centre of
-    mass is fitted instead, which needs the whole object in view.
+    mass is fitted instead, which needs the whole object in view. On a full turn the axis may lie
+    within 3 % of the detector's edge, and otherwise within 20 %.
 
     >>> angles = torch.arange(60) * torch.pi / 30
     >>> A = tq.Projector(tq.ParallelBeam(angles, 90, detector_offset=3.0), (64, 64), model="strip")
@@ -104,12 +144,28 @@ def find_axis(sinogram: Tensor, angles: Tensor, focal_length: float | None = Non
         return None
     smooth, bins = scipy.ndimage.gaussian_filter1d(values, 1.5, mode="nearest"), values.shape[1]
 
-    def mismatch(axis: float) -> float:
-        return _mismatch(
-            smooth, t, axis, focal_length, math.pi - span + step / 2 if not overlaps else 0
-        )
+    reach, floor = 0 if overlaps else math.pi - span + step / 2, _FAINT * smooth.var()
 
-    candidates = np.linspace(0.2, 0.8, min(bins, 150)) * (bins - 1)
+    def mismatch(axis: float) -> float:
+        return _mismatch(smooth, t, axis, focal_length, reach, floor)
+
+    return _least(mismatch, bins, 0.03 if is_full_turn(t) else 0.2)
+
+
+def disagreement(
+    sinogram: Tensor, angles: np.ndarray, axis: float, focal_length: float | None
+) -> float:
+    """Of all the rays that are measured twice in a full turn."""
+    t, order = ordered_angles(angles)
+    values = sinogram.detach().cpu().double().numpy()[order]
+    smooth = scipy.ndimage.gaussian_filter(values, (len(t) / 200, 1.5), mode=("wrap", "nearest"))
+    return _mismatch(smooth, t, axis, focal_length, 0, 0, len(t))
+
+
+def _least(mismatch: Callable[[float], float], bins: int, margin: float) -> float | None:
+    """The axis of least mismatch, unless that is at a margin."""
+    first = max(margin * (bins - 1), min(3, 0.2 * (bins - 1)))
+    candidates = np.linspace(first, bins - 1 - first, min(2 * bins, round(250 * (1 - 2 * margin))))
     best = int(np.argmin([mismatch(axis) for axis in candidates]))
     if best in (0, len(candidates) - 1):
         return None
@@ -119,26 +175,31 @@ def find_axis(sinogram: Tensor, angles: Tensor, focal_length: float | None = Non
     )
 
 
-def find_axis_and_tilt(
-    projections: Tensor, angles: Tensor, focal_length: float
-) -> tuple[float | None, float]:
-    """For a cone beam: the axis at the middle row, and `ConeBeam`'s tilt.
+def _mirror_line(view: Tensor) -> float | None:
+    rows = scipy.ndimage.gaussian_filter(view.cpu().double().numpy(), 1.5)[:: len(view) // 32 + 1]
+    floor, bins = _FAINT * rows.var(), np.arange(rows.shape[1])
 
-    The mean of a full turn's views is its own mirror image about the axis. With less than a turn,
-    or few rows, the tilt is taken as zero.
-    """
-    _, rows, bins = projections.shape
-    axis = find_axis(_middle(projections), angles, focal_length)
-    t = ordered_angles(angles.cpu().numpy())[0]
-    if axis is None or rows < 16 or t[-1] - t[0] < 2 * math.pi - 2.5 * np.median(np.diff(t)):
-        return axis, 0.0
-    mean = scipy.ndimage.gaussian_filter(projections.mean(0).cpu().double().numpy(), 1.5)
+    def mismatch(axis: float) -> float:
+        k = bins[np.abs(bins - axis) <= min(axis, bins[-1] - axis)]
+        here, there = rows[:, k], np.stack([np.interp(2 * axis - k, bins, row) for row in rows])
+        return (np.mean((here - there) ** 2) + floor) / (2 * here.var(1).mean() + floor + 1e-300)
+
+    return _least(mismatch, len(bins), 0.1)
+
+
+def _mirror_line_and_tilt(view: Tensor, axis: float, aspect: float) -> tuple[float, float]:
+    """From an axis that is nearly right: the one at the middle row, and `ConeBeam`'s tilt."""
+    rows, bins = view.shape
+    mean = scipy.ndimage.gaussian_filter(view.cpu().double().numpy(), 1.5)
     reach, middle = 0.9 * min(axis, bins - 1 - axis), (rows - 1) / 2
     up, out = np.meshgrid(np.linspace(-0.85, 0.85, 60) * middle, np.linspace(0, reach, 60))
 
     def asymmetry(p: np.ndarray) -> np.ndarray:
         cos, sin = math.cos(p[1]), math.sin(p[1])
-        sides = ([middle + up * cos - u * sin, p[0] + up * sin + u * cos] for u in (out, -out))
+        sides = (
+            [middle + up * cos - u * sin / aspect, p[0] + up * aspect * sin + u * cos]
+            for u in (out, -out)
+        )
         right, left = (scipy.ndimage.map_coordinates(mean, side, mode="nearest") for side in sides)
         return (right - left).ravel()
 
@@ -169,20 +230,31 @@ def _from_centre_of_mass(values: np.ndarray, t: np.ndarray) -> float | None:
 
 
 def _mismatch(
-    values: np.ndarray, t: np.ndarray, axis: float, focal_length: float | None, reach: float
+    values: np.ndarray,
+    t: np.ndarray,
+    axis: float,
+    focal_length: float | None,
+    reach: float,
+    floor: float,
+    most_views: int = _MOST_VIEWS,
 ) -> float:
     """How far rays differ from their opposites, which may lie `reach` beyond the measured views."""
     bins = values.shape[1]
     k = np.arange(max(0, math.ceil(2 * axis - bins + 1)), min(bins, math.floor(2 * axis) + 1))
+    k = k[:: len(k) // _MOST_BINS + 1]
     turn = math.pi - (2 * np.arctan((k - axis) / focal_length) if focal_length else 0 * k)
     lowest = t[0] - reach
-    opposite = (t[:, None] + turn - lowest) % (2 * math.pi) + lowest
-    known = opposite <= t[-1] + reach
-    views = np.flatnonzero(known.any(1))
-    views = views[:: max(1, len(views) // _MOST_VIEWS)]
+
+    def opposites(views: np.ndarray | slice, turn: np.ndarray) -> np.ndarray:
+        return (t[views, None] + turn - lowest) % (2 * math.pi) + lowest
+
+    views = np.flatnonzero(
+        (opposites(slice(None), turn[[0, len(k) // 2, -1]]) <= t[-1] + reach).any(1)
+    )
+    views = views[:: max(1, len(views) // most_views)]
     if not len(views):
         return math.inf
-    opposite, known = opposite[views], known[views]
+    known = (opposite := opposites(views, turn)) <= t[-1] + reach
     before = np.clip(np.searchsorted(t, opposite) - 1, 0, len(t) - 2)
     share = (opposite - t[before]) / np.maximum(t[before + 1] - t[before], 1e-12)
     mirrored = np.broadcast_to(2 * axis - k, before.shape)
@@ -192,4 +264,6 @@ def _mismatch(
     )
     here, there = values[views][:, k][known], (earlier + share * (later - earlier))[known]
     # Relative to the variation, or two stretches of air would match best.
-    return float(np.mean((here - there) ** 2) / (here.var() + there.var() + 1e-300))
+    return float(
+        (np.mean((here - there) ** 2) + floor) / (here.var() + there.var() + floor + 1e-300)
+    )

@@ -5,68 +5,67 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
-import torch
-
 from ...naming import named
-from ...objectives.terms import Term
-from ...solvers.footprint import require_memory
-from ...solvers.methods.choice import choose_method
-from ..geometry import ConeBeam, Geometry
+from ..geometry import Geometry
 from ..projector import Model, Projector, is_separable
+from ..sinograms import is_truncated
 from ..step import Block, Step
 
 # In pixels times views: where a stored matrix stops being the fastest, and where it stops fitting.
 _SMALL, _STORED = 128**2 * 128, 6e8
+_NEAR_THE_EDGE = 0.6  # The short side of the detector, over the long.
 
 
 @dataclass(frozen=True)
 class Grid(Step):
+    """An object that overfills the short side of an offset detector gets the long side's field."""
+
     shape: Sequence[int] | None = None
     pixel_size: float | None = None
     model: Model | Literal["auto"] = "auto"
-    device: torch.device | str = "cpu"
+    wide: bool | None = None
+    shared = True
 
-    def apply(self, block: Block, found: None) -> None:
-        scan, geometry, rows = block.scan, block.geometry, block.sinogram.shape[1]
-        shrink = (scan.source_origin or 1) / (scan.source_detector or 1)
-        natural, shape = (scan.bin_size or 1) * shrink, self.shape
+    def estimate(self, sample: Block) -> bool:
+        rig, (short, long) = sample.rig, sample.rig.reaches
+        if self.wide is not None or not rig.is_full_turn or short > _NEAR_THE_EDGE * long:
+            return bool(self.wide)
+        return is_truncated(sample.sinogram, ends=[rig.axis > rig.bins / 2])
+
+    def apply(self, block: Block, found: bool | None) -> None:
+        scan, rig, rows = block.scan, block.rig, len(block.whole)
+        geometry, natural, shape = rig.geometry(rows), rig.bin_size / rig.magnification, self.shape
         if shape is None:
-            across = round(geometry.n_bins * natural / (self.pixel_size or natural))
+            width = 2 * rig.reaches[1] if found else rig.bins
+            if found and rig.focal_length:  # The circle that the outermost rays touch.
+                width /= math.hypot(1, width / 2 / rig.focal_length)
+            across = round(width * natural / (self.pixel_size or natural))
             shape = (scan.image_shape if self.pixel_size is None else None) or (across, across)
+            if found:
+                block.notes.append(
+                    f"the axis is near the detector's edge, so the image is {across} wide; "
+                    f"{named('wide', False)} turns that off"
+                )
         sizes = [self.pixel_size or natural] * len(shape)
         if rows > 1 and len(shape) == 2:
-            shape, sizes = (rows, *shape), [natural, *sizes]
-        if isinstance(geometry, ConeBeam):  # Centre the volume on the rows that were read.
-            geometry.vectors[:, [2, 5]] -= scan.row_offset * shrink
-        elif math.prod(shape[:-2]) != rows:
+            shape, sizes = (rig.slices(rows), *shape), [rig.row_size / rig.magnification, *sizes]
+        if not rig.couples(rows) and math.prod(shape[:-2]) != rows:
             raise ValueError(
                 f"{rows} detector rows make {rows} slices: give the shape as (rows, columns)"
             )
-        model = (
-            _fastest(geometry, shape, sizes, torch.device(self.device))
-            if self.model == "auto"
-            else self.model
-        )
+        if not rig.couples(rows) and len(shape) == 3:
+            sizes[0] = rig.row_size / rig.magnification
+        model = _fastest(geometry, shape, sizes) if self.model == "auto" else self.model
         block.projector = Projector(geometry, shape, sizes, model, memory_budget=6e9)
         if self.model == "auto":
             block.notes.append(
                 f"the projector is {model!r}, the fastest here; {named('model')} overrides that"
             )
-        # Refuse now what cannot be solved, not after the slow steps.
-        fit, like = Term(block.projector), (block.sinogram.dtype, torch.device(self.device))
-        require_memory(fit, 1, *like, choose_method(None, fit, bounded=True))
 
 
-def _fastest(
-    geometry: Geometry, shape: Sequence[int], sizes: Sequence[float], device: torch.device
-) -> Model:
+def _fastest(geometry: Geometry, shape: Sequence[int], sizes: Sequence[float]) -> Model:
     work = math.prod(shape[-2:]) * geometry.n_views
-    if not geometry._divergent:
+    if not geometry._divergent and len(geometry.detector_shape) == 1:
         return "fourier" if work > _SMALL else "line"
-    large = isinstance(geometry, ConeBeam) or work > _STORED
-    # Only the ray tracer has kernels for a GPU.
-    return (
-        "separable"
-        if large and device.type == "cpu" and is_separable(geometry, shape, sizes)
-        else "line"
-    )
+    large = len(geometry.detector_shape) == 2 or work > _STORED
+    return "separable" if large and is_separable(geometry, shape, sizes) else "line"

@@ -1,6 +1,8 @@
 """Objects that are larger than the image."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,7 +16,7 @@ from ...progress import Phase
 from ...solvers.solve import solve
 from ...solvers.stopping import Stationarity
 from ...tensors import takes_arrays
-from ..geometry import ConeBeam
+from ..filtering import OFFSET
 from ..projector import Model, Projector, is_separable
 from ..sinograms import is_truncated
 from ..step import Block, Step
@@ -25,24 +27,64 @@ _ITERATIONS = {2: 25, 3: 50}
 
 @dataclass(frozen=True)
 class Exterior(Step):
-    """An object may be too wide at some heights only, so each block looks for itself."""
+    """An object may be too wide at some heights only, so each block looks for itself.
+
+    A band cannot. The step then only decides, and `surroundings` is left to whoever has them all.
+    """
 
     exterior: bool | None = None
     device: torch.device | str = "cpu"
 
-    def apply(self, block: Block, found: None) -> None:
-        sinogram, projector = block.sinogram, block.projector
-        sides = [sinogram, sinogram.mT] if isinstance(block.geometry, ConeBeam) else [sinogram]
-        if self.exterior or (self.exterior is None and any(map(is_truncated, sides))):
-            data = (
-                v.reshape(projector.out_shape).to(self.device) for v in (sinogram, block.weights)
-            )
-            outside, block.rough = _split(projector, *data)
-            block.sinogram = sinogram - outside.to(sinogram).view_as(sinogram)
-            block.notes.append(
-                "the object overfills the field of view: "
-                "its outer part was estimated and subtracted"
-            )
+    def estimate(self, sample: Block) -> bool | None:
+        if not sample.banded or self.exterior is not None:
+            return self.exterior
+        whole = sample.whole
+        first, some, last = (sample.over(v)[0] for v in (whole[:1], sample.spread(), whole[-1:]))
+        return _overfills(sample, torch.cat([first, some, last], 1))
+
+    def apply(self, block: Block, found: bool | None) -> None:
+        found = self.exterior if found is None else found
+        if not (_overfills(block, block.sinogram) if found is None else found):
+            return
+        block.overfills = True
+        block.notes.append(
+            "the object overfills the field of view: its outer part was estimated and subtracted"
+        )
+        if not block.banded:
+            A = block.projector
+            data = (v.reshape(A.out_shape).to(self.device) for v in (block.sinogram, block.weights))
+            outside, block.rough = _split(A, *data)
+            block.sinogram = block.sinogram - outside.to(block.sinogram).view_as(block.sinogram)
+
+
+def _overfills(block: Block, sinogram: Tensor) -> bool:
+    rig, (short, long), A = block.rig, block.rig.reaches, block.projector
+    # What passes the short side of an offset detector comes into view half a turn later.
+    field = min(A.in_shape[-2:]) * A.pixel_size[-1] * rig.magnification / rig.bin_size
+    offset = rig.is_full_turn and short < OFFSET * long and field > 1.05 * rig.bins
+    cut = is_truncated(sinogram, [rig.axis < rig.bins / 2] if offset else [0, 1])
+    return cut or (rig.couples(len(block.whole)) and is_truncated(sinogram.mT))
+
+
+class Surroundings(NamedTuple):
+    """
+    Attributes:
+        outside: A coarse image about the real one, where it is zero.
+        voxel: Its sizes, and `model` the projector's that it is meant for.
+        rough: A coarse image of the inside.
+    """
+
+    outside: Tensor
+    voxel: tuple[float, ...]
+    model: Model
+    rough: Tensor
+
+    def seen_by(
+        self, projector: Projector, views: slice = slice(None), rows: range | None = None
+    ) -> Tensor:
+        """Its line integrals, for those of the projector's rays."""
+        grid = projector.geometry, self.outside.shape, self.voxel, self.model
+        return Projector(*grid, storage="matrix-free")._cropped([], views, rows)(self.outside)
 
 
 @takes_arrays("sinogram", "weights")
@@ -57,6 +99,16 @@ def project_exterior(projector: Projector, sinogram: Tensor, weights: Tensor) ->
 
 def _split(projector: Projector, sinogram: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     """The line integrals of what lies outside the image, and a coarse image of the inside."""
+    found = surroundings(
+        projector, lambda rows: (sinogram[:, rows], weights[:, rows]), sinogram.device
+    )
+    return found.seen_by(projector), found.rough
+
+
+def surroundings(
+    projector: Projector, read: Callable[[slice], tuple[Tensor, Tensor]], device: torch.device
+) -> Surroundings:
+    """`read` gives the sinogram and the weights, cut along their second axis."""
     geometry = projector.geometry
     axes = len(geometry.detector_shape) + 1
     stacked, fine = projector.in_shape[:-axes], projector.in_shape[-axes:]
@@ -74,21 +126,22 @@ def _split(projector: Projector, sinogram: Tensor, weights: Tensor) -> tuple[Ten
     ]
     shape = (*stacked, *(size + 2 * extra for size, extra in zip(inner, border, strict=True)))
 
-    model: Model = (
-        "separable"
-        if axes == 3 and is_separable(geometry, shape, voxel) and sinogram.is_cpu
-        else "linear"
-    )
+    model: Model = "separable" if axes == 3 and is_separable(geometry, shape, voxel) else "linear"
     # Half a coarse voxel is detail enough, and so are a few views for each.
     bins = [
         max(1, min(n // 2, geometry.n_bins // (2 * max(inner)))) for n in geometry.detector_shape
     ]
     views = slice(None, None, max(1, geometry.n_views // (2 * max(inner))))
     pool = avg_pool2d if axes == 3 else avg_pool1d
-    counts, sums = (
-        pool(v.reshape(len(v), -1, *geometry.detector_shape), bins)
-        for v in (weights[views], weights[views] * sinogram[views])
-    )
+
+    def pooled(rows: slice) -> list[Tensor]:
+        values, weights = (v[views].to(device) for v in read(rows))
+        layers = len(values), -1, *values.shape[1 - axes :]
+        return [pool(v.reshape(layers), bins) for v in (weights, weights * values)]
+
+    firsts = range(0, geometry.detector_shape[0] - bins[0] + 1, bins[0])
+    bands = [slice(first, first + bins[0]) for first in firsts] if axes == 3 else [slice(None)]
+    counts, sums = (torch.cat(parts, -2) for parts in zip(*map(pooled, bands), strict=True))
     few = Projector(geometry[views]._binned(bins), shape, voxel, model)
     weights, sinogram = (v.view(few.out_shape) for v in (counts, ratio(sums, counts)))
     stiffness = float(few.gram_diagonal(weights).mean())
@@ -110,7 +163,7 @@ def _split(projector: Projector, sinogram: Tensor, weights: Tensor) -> tuple[Ten
         coarse = interpolate(coarse[None, None], scale_factor=2, mode="trilinear")[0, 0]
         voxel, border = tuple(size / 2 for size in voxel), [2 * extra for extra in border]
     _inside(coarse, border).zero_()
-    return Projector(geometry, coarse.shape, voxel, model, storage="matrix-free")(coarse), rough
+    return Surroundings(coarse, voxel, model, rough)
 
 
 def _inside(wide: Tensor, border: list[int]) -> Tensor:

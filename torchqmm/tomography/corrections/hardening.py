@@ -1,24 +1,86 @@
-"""Beam hardening, by a given polynomial."""
+"""Beam hardening, by a polynomial that is given, or fitted to an object of one material."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Literal
 
+import numpy as np
+import scipy.ndimage
 import torch
 from torch import Tensor
+from torch.nn.functional import avg_pool1d
 
+from ...naming import named
 from ...tensors import takes_arrays
+from ..fbp import fbp
+from ..projector import Projector
+from ..sinograms import is_truncated
 from ..step import Block, Step
+
+_SIZE, _VIEWS = 256, 360
+_UNIFORM = 0.15  # The most that one material varies by, in a smoothed image.
 
 
 @dataclass(frozen=True)
 class BeamHardening(Step):
-    beam_hardening: Sequence[float] = ()
+    """FBP is linear, so the fit is of the images of p, p² and p³: their sum must be level in the
+    material, and zero in the air. Thin parts keep their attenuation, as c₁ is one."""
+
+    beam_hardening: Sequence[float] | Literal["auto"] = ()
     needs_geometry = False
 
-    def apply(self, block: Block, found: None) -> None:
-        if self.beam_hardening:
-            block.sinogram = correct_beam_hardening(block.sinogram, self.beam_hardening)
-            block.notes.append(f"applied the beam-hardening polynomial {list(self.beam_hardening)}")
+    def estimate(self, sample: Block) -> list[float] | None:
+        if not isinstance(self.beam_hardening, str):
+            return None
+        given = f"give its coefficients, as {named('beam_hardening')}"
+        if self.beam_hardening != "auto" or sample.scan.matrix is not None:
+            raise ValueError(f"beam hardening is fitted by 'auto', and needs a geometry: {given}")
+        rig, lines = sample.rig, sample.middle()[0].detach().cpu().float()
+        if np.ptp(rig.angles) < 2.9 or rig.laminography or rig.pitch or is_truncated(lines):
+            raise ValueError(f"fitting beam hardening needs the whole object, all round: {given}")
+        factor, views = rig.bins // _SIZE + 1, slice(None, None, len(lines) // _VIEWS + 1)
+        geometry, peak = rig.geometry()[views]._binned([factor]), float(lines.max())
+        A = Projector(geometry, (geometry.n_bins,) * 2, factor * rig.bin_size / rig.magnification)
+        scaled = avg_pool1d(lines[views], factor) / peak
+        images = fbp(A, torch.stack([scaled**k for k in (1, 2, 3)]), "hann").double().numpy()
+        return [c / peak**k for k, c in enumerate(_levelling(images))]
+
+    def apply(self, block: Block, found: list[float] | None) -> None:
+        coefficients = found if isinstance(self.beam_hardening, str) else self.beam_hardening
+        if coefficients:
+            block.sinogram = correct_beam_hardening(block.sinogram, coefficients)
+            shown = [float(f"{c:.4g}") for c in coefficients] if found else list(coefficients)
+            block.notes.append(f"applied the beam-hardening polynomial {shown}")
+        elif found is not None:
+            block.warnings.append(
+                "beam hardening is not corrected, since the object is not of one material: "
+                f"give the coefficients, as {named('beam_hardening')}"
+            )
+
+
+def _levelling(images: np.ndarray) -> list[float]:
+    """The rising polynomial of highest degree that makes one material of them; empty if none."""
+    from skimage.filters import threshold_otsu
+
+    images = scipy.ndimage.gaussian_filter(images, (0, 1, 1))
+    side = images.shape[1]
+    seen = np.hypot(*np.indices((side, side)) - (side - 1) / 2) < 0.48 * side
+    for degree in (3, 2):
+        image = images[0]
+        for _ in range(3):
+            solid = image > threshold_otsu(image[seen])
+            inside, outside = (
+                scipy.ndimage.binary_erosion(part & seen, iterations=3) for part in (solid, ~solid)
+            )
+            if not inside.any():
+                return []
+            clear = inside | outside
+            fit = np.linalg.lstsq(images[:degree, clear].T, inside[clear] * 1.0, rcond=None)[0]
+            image = np.tensordot(fit, images[:degree], 1)
+        slopes = np.polynomial.Polynomial([0, *fit]).deriv()(np.linspace(0, 1, 20))
+        if slopes.min() > 0.1 * slopes.max() > 0 and image[inside].std() < _UNIFORM:
+            return (fit / fit[0]).tolist()
+    return []
 
 
 @takes_arrays("sinogram")

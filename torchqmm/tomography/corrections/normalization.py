@@ -5,20 +5,22 @@ gets weight zero, and then has no effect on anything.
 """
 
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ...naming import named
 from ...tensors import takes_arrays
-from ..sinograms import is_truncated, quantile
+from ..sinograms import is_truncated, outermost_edges, quantile
 from ..step import Block, Step
 
 Kind = Literal["auto", "counts", "integrals"]
 
 
 _ENOUGH_VIEWS = 400
+_NO_LOGARITHM = 20  # Unless it has been scaled.
 _KINDS = {"counts": "the data are counts", "integrals": "the data are already logarithms"}
 
 
@@ -28,14 +30,33 @@ class Normalization(Step):
     air_bins: int | None = None
     needs_geometry = False
 
-    def estimate(self, sample: Block) -> Kind:
-        return _kind(sample.sinogram, sample.scan.flat) if self.kind == "auto" else self.kind
+    def estimate(self, sample: Block) -> Kind | dict[str, Any]:
+        kind = self.kind
+        if kind == "auto":
+            kind = sample.scan.kind or find_kind(sample.sinogram, sample.scan.flat)
+        if not sample.banded:
+            return kind
+        some = sample.elsewhere(sample.spread())
+        scale = _normalized(some.sinogram, some.scan.flat, some.scan.dark, kind, self.air_bins)[1]
+        return {"kind": kind, "scale": scale}
 
-    def apply(self, block: Block, found: Kind) -> None:
-        block.sinogram, block.weights, notes = line_integrals(
-            block.sinogram, block.scan.flat, block.scan.dark, kind=found, air_bins=self.air_bins
+    def apply(self, block: Block, found: Kind | dict[str, Any]) -> None:
+        kind, scale = (found["kind"], found["scale"]) if isinstance(found, dict) else (found, None)
+        measured = block.sinogram
+        (block.sinogram, block.weights, notes), _ = _normalized(
+            measured, block.scan.flat, block.scan.dark, kind, self.air_bins, scale
         )
-        block.notes += [_KINDS[found]] * (self.kind == "auto") + notes
+        block.notes += [_KINDS[kind]] * (self.kind == "auto") + notes
+        block.counted = kind == "counts"
+        block.unflattened = block.counted and block.scan.flat is None
+        # A view that was never written is all zero, in rows where the others are not.
+        blank = ~(measured[:, :: len(block.rows) // 4 + 1].nan_to_num(0) != 0).flatten(1).any(1)
+        if blank.any() and not blank.all() and measured.shape[2] > 8:
+            block.weights = block.weights * ~blank[:, None, None]
+            block.warnings.append(
+                f"{int(blank.sum())} of the {len(blank)} views are blank, and are left out: "
+                "check that the scan was copied whole"
+            )
 
 
 class LineIntegrals(NamedTuple):
@@ -44,15 +65,24 @@ class LineIntegrals(NamedTuple):
     notes: list[str]
 
 
-def _kind(projections: Tensor, flat: Tensor | None) -> Kind:
+def find_kind(projections: Tensor, flat: Tensor | None = None) -> Kind:
     """An object casts a shadow in counts, and stands out in line integrals."""
     if flat is not None:
         return "counts"
-    values = projections[:: len(projections) // _ENOUGH_VIEWS + 1].float()
-    values = torch.where(values.isfinite(), values, torch.nan).nanmedian(0).values
+    some = projections[:: len(projections) // _ENOUGH_VIEWS + 1].float()
+    values = torch.where(some.isfinite(), some, torch.nan).nanmedian(0).values
     bins = values.shape[-1]
     middle = values[..., bins // 4 : bins - bins // 4].nanmean()
-    return "counts" if _edges(values, max(1, bins // 16)).nanmedian() > middle else "integrals"
+    edges = _edges(values, max(1, bins // 16)).nanmedian()
+    if edges > middle:
+        return "counts"
+    if not (middle > _NO_LOGARITHM and edges > 0.02 * middle and bins >= 16):
+        return "integrals"
+    # A beam may be brightest in the middle. Values still fall where the object begins.
+    lines = some.flatten(0, -2)
+    lines = lines[:: len(lines) // _ENOUGH_VIEWS + 1].nan_to_num(float(middle), 0, 0)
+    ways = outermost_edges(lines.cpu().numpy())[1]
+    return "counts" if ways.sum() < -0.6 * np.count_nonzero(ways) else "integrals"
 
 
 @takes_arrays("projections", "flat", "dark", masked=torch.nan)
@@ -80,11 +110,24 @@ def line_integrals(
         air_bins: How many bins at each end of the detector see only air; zero leaves the level
             alone. By default air is looked for.
     """
-    values, notes = projections if projections.dtype == torch.float64 else projections.float(), []
-    if not (values[0].isfinite().any() or values.isfinite().any()):
+    values = projections if projections.dtype == torch.float64 else projections.float()
+    return _normalized(values, flat, dark, kind, air_bins)[0]
+
+
+def _normalized(
+    values: Tensor,
+    flat: Tensor | None,
+    dark: Tensor | None,
+    kind: Kind,
+    air_bins: int | None,
+    scale: dict[str, Any] | None = None,
+) -> tuple[LineIntegrals, dict[str, Any]]:
+    """With their `scale`: the air in each view and the mean weight, found here unless given."""
+    notes = []
+    if scale is None and not (values[0].isfinite().any() or values.isfinite().any()):
         raise ValueError("the projections hold no finite value")
     if kind == "auto":
-        kind = _kind(values, flat)
+        kind = find_kind(values, flat)
         notes.append(_KINDS[kind])
     if kind == "integrals":
         sinogram, weights = values, torch.ones_like(values)
@@ -95,30 +138,37 @@ def line_integrals(
         notes.append("weights follow the counts" + (", less the dark field" * (dark is not None)))
     sinogram = sinogram.nan_to_num(torch.nan, torch.nan, torch.nan)
     invalid = sinogram.isnan()
-    if (count := int(invalid.count_nonzero())) == invalid.numel():
+    if (count := int(invalid.count_nonzero())) == invalid.numel() and scale is None:
         raise ValueError(
             f"no count is above the dark field: check the flats and darks, or {named('kind')}"
         )
     if count:
         notes.append(f"{count} values are NaN, or no brighter than the dark: weight zero")
-
-    unknown_level = kind == "counts" and flat is None
-    if air_bins is None and unknown_level:
-        sinogram = sinogram - _air(sinogram)
-        notes.append("no flat field: each view is normalized by its brightest pixels, taken as air")
-    elif air_bins is None and kind == "integrals" and not is_truncated(sinogram):
-        air_bins = max(1, sinogram.shape[-1] // 32)
-    if air_bins:
-        edges = _edges(sinogram, air_bins).flatten(1).nanmean(1).nan_to_num(0)
-        sinogram = sinogram - edges.view(-1, *[1] * (sinogram.ndim - 1))
-        notes.append(f"the outer {air_bins} + {air_bins} bins of each view are taken as air")
-    if kind == "counts" and flat is not None:
-        notes.append("divided by the flat field")
-    weights = weights.masked_fill(invalid, 0) if count else weights
-    mean = weights.sum() / (weights.numel() - count)
-    return LineIntegrals(
-        sinogram.masked_fill(invalid, 0) if count else sinogram, weights / mean, notes
+        weights = weights.masked_fill(invalid, 0)
+    if scale is None:
+        air, said = _levels(sinogram, kind, flat is not None, air_bins)
+        scale = {"air": air, "notes": said, "mean": weights.sum() / (weights.numel() - count)}
+    if scale["air"] is not None:
+        sinogram = sinogram - scale["air"].to(sinogram).view(-1, *[1] * (sinogram.ndim - 1))
+    notes += scale["notes"] + ["divided by the flat field"] * (
+        kind == "counts" and flat is not None
     )
+    sinogram = sinogram.masked_fill(invalid, 0) if count else sinogram
+    return LineIntegrals(sinogram, weights / scale["mean"], notes), scale
+
+
+def _levels(
+    sinogram: Tensor, kind: Kind, flattened: bool, air_bins: int | None
+) -> tuple[Tensor | None, list[str]]:
+    if air_bins is None and kind == "counts" and not flattened:
+        how = "no flat field: each view is normalized by its brightest pixels, taken as air"
+        return _air(sinogram), [how]
+    if air_bins is None and kind == "integrals" and not is_truncated(sinogram):
+        air_bins = max(1, sinogram.shape[-1] // 32)
+    if not air_bins:
+        return None, []
+    how = f"the outer {air_bins} + {air_bins} bins of each view are taken as air"
+    return _edges(sinogram, air_bins).flatten(1).nanmean(1).nan_to_num(0), [how]
 
 
 def _edges(values: Tensor, count: int) -> Tensor:
@@ -134,4 +184,4 @@ def _air(logarithms: Tensor) -> Tensor:
     flat = logarithms.flatten(1)
     usual = flat[:: len(flat) // _ENOUGH_VIEWS + 1].nanmedian(0).values
     in_air = usual <= quantile(usual, 0.03) + 0.05
-    return flat[:, in_air].nanmedian(1).values.nan_to_num(0).view(-1, *[1] * (logarithms.ndim - 1))
+    return flat[:, in_air].nanmedian(1).values.nan_to_num(0)

@@ -22,8 +22,12 @@ class Outliers(Step):
     outliers: bool = True
     needs_geometry = False
 
-    def apply(self, block: Block, found: None) -> None:
-        if self.outliers and (bad := find_outliers(block.sinogram, block.weights)).any():
+    def estimate(self, sample: Block) -> tuple[float, float] | None:
+        return _sizes(*sample.over(sample.spread())) if self.outliers and sample.banded else None
+
+    def apply(self, block: Block, found: tuple[float, float] | None) -> None:
+        data = block.sinogram, block.weights
+        if self.outliers and (bad := _outliers(*data, *(found or _sizes(*data)))).any():
             block.weights = block.weights.masked_fill(bad, 0)
             block.notes.append(
                 f"{int(bad.sum())} values are zingers or come from faulty pixels: weight zero"
@@ -39,8 +43,18 @@ def find_outliers(sinogram: Tensor, weights: Tensor) -> Tensor:
     its neighbours, far more than they do from each other, in nearly all views. A thin wire is
     neither, as it is dark and moves.
     """
-    noise, known = estimate_noise(sinogram, weights), torch.where(weights > 0, sinogram, torch.nan)
-    least = 0.03 * (quantile(known, 0.99) - quantile(known, 0.01))
+    return _outliers(sinogram, weights, *_sizes(sinogram, weights))
+
+
+def _sizes(sinogram: Tensor, weights: Tensor) -> tuple[float, float]:
+    """Of the noise, and of the least outlier."""
+    known = torch.where(weights > 0, sinogram, torch.nan)
+    contrast = float(quantile(known, 0.99) - quantile(known, 0.01))
+    return estimate_noise(sinogram, weights), 0.03 * contrast
+
+
+def _outliers(sinogram: Tensor, weights: Tensor, noise: float, least: float) -> Tensor:
+    known = torch.where(weights > 0, sinogram, torch.nan)
     found = torch.empty_like(sinogram, dtype=torch.bool)
     for rows in tracked("finding outliers", in_pieces(known, 1) if known.ndim == 3 else [()]):
         found[rows] = _stand_out(

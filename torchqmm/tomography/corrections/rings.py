@@ -1,6 +1,8 @@
 """Rings: the image of detector pixels that read too high or too low in every view."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import scipy.ndimage
 import torch
@@ -15,7 +17,7 @@ from ...operators.identity import Identity
 from ...solvers.solve import solve
 from ...tensors import takes_arrays
 from ..fbp import fbp
-from ..geometry import ConeBeam, FanBeam
+from ..geometry import FanBeam, ParallelBeam
 from ..projector import Projector
 from ..step import Block, Step
 
@@ -29,31 +31,46 @@ class Rings(Step):
 
     rings: bool = True
 
-    def apply(self, block: Block, found: None) -> None:
-        if not (self.rings and (stripes := find_stripes(block.sinogram)).any()):
+    def estimate(self, sample: Block) -> dict[str, Any] | None:
+        if not (self.rings and sample.banded):
+            return None
+        sizes = _stripes(sample.over(sample.spread())[0])[1]
+        levels = _fall(sample.projector, sample.sinogram, _stripes(sample.sinogram, sizes)[0])
+        return levels and {"sizes": sizes, "levels": levels}
+
+    def apply(self, block: Block, found: dict[str, Any] | None) -> None:
+        if not self.rings or (block.banded and found is None):
             return
-        projector, corrected = block.projector, block.sinogram - stripes
-        before, after = _ring_levels(projector, corrected, stripes)
-        if not after < 0.9 * before:  # They were more likely the object's own.
+        projector, stripes = (
+            block.projector,
+            _stripes(block.sinogram, (found or {}).get("sizes"))[0],
+        )
+        if not (levels := found["levels"] if found else _fall(projector, block.sinogram, stripes)):
             return
+        corrected, (before, after) = block.sinogram - stripes, levels
         block.sinogram, block.rings = corrected, (before, after)
         block.notes.append(f"removed stripes; the ring level fell from {before:.2%} to {after:.2%}")
-        planar = not isinstance(block.geometry, ConeBeam)
+        planar = not block.rig.couples(len(block.whole))
         if planar and (bands := find_bands(projector, corrected)).any():
             block.sinogram = corrected - bands
             block.notes.append("removed broad rings too")
 
 
-def _ring_levels(projector: Projector, sinogram: Tensor, stripes: Tensor) -> tuple[float, float]:
+def _fall(projector: Projector, sinogram: Tensor, stripes: Tensor) -> tuple[float, float] | None:
+    """The ring level with and without them; `None` if they are more likely the object's own."""
+    if not stripes.any():
+        return None
     row, bins = sinogram.shape[1] // 2, sinogram.shape[2]
     geometry = projector.geometry
-    if isinstance(geometry, ConeBeam):
-        geometry = FanBeam.from_vectors(geometry._parts()[:, :3, :2].flatten(1), bins)
+    if len(geometry.detector_shape) == 2:
+        flat = FanBeam if geometry._divergent else ParallelBeam
+        geometry = flat.from_vectors(geometry._parts()[:, :3, :2].flatten(1), bins)
     middle = Projector(
         geometry, projector.in_shape[-2:], projector.pixel_size[-2:], projector.model
     )
-    before, after = fbp(middle, torch.stack([sinogram[:, row] + stripes[row], sinogram[:, row]]))
-    return ring_level(before), ring_level(after)
+    both = torch.stack([sinogram[:, row], sinogram[:, row] - stripes[row]])
+    before, after = map(ring_level, fbp(middle, both))
+    return (before, after) if after < 0.9 * before else None
 
 
 @takes_arrays("sinogram")
@@ -63,6 +80,13 @@ def find_stripes(sinogram: Tensor) -> Tensor:
     The scan is cut into sectors of consecutive views. An offset counts as far as the sectors agree
     on it, which the object's own detail makes them do only if it is a thin ring about the axis.
     """
+    return _stripes(sinogram)[0]
+
+
+def _stripes(
+    sinogram: Tensor, sizes: Sequence[Tensor] | None = None
+) -> tuple[Tensor, Sequence[Tensor]]:
+    """With their usual `sizes`, in the sectors and in all, which are found here unless given."""
     sectors = torch.stack(
         [views.mean(0) for views in sinogram.tensor_split(min(_SECTORS, len(sinogram)))]
     )
@@ -72,7 +96,7 @@ def find_stripes(sinogram: Tensor) -> Tensor:
     level = sectors - slope.cumsum(-1)
     found = level - _median(level, width)
     # A median is as rough as a third of the offsets. Smooth it, but no further than that explains.
-    limit = 1.5 * found.abs().mean()
+    limit = sizes[0] if sizes else 1.5 * found.abs().mean()
     rough = level - found
     rough = rough - torch.from_numpy(scipy.ndimage.gaussian_filter1d(rough.cpu().numpy(), 1.5)).to(
         rough
@@ -81,9 +105,10 @@ def find_stripes(sinogram: Tensor) -> Tensor:
     stripes = found.quantile(0.5, 0)
     doubt = ((found - stripes).abs().quantile(0.5, 0) * 1.48) ** 2 * (1.6 / len(found))
     doubt = torch.maximum(doubt, _median(doubt, width))
-    usual = (stripes.abs().median() * 1.48) ** 2
+    usual = sizes[1] if sizes else (stripes.abs().median() * 1.48) ** 2
     evidence = torch.maximum(usual, stripes**2 / 8)
-    return stripes * (1 - doubt / evidence).nan_to_num(0).clamp(min=0) * (evidence > 2 * doubt)
+    trust = (1 - doubt / evidence).nan_to_num(0).clamp(min=0) * (evidence > 2 * doubt)
+    return stripes * trust, (limit, usual)
 
 
 def find_bands(projector: Projector, sinogram: Tensor) -> Tensor:

@@ -1,0 +1,53 @@
+"""What users do with tensors that are on a device."""
+
+import math
+
+import numpy as np
+import pytest
+import tifffile
+import torch
+from helpers import relative, turn
+
+import torchqmm as tq
+from scripts.benchmarks import pretend
+from scripts.benchmarks.simulation import Simulated
+from torchqmm.ct import blocks
+from torchqmm.kernels.runtime import gpu
+
+
+@pytest.fixture(autouse=True)
+def _by_the_twins(monkeypatch):
+    """The interpreter would take hours over these."""
+    monkeypatch.setattr(gpu, "serves", lambda _: False)
+
+
+def test_writing_a_volume(tmp_path):
+    x = torch.rand(2, 5, 6)
+    tq.ct.write_volume(tmp_path / "x.tif", x.to(pretend.DEVICE))
+    assert np.array_equal(tifffile.imread(tmp_path / "x.tif"), x)
+
+
+@pytest.mark.parametrize("index", [torch.tensor([0, 3]), torch.arange(5) % 3 == 0])
+def test_indexing_a_geometry(index):
+    geometry = tq.FanBeam(turn(5), 9, 1.0, 20, 30)
+    assert torch.equal(geometry[index.to(pretend.DEVICE)].vectors, geometry.vectors[index])
+
+
+@pytest.mark.parametrize("on_disk", [False, True])
+def test_reconstructing_a_cone(on_disk, tmp_path, monkeypatch):
+    cone = Simulated(12, 8, 6, cone=True)
+    cone.write(tmp_path / "cone.h5")
+    if on_disk:
+        monkeypatch.setattr(blocks, "_CODE", math.inf)
+    options = {
+        "check": False,
+        "align": False,
+        "chosen": tq.ct.Strength(0.1, 0.01, 5),
+        "max_iter": 2,
+        "axis": 5.5,
+    }
+    here, there = (
+        tq.ct.reconstruct(tmp_path / "cone.h5", device=device, **options, **cone.distances).x
+        for device in ("cpu", pretend.DEVICE)
+    )
+    assert relative(there.cpu(), here) < 1e-2

@@ -1,0 +1,116 @@
+"""`torchqmm check`: whether this machine computes what it should, and how fast."""
+
+import platform
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from importlib import metadata
+
+import torch
+from torch import Tensor
+
+from .. import __version__
+from ..kernels.runtime import gpu
+from ..objectives.potentials.catalogue import SmoothedIdentity
+from ..objectives.terms import Term
+from ..operators.checks import dot_test
+from ..operators.gradient import Gradient
+from ..solvers.solve import solve
+from ..solvers.stopping import Stationarity
+from ..tomography.geometry import ConeBeam, FanBeam, ParallelBeam
+from ..tomography.phantoms import shepp_logan
+from ..tomography.projector import Projector
+from . import check_cases as cases
+
+_TOLERANCES = {torch.float32: 2e-4, torch.float64: 1e-8}
+_ITERATIONS = 8  # As many as one preconditioner serves.
+
+
+def run(device: torch.device, dtype: torch.dtype, timed: bool = True) -> int:
+    """Prints tables in Markdown, and returns the exit code."""
+    like, failures = torch.empty(0, device=device, dtype=dtype), 0
+    print(_machine(device), f"in {str(dtype).removeprefix('torch.')}\n", sep=", ")
+    print("| case | from its twin | from the CPU | dot test | repeats | verdict |")
+    print("|---|---|---|---|---|---|")
+    operators = {name: partial(cases.products, make) for name, make in cases.OPERATORS.items()}
+    for name, example in (operators | cases.RUNS).items():
+        cells, faults = _tried(name, example, like)
+        failures += bool(faults)
+        print(f"| {' | '.join([name, *cells, '; '.join(faults) or 'ok'])} |", flush=True)
+    if timed and not failures:
+        print("\n| scan | a pair of products | an iteration |\n|---|---|---|")
+        for name, A in _scans(256 if device.type == "cpu" else 1024):
+            pair, iteration = (f"{1000 * each:.3g} ms" for each in _times(A.to(device), like))
+            print(f"| {name}, {A.model} | {pair} | {iteration} |", flush=True)
+    print(f"\n{failures} failed: please report these tables" if failures else "\nall is well")
+    return int(failures > 0)
+
+
+def _machine(device: torch.device) -> str:
+    found = [f"torchqmm {__version__}", f"torch {torch.__version__}"]
+    for name in ("triton", "numba"):
+        try:
+            found.append(f"{name} {metadata.version(name)}")
+        except metadata.PackageNotFoundError:
+            found.append(f"no {name}")
+    found += [f"Python {platform.python_version()}", platform.platform()]
+    if device.type != "cuda":
+        return ", ".join([*found, f"{device} with {torch.get_num_threads()} threads"])
+    card = torch.cuda.get_device_properties(device)
+    gigabytes, generation = card.total_memory / 1e9, f"sm_{card.major}{card.minor}"
+    return ", ".join(
+        [*found, f"CUDA {torch.version.cuda}", card.name, generation, f"{gigabytes:.0f} GB"]
+    )
+
+
+def _tried(name: str, example: gpu.Example, like: Tensor) -> tuple[list[str], list[str]]:
+    """A row's cells, and what is wrong. A kernel that has given way to its twin counts too."""
+    cells, faults, tolerance = [""] * 4, [], _TOLERANCES[like.dtype]
+    with warnings.catch_warnings(record=True) as caught, torch.no_grad():
+        warnings.simplefilter("always")
+        try:
+            got = list(example(like))
+            errors = {0: gpu.difference(example, like, got)}
+            if like.device.type != "cpu":
+                errors[1] = gpu.greatest_difference(got, example(like.cpu()))
+            if name in cases.OPERATORS:
+                A = cases.OPERATORS[name]().to(like.device)
+                errors[2] = dot_test(A, dtype=like.dtype, device=like.device, tolerance=torch.inf)
+            for column, error in errors.items():
+                cells[column] = f"{error:.0e}"
+            cells[3] = "yes" if all(map(torch.equal, got, example(like))) else "no"
+            faults += ["WRONG"] * (not all(error <= tolerance for error in errors.values()))
+        except Exception as problem:  # Whatever it is, it belongs in the table.
+            faults.append(f"{type(problem).__name__}: {problem}")
+    faults += [str(each.message) for each in caught if "Triton kernel" in str(each.message)]
+    return cells, [" ".join(fault.replace("|", "/").split())[:400] for fault in faults]
+
+
+def _scans(n: int) -> Iterator[tuple[str, Projector]]:
+    side, turn = n // 4, cases.turn
+    parallel, fan = ParallelBeam(turn(n // 2) / 2, n), FanBeam(turn(n // 2), n, 1.5, 2 * n, 3 * n)
+    cone = ConeBeam(turn(side), (side, side), 1.5, n, 1.5 * n)
+    yield f"parallel, {n}², {n // 2} views", Projector(parallel, (n, n), model="fourier")
+    yield f"parallel, {n}², {n // 2} views", Projector(parallel, (n, n))
+    yield f"fan, {n}², {n // 2} views", Projector(fan, (n, n))
+    yield f"cone, {side}³, {side} views", Projector(cone, (side,) * 3, model="separable")
+    yield f"cone, {side}³, {side} views", Projector(cone, (side,) * 3)
+
+
+def _times(A: Projector, like: Tensor) -> tuple[float, float]:
+    y = A(x := shepp_logan(A.in_shape).to(like))
+    f = Term(A, y) + Term(Gradient(A.in_shape), None, SmoothedIdentity(0.01), 1.0)
+    stop, count = Stationarity(0), 2 * _ITERATIONS
+    seconds = solve(f, bounds=(0, None), stop=stop, max_iter=count).history.seconds
+    pair = _least(lambda: A.adjoint(A(x)))
+    return pair, float(seconds[-1] - seconds[-1 - _ITERATIONS]) / _ITERATIONS
+
+
+def _least(function: Callable[[], Tensor]) -> float:
+    times = []
+    for _ in range(3):
+        start = time.perf_counter()
+        float(function().view(-1)[0])  # Reading a value waits for the device.
+        times.append(time.perf_counter() - start)
+    return min(times)

@@ -1,0 +1,137 @@
+"""Review: hold a block's residual against its noise, and see what pattern it has."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor
+from torch.nn.functional import adaptive_avg_pool2d, avg_pool1d
+
+from ..naming import named
+from ..solvers.selection import estimate_noise
+from ..spans import as_slice
+from ..tomography.preparation import Prepared
+from ..tomography.projector import Projector
+from .plan import Slab
+
+_ROWS, _CELLS, _SHOWN = 16, 96, 512
+_POOR = 0.06  # Of the data's spread. Sound real scans leave up to two thirds of it.
+_ABOVE_NOISE = 3  # A scintillator blurs noise, which then averages out more slowly.
+
+
+@dataclass
+class Review:
+    """Residuals are averaged in cells of a few bins: noise falls, and a wrong geometry does not.
+
+    Attributes:
+        excess: The rms of the weighted residual, over the noise's.
+        pattern: The rms of the cells, less what noise explains.
+        noise: What that is.
+        spread: The standard deviation of the data.
+        stripes: The share of the cells' power that is the same in every view.
+        levels: The share that is the same across each view.
+        negative: The share that lies where the data are below zero.
+        few_views: The share in the worst twentieth of the views.
+        sinogram: A picture of the middle row's residual.
+        fbp: The block's share of the report's cuts through the FBP.
+    """
+
+    excess: float
+    pattern: float
+    noise: float
+    spread: float
+    stripes: float
+    levels: float
+    negative: float
+    few_views: float
+    sinogram: Tensor
+    fbp: list[Tensor]
+
+    @classmethod
+    def of(cls, block: Prepared, x: Tensor, slab: Slab, fbp: list[Tensor]) -> Self:
+        A, (views, *_, bins) = block.operator, block.sinogram.shape
+        x, rows = x.detach().to(block.sinogram), slice(None)
+        if len(slab.kept) < len(slab.solved):
+            rows, own = slab.crop(), x
+            if len(x) == len(slab.kept):  # As a slab of format 2 has it.
+                x = x.new_zeros(A.in_shape)
+                x[rows] = own
+        elif isinstance(A, Projector) and len(A.geometry.detector_shape) == 2:
+            rows = as_slice(inner_rows(A.geometry.detector_shape[0]))
+        with torch.no_grad():
+            model, data, weights = (
+                (some := v.reshape(views, -1, bins)[:, rows])[:, :: stride(some.shape[1])]
+                for v in (A(x), block.sinogram.detach(), block.weights.detach())
+            )
+        return cls.of_rows(data, weights, data - model, fbp)
+
+    @classmethod
+    def of_rows(cls, data: Tensor, weights: Tensor, residual: Tensor, fbp: list[Tensor]) -> Self:
+        views, _, bins = data.shape
+        data = torch.where(known := weights > 0, data, 0)
+        residual = torch.where(known, residual, 0).nan_to_num(0, 0, 0)
+        deviation = estimate_noise(data, weights)
+        power = float((weights * residual**2).sum() / known.sum().clamp(min=1))
+
+        width = max(min(2, bins), bins // _CELLS)
+        mass, cells, values = (avg_pool1d(v, width) for v in (weights, weights * residual, data))
+        cells = torch.where(mass > 0, cells / mass, 0)
+        noise = deviation**2 * float(torch.where(mass > 0, 1 / (width * mass), 0).mean())
+        total = float(cells.square().mean()) + 1e-60
+        worst = cells.square().mean((1, 2)).topk(views // 20 + 1).values.sum() / views
+        shares = [cells.mean(0), cells.mean((1, 2)), cells * (values < 0)]
+        middle = residual[None, :, residual.shape[1] // 2]
+        return cls(
+            math.sqrt(power) / deviation if deviation else math.nan,
+            math.sqrt(max(0, total - noise)),
+            math.sqrt(noise),
+            float(data.std()),
+            float(shares[0].square().mean()) / total,
+            float(shares[1].square().mean()) / total,
+            float(shares[2].square().mean()) / total,
+            float(worst) / total,
+            adaptive_avg_pool2d(middle, (min(views, _SHOWN), min(bins, _SHOWN)))[0].cpu().float(),
+            fbp,
+        )
+
+    def cause(self) -> str:
+        """What the pattern points to."""
+        if self.negative > 0.5:
+            return (
+                f"mostly where the data are negative: check {named('kind')} and the flats, "
+                "or allow negative values"
+            )
+        if self.few_views > 0.6:
+            return f"mostly in a few views: look at those, or try {named('preset', 'robust')}"
+        if self.stripes > 0.6:
+            return f"the same in every view: check the flats, {named('axis')} and the image's size"
+        if self.levels > 0.6:
+            return f"the same across each view: check the beam's dose, and {named('air_bins')}"
+        return (
+            "in a pattern that changes from view to view: check the angles and their order, the "
+            f"distances, {named('axis')} and {named('transpose', True)}, and if the sample moved"
+        )
+
+
+def inner_rows(height: int) -> range:
+    """A cone's end rows see what no volume holds."""
+    return range(height // 8, height - height // 8)
+
+
+def stride(rows: int) -> int:
+    return rows // _ROWS + 1
+
+
+def misfit(reviews: Sequence[Review]) -> tuple[float, Review]:
+    """The worst block's pattern, over the spread of the block with the most in it."""
+    worst = max(reviews, key=lambda review: review.pattern)
+    return worst.pattern / (max(review.spread for review in reviews) or math.inf), worst
+
+
+def doubts(reviews: Sequence[Review]) -> list[str]:
+    share, worst = misfit(reviews)
+    if share < _POOR or worst.pattern < _ABOVE_NOISE * worst.noise:
+        return []
+    return [f"the image leaves {share:.0%} of the data unexplained by noise, {worst.cause()}"]

@@ -1,0 +1,72 @@
+"""A volume that need not be in memory."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...kernels.runtime import memory
+from ...spans import as_slice, cut
+from ...tensors import as_floats
+
+_SLAB = 1 << 26  # Bytes that are passed on at a time.
+
+
+class Volume(NamedTuple):
+    """An image counts as one slice. `read(channel, slices)` gives `(slices, rows, columns)`.
+
+    Attributes:
+        shape: As the user gets it: an image or a volume, after any channels.
+        voxel: The sizes along the slices, the rows and the columns.
+        origin: Which voxel of the whole field is the first here.
+    """
+
+    shape: tuple[int, ...]
+    dtype: torch.dtype
+    read: Callable[[int, range], Tensor]
+    channels: bool = False
+    voxel: Sequence[float] = (1.0, 1.0, 1.0)
+    unit: str | None = None
+    origin: Sequence[int] = (0, 0, 0)
+
+    @classmethod
+    def of(cls, x: Tensor | np.ndarray, channels: bool = False) -> "Volume":
+        stack = x.reshape(len(x) if channels else 1, -1, *(1, *x.shape)[-2:])
+
+        def read(channel: int, span: range) -> Tensor:
+            return as_floats(stack[channel, as_slice(span)], "image").detach().cpu()
+
+        return cls(tuple(x.shape), read(0, range(1)).dtype, read, channels)
+
+    @property
+    def extent(self) -> tuple[int, int, int, int]:
+        """Channels, slices, rows and columns."""
+        slices, rows, columns = (1, 1, *self.shape[self.channels :])[-3:]
+        return self.shape[0] if self.channels else 1, slices, rows, columns
+
+    @property
+    def axes(self) -> str:
+        return "c" * self.channels + "zyx"[self.channels - len(self.shape) :]
+
+    def place(self, channel: int, slices: slice) -> tuple[int | slice, ...]:
+        """The index of those in an array of its shape."""
+        return (*[channel] * self.channels, *[slices] * ("z" in self.axes), slice(None))
+
+    @property
+    def nbytes(self) -> int:
+        return math.prod(self.shape) * self.dtype.itemsize
+
+    def slabs(self, channel: int) -> Iterator[tuple[range, Tensor]]:
+        _, slices, rows, columns = self.extent
+        for span in cut(range(slices), min(_SLAB, memory.room() / 8) / (8 * rows * columns)):
+            yield span, self.read(channel, span)
+
+    def whole(self) -> Tensor:
+        out = torch.empty(self.extent, dtype=self.dtype)
+        for channel, target in enumerate(out):
+            for span, slab in self.slabs(channel):
+                target[as_slice(span)] = slab
+        return out.view(self.shape)

@@ -1,0 +1,99 @@
+"""What the names of a folder's pictures say: which are views, in what order, at what angles."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from .pictures import SUFFIXES
+
+# A minus sign follows a separator; a hyphen after a letter or a digit is one itself.
+_NUMBER = re.compile(r"(?:(?<![^\W_])-)?\d+(?:\.\d+)?")
+
+
+class Series(NamedTuple):
+    """
+    Attributes:
+        paths: In the order in which they were taken.
+        counter: Their running numbers, if they have any.
+        degrees: Their angles, if the names hold them too.
+    """
+
+    paths: list[Path]
+    counter: np.ndarray | None
+    degrees: np.ndarray | None
+
+
+def pictures_in(folder: Path, pattern: str) -> list[Path]:
+    hidden = (".", "__MACOSX")
+    found = [path for path in folder.glob(pattern) if path.suffix.lower() in SUFFIXES]
+    shown = [
+        p for p in found if not any(part.startswith(hidden) for part in p.relative_to(folder).parts)
+    ]
+    return sorted(shown, key=_natural)
+
+
+def _natural(path: Path) -> list[str | float]:
+    parts = re.split(r"(\d+(?:\.\d+)?)", str(path.with_suffix("")).lower())
+    return [float(part) if index % 2 else part for index, part in enumerate(parts)]
+
+
+def numbers_in(path: Path) -> list[float]:
+    return [float(found) for found in _NUMBER.findall(path.stem)]
+
+
+def largest_series(folder: Path, paths: Sequence[Path]) -> Series:
+    """Of the pictures whose names differ only in their numbers."""
+
+    def pattern(path: Path) -> str:
+        name = _NUMBER.sub("#", str(path.relative_to(folder).with_suffix("")).lower())
+        return re.sub(r"#([._]#)*", "#", name) + path.suffix.lower()[:4]
+
+    patterns = Counter(map(pattern, paths)).most_common(2)
+    if not patterns or patterns[0][1] < 2:
+        raise ValueError("it holds no numbered series of pictures, and no other file of a scan")
+    if len(patterns) == 2 and patterns[1][1] > patterns[0][1] / 2:
+        raise ValueError(
+            f"it holds two series, {patterns[0][0]} and {patterns[1][0]}: move one away"
+        )
+    return _in_order([path for path in paths if pattern(path) == patterns[0][0]])
+
+
+def _in_order(paths: list[Path]) -> Series:
+    listed = [numbers_in(path) for path in paths]
+    if len({len(each) for each in listed}) > 1:
+        return Series(paths, None, None)
+    varying = [field for field in np.array(listed).T if np.ptp(field) > 0]
+    if len(varying) == 1 and varying[0].max() <= 0:  # That minus sign is a separator after all.
+        varying = [-varying[0]]
+    counters = [k for k, field in enumerate(varying) if _counts(field)]
+    counter = varying.pop(counters[-1]) if counters else None
+    angles = [
+        f
+        for f in varying
+        if np.abs(f).max() <= 720 and np.ptp(f) > 20 and len(set(f)) > 0.4 * len(f)
+    ]
+    # Whole numbers alone may as well be every so many frames, or the time of day.
+    degrees = angles[0] if len(varying) == len(angles) == 1 else None
+    is_angle = degrees is not None and (
+        counter is not None
+        or (degrees % 1).any()
+        or degrees.min() < 0
+        or any("." in path.stem or "deg" in path.stem.lower() for path in paths[:1])
+    )
+    key = counter if counter is not None else degrees
+    order = np.arange(len(paths)) if key is None else np.argsort(key, kind="stable")
+    return Series(
+        [paths[k] for k in order],
+        None if counter is None else counter[order].astype(int),
+        degrees[order] if degrees is not None and is_angle else None,
+    )
+
+
+def _counts(field: np.ndarray) -> bool:
+    """Whether it rises by one from picture to picture, but for a few gaps."""
+    steps = np.diff(np.sort(field))
+    return not (field % 1).any() and steps.min() == 1 and np.mean(steps == 1) > 0.7

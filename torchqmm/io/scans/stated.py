@@ -1,0 +1,110 @@
+"""Bring a file's description into line with what the user states, and check it."""
+
+import dataclasses
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...naming import named
+from ...tomography.calibration.orientation import axis_is_horizontal
+from .flats import typical
+from .layout import without_wrapping
+from .source import Frames, Source
+
+
+def angle_range(angles: str | Path) -> tuple[float, ...] | None:
+    try:
+        numbers = tuple(float(part) for part in str(angles).split(":"))
+    except ValueError:
+        return None
+    if len(numbers) not in (2, 3) or not np.isfinite(numbers).all() or numbers[0] == numbers[1]:
+        raise ValueError(
+            f"{named('angles')} takes START:STOP in degrees, as in 0:180, or a file; not {angles}"
+        )
+    return numbers
+
+
+def one_channel(source: Source, channel: int) -> Source:
+    channels = source.channels or [source.frames]
+    if channel not in range(len(channels)):
+        raise ValueError(
+            f"{named('channel')} counts from 0 to {len(channels) - 1} here, not {channel}"
+        )
+    return dataclasses.replace(source, frames=channels[channel], channels=[])
+
+
+def orient(source: Source, transpose: bool | None, may_look: bool) -> None:
+    """Make counts of the frames, with the rotation axis running down them."""
+    for name in ("frames", "flats", "darks"):
+        if (frames := getattr(source, name)) is not None:
+            setattr(source, name, without_wrapping(frames, source.notes))
+            if frames.shape[1:] != source.frames.shape[1:]:
+                raise ValueError(
+                    f"the {name} are {frames.shape[1:]}, but the views {source.frames.shape[1:]}"
+                )
+    if transpose is None and may_look and not source.upright and min(source.frames.shape) >= 8:
+        step = slice(None, None, max(source.frames.shape[1:]) // 512 + 1)
+
+        def few(frames: Frames, most: int) -> Tensor:
+            return torch.from_numpy(np.array(frames.some(most).read(step, step), np.float32))
+
+        flat, dark = (
+            None if f is None else typical(few(f, 3)) for f in (source.flats, source.darks)
+        )
+        if transpose := axis_is_horizontal(few(source.frames, 16), flat, dark):
+            source.notes.append(
+                "the rotation axis is horizontal in the pictures; "
+                f"{named('transpose', False)} overrides that"
+            )
+    if transpose:
+        source.frames = source.frames.transposed()
+        source.flats, source.darks = (f and f.transposed() for f in (source.flats, source.darks))
+        source.channels, known = [f.transposed() for f in source.channels], source.known
+        if "row_size" in known and "bin_size" in known:
+            known["bin_size"], known["row_size"] = known["row_size"], known["bin_size"]
+        if "shifts" in known:
+            known["shifts"] = known["shifts"][:, ::-1].copy()
+
+
+def state(source: Source, stated: dict[str, Any]) -> None:
+    """Put what the user states in place of what the file says. Pixels keep their shape."""
+    known = source.known
+    width, height = known.get("bin_size", 0), known.pop("row_size", 0)
+    if width and height and not math.isclose(width, height, rel_tol=1e-3):
+        known["row_size"] = height / width * stated.get("bin_size", width)
+    known |= stated
+
+
+def in_order_of(named: np.ndarray, stated: np.ndarray | None) -> np.ndarray | None:
+    """Stated angles that only rise, or fall, go with the pictures as their names' angles rise."""
+
+    def is_steady(degrees: np.ndarray) -> bool:
+        steps = np.diff(np.unwrap(degrees, period=360))
+        return bool((steps >= 0).all() or (steps <= 0).all())
+
+    if stated is None or is_steady(named) or np.ptp(np.sign(np.diff(stated))) > 1:
+        return stated
+    return stated[np.argsort(np.argsort(named, kind="stable"))]
+
+
+def check_angles(source: Source, path: Path) -> None:
+    degrees, (views, _, bins) = source.degrees, source.frames.shape
+    if degrees is None:
+        return
+    if len(degrees) == views + 1 and abs(degrees[-1] - degrees[0]) in (180, 360):
+        source.degrees = degrees = degrees[:-1]
+        source.notes.append("the last angle closes the turn and has no view, so it is ignored")
+    if len(degrees) != views:
+        raise ValueError(
+            f"there are {len(degrees)} angles, but {path} has {views} views of {bins} bins"
+        )
+    if not np.isfinite(degrees).all() or np.ptp(degrees) == 0:
+        raise ValueError(f"the angles must be finite, and not all the same: give {named('angles')}")
+    if np.ptp(degrees) < 6.3:
+        source.warnings.append(
+            f"the angles span only {np.ptp(degrees):.3g}°: if they are radians, convert them"
+        )

@@ -1,0 +1,60 @@
+"""How noisy an image is, and the data term that suits its noise."""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+from torch import Tensor
+
+from ..objectives.likelihoods import Emission
+from ..objectives.terms import Term
+from ..operators.base import LinearOperator
+from ..solvers.selection import estimate_noise
+from .strength import busy_window
+
+UNEQUAL = 1.3  # Channels whose noise differs by more than this factor are restored one by one.
+
+
+def noise_level(y: Tensor) -> float:
+    """From second differences both ways, which a smooth or striped picture hardly has."""
+    steps = y[busy_window(y, 2048)].flatten(0, -3).diff(dim=1)
+    # Even a noiseless picture needs some regularization, so the floor follows its contrast.
+    some = steps[:: steps.numel() // 2**24 + 1]
+    floor = 1e-2 * float(some[some != 0].abs().median()) if some.any() else 1.0
+    return max(estimate_noise(steps.diff(dim=1)) / math.sqrt(6), floor)
+
+
+@dataclass(frozen=True)
+class Noise:
+    """
+    Attributes:
+        deviation: The standard deviation; for photons, at the mean brightness.
+        brightness: For photons, that mean. The variance is in proportion to the brightness.
+        background: For photons, what the data hold beside the image.
+    """
+
+    deviation: float
+    brightness: float | None = None
+    background: float = 0.0
+
+    @classmethod
+    def of(cls, y: Tensor, least: float, photons: bool, background: float) -> Self:
+        if not photons or not (mean := float(y.mean())):
+            return cls(max(noise_level(y), least))
+        # The square root evens the noise out, but for a few photons. The mean sees edges too.
+        some = y[busy_window(y, 2048)]
+        bends = some.diff(2, -1).diff(2, -2).square().mean() / 36 / some.mean()
+        gain = min(noise_level(2 * y.sqrt()) ** 2, float(bends) or math.inf)
+        return cls(max(math.sqrt(gain * mean), least), mean, background)
+
+    def of_each(self, y: Tensor) -> Tensor | float:
+        """The standard deviation at each pixel."""
+        if self.brightness is None:
+            return self.deviation
+        return self.deviation * (y / self.brightness).sqrt()
+
+    def fit(self, A: LinearOperator, data: Tensor, weights: Tensor | float = 1.0) -> Term:
+        """At the mean brightness, the likelihood is a plain sum of squares too."""
+        if self.brightness is None:
+            return Term(A, data, weight=weights)
+        return Emission(A, data.clamp(min=0), self.background, weight=2 * self.brightness * weights)

@@ -1,0 +1,110 @@
+"""`solve` under `torch.func`, whose tensors no kernel can read.
+
+The solver runs behind an autograd function, where they are plain again: under `vmap`, once for each
+mapped item. Gradients are those of `implicit`.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..objectives.terms import Objective
+from .bounds import Bounds, as_tensors
+from .implicit import apply_inverse, following
+from .result import Result
+from .stopping import OuterRule
+
+
+def solve(
+    minimize: Callable[[Objective, Tensor, Bounds | None], Result],
+    f: Objective,
+    x0: Tensor,
+    bounds: Bounds | None,
+    stop: OuterRule | None,
+) -> Result:
+    """The result has the statuses of all the mapped items, and the longest of their histories."""
+    holder = _Holder(f)
+    named = dict([*holder.named_parameters(), *holder.named_buffers()])
+    held = [tensor.detach() for tensor in named.values()]
+    results: list[Result] = []
+
+    def given(values: Sequence[Tensor], function: Callable[[], Any]) -> Any:
+        return torch.func.functional_call(holder, dict(zip(named, values, strict=True)), function)
+
+    def forward(start: Tensor, lower: Any, upper: Any, *values: Tensor) -> Tensor:
+        results.append(given(values, lambda: minimize(f, start, bounds and (lower, upper))))
+        return results[-1].x
+
+    def inverse(v: Tensor, x: Tensor, free: Tensor, *values: Tensor) -> Tensor:
+        here = replace(result, x=x)
+        return given(values, lambda: apply_inverse(f, here, free, stop, v))
+
+    limits = [None if v is None else v.detach() for v in as_tensors(bounds, x0)]
+    found = _Plain.apply(forward, x0.detach(), *limits, *held)
+    statuses = tuple(status for each in results for status in each.statuses)
+    result = replace(max(results, key=lambda each: each.iterations), statuses=statuses)
+    x, free = following(found, bounds)
+    gradient, value = torch.func.grad(lambda v: ((y := f(v)).sum(), y), has_aux=True)(x)
+    return replace(
+        result, x=x + _Implicit.apply(inverse, gradient, found, free, *held), objective=value
+    )
+
+
+class _Holder(nn.Module):
+    def __init__(self, f: Objective) -> None:
+        super().__init__()
+        self.f = f
+
+    def forward(self, function: Callable[[], Any]) -> Any:
+        return function()
+
+
+class _Plain(torch.autograd.Function):
+    """Calls a function on the tensors that the transforms have wrapped."""
+
+    @staticmethod
+    def forward(function: Callable[..., Tensor], *tensors: Tensor | None) -> Tensor:
+        return function(*tensors).clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
+        pass
+
+    @staticmethod
+    def backward(ctx: Any, *cotangents: Tensor) -> Any:
+        raise NotImplementedError(
+            "implicit gradients cannot be differentiated again: use unrolled ones"
+        )
+
+    @staticmethod
+    def vmap(info: Any, dims: Any, function: Callable[..., Tensor], *tensors: Any) -> Any:
+        def item(k: int) -> Tensor:
+            pairs = zip(tensors, dims[1:], strict=True)
+            return _Plain.apply(
+                function, *(v if dim is None else v.select(dim, k) for v, dim in pairs)
+            )
+
+        return torch.stack([item(k) for k in range(info.batch_size)]), 0
+
+
+class _Implicit(torch.autograd.Function):
+    """Zero, whose derivative with respect to ∇f is −H⁻¹."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(inverse: Callable[..., Tensor], gradient: Tensor, *others: Tensor) -> Tensor:
+        return torch.zeros_like(gradient)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
+        ctx.inverse = inputs[0]
+        ctx.save_for_backward(*inputs[2:])
+
+    @staticmethod
+    def backward(ctx: Any, *cotangents: Tensor) -> Any:
+        saved = ctx.saved_tensors
+        return None, -_Plain.apply(ctx.inverse, cotangents[0], *saved), *[None] * len(saved)

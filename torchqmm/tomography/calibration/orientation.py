@@ -1,0 +1,54 @@
+"""Whether the rotation axis runs down the pictures, or across them."""
+
+import numpy as np
+import scipy.ndimage
+from torch import Tensor
+
+from .profiles import displacements, moved, spread
+
+
+def axis_is_horizontal(views: Tensor, flat: Tensor | None, dark: Tensor | None) -> bool:
+    """From a few views. The mass in each slice across the axis is the same in all of them.
+
+    A needle looks the same from every side, both ways. It is its own mirror image about its axis,
+    and leaves the picture along it.
+    """
+    pictures = _absorption(views, flat, dark)
+    if (size := pictures.std()) == 0:
+        return False
+    noise = np.median(np.abs(np.diff(pictures, 2))) / 1.65
+    floor = 0.004 * size + noise / np.sqrt(min(pictures.shape[1:]))
+    masses = (
+        pictures.mean(2),
+        pictures.mean(1),
+    )  # Along a vertical axis, and along a horizontal one.
+    aligned = [moved(mass, displacements(mass)) for mass in masses]
+    upright, lying = (spread(mass) + floor for mass in aligned)
+    if not 0.5 < lying / upright < 2.5:
+        return lying < upright
+    if spread(masses[1]) + floor < 0.12 * spread(masses[0]):
+        return True
+    ends = [max(mass.mean(0)[[0, -1]]) / np.abs(mass.mean(0)).max() for mass in masses]
+    lopsided = [_lopsidedness(mass.mean(0)) for mass in aligned]
+    return bool(ends[0] < 0.05 < ends[1] and lopsided[0] < 0.3 * lopsided[1])
+
+
+def _absorption(views: Tensor, flat: Tensor | None, dark: Tensor | None) -> np.ndarray:
+    """Roughly, with air at zero."""
+    level = 0 if dark is None else dark
+    values = ((views - level) / (1 if flat is None else flat - level)).numpy()
+    if not (finite := np.isfinite(values)).any():
+        return np.zeros_like(values)
+    values = scipy.ndimage.median_filter(
+        np.where(finite, values, np.median(values[finite])), (1, 1, 3)
+    )
+    border = np.concatenate([values[:, [0, -1]].ravel(), values[..., [0, -1]].ravel()])
+    low, high = np.percentile(values, [1, 99])
+    if flat is not None or (low >= 0 and np.percentile(border, 60) > (low + high) / 2):
+        values = -np.log(np.maximum(values, 1e-3 * abs(high) + 1e-30))
+    return values - np.percentile(values, 5, (1, 2), keepdims=True)
+
+
+def _lopsidedness(profile: np.ndarray) -> float:
+    pair = np.stack([profile, profile[::-1]])
+    return spread(moved(pair, displacements(pair))) / (profile.std() + 1e-300)

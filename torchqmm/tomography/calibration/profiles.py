@@ -1,0 +1,34 @@
+"""Slide curves onto each other."""
+
+import numpy as np
+import scipy.ndimage
+
+
+def moved(profiles: np.ndarray, shifts: np.ndarray) -> np.ndarray:
+    """Each profile, read so many samples further on. Its ends go on beyond it."""
+    k = np.arange(profiles.shape[1])
+    return np.stack(
+        [np.interp(k + shift, k, each) for each, shift in zip(profiles, shifts, strict=True)]
+    )
+
+
+def spread(profiles: np.ndarray) -> float:
+    """How far they differ from their mean, but for a constant each."""
+    centred = profiles - profiles.mean(1, keepdims=True)
+    return float(centred.var(0).mean() ** 0.5)
+
+
+def displacements(profiles: np.ndarray) -> np.ndarray:
+    """Of each profile from the others, with mean zero: by correlating slopes, then by their fit."""
+    length = profiles.shape[1]
+    smooth = scipy.ndimage.gaussian_filter1d(profiles, 1, mode="nearest")
+    spectra = np.fft.rfft(np.gradient(smooth, axis=1), 2 * length)
+    lags = np.fft.fftfreq(2 * length, 1 / (2 * length))
+    likeness = np.fft.irfft(spectra * spectra[len(spectra) // 2].conj())
+    shifts = lags[np.where(np.abs(lags) <= length / 3, likeness, -np.inf).argmax(1)]
+    for _ in range(4):
+        aligned = moved(smooth, shifts := shifts - shifts.mean())
+        slope = np.gradient(aligned.mean(0))
+        slope -= slope.mean()
+        shifts += ((aligned.mean(0) - aligned) @ slope / (slope @ slope + 1e-300)).clip(-1, 1)
+    return shifts - shifts.mean()

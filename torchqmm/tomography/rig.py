@@ -1,0 +1,114 @@
+"""How a scan was taken, in the terms that calibrations change."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import torch
+
+from .geometry import ConeBeam, FanBeam, Geometry, ParallelBeam
+
+
+@dataclass(frozen=True)
+class Rig:
+    """The fields are those of `Scan`, but all known.
+
+    Attributes:
+        shifts: How many bins each view is displaced by.
+    """
+
+    angles: np.ndarray
+    bins: int
+    axis: float
+    bin_size: float = 1.0
+    row_size: float = 1.0
+    source_origin: float | None = None
+    source_detector: float | None = None
+    tilt: float = 0.0
+    row_offset: float = 0.0
+    laminography: float = 0.0
+    pitch: float = 0.0
+    shifts: np.ndarray | float = 0.0
+
+    def but(self, **changes: Any) -> Self:
+        return dataclasses.replace(self, **changes)
+
+    @property
+    def focal_length(self) -> float | None:
+        """From the source to the detector, in bins."""
+        return self.source_detector and self.source_detector / self.bin_size
+
+    @property
+    def magnification(self) -> float:
+        return (self.source_detector or 1) / (self.source_origin or 1)
+
+    @property
+    def reaches(self) -> tuple[float, float]:
+        """How many bins the detector extends from the axis: on its short side, and its long."""
+        return min(sides := (self.axis + 0.5, self.bins - 0.5 - self.axis)), max(sides)
+
+    @property
+    def is_full_turn(self) -> bool:
+        return is_full_turn(self.angles)
+
+    def slices(self, rows: int) -> int:
+        """How many cover what so many detector rows see at the axis."""
+        travel = abs(self.pitch) * np.ptp(self.angles) / (2 * math.pi)
+        return rows + round(travel * self.magnification / self.row_size)
+
+    def couples(self, rows: int) -> bool:
+        """Whether rays cross from slice to slice."""
+        return rows > 1 and bool(self.source_origin or self.laminography)
+
+    def geometry(self, rows: int = 1) -> Geometry:
+        offset = ((self.bins - 1) / 2 - self.axis) * self.bin_size
+        near, far = self.source_origin, self.source_detector
+        if self.couples(rows):
+            geometry = self._in_space(rows, offset)
+        elif near and far:
+            geometry = FanBeam(self.angles, self.bins, self.bin_size, near, far, offset)
+        else:
+            geometry = ParallelBeam(self.angles, self.bins, self.bin_size, offset)
+        parts = geometry._parts()
+        parts[:, 1] -= parts[:, 2] * torch.tensor(self.shifts).view(-1, 1)
+        return geometry
+
+    def _in_space(self, rows: int, offset: float) -> Geometry:
+        """The volume is centred on the rows."""
+        shape, sizes = (rows, self.bins), (self.row_size, self.bin_size)
+        distances = self.source_origin or 1, self.source_detector or 1
+        cone = ConeBeam(
+            self.angles,
+            shape,
+            sizes,
+            *distances,
+            offset,
+            row_offset=self.row_offset,
+            tilt=self.tilt,
+            pitch=self.pitch,
+        )
+        parts = cone._parts()
+        if self.laminography:  # Turn the source and the detector about the line of the bins.
+            t = torch.from_numpy(self.angles)
+            pivot = torch.stack([t.cos(), t.sin(), 0 * t], 1)[:, None].expand_as(parts)
+            along = pivot * (parts * pivot).sum(2, keepdim=True)
+            cos, sin = math.cos(self.laminography), math.sin(self.laminography)
+            parts = along + cos * (parts - along) + sin * pivot.cross(parts, dim=2)
+        parts[:, :2, 2] -= (
+            torch.tensor([bool(self.source_origin), 1])
+            * self.row_offset
+            / self.magnification
+            / math.cos(self.laminography)
+        )
+        return (ConeBeam if self.source_origin else ParallelBeam).from_vectors(
+            parts.flatten(1), shape
+        )
+
+
+def is_full_turn(angles: np.ndarray) -> bool:
+    """Whether they go all round, with no gap much wider than the others."""
+    within = np.sort(angles % (2 * math.pi))
+    gaps = np.diff(within, append=within[0] + 2 * math.pi)
+    return len(gaps) > 4 and bool(gaps.max() < max(0.2, min(1, 2.6 * np.median(gaps))))
