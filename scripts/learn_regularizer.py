@@ -6,7 +6,7 @@ from tqdm import tqdm
 
 import torchqmm as tq
 
-arguments = training_data.parse(__doc__, steps=60, noise=0.01)
+arguments = training_data.parse(__doc__, steps=60)
 batches, truth = training_data.load(arguments)
 A, scan = training_data.scanner(arguments)
 test_data = scan(truth)

@@ -31,8 +31,10 @@ class Network(nn.Module):
     def __init__(self, A, rounds):
         super().__init__()
         self.A, self.rounds, self.denoiser = A, rounds, Denoiser()
+        # The variance of the data over that of the CNN's errors. Less would let the noise back in.
+        weight = 15 + (training_data.deviation(arguments) / 0.02) ** 2
         self.consistency = tq.nn.DataConsistency(
-            A, weight=15.0, stop=tq.stopping.Stationarity(1e-2)
+            A, weight=weight, stop=tq.stopping.Stationarity(1e-2)
         )
 
     def forward(self, data):
@@ -47,7 +49,7 @@ def train(model, name, steps):
     adam = torch.optim.Adam(
         [{"params": model.denoiser.parameters()}, {"params": model.consistency.parameters()}]
     )
-    schedule = torch.optim.lr_scheduler.OneCycleLR(adam, [5e-3, 0.003], total_steps=steps)
+    schedule = torch.optim.lr_scheduler.OneCycleLR(adam, [5e-3, 0.02], total_steps=steps)
     for step, images in enumerate(bar := tqdm(batches, name, steps), 1):
         loss = (model(scan(images)) - images).square().mean().log()
         adam.zero_grad()
@@ -63,7 +65,7 @@ def train(model, name, steps):
         return model(test_data)
 
 
-arguments = training_data.parse(__doc__, steps=150, noise=0.001)
+arguments = training_data.parse(__doc__, steps=225)
 _, truth = training_data.load(arguments)
 A, scan = training_data.scanner(arguments)
 test_data = scan(truth)
@@ -71,6 +73,6 @@ results = {
     "FBP": tq.fbp(A, test_data),
     # Its steps are cheaper, so it gets more of them.
     "CNN on FBP": train(Network(A, 0).to(arguments.device), "cnn", 3 * arguments.steps),
-    "with data consistency": train(Network(A, 3).to(arguments.device), "modl", arguments.steps),
+    "with data consistency": train(Network(A, 2).to(arguments.device), "modl", arguments.steps),
 }
 training_data.show(results, truth, arguments.output / "result.png")

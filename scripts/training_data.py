@@ -16,17 +16,19 @@ TRAINING = ["astronaut", "brick", "chelsea", "coffee", "grass", "gravel", "moon"
 TEST = ["camera", "coins", "immunohistochemistry", "clock"]
 
 
-def parse(description, steps, noise):
+def parse(description, steps):
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--images", default="phantoms", help="phantoms, photos, or an ImageFolder")
     parser.add_argument("--size", type=int, default=64)
     parser.add_argument("--views", type=int, default=16)
-    parser.add_argument("--noise", type=float, default=noise, help="relative to a typical ray")
+    parser.add_argument("--noise", type=float, default=0.01, help="relative to a typical ray")
     parser.add_argument("--steps", type=int, default=steps)
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--output", type=Path, default=Path("results", Path(parser.prog).stem))
-    torch.manual_seed(0)
-    return parser.parse_args()
+    parser.add_argument("--seed", type=int, default=0)
+    arguments = parser.parse_args()
+    torch.manual_seed(arguments.seed)
+    return arguments
 
 
 def load(arguments):
@@ -60,6 +62,11 @@ def plain(images, arguments):
     return images.as_subclass(torch.Tensor).to(arguments.device)
 
 
+def deviation(arguments):
+    """Of the noise in a ray."""
+    return 0.4 * arguments.size * arguments.noise
+
+
 def scanner(arguments):
     """The projector, and a function that scans images with noise."""
     angles = torch.arange(arguments.views, dtype=torch.float64) * torch.pi / arguments.views
@@ -68,7 +75,7 @@ def scanner(arguments):
 
     def scan(images):
         clean = A(images)
-        return clean + 0.4 * size * arguments.noise * torch.randn_like(clean)
+        return clean + deviation(arguments) * torch.randn_like(clean)
 
     return A, scan
 

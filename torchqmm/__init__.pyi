@@ -14,6 +14,7 @@ from . import (
     stopping,
 )
 from .composite.checks import check_surrogate
+from .objectives.learnt import Learnt, Prior
 from .objectives.likelihoods import Emission, Transmission
 from .objectives.surrogate import Surrogate
 from .objectives.terms import Objective, Term
@@ -59,6 +60,7 @@ __all__ = [
     "History",
     "Identity",
     "Iterate",
+    "Learnt",
     "LinearOperator",
     "Mask",
     "Objective",
@@ -66,6 +68,7 @@ __all__ = [
     "ParallelBeam",
     "PatchDST",
     "PerItem",
+    "Prior",
     "Projector",
     "QMMOptimizer",
     "Result",

@@ -97,19 +97,21 @@ def sharpening(final):
 
 
 def peppers_truth():
-    return picture("peppers256")[1:-1, 1:-1]
+    return picture("peppers256_averaged")[1:-1, 1:-1]
 
 
-def peppers(seed=0, weights=(0.11, 0.05), impulses=0.2):
-    """Section 8.3 of Robini, Yang and Zhu (2018)."""
+def peppers(seed=0, weights=(0.11, 0.05), margin=0):
+    """Section 8.3 of Robini, Yang and Zhu (2018), for an unknown that is wider by a `margin`."""
     truth, generator = peppers_truth(), torch.Generator().manual_seed(seed)
-    blur = tq.Convolution(truth.shape, tq.restoration.gaussian_kernel(1, 7), "valid")
-    observed, sigma = tq.restoration.add_noise(blur(truth), 30, impulses, generator)
+    kernel, shape = tq.restoration.gaussian_kernel(1, 7), [n + 2 * margin for n in truth.shape]
+    blurred = tq.Convolution(truth.shape, kernel, "valid")(truth)
+    observed, sigma = tq.restoration.add_noise(blurred, 30, 0.2, generator)
+    blur = tq.Convolution(shape, torch.nn.functional.pad(kernel, [margin] * 4), "valid")
     variation = P.SmoothedIdentity(Linear(10, 0.1, 25))
     return (
         tq.Term(blur, observed, P.Huber(sigma))
-        + tq.Term(tq.Framelet(truth.shape), None, sharpening(P.Lorentzian()), weights[0])
-        + tq.Term(tq.Gradient(truth.shape), None, variation, weights[1])
+        + tq.Term(tq.Framelet(shape), None, sharpening(P.Lorentzian()), weights[0])
+        + tq.Term(tq.Gradient(shape), None, variation, weights[1])
     )
 
 

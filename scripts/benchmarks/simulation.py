@@ -113,6 +113,13 @@ class Simulated:
             file["exchange/data_dark"] = np.full((1, *shape), 90, "u2")
             file["exchange/theta"] = self.angles.rad2deg().numpy()
 
+    def volume(self):
+        bodies, heights = (
+            porous_rod(self.bins, self.rows),
+            np.arange(self.rows) - (self.rows - 1) / 2,
+        )
+        return np.stack([section(bodies, self.bins, z) for z in heights])
+
     def psnr(self, volume):
         """Over up to 16 slices clear of the ends, and inside the field of view."""
         bodies, margin = porous_rod(self.bins, self.rows), self.rows // 8

@@ -3,24 +3,33 @@
 python -m scripts.reproductions.restoration [peppers] [barbara] [cholesky] [rules] [photograph]
 """
 
+import dataclasses
 import sys
 import time
+from functools import partial
 
 import skimage.data
 import torch
+from torch.nn.functional import pad
 
 import torchqmm as tq
 from scripts.benchmarks import problems
 from scripts.benchmarks.measuring import peak
 from torchqmm.methods import QMM, IncompleteCholesky
-from torchqmm.stopping import BackwardError, EnergyNorm, GradientNorm
+from torchqmm.stopping import BackwardError, EnergyNorm, GradientNorm, Stationarity
 
 RULE = GradientNorm(1e-6)
 
 
-def report(name, problem, truth, seeds=3):
-    results = [tq.solve(problem(seed), stop=RULE) for seed in range(seeds)]
-    inside = slice(3, -3), slice(3, -3)
+def cropped(result, truth):
+    margin = (len(result.x) - len(truth)) // 2
+    return dataclasses.replace(result, x=pad(result.x, [-margin] * 4))
+
+
+def report(name, problem, truth, seeds=3, solve=lambda f: tq.solve(f, stop=RULE)):
+    results = [solve(problem(seed)) for seed in range(seeds)]
+    results = [cropped(result, truth) for result in results]
+    inside = slice(5, -5), slice(5, -5)
     table = torch.tensor(
         [
             [
@@ -32,15 +41,26 @@ def report(name, problem, truth, seeds=3):
             for result in results
         ]
     )
-    line = "{}: {:.2f} dB, SSIM {:.4f}, {:.2f} dB without a border of 3, {:.1f} s; by seed"
+    line = "{}: {:.2f} dB, SSIM {:.4f}, {:.2f} dB without a border of 5, {:.1f} s; by seed"
     print(line.format(name, *table.mean(0)), *(f"{v:.2f}" for v in table[:, 0]), flush=True)
 
 
+def with_the_prior(f):
+    """Once total variation has shown the impulses, a Lorentzian all but ignores them."""
+    fit, shape = f.terms[0], f.in_shape
+    sigma, slope = fit.potential.scale, tq.Gradient(shape)
+    edges = tq.potentials.SmoothedIdentity(1.0)
+    rough = tq.solve(fit + tq.Term(slope, None, edges, 0.06), stop=Stationarity(1e-3))
+    robust = tq.Term(fit.operator, fit.data, tq.potentials.Lorentzian(3 * sigma), 9 * sigma**2)
+    prior = tq.Learnt(shape, 12 * sigma, 0.007) + tq.Term(slope, None, edges, 0.005 * sigma)
+    return tq.solve(robust + prior, rough.x, stop=Stationarity(1e-3))
+
+
 def peppers():
-    truth = problems.peppers_truth()
-    report("the paper's weights", problems.peppers, truth)
-    report("configs/deblur.toml", lambda seed: problems.peppers(seed, (0.04, 0.04)), truth)
-    report("with no impulses", lambda seed: problems.peppers(seed, (0.01, 0.01), 0), truth, 1)
+    truth, wider = problems.peppers_truth(), partial(problems.peppers, margin=4)
+    report("the paper's objective", problems.peppers, truth)
+    report("4 pixels wider", wider, truth)
+    report("4 pixels wider, the learnt prior", wider, truth, solve=with_the_prior)
 
 
 def barbara():

@@ -59,9 +59,7 @@ def parser() -> argparse.ArgumentParser:
         ("mask", "FILE", "white where pixels are missing; default: those transparent or NaN"),
     )
     _graph_options(task("layout", "Draw a graph.", resumable=False))
-    learn = command("learn", "Learn a patch transform from pictures.")
-    learn.add_argument("pictures", nargs="+", type=Path, metavar="PATH", help="files or folders")
-    learn.add_argument("--patch", type=int, default=8, metavar="SIDE", help="default: 8")
+    _learning_options(command("learn", "Learn a patch transform, or a prior, from clean images."))
     summary = "Test and time this machine's kernels."
     check = commands.add_parser("check", help=summary, description=summary)
     check.add_argument("--device", default="cpu", metavar="NAME", help="cpu, cuda, cuda:1")
@@ -104,11 +102,21 @@ def _picture_options(
     )
     parser.set_defaults(**{".task": task})
     _add_keys(parser, *keys, _STRENGTH, ("transform", "FILE", "from `torchqmm learn`"))
+    _add_keys(parser, ("prior", "learnt|plain|FILE", "default: the better; for a volume plain"))
     _add_keys(parser, ("spacing", "Z,Y,X", "the size of a volume's voxels; default: the file's"))
     _add_switches(parser, ("nonnegative", "keep the result at zero or above"))
     if task != "inpaint":
         _add_switches(parser, ("photons", "the noise is that of counted photons, at any gain"))
         _add_keys(parser, ("background", "LEVEL", "to remove, such as a camera's offset"))
+
+
+def _learning_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("pictures", nargs="+", type=Path, metavar="PATH", help="pictures, volumes or their folders")
+    add("--patch", type=int, metavar="SIDE", help="of a transform; default: 8")
+    add("--prior", action="store_true", help="learn a prior in place of a transform")
+    add("--start", metavar="FILE|scratch", help="the prior to fine-tune; default: the shipped one")
+    add("--steps", type=int, metavar="N", help="for a prior; default: 300, or 1500 from scratch")
 
 
 def _graph_options(parser: argparse.ArgumentParser) -> None:
@@ -216,7 +224,12 @@ def _scan_options(parser: argparse.ArgumentParser) -> None:
     _add_keys(
         image,
         _STRENGTH,
-        ("preset", "NAME", "edges (default), robust against outliers, or sharp for drawn phantoms"),
+        (
+            "preset",
+            "NAME",
+            "edges (default), learnt for textures, robust for outliers, sharp for drawn phantoms",
+        ),
+        ("prior", "FILE", "for the learnt preset, from `torchqmm learn --prior`"),
         ("image.pixel_size", "LENGTH", "of the image"),
         ("image.model", "NAME", "the projector: line, linear, strip, fourier or separable"),
         ("image.region", "Z:Z,Y:Y,X:X", "solve only these slices, rows and columns"),

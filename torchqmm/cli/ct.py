@@ -13,7 +13,9 @@ from ..ct.forecast import forecast
 from ..ct.opening import Input
 from ..ct.settings import Settings
 from ..ct.solving import TOLERANCE
+from ..io.files import existing
 from ..io.reports.job import Job, Outcome
+from ..objectives.learnt import Prior
 from ..objectives.terms import Objective, Term
 from ..operators.shapes import Shape
 from ..solvers.footprint import require_memory
@@ -92,6 +94,8 @@ def _solving(config: CTConfig) -> dict[str, Any]:
         from ..io.arrays import read_array
 
         options["support"] = torch.from_numpy(read_array(config.image.support))
+    if config.prior is not None:
+        options["prior"] = Prior.load(existing(config.prior))
     if config.regularizers is not None:
         options["regularizer"] = _Regularizers(config.regularizers, config.strength)
     if config.image.region is not None:

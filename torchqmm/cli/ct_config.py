@@ -108,6 +108,7 @@ class Simulation(Section):
 class CTConfig(Config):
     task: Literal["ct"] = "ct"
     preset: Preset | Literal["disc"] = "edges"
+    prior: File | None = None
     strength: Positive = 1.0
     memory: Annotated[str | float, AfterValidator(_size)] | None = None
     formats: list[Literal["npy", "tif", "h5", "zarr"]] | None = Field(default=None, min_length=1)

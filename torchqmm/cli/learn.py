@@ -1,5 +1,7 @@
-"""The command `learn`: a patch transform from a user's pictures."""
+"""The command `learn`: a patch transform or a prior, from a user's images."""
 
+import argparse
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -8,31 +10,59 @@ from torch import Tensor
 from .. import restoration
 from ..io.files import existing
 from ..io.photos import read_photo
+from ..io.stacks import read_stack
+from ..objectives.learnt import Prior
+from ..restoration.training import PATCH
 from .experiments import transform_files
 
 _SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff")
 
 
-def run(paths: list[Path], patch: int, folder: Path, overwrite: bool) -> list[Path]:
+def run(arguments: argparse.Namespace) -> list[Path]:
     """Returns the files that it wrote."""
-    if (folder / "transform.npz").exists() and not overwrite:
+    kind = "prior" if arguments.prior else "transform"
+    for flag in ("patch",) if arguments.prior else ("start", "steps"):
+        if getattr(arguments, flag) is not None:
+            remedy = "leave it out" if arguments.prior else "add --prior"
+            raise ValueError(f"--{flag} does not apply to a {kind}: {remedy}")
+    folder = arguments.output or Path("results", kind)
+    if (folder / f"{kind}.npz").exists() and not arguments.overwrite:
         raise FileExistsError(
-            f"{folder} already holds a transform: pass --overwrite, or another --output"
+            f"{folder} already holds a {kind}: pass --overwrite, or another --output"
         )
-    files = transform_files(restoration.learn_transform(_pictures(paths, patch), patch))
+    if arguments.prior:
+        files = {"prior.npz": _prior(arguments).save}
+    else:
+        patch = 8 if arguments.patch is None else arguments.patch
+        pictures = _images(arguments.pictures, patch, volumes=False)
+        files = transform_files(restoration.learn_transform(pictures, patch))
     for name, save in files.items():
         save(folder / name)
     return [folder / name for name in files]
 
 
-def _pictures(paths: list[Path], patch: int) -> Iterator[Tensor]:
+def _prior(arguments: argparse.Namespace) -> Prior:
+    given = arguments.start
+    start = None if given == "scratch" else Prior.load(given and existing(Path(given)))
+    return restoration.learn_prior(
+        _images(arguments.pictures, PATCH, volumes=True),
+        start=start,
+        steps=arguments.steps,
+        progress=not arguments.quiet and sys.stderr.isatty(),
+    )
+
+
+def _images(paths: list[Path], patch: int, volumes: bool) -> Iterator[Tensor]:
+    suffixes = _SUFFIXES + (".npy",) * volumes
     for path in map(existing, paths):
-        inside = sorted(p for p in path.glob("[!.]*") if p.suffix.lower() in _SUFFIXES)
+        inside = sorted(p for p in path.glob("[!.]*") if p.suffix.lower() in suffixes)
         if path.is_dir() and not inside:
             raise ValueError(f"{path} holds no PNG, JPEG or TIFF picture")
         for file in inside or [path]:
-            if min((grey := read_photo(file).grey()).shape) < patch:
+            stack = read_stack(file) if volumes else None
+            images = [read_photo(file).grey()] if stack is None else [*stack.values]
+            if min(images[0].shape[-2:]) < patch:
                 raise ValueError(
                     f"{file} is smaller than a patch of {patch} × {patch}: leave it out"
                 )
-            yield grey
+            yield from images

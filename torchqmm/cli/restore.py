@@ -22,6 +22,7 @@ from ..io.reports.volume import Volume
 from ..io.reports.volumes import WRITERS
 from ..io.stacks import Stack, read_stack
 from ..io.tables import read_table
+from ..objectives.learnt import Prior
 from ..progress import say
 from ..restoration.inpainting import FINE
 from ..restoration.strength import STOP
@@ -40,6 +41,7 @@ class RestoreConfig(Config):
     sigma: Positive | Sizes | None = None
     kernel: File | None = None
     mask: File | None = None
+    prior: Literal["auto", "learnt", "plain"] | File = "auto"
     transform: File | None = None
     spacing: Sizes | None = None
     nonnegative: bool | None = None
@@ -63,6 +65,8 @@ def run(config: RestoreConfig, job: Job) -> Outcome:
         options["nonnegative"] = config.nonnegative
     if config.task != "inpaint":
         options |= {"photons": config.photons, "background": config.background}
+    own = isinstance(config.prior, Path)
+    options["prior"] = Prior.load(existing(Path(config.prior))) if own else config.prior
     if config.transform is not None:
         transform = restoration.load_transform(existing(config.transform))
         options["transform"] = transform.to(**config.solver.placement())
@@ -71,7 +75,7 @@ def run(config: RestoreConfig, job: Job) -> Outcome:
 
 
 def _figures(result: restoration.Restored) -> dict[str, Any]:
-    found = {key: getattr(result, key) for key in ("noise", "weight", "scale")}
+    found = {key: getattr(result, key) for key in ("noise", "weight", "scale", "learnt")}
     return found | {"channels": [*map(_figures, result.channels)]} if result.channels else found
 
 

@@ -48,8 +48,7 @@ def _check(arguments: argparse.Namespace) -> int:
 def _learn(arguments: argparse.Namespace) -> int:
     from . import learn
 
-    folder = arguments.output or Path("results", "transform")
-    written = learn.run(arguments.pictures, arguments.patch, folder, arguments.overwrite)
+    written = learn.run(arguments)
     if not arguments.quiet:
         print("wrote", " and ".join(map(str, written)))
     return 0

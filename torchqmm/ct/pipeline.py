@@ -11,6 +11,7 @@ from torch import Tensor
 from ..io.reports.job import Job, Outcome
 from ..kernels.runtime.memory import capped, room
 from ..kernels.runtime.team import ALONE
+from ..objectives.learnt import Prior
 from ..progress import reporting, tracked
 from ..solvers.result import Status
 from ..tensors import takes_arrays
@@ -50,6 +51,7 @@ def reconstruct(
     output: str | Path | None = None,
     *,
     preset: Preset | Literal["disc"] = "edges",
+    prior: Prior | None = None,
     strength: float = 1.0,
     chosen: Strength | None = None,
     support: Tensor | None = None,
@@ -68,7 +70,9 @@ def reconstruct(
         scan: A path, a `ScanFile` or a `Scan`; or what `prepare` made of one, whose `notes` then
             also get what is chosen.
         output: A folder for the volume, its preview, a report and, meanwhile, checkpoints.
-        preset: `"edges"`, `"sharp"` or `"robust"`, as in `Strength.objective`; or `"disc"`.
+        preset: `"edges"`, `"learnt"`, `"sharp"` or `"robust"`, as in `Strength.objective`; or
+            `"disc"`.
+        prior: For `"learnt"`, in place of the shipped one.
         strength: A multiplier for taste: above one is smoother.
         chosen: The choice for a similar scan, to use instead of choosing anew.
         support: True where the object may be. The image is zero elsewhere.
@@ -87,6 +91,7 @@ def reconstruct(
         UserWarning: For each of the result's `warnings`, as soon as it is known.
     """
     choices = {"preset": preset, "strength": strength, "chosen": chosen, "support": support}
+    choices["prior"] = prior
     settings, job = Settings.of(**choices, **options), None
     if output is not None:
         job = Job(

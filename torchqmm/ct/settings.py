@@ -13,6 +13,7 @@ from ..archive import digest
 from ..io.reports.volumes import WRITERS
 from ..io.scans.file import ScanFile
 from ..naming import named
+from ..objectives.learnt import Prior
 from ..objectives.terms import Objective
 from ..operators.shapes import Shape
 from ..solvers.solve import solve
@@ -25,7 +26,7 @@ _INCIDENTAL = {"max_iter", "callback", "progress", "checkpoint", "checkpoint_sec
 _INCIDENTAL |= {"formats"}
 # These count only once they are set, as plans of format 1 had no place for them.
 _IDLE = {"direction": "auto", "check": True, "align": None, "wide": None, "delta_beta": None}
-_IDLE |= {"region": None}
+_IDLE |= {"region": None, "prior": None}
 _LARGE = 4e9  # Bytes. A TIFF ends there too.
 
 
@@ -42,6 +43,7 @@ class Settings:
 
     preset: Preset | Literal["disc"] = "edges"
     strength: float = 1.0
+    prior: Prior | None = None
     chosen: Strength | None = None
     support: Tensor | None = None
     slices: slice = field(default_factory=lambda: slice(None))
@@ -56,6 +58,8 @@ class Settings:
     solver: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
+        if self.prior is not None and self.preset != "learnt":
+            raise ValueError(f"{named('prior')} is for {named('preset', 'learnt')}: add that")
         if self.formats is not None and not (self.formats and {*self.formats} <= WRITERS.keys()):
             raise ValueError(
                 f"{named('formats')} lists some of {', '.join(WRITERS)}; not {self.formats!r}"

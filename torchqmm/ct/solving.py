@@ -43,7 +43,8 @@ def solve_block(
         options["x0"] = _share(options["x0"], own)
     elif "x0" not in options and starts_warm(settings):
         options["x0"] = block._start
-        if block._start is None and block._rough is not None:
+        # `solve` itself goes to FBP only if the objective is convex.
+        if block._start is None and (block._rough is not None or settings.preset == "learnt"):
             options["x0"] = estimate(block, "hann")
     options["stop"] = stop_of(settings, strength)
     with watched(options):
@@ -80,7 +81,9 @@ def _objective(block: Prepared, strength: Strength | None, settings: Settings) -
     if settings.regularizer is not None:
         return Term(A, sinogram, weight=weights) + settings.regularizer(A.in_shape)
     assert strength is not None and settings.preset != "disc"
-    return strength.objective(A, sinogram, weights, settings.preset, settings.strength)
+    return strength.objective(
+        A, sinogram, weights, settings.preset, settings.strength, prior=settings.prior
+    )
 
 
 def _share(value: Any, slices: range | None) -> Any:

@@ -126,7 +126,9 @@ def _solve(
         if settings.regularizer is not None:
             return settings.regularizer(shape).to(data.device)
         assert strength is not None and settings.preset != "disc"
-        return strength._regularizer(shape, voxel, settings.preset, settings.strength)
+        return strength._regularizer(
+            shape, voxel, settings.preset, settings.strength, settings.prior
+        )
 
     def bounds(own: range) -> Bounds | None:
         return bounds_of(settings, own, (len(own), *shape[1:]), data.device)

@@ -159,7 +159,7 @@ def settle_strength(
             how = "follows from that alone, since no trial fits the memory"
         sample.notes.append(
             f"the noise is about {found.noise:.3g}; a weight of {found.weight:.3g} on total "
-            f"variation {how}"
+            f"variation {how}" + ", and sets the learnt prior's" * (settings.preset == "learnt")
         )
     say(sample.notes)
 

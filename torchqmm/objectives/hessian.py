@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from .bank_part import BankPart
 from .counts import CountsPart
 from .parts import Part
 from .sum_point import SumPoint
@@ -26,6 +27,8 @@ def hessian_of(point: SumPoint) -> Callable[[Tensor], Probe]:
 def _term(part: Part) -> Callable[[Tensor], Tensor]:
     flat, x = part.flat, part.x
     A, grouped = flat.operator, flat.grouped
+    if isinstance(part, BankPart):
+        return part.hessian
     if isinstance(part, CountsPart):
         curvature = part.second_derivative()
         return lambda v: A.adjoint(curvature * A(v))

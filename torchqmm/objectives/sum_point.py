@@ -11,6 +11,7 @@ from ..kernels.algebra import cholesky
 from ..kernels.algebra.vectors import weighted_dot
 from ..kernels.fusion.fused import fused
 from .assembly import assemble
+from .bank_part import BankPart, is_swept
 from .counts import CountsPart, FlatCounts
 from .flat import FlatTerm, Later
 from .parts import Adding, Part, ResidualPart, SmoothnessPart, gradient_in
@@ -39,6 +40,8 @@ def _added(shares: Iterable[Adding]) -> Tensor:
 def part_at(flat: FlatTerm, x: Tensor, stage: int | None) -> Part:
     if isinstance(flat, FlatCounts):
         return CountsPart(flat, stage, x)
+    if is_swept(flat):
+        return BankPart(flat, stage, x)
     if (gradient := gradient_in(flat.operator)) is None or flat.data is not None:
         return ResidualPart(flat, stage, x)
     # The fused pass needs the same weight for all the components at a pixel.
@@ -56,6 +59,7 @@ class SumPoint(Point):
     def __init__(self, parts: list[Part], stage: int | None, drifts: bool = False) -> None:
         self.parts, self.x, self.stage, self.drifts = parts, parts[0].x, stage, drifts
         self.stiff = any(part.flat.traits.spectrum for part in parts)
+        self.dear = any(isinstance(part, BankPart) for part in parts)
         self.shared = parts[0].flat.shares_x
         self.local = any(isinstance(part, CountsPart) for part in parts)
 

@@ -55,6 +55,7 @@ class Point(ABC):
         stage: The continuation step; `None` for the objective itself.
         drifts: Whether this point was reached by updates, in which rounding errors add up.
         stiff: Whether the curvature spans so wide a range that one cheap step achieves little.
+        dear: Whether the curvature along a direction costs as much as a new point.
         auditable: Whether the curvature holds in every direction, not only along the next step.
         has_misfit: Whether f is a sum over residuals, so that `misfits` is known.
         shared: Whether this process holds only a share of x.
@@ -66,6 +67,7 @@ class Point(ABC):
     stage: int | None = None
     drifts: bool = False
     stiff: bool = False
+    dear: bool = False
     auditable: bool = True
     has_misfit: bool = False
     shared: bool = False

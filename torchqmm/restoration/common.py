@@ -8,17 +8,9 @@ from typing import Any
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
-from ..objectives.potentials.base import Potential
-from ..objectives.terms import Term
-from ..operators.base import LinearOperator
-from ..operators.channels import Channels
-from ..operators.framelet import Framelet
-from ..operators.gradient import Gradient
-from ..operators.patch_dst import PatchDST
-from ..operators.shapes import Shape, per_axis
+from ..operators.shapes import per_axis
 from ..solvers.result import Result
 from ..solvers.stopping import OuterRule
-from ..tensors import as_floats
 from .strength import STOP
 
 MARGIN = 16  # Beyond this many pixels, a tile's edge leaves no trace.
@@ -35,13 +27,15 @@ class Restored(Result):
         noise: The estimated standard deviation of the noise; zero for inpainting.
         weight: Of the regularizer, beside a plain sum of squared residuals.
         scale: Of the regularizer's potential.
-        channels: If they were restored one by one, the result of each. The three figures above
-            are then the means of theirs.
+        learnt: Whether that is the learnt prior.
+        channels: If they were restored one by one, the result of each. The three figures are
+            then the means of theirs.
     """
 
     noise: float
     weight: float
     scale: float
+    learnt: bool = field(default=False, kw_only=True)
     channels: tuple["Restored", ...] = field(default=(), kw_only=True)
 
 
@@ -91,42 +85,10 @@ def median_of(y: Tensor) -> float:
     return float(y[..., ::4, ::4].median())
 
 
-def prior(
-    shape: Shape,
-    transform: Tensor | None,
-    potential: Potential,
-    weight: float,
-    spacing: Spacing = None,
-) -> Term:
-    """Sparse framelet or patch coefficients; for a volume, a sparse gradient.
-
-    Channels share each norm, and so their edges.
-    """
-    if spacing is not None:
-        refuse_transform(transform)
-        return Term(Channels(Gradient(shape[1:], spacing), shape[0]), None, potential, 2 * weight)
-    bands: LinearOperator = Framelet(shape[1:], levels=1)
-    if transform is not None:
-        patch, contrasts = (
-            math.isqrt(len(transform)),
-            as_floats(transform, "transform").detach().clone(),
-        )
-        contrasts[:, 0] = 0  # A patch's mean costs nothing.
-        bands = PatchDST(shape[1:], patch, max(1, patch // 4), contrasts)
-        weight /= 8  # About the framelet's strength, since each pixel is in 16 patches.
-    return Term(Channels(bands, shape[0]), None, potential, weight, group_dims=int(shape[0] > 1))
-
-
-def refuse_transform(transform: Tensor | None) -> None:
-    if transform is not None:
-        raise ValueError("a transform of patches is for pictures: leave it out for a volume")
-
-
 def stopping(options: dict[str, Any], stop: OuterRule = STOP) -> dict[str, Any]:
     return options | {"stop": options.get("stop") or stop}
 
 
-def restored(result: Result, x: Tensor, *chosen: float) -> Restored:
-    return Restored(
-        x, result.objective, result.statuses, result.history, *chosen, remaining=result.remaining
-    )
+def restored(result: Result, x: Tensor, *chosen: float, learnt: bool) -> Restored:
+    run = result.objective, result.statuses, result.history
+    return Restored(x, *run, *chosen, remaining=result.remaining, learnt=learnt)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import scipy.ndimage
@@ -10,13 +11,14 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, avg_pool3d, interpolate
 
+from ..objectives.learnt import Prior
 from ..objectives.potentials.catalogue import Lorentzian, SmoothedIdentity
 from ..objectives.terms import Term
 from ..operators.channels import Channels
 from ..operators.gradient import Gradient, SymmetricGradient
 from ..solvers.bounds import holding
 from ..solvers.result import Result
-from ..solvers.selection import strongest_near_best
+from ..solvers.selection import least_error
 from ..solvers.solve import solve
 from ..solvers.stopping import Stationarity
 from ..tensors import as_floats
@@ -26,12 +28,11 @@ from .common import (
     Spacing,
     by_channel,
     median_of,
-    prior,
-    refuse_transform,
     restored,
     spacing_of,
     stopping,
 )
+from .priors import Choice, best_of, candidates, learnt, plain
 from .strength import held_out, sample_of
 from .tiling import Window, solve_in_tiles
 
@@ -45,6 +46,7 @@ def inpaint(
     known: Tensor | ArrayLike,
     *,
     strength: float = 1.0,
+    prior: Choice = "auto",
     transform: Tensor | None = None,
     spacing: Sequence[float] | None = None,
     nonnegative: bool = False,
@@ -52,10 +54,10 @@ def inpaint(
 ) -> Restored:
     """Fill in the pixels at which `known` is false. The others are kept.
 
-    `known` has the image's shape without its channels. From a biharmonic fill, the DCTs of
-    overlapping patches are made sparse under a Lorentzian; for a volume, the second differences
-    under a smoothed norm. The scale is the one that best predicts held-out known pixels. The other
-    arguments are as for `denoise`.
+    `known` has the image's shape without its channels. It starts from a biharmonic fill. The plain
+    prior is a Lorentzian on the DCTs of overlapping patches; for a volume, a smoothed norm of the
+    second differences. The prior and its scale are those that best predict held-out known pixels.
+    The other arguments are as for `denoise`.
     """
     image, known = as_floats(image, "the image"), as_floats(known, "the mask") != 0
     voxel = spacing_of(image, spacing, known.ndim == 3 or image.ndim == 4)
@@ -76,17 +78,20 @@ def inpaint(
     known = known.to(image.device)
     y = by_channel(image.where(known, image[..., known].median()), voxel, strength)
     y = y - (level := median_of(y))
-    if voxel:
-        refuse_transform(transform)
-    elif transform is None:
+    priors = candidates(prior, transform, voxel)
+    if not voxel and transform is None:
         transform = torch.eye(min(_PATCH, *y.shape[1:]) ** 2)
 
-    def sparsest(start: Tensor, kept: Tensor, scale: float, **running: Any) -> Result:
-        if voxel:
+    def sparsest(
+        chosen: Prior | None, start: Tensor, kept: Tensor, scale: float, **running: Any
+    ) -> Result:
+        if chosen is not None:
+            f = learnt(start.shape, chosen, scale, 1.0, voxel)
+        elif voxel:
             bends = SymmetricGradient(start.shape[1:], voxel) @ Gradient(start.shape[1:], voxel)
             f = Term(Channels(bends, len(start)), None, SmoothedIdentity(scale))
         else:
-            f = prior(start.shape, transform, Lorentzian(scale), 1.0)
+            f = plain(start.shape, transform, Lorentzian(scale), 1.0)
         lower, upper = holding(start, kept)
         assert isinstance(lower, Tensor)
         lower = lower.where(kept, -level) if nonnegative else lower
@@ -94,34 +99,38 @@ def inpaint(
 
     rough = _pyramid(y, known)
     sample = sample_of(rough)
-    scale = strength * _choose_scale(sparsest, rough[sample], known[sample], voxel, block)
+    part = rough[sample], known[sample], voxel, block
+    chosen, scale = best_of(priors, lambda each: _choose_scale(partial(sparsest, each), *part))
+    scale *= strength
 
     def tile(window: Window, running: dict[str, Any]) -> Result:
         start = _biharmonic(rough[window], known[window], voxel)
-        return sparsest(start, known[window], scale, **running)
+        return sparsest(chosen, start, known[window], scale, **running)
 
     margin = max(MARGIN, 0 if transform is None else math.isqrt(len(transform))) + min(depth, 256)
-    given = y, strength, known, transform, voxel, nonnegative
+    given = y, strength, known, transform, voxel, nonnegative, chosen
     result = solve_in_tiles(tile, rough, margin, stopping(options, FINE), given, ~known)
     filled = (result.x.view(image.shape) + level).clamp(min=0 if nonnegative else -math.inf)
-    return restored(result, image.detach().where(known, filled), 0.0, 1.0, scale)
+    return restored(
+        result, image.detach().where(known, filled), 0.0, 1.0, scale, learnt=chosen is not None
+    )
 
 
 def _choose_scale(
     sparsest: Callable[..., Result], y: Tensor, known: Tensor, voxel: Spacing, block: int
-) -> float:
-    """By holding out squares of side `block`, which should be about as wide as the holes."""
+) -> tuple[float, float]:
+    """And its error on held-out squares of side `block`, which is about the holes' width."""
     guess = 0.05 * (float(y.std()) or 1.0) * math.sqrt(len(y))
     held = held_out(y, block).bool() & known
     if held.sum() < _FEWEST_HELD or not (rest := known & ~held).any():
-        return guess
+        return guess, math.inf
     start = _biharmonic(_pyramid(y, rest), rest, voxel)
 
     def error(scale: float) -> float:
         x = sparsest(start, rest, scale, stop=FINE, max_iter=40).x
         return float((held * (x - y)).square().sum())
 
-    return strongest_near_best(error, guess)
+    return least_error(error, guess)
 
 
 def _pyramid(y: Tensor, known: Tensor) -> Tensor:

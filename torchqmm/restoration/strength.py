@@ -11,7 +11,7 @@ from torch import Tensor
 from ..kernels.algebra.vectors import signs
 from ..objectives.terms import Objective
 from ..solvers.bounds import Bounds
-from ..solvers.selection import strongest_near_best
+from ..solvers.selection import least_error
 from ..solvers.solve import solve
 from ..solvers.stopping import Stationarity
 from .tiling import Window
@@ -59,16 +59,21 @@ def least_risk(
     noise: Tensor | float,
     guess: float,
     bounds: Bounds | None,
-) -> float:
-    """The weight that minimizes Stein's unbiased estimate of a denoiser's error."""
+    factor: float,
+    max_iter: int,
+) -> tuple[float, float]:
+    """The weight that minimizes Stein's unbiased estimate of a denoiser's error; and that estimate,
+    up to a constant. The weights that are tried lie a `factor` apart."""
     nudge = _NUDGE * noise * next(signs(noisy.shape, noisy, 1))
     both = torch.stack([noisy, noisy + nudge])
 
     def risk(weight: float) -> float:
-        x, nudged = solve(objective(both, weight), both, stop=STOP, bounds=bounds, max_iter=40).x
+        x, nudged = solve(
+            objective(both, weight), both, stop=STOP, bounds=bounds, max_iter=max_iter
+        ).x
         return float((x - noisy).square().sum() + 2 / _NUDGE**2 * (nudge * (nudged - x)).sum())
 
-    return strongest_near_best(risk, guess)
+    return least_error(risk, guess, factor=factor)
 
 
 def least_weight(y: Tensor, noise: float) -> float:
@@ -96,8 +101,9 @@ def cross_validate(
     like: Tensor,
     guess: float,
     bounds: Bounds | None,
-) -> float:
-    """The weight whose solution, from seven in eight of the pixels, best predicts the rest.
+) -> tuple[float, float]:
+    """The weight whose solution, from seven in eight of the pixels, best predicts the rest; and
+    the error of that.
 
     `objective` takes the regularizer's weight and the pixels', and its first term holds the data.
     """
@@ -109,4 +115,4 @@ def cross_validate(
         start = solve(f, start, stop=STOP, bounds=bounds, max_iter=60).x
         return float(objective(weight, held).terms[0](start.double()))
 
-    return strongest_near_best(error, guess)
+    return least_error(error, guess)

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,12 +11,14 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..objectives.learnt import Prior
 from ..objectives.potentials.catalogue import SmoothedIdentity
-from ..objectives.terms import Objective
+from ..objectives.terms import Objective, Term
 from ..operators.base import LinearOperator
 from ..operators.channels import Channels
 from ..operators.convolution import Convolution
 from ..operators.identity import Identity
+from ..operators.shapes import Shape
 from ..solvers.bounds import Bounds
 from ..solvers.result import Result, Status, combined
 from ..solvers.solve import solve
@@ -26,15 +29,17 @@ from .common import (
     Spacing,
     by_channel,
     median_of,
-    prior,
     restored,
     spacing_of,
     stopping,
 )
 from .noise import UNEQUAL, Noise
+from .priors import Choice, best_of, candidates, learnt, plain
 from .strength import cross_validate, least_risk, least_weight, sample_of
 from .tiling import Window, solve_in_tiles
 from .wide_blur import WideBlur
+
+_BEYOND = 3  # The fewest pixels solved for beyond a border, which an edge would bend to meet.
 
 
 class _Asked(NamedTuple):
@@ -45,6 +50,7 @@ class _Asked(NamedTuple):
     nonnegative: bool
     photons: bool
     background: float
+    prior: Choice
 
     @property
     def bounds(self) -> Bounds | None:
@@ -60,12 +66,21 @@ class _Asked(NamedTuple):
         level = 0.0 if self.nonnegative else median_of(y) - self.background
         return y - (level + self.background), level
 
+    def priors(self) -> list[Prior | None]:
+        return candidates(self.prior, self.transform, self.spacing)
+
+    def regularizer(self, shape: Shape, prior: Prior | None, scale: float, weight: float) -> Term:
+        if prior is not None:
+            return learnt(shape, prior, scale, weight, self.spacing)
+        return plain(shape, self.transform, SmoothedIdentity(scale), weight, self.spacing)
+
 
 def denoise(
     image: Tensor | ArrayLike,
     *,
     strength: float = 1.0,
     min_noise: float = 0.0,
+    prior: Choice = "auto",
     transform: Tensor | None = None,
     spacing: Sequence[float] | None = None,
     nonnegative: bool = False,
@@ -86,6 +101,8 @@ def denoise(
         strength: A multiplier for taste: above one is smoother.
         min_noise: A standard deviation that the noise is known to reach. The estimate sees only
             its finest part, which compression removes.
+        prior: `"learnt"`, a `Prior` of your own, or `"plain"`: a framelet, or for a volume total
+            variation. For a picture, `"auto"` tries both and takes the better; else it is plain.
         transform: S from `learn_transform`, to use in place of the framelet.
         spacing: The size of a voxel along the three axes of a volume. `(1, 1)` means a picture.
         nonnegative: Whether to keep x ≥ 0.
@@ -96,30 +113,37 @@ def denoise(
     """
     image = as_floats(image, "the image")
     voxel = spacing_of(image, spacing, None if transform is None else False)
-    asked = _Asked(strength, min_noise, transform, voxel, nonnegative, photons, background)
+    asked = _Asked(strength, min_noise, transform, voxel, nonnegative, photons, background, prior)
     return _restore(_denoise, image, asked, options)
 
 
 def _denoise(measured: Tensor, asked: _Asked, options: dict[str, Any]) -> Restored:
     y, level = asked.data(measured)
-    scale = 0.05 * (noise := asked.noise(y)).deviation
+    sigma, sample = (noise := asked.noise(y)).deviation, y[sample_of(y)]
 
-    def objective(data: Tensor, weight: float) -> Objective:
+    def scale(prior: Prior | None, weight: float) -> float:
+        return 0.05 * sigma if prior is None else math.sqrt(weight)
+
+    def objective(prior: Prior | None, data: Tensor, weight: float) -> Objective:
         fit = noise.fit(Identity(data.shape[-y.ndim :]), data)
-        return fit + prior(
-            fit.in_shape, asked.transform, SmoothedIdentity(scale), weight, asked.spacing
-        )
+        return fit + asked.regularizer(fit.in_shape, prior, scale(prior, weight), weight)
 
-    guess, sample = 0.4 * noise.deviation * math.sqrt(len(y)), y[sample_of(y)]
-    weight = asked.strength * least_risk(
-        objective, sample, noise.of_each(sample), guess, asked.bounds
-    )
+    def trial(prior: Prior | None) -> tuple[float, float]:
+        given = partial(objective, prior), sample, noise.of_each(sample)
+        if prior is None:
+            return least_risk(*given, 0.4 * sigma * math.sqrt(len(y)), asked.bounds, 2, 40)
+        return least_risk(*given, 0.8 * sigma**2, asked.bounds, 1.3, 20)
+
+    prior, weight = best_of(asked.priors(), trial)
+    weight *= asked.strength
 
     def tile(window: Window, running: dict[str, Any]) -> Result:
-        return solve(objective(y[window], weight), y[window], bounds=asked.bounds, **running)
+        f = objective(prior, y[window], weight)
+        return solve(f, y[window], bounds=asked.bounds, **running)
 
     result = solve_in_tiles(tile, y, MARGIN, stopping(options), (y, *asked))
-    return restored(result, result.x + level, noise.deviation, weight, scale)
+    chosen = sigma, weight, scale(prior, weight)
+    return restored(result, result.x + level, *chosen, learnt=prior is not None)
 
 
 def deblur(
@@ -128,6 +152,7 @@ def deblur(
     *,
     strength: float = 1.0,
     min_noise: float = 0.0,
+    prior: Choice = "auto",
     transform: Tensor | None = None,
     spacing: Sequence[float] | None = None,
     nonnegative: bool | None = None,
@@ -154,7 +179,7 @@ def deblur(
         raise ValueError("photons cannot be blurred by a kernel with negative values: clip them")
     if nonnegative is None:  # Nothing else fills the cone of frequencies that a microscope misses.
         nonnegative = voxel is not None and bool((image >= 0).all())
-    asked = _Asked(strength, min_noise, transform, voxel, nonnegative, photons, background)
+    asked = _Asked(strength, min_noise, transform, voxel, nonnegative, photons, background, prior)
     return _restore(lambda *given: _deblur(taps, *given), image, asked, options)
 
 
@@ -162,36 +187,45 @@ def _deblur(kernel: Tensor, measured: Tensor, asked: _Asked, options: dict[str, 
     if asked.spacing is None:
         Convolution(measured.shape[1:], kernel)  # Refuses one that is too large.
     (y, level), gain = asked.data(measured), float(kernel.sum())
-    scale = 0.2 * (noise := asked.noise(y)).deviation / gain
+    sigma, sample = (noise := asked.noise(y)).deviation, y[sample_of(y, kernel.shape)]
+    sharpness, margin = float(kernel.norm()) / gain, MARGIN + 2 * max(kernel.shape[-2:])
+    if asked.spacing is None:
+        lacking = [max(0, _BEYOND - (size - 1) // 2) for size in kernel.shape[::-1]]
+        kernel = pad(kernel, [each for each in lacking for _ in range(2)])
+
+    def scale(prior: Prior | None, weight: float) -> float:
+        return (0.2 * sigma if prior is None else math.sqrt(weight / sharpness**3)) / gain
 
     def problem(
-        data: Tensor, weight: float, weights: Tensor | float = 1.0
+        prior: Prior | None, data: Tensor, weight: float, weights: Tensor | float = 1.0
     ) -> tuple[Objective, Tensor]:
         signal = (data - noise.background).clamp(min=0) if asked.photons else data
         one, margins = _blur(data.shape[1:], kernel.to(y.device))
         start, blur = pad(signal / gain, margins, "replicate"), Channels(one, len(y))
-        smoothness = prior(
-            blur.in_shape, asked.transform, SmoothedIdentity(scale), weight, asked.spacing
-        )
+        smoothness = asked.regularizer(blur.in_shape, prior, scale(prior, weight), weight)
         return noise.fit(blur, data, weights) + smoothness, start
 
-    sample = y[sample_of(y, kernel.shape)]
-    guess = 0.05 * noise.deviation * gain * math.sqrt(len(y))
-    guess *= min(1, 5 * float(kernel.norm()) / gain) if asked.spacing else 1
-    start = problem(sample, guess)[1]
-    found = cross_validate(
-        lambda *given: problem(sample, *given)[0], start, sample, guess, asked.bounds
-    )
-    weight = asked.strength * max(found, gain * least_weight(sample, asked.min_noise))
+    def trial(prior: Prior | None) -> tuple[float, float]:
+        guess = 0.05 * sigma * gain * math.sqrt(len(y))
+        guess *= min(1, 5 * sharpness) if asked.spacing else 1
+        guess = guess if prior is None else 0.7 * sigma**2
+        start = problem(prior, sample, guess)[1]
+        return cross_validate(
+            lambda *given: problem(prior, sample, *given)[0], start, sample, guess, asked.bounds
+        )
+
+    prior, found = best_of(asked.priors(), trial)
+    least = gain * least_weight(sample, asked.min_noise) if prior is None else asked.min_noise**2
+    weight = asked.strength * max(found, least)
 
     def tile(window: Window, running: dict[str, Any]) -> Result:
-        result = solve(*problem(y[window], weight), bounds=asked.bounds, **running)
+        result = solve(*problem(prior, y[window], weight), bounds=asked.bounds, **running)
         margins = _blur(y[window].shape[1:], kernel)[1]
         return dataclasses.replace(result, x=pad(result.x, [-m for m in margins]))
 
-    margin = MARGIN + 2 * max(kernel.shape[-2:])
     result = solve_in_tiles(tile, y, margin, stopping(options), (y, *asked, kernel))
-    return restored(result, result.x + level / gain, noise.deviation, weight, scale)
+    chosen = sigma, weight, scale(prior, weight)
+    return restored(result, result.x + level / gain, *chosen, learnt=prior is not None)
 
 
 def _blur(shape: Sequence[int], kernel: Tensor) -> tuple[LinearOperator, list[int]]:
@@ -238,6 +272,7 @@ def _restore(
     means = (
         sum(getattr(v, name) for v in parts) / len(parts) for name in ("noise", "weight", "scale")
     )
-    return dataclasses.replace(
-        restored(combined(x, parts), x.view(image.shape), *means), channels=(*parts,)
+    whole = restored(
+        combined(x, parts), x.view(image.shape), *means, learnt=any(v.learnt for v in parts)
     )
+    return dataclasses.replace(whole, channels=(*parts,))

@@ -8,6 +8,7 @@ from torch import Tensor
 from ..kernels.runtime import memory
 from ..objectives.potentials.catalogue import Square
 from ..objectives.terms import Objective, Term
+from ..operators.filter_bank import FilterBank
 from ..operators.gradient import Gradient
 from ..operators.shapes import batch_shape
 from .bounds import Bounds
@@ -65,4 +66,4 @@ def stored_outputs(f: Objective) -> int:
 
 
 def _is_stored(term: Term) -> bool:
-    return type(term.operator) is not Gradient or term.data is not None
+    return type(term.operator) not in (Gradient, FilterBank) or term.data is not None

@@ -15,6 +15,7 @@ from ..kernels.filters import differences, fourier
 from ..kernels.fusion.fused import fused
 from ..kernels.runtime import buffers
 from ..kernels.runtime.dispatch import compiled_for
+from ..objectives.bank_part import BankPart
 from ..objectives.parts import SmoothnessPart
 from ..objectives.sum_point import SumPoint
 from ..objectives.surrogate import Point
@@ -152,13 +153,13 @@ class Model:
 
     def __init__(self, point: SumPoint, beside: tuple[Traits, Tensor] | None = None) -> None:
         self._x, self._shaped = point.x, [] if beside is None else [beside]
-        self._smooth: list[tuple[SmoothnessPart, Tensor]] = []
+        self._smooth: list[tuple[SmoothnessPart | BankPart, Tensor]] = []
         self._levels: list[Tensor] = []
         self._rest: list[Tensor] = []
         for part in point.parts:
             if part.flat.traits.spectrum is not None and point.x.ndim > 2:
                 self._shaped.append((part.flat.traits, part.diagonal()))
-            elif isinstance(part, SmoothnessPart):
+            elif isinstance(part, SmoothnessPart | BankPart):
                 self._smooth.append((part, part.diagonal()))
             else:
                 (self._levels if part.flat.operator._selects else self._rest).append(

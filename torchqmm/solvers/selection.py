@@ -26,19 +26,26 @@ def estimate_noise(data: Tensor, weights: Tensor | None = None) -> float:
 
 
 def strongest_near_best(error: Callable[[float], float], guess: float, slack: float = 0) -> float:
-    """The greatest strength whose `error` exceeds the least by at most the fraction `slack`.
+    """The greatest strength whose `error` exceeds the least by at most the fraction `slack`."""
+    return least_error(error, guess, slack)[0]
 
-    It walks from `guess` by factors of two until the error rises, and then fits a parabola.
+
+def least_error(
+    error: Callable[[float], float], guess: float, slack: float = 0, factor: float = 2.0
+) -> tuple[float, float]:
+    """That strength, and the least error that was seen.
+
+    It walks from `guess` by the `factor` until the error rises, and then fits a parabola.
     """
-    errors = {0: error(guess), 1: error(2 * guess)}
+    errors = {0: error(guess), 1: error(factor * guess)}
     while True:
         best = min(errors, key=errors.__getitem__)
         missing = [k for k in (best + 1, best - 1) if k not in errors]
         if not missing or len(errors) == _MOST_TRIALS:
             break
-        errors[missing[0]] = error(guess * 2.0 ** missing[0])
+        errors[missing[0]] = error(guess * factor ** missing[0])
     below, at, above = (errors.get(best + k, math.nan) for k in (-1, 0, 1))
     bend, shift = (below - 2 * at + above) / 2, 0.0
     if bend > 0:
         shift = (below - above) / (4 * bend) + min(1.5, math.sqrt(slack * max(at, 0) / bend))
-    return float(guess * 2 ** (best + shift))
+    return float(guess * factor ** (best + shift)), at

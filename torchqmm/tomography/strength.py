@@ -9,6 +9,7 @@ from typing import Literal, get_args
 import torch
 from torch import Tensor
 
+from ..objectives.learnt import Learnt, Prior
 from ..objectives.potentials.catalogue import Huber, SmoothedIdentity, SmoothedPower
 from ..objectives.schedules import Geometric
 from ..objectives.terms import Objective, Term
@@ -22,7 +23,7 @@ from ..solvers.stopping import Unchanging
 from ..tensors import takes_arrays
 from . import counts
 
-Preset = Literal["edges", "sharp", "robust"]
+Preset = Literal["edges", "sharp", "robust", "learnt"]
 _HELD_OUT = 7  # One view in so many. Odd, so that opposite views are seldom both held out.
 _ENOUGH_RAYS = 6000
 _VISIBLE = 0.005  # Of the noise that the data would give a pixel if its neighbours were known.
@@ -30,6 +31,9 @@ _USUAL_TRIALS = 4
 _MODEL_ERRS = 3  # Times the noise.
 # Weights, over the model's error: one that noise never calls for, and a usual best one.
 _FOOLED, _USUAL = 0.7, 2.5
+# Of the learnt preset: the share of total variation that stays; the prior's weight, over the
+# stiffness; and its noise, over a mean of a pixel's noise and total variation's contrast.
+_VARIATION, _FIRMNESS, _LEVEL = 0.15, 2.0, 0.46
 
 
 @dataclass(frozen=True)
@@ -55,15 +59,18 @@ class Strength:
         weights: Tensor | None = None,
         preset: Preset = "edges",
         strength: float = 1.0,
+        *,
+        prior: Prior | None = None,
     ) -> Objective:
-        """A data term and a regularizer on the gradient, `strength` times what was chosen.
+        """A data term and a regularizer, `strength` times what was chosen.
 
         `"edges"` is smoothed total variation. `"sharp"` is the smoothed square root, reached by
         continuation; it suits only edges that follow the pixel grid. `"robust"` is `"edges"` with
-        a Huber data term.
+        a Huber data term. `"learnt"` is a `Learnt` term with that `prior`, and a little total
+        variation; it keeps textures. It is not convex, so start it from FBP.
         """
         sizes = getattr(operator, "pixel_size", (1.0,))
-        smoothness = self._regularizer(operator.in_shape, sizes, preset, strength)
+        smoothness = self._regularizer(operator.in_shape, sizes, preset, strength, prior)
         return self._fit(operator, sinogram, weights, preset) + smoothness
 
     def _fit(
@@ -78,8 +85,13 @@ class Strength:
         return Term(operator, data, Huber(limit), 2 * limit**2 * weighted)
 
     def _regularizer(
-        self, shape: Sequence[int], voxel: Sequence[float], preset: Preset, strength: float
-    ) -> Term:
+        self,
+        shape: Sequence[int],
+        voxel: Sequence[float],
+        preset: Preset,
+        strength: float,
+        prior: Prior | None,
+    ) -> Objective:
         if preset not in get_args(Preset) or not 0 < strength < math.inf:
             raise ValueError(
                 f"need a preset from {get_args(Preset)} and a positive strength, "
@@ -91,7 +103,14 @@ class Strength:
         if preset == "sharp":  # Its slope is total variation's at three times that contrast.
             root = SmoothedPower(Geometric(100 * scale, scale, 15))
             return Term(gradient, None, root, 2 * weight * math.sqrt(3 * contrast))
-        return Term(gradient, None, SmoothedIdentity(scale), weight)
+        if preset != "learnt":
+            return Term(gradient, None, SmoothedIdentity(scale), weight)
+        # The weight that was chosen has a say, since it knows of errors that are not noise.
+        noise = self.noise / math.sqrt(self.stiffness)
+        level = _LEVEL * strength**0.5 * noise**0.75 * (self.weight / self.stiffness) ** 0.25
+        firmness = _FIRMNESS * self.stiffness
+        learnt = Learnt(shape, level, firmness, prior=prior, spacing=gradient.spacing)
+        return learnt + Term(gradient, None, SmoothedIdentity(scale), _VARIATION * weight)
 
 
 def guessed(noise: float, stiffness: float) -> Strength:
@@ -171,7 +190,9 @@ def choose_strength(
     @functools.cache
     def error(weight: float) -> float:
         trial = Strength(weight * kept, noise, stiffness * kept, counted=counted)
-        f = trial.objective(operator, sinogram, training, "edges" if preset == "sharp" else preset)
+        f = trial.objective(
+            operator, sinogram, training, "robust" if preset == "robust" else "edges"
+        )
         nearest = min(images, key=lambda other: abs(math.log(other / weight)), default=None)
         start = None if nearest is None else images[nearest]
         images[weight] = solve(

@@ -1,7 +1,7 @@
 """Short SIMD vectors for Numba, which does not vectorize loops of indirect loads by itself.
 
 A vector's width must be known when compiling, so it travels as the length of a tuple. Vectors add,
-subtract and multiply with each other and with numbers.
+subtract, multiply and divide with each other and with numbers.
 """
 
 import operator
@@ -161,8 +161,15 @@ def _overload(symbol: Any, instruction: str) -> None:
 _overload(operator.add, "fadd")
 _overload(operator.sub, "fsub")
 _overload(operator.mul, "fmul")
+_overload(operator.truediv, "fdiv")
 minimum = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
 maximum = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
+
+
+@intrinsic
+def sqrt(_: Any, vector: Any) -> Any:
+    name = f"llvm.sqrt.v{vector.width}f{vector.dtype.bitwidth}"
+    return vector(vector), lambda _, builder, __, v: _call(builder, name, v[0].type, v[0])
 
 
 @intrinsic

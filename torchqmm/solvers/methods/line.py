@@ -14,6 +14,7 @@ from ...objectives.surrogate import Images, Point
 from ..bounds import Box, limits_of
 
 _FLAT_ENOUGH = 0.15  # The unit step stands if it leaves this fraction of the slope, or less.
+_IF_DEAR = 0.7  # Likewise, where a better length would cost more than another iteration.
 _SUFFICIENT = 0.1  # The part of the guaranteed decrease that a bolder step must still guarantee.
 _LONGEST = 4.0
 
@@ -44,8 +45,10 @@ def search(point: Point, direction: Tensor, box: Box | None) -> Step:
         longest = _LONGEST if box is None else 1.0
         return [end.along(images, (-at, longest - at)) for at, end in enumerate(ends)]
 
-    values = point.value, ends[1].value
-    length, ideal = choose_length(values, slopes, curvatures, point.x.dtype, box is not None)
+    values, enough = (point.value, ends[1].value), _IF_DEAR if point.dear else _FLAT_ENOUGH
+    length, ideal = choose_length(
+        values, slopes, curvatures, point.x.dtype, box is not None, enough
+    )
     if length is None:
         return Step(ends[1], images, torch.ones_like(ideal), ideal)
     ends.clear()
@@ -58,17 +61,22 @@ def choose_length(
     curvatures: Callable[[], Sequence[Tensor]],
     dtype: torch.dtype,
     bounded: bool,
+    enough: float = _FLAT_ENOUGH,
 ) -> tuple[Tensor | None, Tensor]:
     """From f along the line, at zero and at one: the length, `None` for one, and the ideal."""
     if compiled_for(values[0]):  # It costs nothing to ask, and may save two passes.
-        _, ideal, stands = _unit_step(values, slopes, dtype, bounded)
+        _, ideal, stands = _unit_step(values, slopes, dtype, bounded, enough)
         if certainly(stands):
             return None, ideal
-    return _length(values, slopes, curvatures(), dtype, bounded)
+    return _length(values, slopes, curvatures(), dtype, bounded, enough)
 
 
 def _unit_step(
-    values: Sequence[Tensor], slopes: Sequence[Tensor], dtype: torch.dtype, bounded: bool
+    values: Sequence[Tensor],
+    slopes: Sequence[Tensor],
+    dtype: torch.dtype,
+    bounded: bool,
+    enough: float,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """What it changes in f, the ideal length, and whether it stands."""
     slope, end_slope = slopes
@@ -78,9 +86,9 @@ def _unit_step(
     change = torch.where((change - trapezoid).abs() <= noise, trapezoid, change)
 
     ideal = torch.where(end_slope > slope, slope / (slope - end_slope), _LONGEST).clamp(0, _LONGEST)
-    flat = end_slope <= -_FLAT_ENOUGH * slope
+    flat = end_slope <= -enough * slope
     if not bounded:
-        flat &= end_slope >= _FLAT_ENOUGH * slope
+        flat &= end_slope >= enough * slope
     return change, ideal, flat & (change <= _SUFFICIENT * slope)
 
 
@@ -91,8 +99,9 @@ def _length(
     curvatures: Sequence[Tensor],
     dtype: torch.dtype,
     bounded: bool,
+    enough: float,
 ) -> tuple[Tensor, Tensor]:
-    change, ideal, stands = _unit_step(values, slopes, dtype, bounded)
+    change, ideal, stands = _unit_step(values, slopes, dtype, bounded, enough)
     longest = 1.0 if bounded else _LONGEST
     here = _vouched(0, torch.zeros_like(change), slopes[0], curvatures[0], ideal, longest)
     there = _vouched(1, change, slopes[1], curvatures[1], ideal, longest)

@@ -1,0 +1,117 @@
+"""A bank of 8 × 8 filters under a mixture of powers, on the planes of pictures and volumes.
+
+A filter is applied as it is and mirrored. Each time it is split into the parts that a half turn
+keeps and negates, whose responses share a norm: that norm hardly depends on an edge's position.
+"""
+
+import math
+from typing import Literal, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import conv2d, conv_transpose2d
+
+SIDE, BEFORE = 8, 3  # A pixel's window starts so many pixels before it.
+POWERS = (0.5, 0.25, -0.25, -1.0)  # Of 1 + t².
+_CHUNK = 1 << 20  # Pixels whose responses are held at once.
+
+Plane = tuple[int, int]
+"""Two axes, counted from the end."""
+Asked = Literal["gradient", "energy", "product", "hessian"]
+
+
+class Swept(NamedTuple):
+    """What one pass gives. With W = Aᵀ Q A at x, and for each `Asked`:
+
+    Attributes:
+        total: For each item, in float64: the value with the gradient, and otherwise vᵀ W v.
+        image: The gradient; nothing; W v; or the Hessian times v.
+        stiffness: With the gradient: Q times the filters' squared norms, summed for each pixel.
+    """
+
+    total: Tensor
+    image: Tensor | None
+    stiffness: Tensor | None
+
+
+def paired(filters: Tensor) -> Tensor:
+    """`(count, 8, 8)` to `(2 parts, 2 · count, 8, 8)`, with the mirrored filters last."""
+    both = torch.cat([filters, filters.flip(-1)])
+    turned = both.flip(-2, -1)
+    return torch.stack([both + turned, both - turned]) / 2
+
+
+def mirrored(size: int) -> np.ndarray:
+    """Which pixel stands at each place of a padded axis."""
+    return np.pad(np.arange(size), (BEFORE, SIDE - 1 - BEFORE), "symmetric")
+
+
+def _places(size: int, like: Tensor) -> Tensor:
+    """`mirrored`, made on the device."""
+    places = torch.arange(-BEFORE, size + SIDE - 1 - BEFORE, device=like.device) % (2 * size)
+    return places.minimum(2 * size - 1 - places)
+
+
+def responses(planes: Tensor, pairs: Tensor) -> Tensor:
+    """`(count, rows, columns)` to `(count, 2, norms, rows, columns)`."""
+    for axis in (1, 2):
+        planes = planes.index_select(axis, _places(planes.shape[axis], planes))
+    return conv2d(planes[:, None], pairs.flatten(0, 1)[:, None]).unflatten(1, pairs.shape[:2])
+
+
+def gathered(values: Tensor, pairs: Tensor) -> Tensor:
+    """The adjoint of `responses`."""
+    wide = conv_transpose2d(values.flatten(1, 2), pairs.flatten(0, 1)[:, None])[:, 0]
+    for axis, size in enumerate(values.shape[-2:], 1):
+        narrow = torch.zeros_like(wide.narrow(axis, 0, size))
+        wide = narrow.index_add(axis, _places(size, wide), wide)
+    return wide
+
+
+def profile(squared: Tensor, gains: Tensor) -> Tensor:
+    """Σ gain · ((1 + t²)^power − 1) / (2 power), free of cancellation. The gains lie first."""
+    root = (1 + squared).sqrt().sqrt()
+    rise = squared / ((root + 1) * (root**2 + 1))
+    unbounded = gains[0] * (root + 1) + 2 * gains[1]
+    return rise * (unbounded + 2 * gains[2] / root) + gains[3] / 2 * (squared / (1 + squared))
+
+
+def curvature(squared: Tensor, gains: Tensor) -> Tensor:
+    """Its ϑ′(t) / t, which is Σ gain · (1 + t²)^(power − 1)."""
+    p = (1 + squared).sqrt().rsqrt()
+    return p**2 * (gains[0] + p * (gains[1] + p**2 * (gains[2] + p**3 * gains[3])))
+
+
+def sweep(
+    x: Tensor, v: Tensor | None, plane: Plane, filters: Tensor, gains: Tensor, asked: Asked
+) -> Swept:
+    """Over that plane of `(batch, ...)`, for `gains` of `(powers, norms)`."""
+    pairs, gains = paired(filters), gains[..., None, None]
+    sizes = pairs.square().sum((0, 2, 3))[:, None, None]
+    shape = x.movedim(plane, (-2, -1)).shape
+    step = max(1, _CHUNK // math.prod(shape[-2:]))
+
+    def chunks(values: Tensor) -> tuple[Tensor, ...]:
+        return values.movedim(plane, (-2, -1)).reshape(-1, *shape[-2:]).split(step)
+
+    def joined(parts: list[Tensor]) -> Tensor | None:
+        return torch.cat(parts).view(shape).movedim((-2, -1), plane) if parts else None
+
+    totals, images, stiffness = [], [], []
+    for here, along in zip(chunks(x), chunks(x if v is None else v), strict=True):
+        at = responses(here, pairs)
+        squared = at.square().sum(1, keepdim=True)
+        q, change = curvature(squared, gains), at if v is None else responses(along, pairs)
+        pull = q * change
+        costs = profile(squared, gains) if v is None else pull * change
+        totals.append(costs.sum((1, 2, 3, 4), dtype=torch.float64))
+        if asked == "gradient":
+            stiffness.append((q * sizes).sum((1, 2)))
+        if asked == "hessian":
+            falling = torch.stack([g * (1 - p) for g, p in zip(gains, POWERS, strict=True)])
+            bend = 2 * curvature(squared, falling) / (1 + squared)
+            pull = pull - bend * (at * change).sum(1, keepdim=True) * at
+        if asked != "energy":
+            images.append(gathered(pull, pairs))
+    return Swept(torch.cat(totals).view(len(x), -1).sum(1), joined(images), joined(stiffness))
