@@ -100,7 +100,7 @@ def scores(prior: tq.Prior) -> list[float]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("output")
-    parser.add_argument("--steps", type=int, default=1500)
+    parser.add_argument("--steps", type=int, default=800)
     arguments, began = parser.parse_args(), time.perf_counter()
 
     def show(step: int, prior: tq.Prior) -> None:

@@ -76,3 +76,9 @@ def planar_rays(angles, n_bins, bin_size, offset=0.0, source_origin=None, source
         return points, outwards.expand_as(points)
     points = points + (source_origin - source_detector) * outwards
     return points, points - source_origin * outwards
+
+
+def random_prior(count=8, seed=0):
+    generator = torch.Generator().manual_seed(seed)
+    filters = 0.2 * torch.randn(count, 8, 8, generator=generator)
+    return tq.Prior(filters, torch.randn(4, count, generator=generator) - 2)

@@ -96,13 +96,13 @@ def sharpening(final):
     return P.Blend(P.MinimalSurfaces(final.scale), final, Linear(0, 1, 25))
 
 
-def peppers_truth():
-    return picture("peppers256_averaged")[1:-1, 1:-1]
+def peppers_truth(name="peppers256"):
+    return picture(name)[1:-1, 1:-1]
 
 
-def peppers(seed=0, weights=(0.11, 0.05), margin=0):
+def peppers(seed=0, weights=(0.11, 0.05), margin=0, name="peppers256"):
     """Section 8.3 of Robini, Yang and Zhu (2018), for an unknown that is wider by a `margin`."""
-    truth, generator = peppers_truth(), torch.Generator().manual_seed(seed)
+    truth, generator = peppers_truth(name), torch.Generator().manual_seed(seed)
     kernel, shape = tq.restoration.gaussian_kernel(1, 7), [n + 2 * margin for n in truth.shape]
     blurred = tq.Convolution(truth.shape, kernel, "valid")(truth)
     observed, sigma = tq.restoration.add_noise(blurred, 30, 0.2, generator)

@@ -57,10 +57,12 @@ def with_the_prior(f):
 
 
 def peppers():
-    truth, wider = problems.peppers_truth(), partial(problems.peppers, margin=4)
-    report("the paper's objective", problems.peppers, truth)
-    report("4 pixels wider", wider, truth)
-    report("4 pixels wider, the learnt prior", wider, truth, solve=with_the_prior)
+    name = "peppers256_averaged"
+    truth, problem = problems.peppers_truth(name), partial(problems.peppers, name=name)
+    report("the paper's weights", problem, truth)
+    report("configs/deblur.toml", partial(problem, weights=(0.04, 0.04)), truth)
+    report("the learnt prior", problem, truth, solve=with_the_prior)
+    report("and 4 pixels wider", partial(problem, margin=4), truth, solve=with_the_prior)
 
 
 def barbara():

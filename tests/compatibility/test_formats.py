@@ -8,7 +8,7 @@ import pytest
 import torch
 from commands import run
 from compatibility import stored
-from helpers import relative
+from helpers import random_prior, relative
 
 import torchqmm as tq
 from torchqmm import archive
@@ -61,3 +61,9 @@ def test_a_plan_of_format_3_and_its_passes_on_disk_are_resumed():
 def test_a_newer_format_asks_for_an_upgrade():
     with pytest.raises(ValueError, match="upgrade"):
         archive.load("slab-2.npz", "slab", 1)
+
+
+def test_a_prior_of_format_1():
+    prior, expected = tq.Prior.load("prior-1.npz"), random_prior(4)
+    assert torch.equal(prior.filters, expected.filters)
+    assert torch.equal(prior.log_gains, expected.log_gains)

@@ -51,3 +51,13 @@ def test_reconstructing_a_cone(on_disk, tmp_path, monkeypatch):
         for device in ("cpu", pretend.DEVICE)
     )
     assert relative(there.cpu(), here) < 1e-2
+
+
+def test_the_learnt_prior_needs_no_moving():
+    noisy = tq.phantoms.shepp_logan((12, 14)) + 0.1 * torch.randn(12, 14)
+
+    def denoised(y):
+        f = tq.Term(tq.Identity(y.shape), y) + tq.Learnt(y.shape, 0.1)
+        return tq.solve(f, y, max_iter=3).x
+
+    assert relative(denoised(noisy.to(pretend.DEVICE)).cpu(), denoised(noisy)) < 1e-3

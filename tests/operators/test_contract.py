@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 import torch
-from helpers import DEVICES, F64, dense, relative, turn
+from helpers import DEVICES, F64, dense, random_prior, relative, turn
 
 import torchqmm as tq
 
@@ -99,6 +99,10 @@ EXACT = {
     "stack-flat": lambda: tq.Stack([parallel(), tq.Gradient((9, 7))]).T.T,
 }
 ESTIMATED = {
+    "learnt-filters": lambda: tq.Learnt((3, 5, 4), 1.0, prior=random_prior(4)).operator,
+    "learnt-filters-in-colour": lambda: (
+        tq.Learnt((6, 5), 1.0, prior=random_prior(4), channels=3).operator
+    ),
     "parallel-fourier": lambda: tq.Projector(
         tq.ParallelBeam(UNEVEN, 12, 0.3, 0.2), (9, 7), 0.3, "fourier"
     ),

@@ -102,7 +102,7 @@ def _picture_options(
     )
     parser.set_defaults(**{".task": task})
     _add_keys(parser, *keys, _STRENGTH, ("transform", "FILE", "from `torchqmm learn`"))
-    _add_keys(parser, ("prior", "learnt|plain|FILE", "default: the better; for a volume plain"))
+    _add_keys(parser, ("prior", "learnt|plain|FILE", "FILE is from `torchqmm learn --prior`"))
     _add_keys(parser, ("spacing", "Z,Y,X", "the size of a volume's voxels; default: the file's"))
     _add_switches(parser, ("nonnegative", "keep the result at zero or above"))
     if task != "inpaint":
@@ -116,7 +116,7 @@ def _learning_options(parser: argparse.ArgumentParser) -> None:
     add("--patch", type=int, metavar="SIDE", help="of a transform; default: 8")
     add("--prior", action="store_true", help="learn a prior in place of a transform")
     add("--start", metavar="FILE|scratch", help="the prior to fine-tune; default: the shipped one")
-    add("--steps", type=int, metavar="N", help="for a prior; default: 300, or 1500 from scratch")
+    add("--steps", type=int, metavar="N", help="for a prior; default: 300, or 800 from scratch")
 
 
 def _graph_options(parser: argparse.ArgumentParser) -> None:

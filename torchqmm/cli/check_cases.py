@@ -9,12 +9,14 @@ import torch
 from torch import Tensor
 
 from ..kernels.runtime.gpu import random_like
+from ..objectives.learnt import Learnt
 from ..objectives.potentials.catalogue import Huber, Lorentzian, SmoothedIdentity
 from ..objectives.terms import Objective, Term
 from ..operators.base import LinearOperator
 from ..operators.convolution import Convolution
 from ..operators.framelet import Framelet
 from ..operators.gradient import Gradient
+from ..operators.identity import Identity
 from ..operators.patch_dst import PatchDST
 from ..solvers.methods.qmm import QMM
 from ..solvers.solve import solve
@@ -89,12 +91,17 @@ def picture(like: Tensor) -> Objective:
     return fit + Term(Framelet(blur.in_shape, 1), None, Lorentzian(0.3), 2.0)
 
 
+def textured(like: Tensor) -> Objective:
+    noisy = random_like(like, 3, 5, 9)
+    return (Term(Identity(noisy.shape), noisy) + Learnt(noisy.shape, 0.3)).to(like.device)
+
+
 def iterate(make: Callable[[Tensor], Objective], like: Tensor, **options: Any) -> Iterator[Tensor]:
     options.setdefault("max_iter", 3)
     yield solve(make(like), **options).x
 
 
-def learnt(like: Tensor) -> Iterator[Tensor]:
+def differentiated(like: Tensor) -> Iterator[Tensor]:
     """A solve, and the gradient of its result with respect to the strength."""
     data, edges = random_like(like, 1, 14), Gradient((1, 14))
     with torch.enable_grad():
@@ -112,5 +119,6 @@ RUNS: dict[str, Callable[[Tensor], Iterator[Tensor]]] = {
     "CT, x ≥ 0": partial(iterate, scan, bounds=(0, None)),
     "CT by QMM": partial(iterate, scan, method=QMM(FixedCount(3)), max_iter=1),
     "deblurring": partial(iterate, picture),
-    "a solve and its gradient": learnt,
+    "a solve and its gradient": differentiated,
+    "the learnt prior": partial(iterate, textured),
 }

@@ -57,6 +57,10 @@ class Solver(Section):
             raise ValueError(f"device {self.device!r} is not available: use --device cpu") from None
         return {"dtype": getattr(torch, self.dtype), "device": torch.device(self.device)}
 
+    @property
+    def sets_stop(self) -> bool:
+        return self.stop != "stationarity" or self.tolerance is not None
+
     def options(self, tolerance: float = 1e-5) -> dict[str, Any]:
         """The arguments of `solve`, given the task's default tolerance."""
         rule: Any = {

@@ -82,11 +82,7 @@ def _steps(config: CTConfig) -> dict[str, Any]:
 
 def _solving(config: CTConfig) -> dict[str, Any]:
     options = config.solver.options(TOLERANCE if config.regularizers is None else 1e-5)
-    if (
-        config.solver.stop == "stationarity"
-        and config.solver.tolerance is None
-        and config.regularizers is None
-    ):
+    if not config.solver.sets_stop and config.regularizers is None:
         del options["stop"]  # The pipeline stops by what can be seen.
     if config.image.nonnegative and config.solver.lower is None:
         options["bounds"] = (0, config.solver.upper)

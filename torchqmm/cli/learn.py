@@ -2,7 +2,7 @@
 
 import argparse
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from torch import Tensor
@@ -30,6 +30,7 @@ def run(arguments: argparse.Namespace) -> list[Path]:
         raise FileExistsError(
             f"{folder} already holds a {kind}: pass --overwrite, or another --output"
         )
+    files: dict[str, Callable[[Path], None]]
     if arguments.prior:
         files = {"prior.npz": _prior(arguments).save}
     else:

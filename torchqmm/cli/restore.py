@@ -59,6 +59,8 @@ class RestoreConfig(Config):
 
 def run(config: RestoreConfig, job: Job) -> Outcome:
     options = config.solver.options((FINE if config.task == "inpaint" else STOP).tolerance)
+    if not config.solver.sets_stop:
+        del options["stop"]  # The task knows what its prior needs.
     options |= {"progress": job.progress, "strength": config.strength}
     options |= {"checkpoint": job.checkpoints, "checkpoint_seconds": job.checkpoint_seconds}
     if config.nonnegative is not None:

@@ -90,8 +90,13 @@ def reconstruct(
     Warns:
         UserWarning: For each of the result's `warnings`, as soon as it is known.
     """
-    choices = {"preset": preset, "strength": strength, "chosen": chosen, "support": support}
-    choices["prior"] = prior
+    choices = {
+        "preset": preset,
+        "strength": strength,
+        "chosen": chosen,
+        "support": support,
+        "prior": prior,
+    }
     settings, job = Settings.of(**choices, **options), None
     if output is not None:
         job = Job(

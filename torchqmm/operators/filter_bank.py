@@ -70,7 +70,9 @@ class FilterBank(LinearOperator):
         sweeps = (kernel(x, v, plane, filters, share, asked) for plane, share in pairs)
         sums = [None if each is None else each.contiguous() for each in next(sweeps)]
         for more in sweeps:
-            sums = [None if a is None else a.add_(b) for a, b in zip(sums, more, strict=True)]
+            sums = [
+                a if a is None or b is None else a.add_(b) for a, b in zip(sums, more, strict=True)
+            ]
         total, image, stiffness = sums
         assert total is not None
         back = partial(self._mixed, transposed=True)

@@ -57,7 +57,7 @@ def inpaint(
     `known` has the image's shape without its channels. It starts from a biharmonic fill. The plain
     prior is a Lorentzian on the DCTs of overlapping patches; for a volume, a smoothed norm of the
     second differences. The prior and its scale are those that best predict held-out known pixels.
-    The other arguments are as for `denoise`.
+    The other arguments are as for `denoise`, but for a volume, `"auto"` is the plain prior.
     """
     image, known = as_floats(image, "the image"), as_floats(known, "the mask") != 0
     voxel = spacing_of(image, spacing, known.ndim == 3 or image.ndim == 4)

@@ -21,8 +21,11 @@ from .common import Spacing
 Choice = Literal["auto", "learnt", "plain"] | Prior
 
 
-def candidates(prior: Choice, transform: Tensor | None, spacing: Spacing) -> list[Prior | None]:
-    """`None` stands for the plain regularizer. On a volume it is over ten times as fast."""
+def candidates(
+    prior: Choice, transform: Tensor | None, spacing: Spacing, volumes: bool = False
+) -> list[Prior | None]:
+    """`None` stands for the plain regularizer. An iteration of the learnt one on a volume takes
+    many times as long, so it is a default there only for a task that says so with `volumes`."""
     if not isinstance(prior, Prior) and prior not in ("auto", "learnt", "plain"):
         raise ValueError(
             f'prior must be "auto", "learnt", "plain" or a tq.Prior.load(path), not {prior!r}'
@@ -30,7 +33,7 @@ def candidates(prior: Choice, transform: Tensor | None, spacing: Spacing) -> lis
     if transform is not None and spacing is not None:
         raise ValueError("a transform of patches is for pictures: leave it out for a volume")
     if prior == "auto":
-        return [None, Prior.load()] if transform is None and spacing is None else [None]
+        return [None, Prior.load()] if transform is None and (volumes or not spacing) else [None]
     if prior == "plain":
         return [None]
     if transform is not None:

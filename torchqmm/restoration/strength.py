@@ -17,6 +17,7 @@ from ..solvers.stopping import Stationarity
 from .tiling import Window
 
 STOP = Stationarity(3e-3)  # Closer to the minimum than this, a picture does not visibly change.
+LEARNT_STOP = Stationarity(1e-2)  # For denoising. After that, a few faint spots flip one by one.
 SAMPLE = 256  # The side of the window.
 _VOXELS = 64  # And of a cube that holds as much as a volume's.
 _BLOCK = 4  # Single pixels would be predicted by their neighbours' noise, which JPEG correlates.

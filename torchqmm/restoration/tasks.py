@@ -35,7 +35,7 @@ from .common import (
 )
 from .noise import UNEQUAL, Noise
 from .priors import Choice, best_of, candidates, learnt, plain
-from .strength import cross_validate, least_risk, least_weight, sample_of
+from .strength import LEARNT_STOP, STOP, cross_validate, least_risk, least_weight, sample_of
 from .tiling import Window, solve_in_tiles
 from .wide_blur import WideBlur
 
@@ -65,9 +65,6 @@ class _Asked(NamedTuple):
             return y, 0.0
         level = 0.0 if self.nonnegative else median_of(y) - self.background
         return y - (level + self.background), level
-
-    def priors(self) -> list[Prior | None]:
-        return candidates(self.prior, self.transform, self.spacing)
 
     def regularizer(self, shape: Shape, prior: Prior | None, scale: float, weight: float) -> Term:
         if prior is not None:
@@ -102,7 +99,7 @@ def denoise(
         min_noise: A standard deviation that the noise is known to reach. The estimate sees only
             its finest part, which compression removes.
         prior: `"learnt"`, a `Prior` of your own, or `"plain"`: a framelet, or for a volume total
-            variation. For a picture, `"auto"` tries both and takes the better; else it is plain.
+            variation. `"auto"` tries both, and takes the better.
         transform: S from `learn_transform`, to use in place of the framelet.
         spacing: The size of a voxel along the three axes of a volume. `(1, 1)` means a picture.
         nonnegative: Whether to keep x ≥ 0.
@@ -134,14 +131,17 @@ def _denoise(measured: Tensor, asked: _Asked, options: dict[str, Any]) -> Restor
             return least_risk(*given, 0.4 * sigma * math.sqrt(len(y)), asked.bounds, 2, 40)
         return least_risk(*given, 0.8 * sigma**2, asked.bounds, 1.3, 20)
 
-    prior, weight = best_of(asked.priors(), trial)
+    prior, weight = best_of(
+        candidates(asked.prior, asked.transform, asked.spacing, volumes=True), trial
+    )
     weight *= asked.strength
 
     def tile(window: Window, running: dict[str, Any]) -> Result:
         f = objective(prior, y[window], weight)
         return solve(f, y[window], bounds=asked.bounds, **running)
 
-    result = solve_in_tiles(tile, y, MARGIN, stopping(options), (y, *asked))
+    options = stopping(options, STOP if prior is None else LEARNT_STOP)
+    result = solve_in_tiles(tile, y, MARGIN, options, (y, *asked))
     chosen = sigma, weight, scale(prior, weight)
     return restored(result, result.x + level, *chosen, learnt=prior is not None)
 
@@ -165,7 +165,7 @@ def deblur(
     A 3D kernel, such as a microscope's point spread function, is on the volume's own voxels.
     Nothing is assumed of the scene beyond the border: it is solved for, and cropped away.
     The other arguments are those of `denoise`, but a volume with no negative value is kept
-    `nonnegative` unless that is `False`.
+    `nonnegative` unless that is `False`; and for a volume, `"auto"` is the plain prior.
     """
     image, taps = as_floats(image, "the image"), as_floats(kernel, "the kernel").detach().double()
     voxel = spacing_of(image, spacing, taps.ndim == 3 or image.ndim == 4)
@@ -214,7 +214,7 @@ def _deblur(kernel: Tensor, measured: Tensor, asked: _Asked, options: dict[str, 
             lambda *given: problem(prior, sample, *given)[0], start, sample, guess, asked.bounds
         )
 
-    prior, found = best_of(asked.priors(), trial)
+    prior, found = best_of(candidates(asked.prior, asked.transform, asked.spacing), trial)
     least = gain * least_weight(sample, asked.min_noise) if prior is None else asked.min_noise**2
     weight = asked.strength * max(found, least)
 

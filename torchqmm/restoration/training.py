@@ -21,7 +21,7 @@ from ..solvers.stopping import Stationarity, require_count
 from ..tensors import as_floats
 
 PATCH, _BATCH, _BORDER = 40, 12, 2
-_FROM_SCRATCH, _FINE_TUNING = 0.025, 0.008  # Adam's rates.
+_FROM_SCRATCH, _FINE_TUNING = 0.02, 0.008  # Adam's rates.
 _LONGEST = 6.0  # A filter's norm. A longer one would gain little, and slow every solve.
 
 
@@ -41,13 +41,13 @@ def learn_prior(
         images: Each is `(rows, columns)`, or a volume, which is cut along its three axes. All are
             drawn from equally often. Sides under 40 pixels are not used.
         start: A prior to fine-tune, such as `Prior.load()`. By default it starts afresh.
-        steps: Of Adam, on 12 patches each: by default 300 from a `start`, and else 1,500.
+        steps: Of Adam, on 12 patches each: by default 300 from a `start`, and else 800.
         noise: The least and the greatest standard deviation, over an image's range of values.
         seed: Of the patches and their noise.
         progress: Whether to show a progress bar.
         callback: Called after each step with its number and the prior.
     """
-    steps = (300 if start else 1500) if steps is None else steps
+    steps = (300 if start else 800) if steps is None else steps
     require_count(steps, "steps", 1)
     if not 0 < noise[0] <= noise[1] < math.inf:
         raise ValueError(f"noise must be a least and a greatest positive number, not {noise}")
@@ -71,8 +71,8 @@ def learn_prior(
             return Prior(taps.view(-1, SIDE, SIDE), log_gains + 0, note)
 
         rate = _FINE_TUNING if start else _FROM_SCRATCH
-        groups = [{"params": [spectra]}, {"params": [log_gains], "lr": 2 * rate}]
-        adam = torch.optim.Adam(groups, rate, betas=(0.9, 0.99))
+        adam = torch.optim.Adam([spectra], rate, betas=(0.9, 0.99))
+        adam.add_param_group({"params": [log_gains], "lr": 2 * rate})
         schedule = torch.optim.lr_scheduler.LambdaLR(
             adam, lambda step: min((step + 1) / 10, 1.005 - step / steps)
         )
@@ -95,8 +95,8 @@ def _backpropagate(prior: Prior, clean: Tensor, noisy: Tensor) -> None:
     shape, inner = (PATCH, PATCH), slice(_BORDER, -_BORDER)
     f = Term(Identity(shape), noisy) + Learnt(shape, 1.0, prior=prior)
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)  # A rough gradient will do.
-        x = solve(f, noisy, stop=Stationarity(1e-3), max_iter=20).x
+        warnings.simplefilter("ignore", ConvergenceWarning)  # A few slow patches do no harm.
+        x = solve(f, noisy, stop=Stationarity(1e-3), max_iter=45).x
         (x - clean)[:, inner, inner].square().mean().backward()
 
 
