@@ -4,6 +4,7 @@ python -m scripts.reproductions.learnt [photographs] [bm3d] [restoration]
     [textures] [spheres] [scans]
 """
 
+import functools
 import sys
 import tempfile
 import time
@@ -49,29 +50,24 @@ def best(score, guess, factor=1.15):
     return scores[top]
 
 
-def best_variation(y, clean, deviation):
-    def score(weight):
-        edges = tq.potentials.SmoothedIdentity(0.02 * deviation)
-        f = tq.Term(tq.Identity(y.shape), y) + tq.Term(tq.Gradient(y.shape), None, edges, weight)
-        return psnr(tq.solve(f, y, stop=tq.stopping.Stationarity(1e-3)).x, clean)
-
-    return best(score, 1.4 * deviation)
+def variation(y, clean, deviation, share):
+    edges, weight = tq.potentials.SmoothedIdentity(0.02 * deviation), share * deviation
+    f = tq.Term(tq.Identity(y.shape), y) + tq.Term(tq.Gradient(y.shape), None, edges, weight)
+    return psnr(tq.solve(f, y, stop=tq.stopping.Stationarity(1e-3)).x, clean)
 
 
 def photographs():
-    """Total variation's weight is the best for each picture. BM3D is told the noise."""
+    """Total variation gets the best weight for the whole set, and the best for each picture."""
     pictures = bsd()
-    print(f"first call: {timed(tq.restoration.denoise, noisy(pictures[0], 0.1, 99))[1]:.1f} s")
     for level in (25, 15, 50):
-        rows = []
-        for seed, clean in enumerate(pictures):
-            y = noisy(clean, level / 255, seed)
-            result, seconds = timed(tq.restoration.denoise, y)
-            rows.append([best_variation(y, clean, level / 255), psnr(result.x, clean), seconds])
-        variation, ours, seconds = np.transpose(rows)
+        cases = [(noisy(c, level / 255, k), c, level / 255) for k, c in enumerate(pictures)]
+        sweeps = [functools.cache(functools.partial(variation, *case)) for case in cases]
+        each = np.array([best(sweep, 1.4) for sweep in sweeps])
+        one = best(lambda share, sweeps=sweeps: np.mean([sweep(share) for sweep in sweeps]), 1.4)
+        ours = np.array([psnr(tq.restoration.denoise(y).x, clean) for y, clean, _ in cases])
         print(
-            f"noise {level}: swept TV {variation.mean():.2f} dB; denoise {ours.mean():.2f} dB"
-            f" in {seconds.mean():.1f} s, and at worst {min(ours - variation):+.2f} dB",
+            f"noise {level}: total variation {one:.2f} dB, or {each.mean():.2f} dB by picture; "
+            f"denoise {ours.mean():.2f} dB, and at worst {min(ours - each):+.2f} dB",
             flush=True,
         )
 

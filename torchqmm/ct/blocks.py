@@ -6,6 +6,7 @@ from typing import NamedTuple
 from ..io.reports.job import Job
 from ..kernels.runtime import memory
 from ..naming import named
+from ..objectives.learnt import Learnt
 from ..operators.base import LinearOperator
 from ..solvers import footprint
 from ..solvers.methods.choice import steps_remembered
@@ -94,6 +95,8 @@ class Sizes:
         bands = 0.0
         if self._settings.regularizer is not None:
             bands = share * footprint.stored_outputs(self._settings.regularizer(self.solved))
+        elif self._settings.preset == "learnt" and len(self.solved) > 1:
+            bands = share * footprint.stored_outputs(Learnt(self.solved, 1.0))
         method = Lean() if lean else QuasiNewton(steps_remembered([round(solved)]))
         solving = footprint.values(solved, data + 1.4 * bands, method)
         solving += self._A._scratch(1, self._settings.device)

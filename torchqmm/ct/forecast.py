@@ -17,6 +17,7 @@ from .settings import Settings
 # Fourier model each voxel. The rest of an iteration: for each voxel. Corrections: for each value.
 _PRODUCT = {"separable": 5.5e-10, "line": 3e-9, "linear": 4e-9, "strip": 6e-9}
 _FOURIER, _REST, _ON_DISK, _CORRECTING = 6e-8, 7e-8, 3e-7, 2e-7
+_LEARNT = 6e-7  # What that preset adds to an iteration, for each voxel.
 _ITERATIONS, _SURVEY = 15, 10
 
 
@@ -39,6 +40,7 @@ def forecast(given: Input, settings: Settings, job: Job) -> list[str]:
     voxels = math.prod(sizes.solved) * (1 + 6 / blocks.thickness if blocks.thickness else 1)
     product = _FOURIER if A.model == "fourier" else _PRODUCT[A.model] * A.geometry.n_views
     work = (count + 4) * voxels * (2 * product + (_ON_DISK if blocks.streamed else _REST))
+    work += count * voxels * _LEARNT * (settings.preset == "learnt")
     cores = min(torch.get_num_threads(), os.cpu_count() or 1) * job.team.size
     seconds = _SURVEY + scan.channels * (work + _CORRECTING * sizes.data) / cores
     views, cap = A.geometry.n_views, memory.cap()

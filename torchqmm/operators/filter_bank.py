@@ -82,6 +82,12 @@ class FilterBank(LinearOperator):
             None if stiffness is None else back(stiffness, power=2),
         )
 
+    def _scratch(self, items: int, device: torch.device) -> float:
+        """The twin holds several copies of the responses of some whole planes."""
+        plane = max(self.in_shape[a] * self.in_shape[b] for a, b in self.planes)
+        pixels = min(max(bank.CHUNK, plane), items * math.prod(self.in_shape))
+        return 0 if device.type == "cpu" else 8 * 4 * len(self.filters) * pixels
+
     def _centred(self, like: Tensor) -> Tensor:
         filters = self.filters.to(like)
         return filters - filters.mean((1, 2), keepdim=True)

@@ -4,24 +4,46 @@ import math
 from dataclasses import dataclass
 from typing import Self
 
+import torch
 from torch import Tensor
 
 from ..objectives.likelihoods import Emission
 from ..objectives.terms import Term
 from ..operators.base import LinearOperator
+from ..operators.patch_dst import dct_matrix
 from ..solvers.selection import estimate_noise
 from .strength import busy_window
 
 UNEQUAL = 1.3  # Channels whose noise differs by more than this factor are restored one by one.
+_BLOCK, _FEWEST_BLOCKS, _LEAST_SHARE = 8, 200, 0.85
 
 
 def noise_level(y: Tensor) -> float:
     """From second differences both ways, which a smooth or striped picture hardly has."""
-    steps = y[busy_window(y, 2048)].flatten(0, -3).diff(dim=1)
+    steps = (part := y[busy_window(y, 2048)].flatten(0, -3)).diff(dim=1)
     # Even a noiseless picture needs some regularization, so the floor follows its contrast.
     some = steps[:: steps.numel() // 2**24 + 1]
     floor = 1e-2 * float(some[some != 0].abs().median()) if some.any() else 1.0
-    return max(estimate_noise(steps.diff(dim=1)) / math.sqrt(6), floor)
+    overall = estimate_noise(steps.diff(dim=1)) / math.sqrt(6)
+    # A texture adds to that. But calm parts may also be clipped or dark, and so have less noise.
+    return max(min(overall, max(_where_calm(part), _LEAST_SHARE * overall)), floor)
+
+
+def _where_calm(planes: Tensor) -> float:
+    """From the fine DCT coefficients of the blocks whose coarse ones are least.
+
+    The two sets are independent under white noise, so that the choice brings no bias.
+    """
+    rows, columns = (side // _BLOCK for side in planes.shape[1:])
+    planes = planes[:: planes.numel() // 2**22 + 1, : rows * _BLOCK, : columns * _BLOCK]
+    if len(planes) * rows * columns < _FEWEST_BLOCKS:
+        return math.inf
+    blocks = planes.unfold(1, _BLOCK, _BLOCK).unfold(2, _BLOCK, _BLOCK).reshape(-1, _BLOCK**2)
+    spectra = blocks.cpu().double() @ dct_matrix((_BLOCK, _BLOCK)).T
+    order = torch.cartesian_prod(*[torch.arange(_BLOCK, device="cpu")] * 2).sum(1)
+    coarse = spectra[:, (order > 0) & (order < _BLOCK)].square().sum(1)
+    calm = spectra[coarse <= coarse.quantile(0.25)]
+    return float(calm[:, order >= _BLOCK].square().mean().sqrt())
 
 
 @dataclass(frozen=True)

@@ -18,6 +18,7 @@ from .methods.quasi_newton import Lean
 # Measured peaks, in copies: of the unknown, beside the method's memory; of each operator's output.
 _USUAL, _LEAN = (15.5, 6.0), (10.0, 3.0)
 _UNBOUNDED, _NONQUADRATIC = -1.0, 1.0
+_SWEPT = 2
 _ON_A_DEVICE = 2.5  # It copies where a CPU first looks whether it must.
 _ALLOCATOR = 6e7  # Bytes that it loses between arrays of middling size.
 
@@ -29,7 +30,7 @@ def needed(f: Objective, x: Tensor, method: Method, bounds: Bounds | None) -> fl
     total = values(unknowns, 0, method) + _UNBOUNDED * unknowns * (bounds is None)
     total += _ON_A_DEVICE * unknowns * (not x.is_cpu)
     for term in filter(_is_stored, f.terms):
-        outputs = items * math.prod(term.operator.out_shape)
+        outputs = items * _outputs(term)
         total += values(0, outputs, method) + term.operator._scratch(items, x.device)
         total += _NONQUADRATIC * outputs * (type(term.potential) is not Square)
     return total * x.itemsize + _ALLOCATOR
@@ -62,8 +63,16 @@ def require_memory(f: Objective, x: Tensor, method: Method, bounds: Bounds | Non
 
 def stored_outputs(f: Objective) -> int:
     """How many values its operators give, but for those that are fused and store none."""
-    return sum(math.prod(term.operator.out_shape) for term in f.terms if _is_stored(term))
+    return sum(_outputs(term) for term in f.terms if _is_stored(term))
 
 
 def _is_stored(term: Term) -> bool:
-    return type(term.operator) not in (Gradient, FilterBank) or term.data is not None
+    return type(term.operator) is not Gradient or term.data is not None
+
+
+def _outputs(term: Term) -> int:
+    """The passes of a learnt prior store none, but take as much memory as a few would."""
+    varied = any(isinstance(value, Tensor) and value.ndim for _, value in term._coefficients())
+    if type(term.operator) is FilterBank and not varied:
+        return _SWEPT * math.prod(term.in_shape)
+    return math.prod(term.operator.out_shape)

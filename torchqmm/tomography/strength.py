@@ -33,7 +33,7 @@ _MODEL_ERRS = 3  # Times the noise.
 _FOOLED, _USUAL = 0.7, 2.5
 # Of the learnt preset: the share of total variation that stays; the prior's weight, over the
 # stiffness; and its noise, over a mean of a pixel's noise and total variation's contrast.
-_VARIATION, _FIRMNESS, _LEVEL = 0.15, 2.0, 0.46
+_VARIATION, _FIRMNESS, _LEVEL = 0.2, 2.0, 0.44
 
 
 @dataclass(frozen=True)

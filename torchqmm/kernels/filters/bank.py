@@ -14,7 +14,7 @@ from torch.nn.functional import conv2d, conv_transpose2d
 
 SIDE, BEFORE = 8, 3  # A pixel's window starts so many pixels before it.
 POWERS = (0.5, 0.25, -0.25, -1.0)  # Of 1 + t².
-_CHUNK = 1 << 20  # Pixels whose responses are held at once.
+CHUNK = 1 << 19  # Pixels whose responses are held at once.
 
 Plane = tuple[int, int]
 """Two axes, counted from the end."""
@@ -90,7 +90,7 @@ def sweep(
     pairs, gains = paired(filters), gains[..., None, None]
     sizes = pairs.square().sum((0, 2, 3))[:, None, None]
     shape = x.movedim(plane, (-2, -1)).shape
-    step = max(1, _CHUNK // math.prod(shape[-2:]))
+    step = max(1, CHUNK // math.prod(shape[-2:]))
 
     def chunks(values: Tensor) -> tuple[Tensor, ...]:
         return values.movedim(plane, (-2, -1)).reshape(-1, *shape[-2:]).split(step)
