@@ -100,18 +100,16 @@ def peppers_truth(name="peppers256"):
     return picture(name)[1:-1, 1:-1]
 
 
-def peppers(seed=0, weights=(0.11, 0.05), margin=0, name="peppers256"):
-    """Section 8.3 of Robini, Yang and Zhu (2018), for an unknown that is wider by a `margin`."""
+def peppers(seed=0, weights=(0.11, 0.05), name="peppers256"):
+    """Section 8.3 of Robini, Yang and Zhu (2018)."""
     truth, generator = peppers_truth(name), torch.Generator().manual_seed(seed)
-    kernel, shape = tq.restoration.gaussian_kernel(1, 7), [n + 2 * margin for n in truth.shape]
-    blurred = tq.Convolution(truth.shape, kernel, "valid")(truth)
-    observed, sigma = tq.restoration.add_noise(blurred, 30, 0.2, generator)
-    blur = tq.Convolution(shape, torch.nn.functional.pad(kernel, [margin] * 4), "valid")
+    blur = tq.Convolution(truth.shape, tq.restoration.gaussian_kernel(1, 7), "valid")
+    observed, sigma = tq.restoration.add_noise(blur(truth), 30, 0.2, generator)
     variation = P.SmoothedIdentity(Linear(10, 0.1, 25))
     return (
         tq.Term(blur, observed, P.Huber(sigma))
-        + tq.Term(tq.Framelet(shape), None, sharpening(P.Lorentzian()), weights[0])
-        + tq.Term(tq.Gradient(shape), None, variation, weights[1])
+        + tq.Term(tq.Framelet(truth.shape), None, sharpening(P.Lorentzian()), weights[0])
+        + tq.Term(tq.Gradient(truth.shape), None, variation, weights[1])
     )
 
 

@@ -3,14 +3,12 @@
 python -m scripts.reproductions.restoration [peppers] [barbara] [cholesky] [rules] [photograph]
 """
 
-import dataclasses
 import sys
 import time
 from functools import partial
 
 import skimage.data
 import torch
-from torch.nn.functional import pad
 
 import torchqmm as tq
 from scripts.benchmarks import problems
@@ -21,27 +19,27 @@ from torchqmm.stopping import BackwardError, EnergyNorm, GradientNorm, Stationar
 RULE = GradientNorm(1e-6)
 
 
-def cropped(result, truth):
-    margin = (len(result.x) - len(truth)) // 2
-    return dataclasses.replace(result, x=pad(result.x, [-margin] * 4))
-
-
 def report(name, problem, truth, seeds=3, solve=lambda f: tq.solve(f, stop=RULE)):
     results = [solve(problem(seed)) for seed in range(seeds)]
-    results = [cropped(result, truth) for result in results]
-    inside = slice(5, -5), slice(5, -5)
-    table = torch.tensor(
-        [
+    rows = []
+    for result in results:
+        errors = (result.x - truth).square()
+        inner = errors[5:-5, 5:-5]
+        psnr = tq.metrics.psnr(result.x, truth)
+        rows.append(
             [
-                tq.metrics.psnr(result.x, truth),
+                psnr,
                 tq.metrics.ssim(result.x, truth, data_range=255),
-                tq.metrics.psnr(result.x[inside], truth[inside]),
+                psnr + 10 * (errors.mean() / inner.mean()).log10(),
+                1 - inner.sum() / errors.sum(),
                 result.seconds,
             ]
-            for result in results
-        ]
+        )
+    table = torch.tensor(rows)
+    line = (
+        "{}: {:.2f} dB, SSIM {:.4f}; {:.2f} dB inside a border of 5, which has {:.0%} of the error"
     )
-    line = "{}: {:.2f} dB, SSIM {:.4f}, {:.2f} dB without a border of 5, {:.1f} s; by seed"
+    line += "; {:.1f} s; by seed"
     print(line.format(name, *table.mean(0)), *(f"{v:.2f}" for v in table[:, 0]), flush=True)
 
 
@@ -62,7 +60,6 @@ def peppers():
     report("the paper's weights", problem, truth)
     report("configs/deblur.toml", partial(problem, weights=(0.04, 0.04)), truth)
     report("the learnt prior", problem, truth, solve=with_the_prior)
-    report("and 4 pixels wider", partial(problem, margin=4), truth, solve=with_the_prior)
 
 
 def barbara():

@@ -46,7 +46,7 @@ def parser() -> argparse.ArgumentParser:
     for each in (run, reconstruct):
         _size_options(each.add_argument_group("large scans"))
 
-    _picture_options(task("denoise", "Remove noise from a picture."), "denoise")
+    _picture_options(task("denoise", "Remove noise from a picture or a volume."), "denoise")
     _picture_options(
         task("deblur", "Undo a known blur."),
         "deblur",
@@ -102,7 +102,10 @@ def _picture_options(
     )
     parser.set_defaults(**{".task": task})
     _add_keys(parser, *keys, _STRENGTH, ("transform", "FILE", "from `torchqmm learn`"))
-    _add_keys(parser, ("prior", "learnt|plain|FILE", "FILE is from `torchqmm learn --prior`"))
+    _add_keys(
+        parser,
+        ("prior", "learnt|plain|FILE", "the regularizer; FILE is from `torchqmm learn --prior`"),
+    )
     _add_keys(parser, ("spacing", "Z,Y,X", "the size of a volume's voxels; default: the file's"))
     _add_switches(parser, ("nonnegative", "keep the result at zero or above"))
     if task != "inpaint":

@@ -53,28 +53,23 @@ def sample_of(y: Tensor, blur: Sequence[int] = (1, 1, 1)) -> tuple[EllipsisType 
     return ..., slice(first, first + depth), rows, columns
 
 
-@torch.no_grad()
-def least_risk(
+def risk_of(
     objective: Callable[[Tensor, float], Objective],
     noisy: Tensor,
     noise: Tensor | float,
-    guess: float,
     bounds: Bounds | None,
-    factor: float,
-    max_iter: int,
-) -> tuple[float, float]:
-    """The weight that minimizes Stein's unbiased estimate of a denoiser's error; and that estimate,
-    up to a constant. The weights that are tried lie a `factor` apart."""
+    stop: Stationarity,
+) -> Callable[[float], float]:
+    """From a weight to Stein's unbiased estimate of a denoiser's error, up to a constant."""
     nudge = _NUDGE * noise * next(signs(noisy.shape, noisy, 1))
     both = torch.stack([noisy, noisy + nudge])
 
+    @torch.no_grad()
     def risk(weight: float) -> float:
-        x, nudged = solve(
-            objective(both, weight), both, stop=STOP, bounds=bounds, max_iter=max_iter
-        ).x
+        x, nudged = solve(objective(both, weight), both, stop=stop, bounds=bounds, max_iter=40).x
         return float((x - noisy).square().sum() + 2 / _NUDGE**2 * (nudge * (nudged - x)).sum())
 
-    return least_error(risk, guess, factor=factor)
+    return risk
 
 
 def least_weight(y: Tensor, noise: float) -> float:

@@ -21,6 +21,7 @@ from ..operators.identity import Identity
 from ..operators.shapes import Shape
 from ..solvers.bounds import Bounds
 from ..solvers.result import Result, Status, combined
+from ..solvers.selection import least_error
 from ..solvers.solve import solve
 from ..tensors import as_floats
 from .common import (
@@ -35,7 +36,7 @@ from .common import (
 )
 from .noise import UNEQUAL, Noise
 from .priors import Choice, best_of, candidates, learnt, plain
-from .strength import LEARNT_STOP, STOP, cross_validate, least_risk, least_weight, sample_of
+from .strength import LEARNT_STOP, STOP, cross_validate, least_weight, risk_of, sample_of
 from .tiling import Window, solve_in_tiles
 from .wide_blur import WideBlur
 
@@ -85,7 +86,7 @@ def denoise(
     background: float = 0.0,
     **options: Any,
 ) -> Restored:
-    """Remove noise, as strongly as Stein's unbiased estimate of the error advises.
+    """Remove noise, with the prior and the strength that Stein's risk estimate advises.
 
     >>> clean = tq.phantoms.shepp_logan((32, 32))
     >>> restored = tq.restoration.denoise(clean + 0.05 * torch.randn(32, 32))
@@ -126,10 +127,14 @@ def _denoise(measured: Tensor, asked: _Asked, options: dict[str, Any]) -> Restor
         return fit + asked.regularizer(fit.in_shape, prior, scale(prior, weight), weight)
 
     def trial(prior: Prior | None) -> tuple[float, float]:
-        given = partial(objective, prior), sample, noise.of_each(sample)
+        given = partial(objective, prior), sample, noise.of_each(sample), asked.bounds
         if prior is None:
-            return least_risk(*given, 0.4 * sigma * math.sqrt(len(y)), asked.bounds, 2, 40)
-        return least_risk(*given, 0.8 * sigma**2, asked.bounds, 1.3, 20)
+            return least_error(risk_of(*given, STOP), 0.4 * sigma * math.sqrt(len(y)))
+        risk, usual = risk_of(*given, LEARNT_STOP), 0.9 * sigma**2
+        if asked.spacing or asked.photons:
+            return least_error(risk, usual, factor=1.3)
+        # It was trained for this very task, and the estimate errs by more than a search would gain.
+        return usual, risk(usual)
 
     prior, weight = best_of(
         candidates(asked.prior, asked.transform, asked.spacing, volumes=True), trial

@@ -33,7 +33,7 @@ _MODEL_ERRS = 3  # Times the noise.
 _FOOLED, _USUAL = 0.7, 2.5
 # Of the learnt preset: the share of total variation that stays; the prior's weight, over the
 # stiffness; and its noise, over a mean of a pixel's noise and total variation's contrast.
-_VARIATION, _FIRMNESS, _LEVEL = 0.2, 2.0, 0.44
+_VARIATION, _FIRMNESS, _LEVEL = 0.3, 2.0, 0.36
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,7 @@ class Strength:
 
         `"edges"` is smoothed total variation. `"sharp"` is the smoothed square root, reached by
         continuation; it suits only edges that follow the pixel grid. `"robust"` is `"edges"` with
-        a Huber data term. `"learnt"` is a `Learnt` term with that `prior`, and a little total
+        a Huber data term. `"learnt"` is a `Learnt` term with that `prior`, and some total
         variation; it keeps textures. It is not convex, so start it from FBP.
         """
         sizes = getattr(operator, "pixel_size", (1.0,))
