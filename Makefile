@@ -2,16 +2,21 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs
+CASES ?= not slow
+# One thread for each worker: several torch processes with more spin against each other.
+PYTEST = OMP_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses 2 --dist loadfile -m "$(CASES)"
+
+.PHONY: demo test test-all lint docs
 
 demo: $(VENV)/.installed
 	$(BIN)/torchqmm demo --output results/demo --overwrite
 
-# One thread for each worker: several torch processes with more spin against each other.
 test: lint
-	OMP_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses 2 --dist loadfile
-	if $(BIN)/pip show --quiet triton; then \
-		OMP_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses 2 --dist loadfile tests/device/test_*.py; fi
+	$(PYTEST)
+	if $(BIN)/pip show --quiet triton; then $(PYTEST) tests/device/test_*.py; fi
+
+test-all: CASES =
+test-all: test
 
 docs: $(VENV)/.installed-test
 	$(BIN)/mkdocs build --strict

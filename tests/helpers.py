@@ -2,6 +2,7 @@
 
 import math
 
+import pytest
 import torch
 
 import torchqmm as tq
@@ -82,3 +83,8 @@ def random_prior(count=8, seed=0):
     generator = torch.Generator().manual_seed(seed)
     filters = 0.2 * torch.randn(count, 8, 8, generator=generator)
     return tq.Prior(filters, torch.randn(4, count, generator=generator) - 2)
+
+
+def slow(*values):
+    """A long case whose sibling is always run. `make test-all` runs it too."""
+    return pytest.param(*values, marks=pytest.mark.slow)

@@ -19,7 +19,7 @@ from torchqmm.cli import check_cases
 from torchqmm.cli.check_cases import turn
 from torchqmm.kernels.runtime.gpu import random_like
 from torchqmm.operators.channels import Channels
-from torchqmm.restoration.common import prior
+from torchqmm.restoration.priors import plain
 from torchqmm.solvers import preconditioners
 
 SHAPE, NEVER = (8, 9), tq.stopping.Stationarity(0)
@@ -37,13 +37,13 @@ def ct(like, model="line", cone=False):
 
 def deblurring(like, kernel):
     blur = Channels(tq.Convolution(SHAPE, kernel, "valid").to(like.device), 3)
-    edges = prior(blur.in_shape, None, tq.potentials.SmoothedIdentity(0.01), 0.01)
+    edges = plain(blur.in_shape, None, tq.potentials.SmoothedIdentity(0.01), 0.01)
     return tq.Term(blur, random_like(like, *blur.out_shape)) + edges
 
 
 def inpainting(like):
     image = random_like(like, 3, *SHAPE)
-    patches = prior(image.shape, torch.eye(16), tq.potentials.Lorentzian(0.1), 1.0)
+    patches = plain(image.shape, torch.eye(16), tq.potentials.Lorentzian(0.1), 1.0)
     return tq.Term(tq.Identity(image.shape), image, weight=image[0] > 0.5) + patches.to(like.device)
 
 

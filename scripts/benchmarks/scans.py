@@ -1,6 +1,6 @@
 """Time `torchqmm reconstruct` from a raw file to the written result, beside the peers.
 
-    python -m scripts.benchmarks.scans [1024] [2048] [cone] [cone512] [first]
+    python -m scripts.benchmarks.scans [1024] [2048] [cone] [mbirtorch] [cone512] [first]
 
 The scans are simulated once, into results/scans. `first` compiles every kernel anew.
 """
@@ -109,13 +109,15 @@ def main(names):
         if name == "first":
             first_calls()
             continue
+        if name == "mbirtorch":
+            arguments("cone", SCANS["cone"])
+            mbirtorch_run("cone", SCANS["cone"])
+            continue
         took, summary = command(name, scan := SCANS[name])
         theirs = astra_fbp(SCANS["1024"] if scan.cone else scan)
         ratio = took / theirs / (1 if scan.cone else scan.rows)
         print(f"{name}: {summary}; {ratio:.2f} of ASTRA's {theirs:.1f} s a slice", flush=True)
-        if name == "cone":
-            mbirtorch_run(name, scan)
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or ["1024", "2048", "cone"])
+    main(sys.argv[1:] or ["1024", "2048", "cone", "mbirtorch"])

@@ -15,7 +15,7 @@ import numpy as np
 import pytest
 import torch
 from commands import refusal, run
-from helpers import chords, ellipsoid, never_rises, relative, turn
+from helpers import chords, ellipsoid, never_rises, relative, slow, turn
 from scans import AXIS, write_scan
 
 import torchqmm as tq
@@ -153,7 +153,7 @@ def test_a_run_that_is_cut_off_anywhere_does_no_block_twice(run_short, monkeypat
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="names Linux's loopback interface")
-@pytest.mark.parametrize("scan", [["cone.h5", *FLAGS], ["scan.h5", "--set", "image.slab=3"]])
+@pytest.mark.parametrize("scan", [["cone.h5", *FLAGS], slow(["scan.h5", "--set", "image.slab=3"])])
 def test_two_ranks_go_on_from_one_and_give_its_image(scan):
     write_scan(rows=9)
     command = ["reconstruct", *scan, "--no-check", "--no-align"]

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import tifffile
 import torch
-from helpers import relative, turn
+from helpers import relative, slow, turn
 
 import torchqmm as tq
 from scripts.benchmarks import pretend
@@ -33,7 +33,7 @@ def test_indexing_a_geometry(index):
     assert torch.equal(geometry[index.to(pretend.DEVICE)].vectors, geometry.vectors[index])
 
 
-@pytest.mark.parametrize("on_disk", [False, True])
+@pytest.mark.parametrize("on_disk", [slow(False), True])
 def test_reconstructing_a_cone(on_disk, tmp_path, monkeypatch):
     cone = Simulated(12, 8, 6, cone=True)
     cone.write(tmp_path / "cone.h5")

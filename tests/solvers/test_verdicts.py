@@ -6,7 +6,7 @@ import scipy.sparse
 import scipy.sparse.linalg
 import skimage.data
 import torch
-from helpers import F64, relative, small_ct
+from helpers import F64, relative, slow, small_ct
 
 import torchqmm as tq
 from scripts.reproductions import verdicts
@@ -27,8 +27,9 @@ def as_surrogate(f, constant=0.0):
     return function
 
 
-def test_no_verdict_on_random_problems_is_false():
-    trials = [verdicts.trial(seed, sizes=(2, 5, 12, 30)) for seed in range(80)]
+@pytest.mark.parametrize("count", [30, slow(80)])
+def test_no_verdict_on_random_problems_is_false(count):
+    trials = [verdicts.trial(seed, sizes=(2, 5, 12, 30)) for seed in range(count)]
     assert [t.seed for t in trials if t.false] == []
     assert np.mean([t.status == "converged" for t in trials if t.condition < 1e4]) >= 0.95
 
@@ -89,7 +90,7 @@ def test_an_offset_in_x_costs_no_accuracy_at_a_loose_tolerance(shifted):
     assert f(found) < (1 + 3e-4) * tq.solve(f).objective
 
 
-@pytest.mark.parametrize("weight", [1e7, 1e11])
+@pytest.mark.parametrize("weight", [1e7, slow(1e11)])
 def test_a_stall_in_float32_says_so(weight):
     n = 1000
     y = (np.sin(np.linspace(0, 6, n)) + 2 + 0.3 * np.random.default_rng(0).normal(size=n)).astype(

@@ -7,7 +7,7 @@ import sys
 
 import pytest
 import torch
-from helpers import F64, chords, ellipsoid, planar_rays, relative, turn
+from helpers import F64, chords, ellipsoid, planar_rays, relative, slow, turn
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -98,7 +98,7 @@ def test_threads_change_nothing(model):
 
 
 @pytest.mark.skipif(os.uname().machine != "x86_64", reason="it names x86 processors")
-@pytest.mark.parametrize(("name", "features"), [("haswell", "+avx,+avx2,+fma"), ("x86-64", "")])
+@pytest.mark.parametrize(("name", "features"), [("haswell", "+avx,+avx2,+fma"), slow("x86-64", "")])
 def test_it_is_the_same_without_wide_registers(name, features, tmp_path):
     program = (
         "import sys, torch, torchqmm as tq; torch.manual_seed(0)\n"
