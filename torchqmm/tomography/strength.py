@@ -34,6 +34,7 @@ _FOOLED, _USUAL = 0.7, 2.5
 # Of the learnt preset: the share of total variation that stays; the prior's weight, over the
 # stiffness; and its noise, over a mean of a pixel's noise and total variation's contrast.
 _VARIATION, _FIRMNESS, _LEVEL = 0.3, 2.0, 0.36
+_IN_A_VOLUME = 1.2  # Times that noise.
 
 
 @dataclass(frozen=True)
@@ -108,6 +109,7 @@ class Strength:
         # The weight that was chosen has a say, since it knows of errors that are not noise.
         noise = self.noise / math.sqrt(self.stiffness)
         level = _LEVEL * strength**0.5 * noise**0.75 * (self.weight / self.stiffness) ** 0.25
+        level *= _IN_A_VOLUME if len(shape) == 3 and shape[0] > 1 else 1
         firmness = _FIRMNESS * self.stiffness
         learnt = Learnt(shape, level, firmness, prior=prior, spacing=gradient.spacing)
         return learnt + Term(gradient, None, SmoothedIdentity(scale), _VARIATION * weight)
