@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..runtime import lanes
+from ..runtime import buffers, lanes
 from ..runtime.dispatch import array
 from ..runtime.jit import jit, leaf
 from ..runtime.threads import run_range
@@ -21,7 +21,7 @@ from .bank import SIDE, Asked, Plane, Swept, mirrored
 from .patches import Cover
 
 BLOCK = 4  # The number of filters must be a multiple of it.
-_STRIP, _HALF = 64, SIDE // 2
+_STRIP, _HALF = 32, SIDE // 2  # A strip is at least two of the widest vectors.
 _TAPS = _HALF**2
 _GRADIENT, _ENERGY, _PRODUCT, _HESSIAN = range(4)
 
@@ -33,10 +33,10 @@ def sweep(
     here = cover.extract(x.flatten(1))
     along = here if v is None else cover.extract(v.flatten(1))
     planes, length = len(x) * here.shape[1], here.shape[2]
-    out = torch.zeros_like(here) if asked != "energy" else here
-    stiffness = torch.empty_like(here) if v is None else here
+    out = buffers.empty_like(here).zero_() if asked != "energy" else here
+    stiffness = buffers.empty_like(here) if v is None else here
     # Bands that are two apart never write to the same place, whatever the number of threads.
-    band = _STRIP * max(32, math.ceil((SIDE * pitch + _STRIP) / _STRIP))
+    band = _STRIP * max(64, math.ceil((SIDE * pitch + _STRIP) / _STRIP))
     totals = np.zeros((planes, math.ceil(len(inside) / band)))
     rows = tuple(each.numpy().reshape(planes, length) for each in (here, along, out, stiffness))
     taps, dtype = _folded(array(filters)), rows[0].dtype

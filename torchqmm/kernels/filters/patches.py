@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..algebra.csr import grouped, index_dtype
-from ..runtime import gpu
+from ..runtime import buffers, gpu
 from ..runtime.dispatch import array, compiled_for
 from ..runtime.jit import jit
 from ..runtime.threads import run_range
@@ -28,7 +28,7 @@ class Cover:
         shape = len(x), len(self._offsets), len(self._origins)
         if not compiled_for(x):
             return x.index_select(1, self._index).view(shape)
-        out = x.new_empty(shape)
+        out = buffers.empty(shape, x.dtype)
         arguments = array(x), self._offsets.numpy(), self._origins.numpy(), out.numpy()
         run_range(_extract, shape[0] * shape[1], out.numel(), *arguments)
         return out
@@ -41,10 +41,10 @@ class Cover:
             out = patches.new_zeros(len(patches), self._pixels)
             return out.index_add_(1, self._index, patches.flatten(1))
         # Two halves of the offsets whatever the threads, so that the rounding is always the same.
-        halves = patches.new_zeros(len(patches), 2, self._pixels)
+        halves = buffers.empty((len(patches), 2, self._pixels), patches.dtype).zero_()
         arguments = array(patches), self._offsets.numpy(), self._origins.numpy(), halves.numpy()
         run_range(_add_back, 2 * len(patches), patches.numel(), *arguments)
-        return halves[:, 0] + halves[:, 1]
+        return torch.add(halves[:, 0], halves[:, 1], out=buffers.empty_like(halves[:, 0]))
 
     @cached_property
     def _index(self) -> Tensor:
