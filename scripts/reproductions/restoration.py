@@ -100,7 +100,7 @@ def photograph():
     kernel = tq.restoration.gaussian_kernel(1.5)
     blurred = tq.Convolution(truth.shape[1:], kernel)(truth) + 2 * torch.randn(truth.shape)
     start = time.perf_counter()
-    result = tq.restoration.deblur(blurred, kernel)
+    result = tq.restoration.deblur(blurred, kernel, prior="plain")
     print(f"{result.status} in {time.perf_counter() - start:.0f} s and {peak()}:", end=" ")
     print(*(f"{tq.metrics.psnr(x, truth):.2f} dB" for x in (blurred, result.x)), sep=" to ")
 
