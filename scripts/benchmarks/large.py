@@ -17,6 +17,7 @@ import psutil
 import torch
 
 import torchqmm as tq
+from scripts.benchmarks.measuring import TWO_RANKS
 from scripts.benchmarks.scans import FOLDER, arguments, command
 from scripts.benchmarks.simulation import Simulated
 from torchqmm.ct.starts import estimate
@@ -58,21 +59,12 @@ def kills(count=20):
     """Each start has one or two ranks. Every other time that it has two, only one is killed."""
     scan, chance = Simulated(160, 160, 180, cone=True), random.Random(0)
     command("cone160", scan)
-    local = [
-        "--rdzv-backend",
-        "c10d",
-        "--rdzv-endpoint",
-        "127.0.0.1:0",
-        "--local-addr",
-        "127.0.0.1",
-    ]
-    two = ["-m", "torch.distributed.run", "--nproc-per-node", "2", *local]
     words = [*arguments("cone160", scan), FOLDER / "killed", "--memory", "1.1GB", "--resume"]
     killed, lost, offsets = 0, 0, []
     while killed < count:
         shutil.rmtree(FOLDER / "killed", ignore_errors=True)
         while not (FOLDER / "killed" / "report.json").exists():
-            ranks, began = chance.choice([[], two]), time.monotonic()
+            ranks, began = chance.choice([[], TWO_RANKS]), time.monotonic()
             environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo"}
             process = psutil.Popen(
                 [sys.executable, *ranks, *words], env=environment, stderr=subprocess.DEVNULL

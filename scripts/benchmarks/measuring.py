@@ -5,6 +5,10 @@ import resource
 import statistics
 import time
 
+# Python's arguments for torchrun, on the loopback interface and a free port.
+TWO_RANKS = ["-m", "torch.distributed.run", "--nproc-per-node", "2", "--rdzv-backend", "c10d"]
+TWO_RANKS += ["--rdzv-endpoint", "127.0.0.1:0", "--local-addr", "127.0.0.1"]
+
 
 def seconds(function, *arguments, repeats=1):
     times = []

@@ -19,6 +19,7 @@ from helpers import chords, ellipsoid, never_rises, relative, slow, turn
 from scans import AXIS, write_scan
 
 import torchqmm as tq
+from scripts.benchmarks.measuring import TWO_RANKS
 from scripts.benchmarks.simulation import Simulated
 from torchqmm.cli.main import main
 from torchqmm.ct import blocks, shelved
@@ -160,15 +161,7 @@ def test_two_ranks_go_on_from_one_and_give_its_image(scan):
     expected = run(*command, output="alone")[0]
     if scan[0] == "scan.h5":
         run(*command, "--set", "solver.max_iter=3")
-    launch = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node", "2"]
-    launch += [
-        "--rdzv-backend",
-        "c10d",
-        "--rdzv-endpoint",
-        "127.0.0.1:0",
-        "--local-addr",
-        "127.0.0.1",
-    ]
+    launch = [sys.executable, *TWO_RANKS]
     said = subprocess.run(
         [*launch, "-m", "torchqmm", *command, "--output", "out", "--resume"],
         env=os.environ | {"GLOO_SOCKET_IFNAME": "lo"},

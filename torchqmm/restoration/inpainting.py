@@ -99,8 +99,7 @@ def inpaint(
 
     rough = _pyramid(y, known)
     sample = sample_of(rough)
-    part = rough[sample], known[sample], voxel, block
-    chosen, scale = best_of(priors, lambda each: _choose_scale(partial(sparsest, each), *part))
+    chosen, scale = _choose(sparsest, priors, rough[sample], known[sample], voxel, block)
     scale *= strength
 
     def tile(window: Window, running: dict[str, Any]) -> Result:
@@ -116,21 +115,26 @@ def inpaint(
     )
 
 
-def _choose_scale(
-    sparsest: Callable[..., Result], y: Tensor, known: Tensor, voxel: Spacing, block: int
-) -> tuple[float, float]:
-    """And its error on held-out squares of side `block`, which is about the holes' width."""
+def _choose(
+    sparsest: Callable[..., Result],
+    priors: list[Prior | None],
+    y: Tensor,
+    known: Tensor,
+    voxel: Spacing,
+    block: int,
+) -> tuple[Prior | None, float]:
+    """A prior and its scale, by holding out squares of side `block`, about the holes' width."""
     guess = 0.05 * (float(y.std()) or 1.0) * math.sqrt(len(y))
     held = held_out(y, block).bool() & known
     if held.sum() < _FEWEST_HELD or not (rest := known & ~held).any():
-        return guess, math.inf
+        return priors[0], guess
     start = _biharmonic(_pyramid(y, rest), rest, voxel)
 
-    def error(scale: float) -> float:
-        x = sparsest(start, rest, scale, stop=FINE, max_iter=40).x
+    def error(prior: Prior | None, scale: float) -> float:
+        x = sparsest(prior, start, rest, scale, stop=FINE, max_iter=40).x
         return float((held * (x - y)).square().sum())
 
-    return least_error(error, guess)
+    return best_of(priors, lambda prior: least_error(partial(error, prior), guess))
 
 
 def _pyramid(y: Tensor, known: Tensor) -> Tensor:

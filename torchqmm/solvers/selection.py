@@ -25,15 +25,11 @@ def estimate_noise(data: Tensor, weights: Tensor | None = None) -> float:
     return float(sizes.median() / 0.6745) if len(sizes) else 0.0
 
 
-def strongest_near_best(error: Callable[[float], float], guess: float, slack: float = 0) -> float:
-    """The greatest strength whose `error` exceeds the least by at most the fraction `slack`."""
-    return least_error(error, guess, slack)[0]
-
-
 def least_error(
     error: Callable[[float], float], guess: float, slack: float = 0, factor: float = 2.0
 ) -> tuple[float, float]:
-    """That strength, and the least error that was seen.
+    """The greatest strength whose `error` exceeds the least by at most the fraction `slack`; and
+    the least error that was seen.
 
     It walks from `guess` by the `factor` until the error rises, and then fits a parabola.
     """

@@ -17,7 +17,7 @@ from ..operators.base import LinearOperator
 from ..operators.gradient import Gradient
 from ..progress import Phase
 from ..solvers.bounds import Bounds
-from ..solvers.selection import estimate_noise, strongest_near_best
+from ..solvers.selection import estimate_noise, least_error
 from ..solvers.solve import solve
 from ..solvers.stopping import Unchanging
 from ..tensors import takes_arrays
@@ -216,7 +216,7 @@ def choose_strength(
         error(guess)
         if unfitted[guess] > _MODEL_ERRS * noise:
             noise, guess, counted = unfitted[guess], guess * unfitted[guess] / noise, False
-        weight = strongest_near_best(error, guess, slack)
+        weight, _ = least_error(error, guess, slack)
     floor = unfitted[min(unfitted, key=lambda tried: abs(math.log(tried / weight)))]
     floor *= math.sqrt(stiffness)
     weight = _USUAL * floor if weight < _FOOLED * floor else weight

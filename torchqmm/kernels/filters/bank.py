@@ -7,7 +7,6 @@ keeps and negates, whose responses share a norm: that norm hardly depends on an 
 import math
 from typing import Literal, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import conv2d, conv_transpose2d
@@ -42,21 +41,16 @@ def paired(filters: Tensor) -> Tensor:
     return torch.stack([both + turned, both - turned]) / 2
 
 
-def mirrored(size: int) -> np.ndarray:
+def mirrored(size: int, device: torch.device | str) -> Tensor:
     """Which pixel stands at each place of a padded axis."""
-    return np.pad(np.arange(size), (BEFORE, SIDE - 1 - BEFORE), "symmetric")
-
-
-def _places(size: int, like: Tensor) -> Tensor:
-    """`mirrored`, made on the device."""
-    places = torch.arange(-BEFORE, size + SIDE - 1 - BEFORE, device=like.device) % (2 * size)
+    places = torch.arange(-BEFORE, size + SIDE - 1 - BEFORE, device=device) % (2 * size)
     return places.minimum(2 * size - 1 - places)
 
 
 def responses(planes: Tensor, pairs: Tensor) -> Tensor:
     """`(count, rows, columns)` to `(count, 2, norms, rows, columns)`."""
     for axis in (1, 2):
-        planes = planes.index_select(axis, _places(planes.shape[axis], planes))
+        planes = planes.index_select(axis, mirrored(planes.shape[axis], planes.device))
     return conv2d(planes[:, None], pairs.flatten(0, 1)[:, None]).unflatten(1, pairs.shape[:2])
 
 
@@ -65,7 +59,7 @@ def gathered(values: Tensor, pairs: Tensor) -> Tensor:
     wide = conv_transpose2d(values.flatten(1, 2), pairs.flatten(0, 1)[:, None])[:, 0]
     for axis, size in enumerate(values.shape[-2:], 1):
         narrow = torch.zeros_like(wide.narrow(axis, 0, size))
-        wide = narrow.index_add(axis, _places(size, wide), wide)
+        wide = narrow.index_add(axis, mirrored(size, wide.device), wide)
     return wide
 
 

@@ -60,7 +60,7 @@ def sweep(
 def _layout(shape: tuple[int, ...], plane: Plane) -> tuple[Cover, np.ndarray, int]:
     """What copies the padded planes out; which of their places start a window; and their width."""
     strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
-    down, across = (mirrored(shape[axis]) * strides[axis] for axis in plane)
+    down, across = (mirrored(shape[axis], "cpu").numpy() * strides[axis] for axis in plane)
     starts = np.zeros(1, int)
     for axis in range(-len(shape), 0):
         if axis not in plane:
