@@ -25,11 +25,11 @@ N, VIEWS, SCALE = 256, 190, 0.03  # The potential's scale is a share of the imag
 class Counting(tq.Projector):
     products = 0
 
-    def _multiply(self, *arguments, **options):
+    def multiply(self, *arguments, **options):
         self.products += 1
-        return super()._multiply(*arguments, **options)
+        return super().multiply(*arguments, **options)
 
-    def _is_foreign(self):
+    def is_user_code(self):
         return False
 
 

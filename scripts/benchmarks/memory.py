@@ -53,7 +53,7 @@ def measure(name: str, n: int, lean: bool, bounded: bool) -> str:
     tq.solve(problem(name, 32), bounds=bounds, stop=stop)  # Load the kernels.
     f = problem(name, n)
     method = Lean() if lean else choose_method(None, f, bounded)
-    estimate = footprint.needed(f, f._zeros(), method, bounds)
+    estimate = footprint.needed(f, f.zero_start(), method, bounds)
     memory.release()
     Path("/proc/self/clear_refs").write_text("5")
     before = memory.resident()

@@ -113,7 +113,7 @@ def passes(size=256, views=12):
     A, inside, marks, adds = cone_projector(size, views), [], [], []
     x = 0.04 * tq.phantoms.shepp_logan(A.in_shape)
     edges = tq.Term(tq.Gradient(A.in_shape), None, tq.potentials.SmoothedIdentity(1e-4), 0.01)
-    f, multiply, scratch = tq.Term(A, A(x)) + edges, A._multiply, x.clone()
+    f, multiply, scratch = tq.Term(A, A(x)) + edges, A.multiply, x.clone()
 
     def timed(*arguments):
         start, out = time.perf_counter(), multiply(*arguments)
@@ -124,7 +124,7 @@ def passes(size=256, views=12):
         marks.append(time.perf_counter() - sum(inside))
         inside.append(seconds(lambda: adds.append(seconds(scratch.add_, x, repeats=5))))
 
-    A._multiply = timed
+    A.multiply = timed
     tq.solve(f, bounds=(0, None), max_iter=25, callback=mark)
     each, add = (marks[24] - marks[8]) / 16, statistics.median(adds)
     print(f"{1e9 * each / x.numel():.0f} ns a voxel: {each / add:.0f} times x.add_(y)")

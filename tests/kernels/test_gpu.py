@@ -136,7 +136,7 @@ def test_a_long_inner_loop_waits_once_an_iteration():
             answer = super().__torch_dispatch__(*args, **kwargs)
             return True if answer is False else answer
 
-    point, _ = every_kind_of_term().to("meta")._point(torch.zeros(3, 4, 4, device="meta"))
+    point, _ = every_kind_of_term().to("meta").point_at(torch.zeros(3, 4, 4, device="meta"))
     with NeverDone() as device:
         pcg(
             point.probe,

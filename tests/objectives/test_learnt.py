@@ -50,14 +50,14 @@ def test_a_pass_agrees_with_autograd(shape, channels, path):
     (gradient,) = torch.autograd.grad(value.sum(), x, create_graph=True)
     (bent,) = torch.autograd.grad(gradient, x, v)
     with torch.no_grad(), path():
-        point, A = f._point(x)[0], f.operator
+        point, A = f.point_at(x)[0], f.operator
         q = f.weight * f.potential.weighting(A(x).norm(dim=1, keepdim=True))
-        product, images = A.adjoint(q * A(v)), point.lift(v)
+        product, images = A.adjoint(q * A(v)), point.images(v)
         assert relative(point.value, value) < 1e-12
         assert relative(point.gradient, gradient) < 1e-12
         assert relative(hessian_of(point)(v)[1](), bent) < 1e-12
         assert relative(point.probe(v)[1](), product) < 1e-12
-        energies = point.inner([images, point.lift(x)], images)
+        energies = point.inner([images, point.images(x)], images)
         assert (
             relative(energies, (torch.stack([v, x], 1) * product[:, None]).flatten(2).sum(2))
             < 1e-12

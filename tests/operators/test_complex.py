@@ -72,7 +72,7 @@ def test_gram_diagonal(A):
     weights = torch.rand(2, *A.out_shape, dtype=F64)
     expected = (weights.flatten(1) @ dense(A, A.in_shape).abs() ** 2).view(2, *A.in_shape)
     assert relative(A.gram_diagonal(weights), expected) < (
-        0.4 if A._squared(weights, True) is None else 1e-12
+        0.4 if A.squared_product(weights, True) is None else 1e-12
     )
 
 

@@ -33,7 +33,7 @@ def deblurring(batch=()):
 )
 def test_the_assembled_curvature_is_the_dense_one(make):
     f, x = deblurring() + tq.Term(make(), None, Lorentzian()), torch.randn(2, *SHAPE, dtype=F64)
-    for item, lower in zip(x, assemble(f._point(x)[0].parts), strict=True):
+    for item, lower in zip(x, assemble(f.point_at(x)[0].parts), strict=True):
         W = dense(f.surrogate(item.expand(item.numel(), *SHAPE)).curvature, SHAPE)
         assert relative(torch.tensor(lower.toarray()), W.tril()) < 1e-12
 

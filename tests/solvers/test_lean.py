@@ -13,7 +13,7 @@ from torchqmm.solvers.methods.quasi_newton import Lean
 @pytest.fixture
 def run_short(monkeypatch):
     def shorten(f, bounds=None):
-        room = footprint.needed(f, f._zeros(), Lean(), bounds)
+        room = footprint.needed(f, f.zero_start(), Lean(), bounds)
         monkeypatch.setattr(memory, "fits", lambda size, device: size <= room)
 
     return shorten

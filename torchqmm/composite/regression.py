@@ -34,7 +34,7 @@ def lasso(
     tensor([2., 0.])
     """
     fit = Term(operator, data)
-    zero = fit._zeros()
+    zero = fit.zero_start()
     start = zero if x0 is None else zero + as_floats(x0, "x0").to(zero)
     # Solving for x over these units gives each column of A a norm of one.
     diagonal = operator.gram_diagonal(zero.new_ones(operator.out_shape)).detach()

@@ -99,7 +99,7 @@ class Sizes:
             bands = share * footprint.stored_outputs(Learnt(self.solved, 1.0))
         method = Lean() if lean else QuasiNewton(steps_remembered([round(solved)]))
         solving = footprint.values(solved, data + 1.4 * bands, method)
-        solving += self._A._scratch(1, self._settings.device)
+        solving += self._A.scratch_values(1, self._settings.device)
         # Beside the solver's: the data, the weights and the next block's; a start and an FBP.
         return self._bytes * max(
             COPIES * data, solving + 4 * data + 2 * solved, 3 * whole + 6 * data

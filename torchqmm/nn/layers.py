@@ -55,7 +55,7 @@ class _Minimizer(nn.Module):
         return Term(operator, _widened(data), weight=1.0 if weights is None else weights)
 
     def _minimize(self, f: Objective, x0: Tensor | None) -> Tensor:
-        zero = f._zeros()
+        zero = f.zero_start()
         start = zero if x0 is None else as_tensor(x0, "x0", real=False).to(zero.dtype) + zero
         with full_precision(zero):
             if self.gradients == "unrolled":

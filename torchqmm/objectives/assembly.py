@@ -19,7 +19,7 @@ _BYTES_AN_ENTRY = 60
 
 def assemble(parts: list[Part]) -> list[scipy.sparse.sparray]:
     """The lower triangle of each batch item's W."""
-    if any(part.flat.operator._sharded for part in parts):
+    if any(part.flat.operator.split_between_ranks for part in parts):
         raise ValueError(f"a problem split between ranks cannot be assembled: {_REMEDY}")
     if any(part.flat.varies(part.x) for part in parts):
         raise ValueError(f"an operator that differs by item cannot be assembled: {_REMEDY}")

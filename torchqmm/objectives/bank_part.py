@@ -34,7 +34,7 @@ class BankPart(Part):
         operator, potential = self.flat.operator, self.flat.potential
         assert isinstance(operator, FilterBank) and isinstance(potential, Mixture)
         scale = float(coefficients.at(potential.scale, self.stage))
-        gains = self.flat._weight(self.stage) * potential.gains(self.x).detach()
+        gains = self.flat.weight(self.stage) * potential.gains(self.x).detach()
         return operator.sweep(self.x, v, scale, gains, asked)
 
     def _image(self, v: Tensor, asked: Asked) -> Tensor:
@@ -75,7 +75,7 @@ class BankPart(Part):
     def add_gradient(self, out: Tensor | None) -> Tensor:
         return self._here[1].clone() if out is None else out.add_(self._here[1])
 
-    def lift(self, direction: Tensor) -> Tensor:
+    def image(self, direction: Tensor) -> Tensor:
         return direction
 
     def probe(self, v: Tensor) -> tuple[Later, Adding]:

@@ -27,7 +27,7 @@ def checked(
 ) -> Coefficient:
     """The coefficient, if all of its values are finite and allowed."""
     if isinstance(value, Schedule):
-        values = torch.tensor(value._values, dtype=torch.float64, device="cpu")
+        values = torch.tensor(value.step_values, dtype=torch.float64, device="cpu")
     elif isinstance(value, Real):
         value = float(value)
         values = torch.tensor(value, dtype=torch.float64, device="cpu")

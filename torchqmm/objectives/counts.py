@@ -27,7 +27,7 @@ class FlatCounts(FlatTerm):
     def hold(self, law: Law, like: Tensor) -> None:
         self.law = _each(law, lambda v: self._flat(v, self.operator.out_shape, like))
         counts = self.law.unit.double() * self.law.counted
-        shares = (counts - counts.xlogy(counts)) * self._weight(None)
+        shares = (counts - counts.xlogy(counts)) * self.weight(None)
         self.constant = collectives.total(shares.flatten(1).sum(1), self.shared)
 
     def widened(self) -> Self:
@@ -48,7 +48,7 @@ class CountsPart(ResidualPart):
 
     @cached_property
     def _evaluated(self) -> tuple[Tensor, Tensor]:
-        value, pull = _evaluated(self.flat.law, self.residual, self.flat._weight(self.stage))
+        value, pull = _evaluated(self.flat.law, self.residual, self.flat.weight(self.stage))
         return collectives.total(value, self.flat.shared), pull
 
     def _value(self) -> Tensor:
@@ -63,15 +63,15 @@ class CountsPart(ResidualPart):
         flat, u = self.flat, self.residual
         if flat.majorizes:
             assert flat.data is not None
-            return flat._weight(self.stage) * bounding(flat.law, u, u.minimum(-flat.data))
-        return _usual(flat.law, u, flat._weight(self.stage))
+            return flat.weight(self.stage) * bounding(flat.law, u, u.minimum(-flat.data))
+        return _usual(flat.law, u, flat.weight(self.stage))
 
     @property
     def owns_residual(self) -> bool:
         return False
 
     def second_derivative(self) -> Tensor:
-        return self.flat._weight(None) * continued(self.flat.law, self.residual)[2]
+        return self.flat.weight(None) * continued(self.flat.law, self.residual)[2]
 
     def unexplained(self) -> Tensor:
         return torch.where(self.q > 0, -self.flat.law.misfit(self.residual), 0)
@@ -80,7 +80,7 @@ class CountsPart(ResidualPart):
         return super().data_size() + self._live_squares(self.residual)
 
     def misfit(self) -> Tensor:
-        costs = continued(self.flat.law, self.residual)[0].abs() * self.flat._weight(self.stage)
+        costs = continued(self.flat.law, self.residual)[0].abs() * self.flat.weight(self.stage)
         costs = costs if (live := self.flat.live(self.x)) is None else costs.where(live, 0)
         return collectives.total(2 * costs.flatten(1).sum(1, dtype=torch.float64), self.flat.shared)
 
@@ -88,7 +88,7 @@ class CountsPart(ResidualPart):
         return partial(_slope, self._pull, image, self.flat.shared, self._slope_error)
 
     def along(self, image: Tensor, lengths: tuple[float, float]) -> Later:
-        held = self.flat.law, self.residual, self.flat._weight(self.stage)
+        held = self.flat.law, self.residual, self.flat.weight(self.stage)
         return partial(_along, *held, image, lengths, self.flat.shared)
 
 

@@ -61,9 +61,14 @@ class FlatTerm:
         )
         # Whether each product is a new tensor, which nothing else holds.
         self.is_ours = (
-            isinstance(operator, KernelOperator) and not operator._foreign and not operator._sharded
+            isinstance(operator, KernelOperator)
+            and not operator.has_user_code
+            and not operator.split_between_ranks
         )
-        self.shared, self.shares_x = bool(operator._sharded), operator._sharded == "both"
+        self.shared, self.shares_x = (
+            bool(operator.split_between_ranks),
+            operator.split_between_ranks == "both",
+        )
         self.quadratic = type(potential) is Square
         self.data = self._flat(data, operator.out_shape, like)
         # The weight is a number, or a schedule, times a tensor. A learnt strength is one number,
@@ -147,7 +152,7 @@ class FlatTerm:
             values = norms()
             if stage not in self._curvature:  # It is the same at every point.
                 unit = potential._of_squares(values.new_zeros(()), stage)[1]
-                self._curvature = {stage: unit * self._weight(stage)}
+                self._curvature = {stage: unit * self.weight(stage)}
             curvature = self._curvature[stage].expand_as(values)
             return _half_squares(curvature, values), curvature
         if (components := as_formulas(potential, stage, like)) is not None:
@@ -155,13 +160,13 @@ class FlatTerm:
         return self.weigh_in_torch(norms() ** 2 if square else norms(), stage)
 
     def weigh_in_torch(self, squared: Tensor, stage: int | None) -> tuple[Tensor, Tensor]:
-        batched, weight = squared.reshape(*self.batch, *squared.shape[1:]), self._weight(stage)
+        batched, weight = squared.reshape(*self.batch, *squared.shape[1:]), self.weight(stage)
         costs, curvature = (
             v.reshape(squared.shape) for v in self.potential._of_squares(batched, stage)
         )
         return (costs * weight).flatten(1).sum(1, dtype=torch.float64), curvature * weight
 
-    def _weight(self, stage: int | None) -> float | Tensor:
+    def weight(self, stage: int | None) -> float | Tensor:
         number = coefficients.at(self._number, stage)
         if self.weights is None:
             return number

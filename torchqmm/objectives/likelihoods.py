@@ -57,7 +57,7 @@ class Likelihood(Term):
             values = as_tensor(level, name)
             keep(self, name, coefficients.checked(values, name, lambda v: v >= 0, "nonnegative"))
         self._levels = tuple(levels)
-        self._batch()
+        self.broadcast_batch()
 
     def _mean(self, image: Tensor) -> tuple[Tensor, Tensor]:
         """And its logarithm."""
@@ -67,26 +67,29 @@ class Likelihood(Term):
         """With what is subtracted from A x for its argument, and which bins count."""
         raise NotImplementedError
 
-    def _costs(self, x: Tensor, step: int | None) -> Tensor:
-        if (image := self._image(x)).is_complex():
+    def costs_at(self, x: Tensor, step: int | None) -> Tensor:
+        if (image := self.predict(x)).is_complex():
             raise TypeError(_REAL)
         mean, logarithm = self._mean(image)
-        return self._weight(image, step) * (mean - self.data.to(image.dtype) * logarithm)
+        return self.weight_at(image, step) * (mean - self.data.to(image.dtype) * logarithm)
 
-    def _on_parts(self, like: Tensor, complex_x: bool) -> Term:
+    def real_term(self, like: Tensor, complex_x: bool) -> Term:
         if complex_x or is_complex(self.operator, like):
             raise TypeError(_REAL)
         return self
 
-    def _coefficients(self) -> list[tuple[str, object]]:
-        return [*super()._coefficients(), *((name, getattr(self, name)) for name in self._levels)]
+    def named_coefficients(self) -> list[tuple[str, object]]:
+        return [
+            *super().named_coefficients(),
+            *((name, getattr(self, name)) for name in self._levels),
+        ]
 
     def _unit(self, dtype: torch.dtype) -> Tensor:
         counts = self.data.detach().to(dtype)
         mean = counts.mean(tuple(range(-len(self.operator.out_shape), 0)), keepdim=True)
         return torch.where(counts > 0, counts, _FEW * torch.where(mean > 0, mean.clamp(max=1), 1))
 
-    def _flat(self, batch: Shape, like: Tensor) -> FlatCounts:
+    def flattened(self, batch: Shape, like: Tensor) -> FlatCounts:
         law, data, known = self._law(self._unit(like.dtype), (self.data > 0).to(like.dtype))
         if self._known is not None:
             known = self._known if known is None else known & self._known
@@ -113,7 +116,7 @@ class Emission(Likelihood):
     """
 
     background: Tensor
-    _domain = (0, None)
+    default_bounds = (0, None)
 
     def __init__(
         self,
@@ -134,12 +137,12 @@ class Emission(Likelihood):
         return Emitted(unit, counted), -self.background.to(unit), None
 
     @torch.no_grad()
-    def _start(self, zero: Tensor) -> Tensor:
+    def default_start(self, zero: Tensor) -> Tensor:
         """The even image that explains as many counts as there are."""
-        self._on_parts(zero.real, zero.is_complex())
+        self.real_term(zero.real, zero.is_complex())
         dims = tuple(range(-len(self.operator.out_shape), 0))
-        image, counts = self._image(zero + 1), self.data.to(zero)
-        weight = self._weight(image, None)
+        image, counts = self.predict(zero + 1), self.data.to(zero)
+        weight = self.weight_at(image, None)
         signal = (counts - self.background.to(zero)).maximum(counts / 100)
         level = (weight * signal).sum(dims) / (weight * image).sum(dims)
         return zero + level.nan_to_num(0, 0, 0).clamp(min=0)[(..., *[None] * len(self.in_shape))]

@@ -78,7 +78,7 @@ class Part(ABC):
     def add_gradient(self, out: Tensor | None) -> Tensor: ...
 
     @abstractmethod
-    def lift(self, direction: Tensor) -> Tensor: ...
+    def image(self, direction: Tensor) -> Tensor: ...
 
     @abstractmethod
     def probe(self, v: Tensor) -> tuple[Later, Adding]:
@@ -183,12 +183,12 @@ class ResidualPart(Part):
         direct = out is None and self.flat.is_ours and product.dtype == self.x.dtype
         return product if direct else self._or_zeros(out).add_(product)
 
-    def lift(self, direction: Tensor) -> Tensor:
+    def image(self, direction: Tensor) -> Tensor:
         narrow = self.flat.traits.costly
         return self.flat.operator(direction if narrow else direction.to(self.x.dtype))
 
     def probe(self, v: Tensor) -> tuple[Later, Adding]:
-        image = self.lift(v)
+        image = self.image(v)
         weighted = self.q * image
         energy = partial(_dot, weighted, image, self.flat.shared)
         return energy, partial(self._add_adjoint, weighted)
@@ -264,7 +264,7 @@ class SmoothnessPart(Part):
         differences.add_normal(out := self._or_zeros(out), self.field, v, self.spacing)
         return out
 
-    def lift(self, direction: Tensor) -> Tensor:
+    def image(self, direction: Tensor) -> Tensor:
         return direction
 
     def probe(self, v: Tensor) -> tuple[Later, Adding]:

@@ -14,11 +14,11 @@ class Schedule:
         if not isinstance(steps, int) or steps < 1:
             raise ValueError(f"steps must be a positive integer, not {steps}")
         self.steps = steps
-        self._values = [float(function(step)) for step in range(steps + 1)]
+        self.step_values = [float(function(step)) for step in range(steps + 1)]
 
     def __call__(self, step: int | None = None) -> float:
         """The value at `step`; by default the final one."""
-        return self._values[self.steps if step is None else min(step, self.steps)]
+        return self.step_values[self.steps if step is None else min(step, self.steps)]
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self(0):g}, {self():g}, steps={self.steps})"

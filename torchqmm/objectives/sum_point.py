@@ -95,7 +95,7 @@ class SumPoint(Point):
         return torch.stack(misfits) / 2, torch.stack(inputs)
 
     def widened(self) -> Self:
-        foreign = any(part.flat.operator._foreign for part in self.parts)
+        foreign = any(part.flat.operator.has_user_code for part in self.parts)
         if foreign or self.x.dtype == torch.float64:
             return self
         return self.of([part.flat.widened() for part in self.parts], self.x.double(), self.stage)
@@ -104,7 +104,7 @@ class SumPoint(Point):
         return [cholesky.factor(lower, tolerance) for lower in assemble(self.parts)]
 
     def shortcut(self, dtype: torch.dtype) -> Tensor | None:
-        if not all(part.flat.potential._convex_at(self.stage) for part in self.parts):
+        if not all(part.flat.potential.is_convex_at(self.stage) for part in self.parts):
             return None  # A nonconvex potential would lock in the shortcut's streaks.
         for part in self.parts:
             inverse = part.flat.traits.inverse
@@ -122,8 +122,8 @@ class SumPoint(Point):
         parts = [part.staged(stage) if part.flat.relaxes else part for part in self.parts]
         return type(self)(parts, stage, self.drifts)
 
-    def lift(self, direction: Tensor) -> Images:
-        return [direction, *(part.lift(direction) for part in self.parts)]
+    def images(self, direction: Tensor) -> Images:
+        return [direction, *(part.image(direction) for part in self.parts)]
 
     def moved(self, x: Tensor, images: Images, length: Tensor) -> Self:
         pairs = zip(self.parts, images[1:], strict=True)

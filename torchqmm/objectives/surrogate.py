@@ -128,7 +128,7 @@ class Point(ABC):
         return self.total(vectors.dot(a, b))
 
     # A problem that can do better along a direction, from its images, overrides the rest.
-    def lift(self, direction: Tensor) -> Images:
+    def images(self, direction: Tensor) -> Images:
         return [direction]
 
     def moved(self, x: Tensor, images: Images, length: Tensor) -> Self:

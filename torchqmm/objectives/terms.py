@@ -30,7 +30,9 @@ class Objective(nn.Module):
     tensor(3.)
     """
 
-    _domain: tuple[float | None, float | None] | None = None  # Of a term: its default bounds.
+    default_bounds: tuple[float | None, float | None] | None = (
+        None  # Of a term: its default bounds.
+    )
 
     def __init__(self, terms: Iterable["Term"]) -> None:
         super().__init__()
@@ -39,7 +41,7 @@ class Objective(nn.Module):
         shapes = {term.in_shape for term in terms}
         if len(shapes) > 1:
             raise ValueError(f"all terms must take one input shape, not {shapes}")
-        if len({term.operator._sharded == "both" for term in terms}) > 1:
+        if len({term.operator.split_between_ranks == "both" for term in terms}) > 1:
             raise ValueError("on slabs, every operator must come from Slabs.local or Slabs.across")
 
     @property
@@ -67,8 +69,8 @@ class Objective(nn.Module):
         It carries no autograd graph.
         """
         with torch.no_grad():
-            real, (pack, unpack) = self._real(x), conversions(x, len(self.in_shape))
-            point, batch = real._point(pack(x))
+            real, (pack, unpack) = self.as_real(x), conversions(x, len(self.in_shape))
+            point, batch = real.point_at(pack(x))
             shape = (*batch, *real.in_shape)
             for part in point.parts:
                 part.flat.majorizes = True
@@ -93,7 +95,7 @@ class Objective(nn.Module):
     def __radd__(self, other: int) -> "Objective":
         return self if other == 0 else NotImplemented  # For the built-in sum.
 
-    def _batch(self, *shapes: Shape) -> Shape:
+    def broadcast_batch(self, *shapes: Shape) -> Shape:
         """The batch dimensions of the data, the weights, the scales and `shapes` together."""
         found = [*shapes, *(shape for term in self.terms for shape in term._batches())]
         try:
@@ -104,13 +106,13 @@ class Objective(nn.Module):
                 f"{found}"
             ) from None
 
-    def _point(self, x: Tensor, stage: int | None = None) -> tuple[SumPoint, Shape]:
+    def point_at(self, x: Tensor, stage: int | None = None) -> tuple[SumPoint, Shape]:
         """The solvers' view of f at x, and the batch dimensions that it has flattened."""
-        batch = self._batch(batch_shape(x, self.in_shape, "x"))
+        batch = self.broadcast_batch(batch_shape(x, self.in_shape, "x"))
         flat = x.detach().expand(*batch, *self.in_shape).reshape(-1, *self.in_shape).contiguous()
-        return SumPoint.of([term._flat(batch, flat) for term in self.terms], flat, stage), batch
+        return SumPoint.of([term.flattened(batch, flat) for term in self.terms], flat, stage), batch
 
-    def _zeros(self) -> Tensor:
+    def zero_start(self) -> Tensor:
         """The zero start, of the data's kind and on their device. It takes no memory."""
         held = [term.data for term in self.terms if term.data is not None]
         held = held or [*self.parameters(), *self.buffers()]
@@ -119,20 +121,22 @@ class Objective(nn.Module):
         dtype = torch.float64 if wide else torch.float32
         if any(term._asks_for_complex() for term in self.terms):
             dtype = dtype.to_complex()
-        return held[0].new_zeros((), dtype=dtype).expand(*self._batch(), *self.in_shape)
+        return held[0].new_zeros((), dtype=dtype).expand(*self.broadcast_batch(), *self.in_shape)
 
-    def _start(self, zero: Tensor) -> Tensor:
+    def default_start(self, zero: Tensor) -> Tensor:
         """The default one."""
-        return next((term._start(zero) for term in self.terms if term._domain), zero)
+        return next((term.default_start(zero) for term in self.terms if term.default_bounds), zero)
 
-    def _bounds(self, given: Any) -> Any:
-        domains = (term._domain for term in self.terms if term._domain)
+    def bounds_or_default(self, given: Any) -> Any:
+        domains = (term.default_bounds for term in self.terms if term.default_bounds)
         return next(domains, None) if given is None else given
 
-    def _real(self, x: Tensor) -> "Objective":
+    def as_real(self, x: Tensor) -> "Objective":
         """The same function of the real and imaginary parts; f itself, if nothing is complex."""
-        real = x.real.expand(*self._batch(batch_shape(x, self.in_shape, "x")), *self.in_shape)
-        terms = [term._on_parts(real, x.is_complex()) for term in self.terms]
+        real = x.real.expand(
+            *self.broadcast_batch(batch_shape(x, self.in_shape, "x")), *self.in_shape
+        )
+        terms = [term.real_term(real, x.is_complex()) for term in self.terms]
         return self if terms == self.terms else Objective(terms)
 
 
@@ -168,7 +172,7 @@ class Term(Objective):
                 f"a Term takes a LinearOperator, not {type(operator).__name__}: "
                 "wrap it in FunctionOperator or SparseMatrix"
             )
-        if any(getattr(part, "_sharded", None) for part in [*operator.modules()][1:]):
+        if any(getattr(part, "split_between_ranks", None) for part in [*operator.modules()][1:]):
             raise ValueError("split an operator between ranks last, after combining it with others")
         self.operator = operator
         self.potential = Square() if potential is None else potential
@@ -188,33 +192,35 @@ class Term(Objective):
         self._batches(with_data=False)
         values, known = (None, None) if data is None else unmasked(data, "data", real=False)
         keep(self, "data", None if values is None else self._checked(values))
-        if known is not None and (grouped := self._grouped()):
+        if known is not None and (grouped := self.norm_dims()):
             known = known.all(grouped, keepdim=True)
         self._known: Tensor | None  # False where the data were masked.
         self.register_buffer("_known", known)
-        self._batch()
+        self.broadcast_batch()
 
     @property
     def terms(self) -> list["Term"]:
         return [self]
 
     def forward(self, x: Tensor, step: int | None = None) -> Tensor:
-        value = self._costs(x, step).sum(tuple(range(-len(self.operator.out_shape), 0)))
+        value = self.costs_at(x, step).sum(tuple(range(-len(self.operator.out_shape), 0)))
         return (
-            value + (collectives.total(value) - value.detach()) if self.operator._sharded else value
+            value + (collectives.total(value) - value.detach())
+            if self.operator.split_between_ranks
+            else value
         )
 
-    def _costs(self, x: Tensor, step: int | None) -> Tensor:
-        residual = self._residual(x)
+    def costs_at(self, x: Tensor, step: int | None) -> Tensor:
+        residual = self.residual_at(x)
         residual = residual.abs() if residual.is_complex() else residual
-        costs = self.potential._of_norms(residual, self._grouped(), step)
-        return self._weight(residual, step) * costs
+        costs = self.potential.of_norms(residual, self.norm_dims(), step)
+        return self.weight_at(residual, step) * costs
 
-    def _image(self, x: Tensor) -> Tensor:
+    def predict(self, x: Tensor) -> Tensor:
         return self.operator(with_batch(self.operator, x, self.in_shape))
 
-    def _residual(self, x: Tensor) -> Tensor:
-        image = self._image(x)
+    def residual_at(self, x: Tensor) -> Tensor:
+        image = self.predict(x)
         return image if self.data is None else image - in_precision(self.data, image)
 
     def _asks_for_complex(self) -> bool:
@@ -222,9 +228,9 @@ class Term(Objective):
         if self.data is None or not self.data.is_complex():
             return False
         with torch.no_grad():
-            return not self.operator._foreign or self.operator.adjoint(self.data).is_complex()
+            return not self.operator.has_user_code or self.operator.adjoint(self.data).is_complex()
 
-    def _on_parts(self, like: Tensor, complex_x: bool) -> "Term":
+    def real_term(self, like: Tensor, complex_x: bool) -> "Term":
         """If it is complex, the real term whose norms also run over the two parts."""
         data, operator = self.data, self.operator
         if not (
@@ -240,36 +246,36 @@ class Term(Objective):
         term = Term(
             on_parts(operator, complex_x),
             None if data is None else split(data, axes),
-            self.potential._mapped(widened),
+            self.potential.with_coefficients(widened),
             widened(self.weight),
             group_dims=1 + self.group_dims,
         )
         term._known = widened(self._known)
         return term
 
-    def _weight(self, like: Tensor, step: int | None) -> float | Tensor:
+    def weight_at(self, like: Tensor, step: int | None) -> float | Tensor:
         weight = coefficients.at(self.weight, step)
         weight = weight.to(like.dtype) if isinstance(weight, Tensor) else weight
         return weight if self._known is None else weight * self._known.to(like.dtype)
 
-    def _grouped(self) -> tuple[int, ...]:
+    def norm_dims(self) -> tuple[int, ...]:
         """The output dimensions that share a norm, counted from the end. Squares need none."""
         count = 0 if type(self.potential) is Square else self.group_dims
         return tuple(dim - len(self.operator.out_shape) for dim in range(count))
 
-    def _flat(self, batch: Shape, like: Tensor) -> FlatTerm:
+    def flattened(self, batch: Shape, like: Tensor) -> FlatTerm:
         parts = self.operator, self.data, self.potential, self.weight, self._known
-        return FlatTerm(*parts, self._grouped(), batch, like)
+        return FlatTerm(*parts, self.norm_dims(), batch, like)
 
-    def _coefficients(self) -> list[tuple[str, object]]:
-        scales = [v for part in self.potential._components(0) for v in part[1:]]
+    def named_coefficients(self) -> list[tuple[str, object]]:
+        scales = [v for part in self.potential.components_at(0) for v in part[1:]]
         return [("weight", self.weight), *(("scale", scale) for scale in scales)]
 
     def _batches(self, with_data: bool = True) -> list[Shape]:
         """The batch dimensions of each tensor here, after checking its other ones."""
-        shape = norms_shape(self.operator, self._grouped())
+        shape = norms_shape(self.operator, self.norm_dims())
         found = [batch_of(self.operator)]
-        for name, value in self._coefficients():
+        for name, value in self.named_coefficients():
             if isinstance(value, Tensor):
                 sizes = zip(reversed(value.shape), reversed(shape), strict=False)
                 if any(size not in (1, expected) for size, expected in sizes):

@@ -46,14 +46,14 @@ class LinearOperator(nn.Module):
     out_shape: Shape
     group_dims: int = 0
     # Whether each rank holds only a share of the "outputs", or of "both" inputs and outputs.
-    _sharded: str | None = None
+    split_between_ranks: str | None = None
     # No row and no column holds more than one nonzero.
-    _selects: bool = False
+    is_selection: bool = False
     # For a filter: how far it looks along the first axis. The output ends in the input's shape.
-    _reach: int | None = None
-    _own_batch: Shape = ()
-    _reads: frozenset[int] | None = None  # Which of several unknowns, if it is known.
-    _gives_complex: bool = False  # Even from a real input.
+    slice_reach: int | None = None
+    own_batch: Shape = ()
+    unknowns_read: frozenset[int] | None = None  # Which of several unknowns, if it is known.
+    gives_complex: bool = False  # Even from a real input.
 
     def __init__(
         self,
@@ -64,7 +64,7 @@ class LinearOperator(nn.Module):
     ) -> None:
         super().__init__()
         if batch:
-            self._own_batch = as_shape(batch)
+            self.own_batch = as_shape(batch)
         if in_shape is not None:
             self.in_shape = as_shape(in_shape)
         if out_shape is not None:
@@ -105,7 +105,7 @@ class LinearOperator(nn.Module):
         """
         batch_shape(weights, self.out_shape, "weights")
         weights = with_batch(self, weights, self.out_shape)
-        exact = self._squared(weights, transposed=True)
+        exact = self.squared_product(weights, transposed=True)
         if exact is not None:
             return exact
         root = weights.sqrt()
@@ -118,26 +118,26 @@ class LinearOperator(nn.Module):
         return Traits()
 
     @property
-    def _compiled(self) -> bool:
+    def only_kernels(self) -> bool:
         """Whether it is made of our kernels alone: they take any precision and learn nothing."""
         leaves = (module for module in self.modules() if not any(module.children()))
-        return all(getattr(leaf, "_is_kernel", False) for leaf in leaves)
+        return all(getattr(leaf, "is_kernel", False) for leaf in leaves)
 
     @property
-    def _foreign(self) -> bool:
+    def has_user_code(self) -> bool:
         """Whether any of it is a user's code."""
         return any(
-            part._is_foreign() for part in self.modules() if isinstance(part, LinearOperator)
+            part.is_user_code() for part in self.modules() if isinstance(part, LinearOperator)
         )
 
-    def _scratch(self, items: int, device: torch.device) -> float:
+    def scratch_values(self, items: int, device: torch.device) -> float:
         """How many values a product holds beside its input and its output."""
         return 0
 
-    def _is_foreign(self) -> bool:
+    def is_user_code(self) -> bool:
         return not type(self).__module__.startswith("torchqmm.")
 
-    def _squared(self, x: Tensor, transposed: bool) -> Tensor | None:
+    def squared_product(self, x: Tensor, transposed: bool) -> Tensor | None:
         """The product with the matrix of squared entries, if that is known."""
         return None
 
@@ -178,7 +178,7 @@ class Transpose(LinearOperator):
     def __init__(self, operator: LinearOperator) -> None:
         super().__init__(operator.out_shape, operator.in_shape)
         self.operator = operator
-        self._selects = operator._selects
+        self.is_selection = operator.is_selection
 
     def forward(self, x: Tensor) -> Tensor:
         return self.operator.adjoint(x)
@@ -186,8 +186,8 @@ class Transpose(LinearOperator):
     def adjoint(self, y: Tensor) -> Tensor:
         return self.operator(y)
 
-    def _squared(self, x: Tensor, transposed: bool) -> Tensor | None:
-        return self.operator._squared(x, not transposed)
+    def squared_product(self, x: Tensor, transposed: bool) -> Tensor | None:
+        return self.operator.squared_product(x, not transposed)
 
 
 class Scaled(LinearOperator):
@@ -196,8 +196,8 @@ class Scaled(LinearOperator):
     def __init__(self, operator: LinearOperator, factor: complex) -> None:
         super().__init__(operator.in_shape, operator.out_shape)
         self.operator, self.factor = operator, factor
-        self._gives_complex, self._reads = isinstance(factor, complex), operator._reads
-        self.group_dims, self._selects = operator.group_dims, operator._selects
+        self.gives_complex, self.unknowns_read = isinstance(factor, complex), operator.unknowns_read
+        self.group_dims, self.is_selection = operator.group_dims, operator.is_selection
 
     def forward(self, x: Tensor) -> Tensor:
         return self.factor * self.operator(x)
@@ -214,8 +214,8 @@ class Scaled(LinearOperator):
     def gram_diagonal(self, weights: Tensor) -> Tensor:
         return abs(self.factor) ** 2 * self.operator.gram_diagonal(weights)
 
-    def _squared(self, x: Tensor, transposed: bool) -> Tensor | None:
-        return self.operator._squared(abs(self.factor) ** 2 * x, transposed)
+    def squared_product(self, x: Tensor, transposed: bool) -> Tensor | None:
+        return self.operator.squared_product(abs(self.factor) ** 2 * x, transposed)
 
 
 class Composition(LinearOperator):
@@ -228,10 +228,10 @@ class Composition(LinearOperator):
                 f"in A @ B, B's output {inner.out_shape} must be A's input {outer.in_shape}"
             )
         super().__init__(inner.in_shape, outer.out_shape)
-        self.outer, self.inner, self._reads = outer, inner, inner._reads
-        in_place = outer._selects and outer.in_shape == outer.out_shape
+        self.outer, self.inner, self.unknowns_read = outer, inner, inner.unknowns_read
+        in_place = outer.is_selection and outer.in_shape == outer.out_shape
         self.group_dims = (inner if in_place else outer).group_dims
-        self._selects = outer._selects and inner._selects
+        self.is_selection = outer.is_selection and inner.is_selection
 
     def forward(self, x: Tensor) -> Tensor:
         return self.outer(self.inner(x))
@@ -241,18 +241,18 @@ class Composition(LinearOperator):
 
     def traits(self) -> Traits:
         """Masking an operator's input, or dropping some of its outputs, leaves it much the same."""
-        if self.outer._selects:
+        if self.outer.is_selection:
             return replace(self.inner.traits(), inverse=None)
-        masked = self.inner._selects and self.inner.in_shape == self.inner.out_shape
+        masked = self.inner.is_selection and self.inner.in_shape == self.inner.out_shape
         return replace(self.outer.traits(), inverse=None) if masked else Traits()
 
-    def _squared(self, x: Tensor, transposed: bool) -> Tensor | None:
+    def squared_product(self, x: Tensor, transposed: bool) -> Tensor | None:
         # An entry of the product is a single product of entries only if one factor selects.
-        if not (self.outer._selects or self.inner._selects):
+        if not (self.outer.is_selection or self.inner.is_selection):
             return None
         first, second = (self.outer, self.inner) if transposed else (self.inner, self.outer)
-        middle = first._squared(x, transposed)
-        return None if middle is None else second._squared(middle, transposed)
+        middle = first.squared_product(x, transposed)
+        return None if middle is None else second.squared_product(middle, transposed)
 
 
 class Sum(LinearOperator):
@@ -268,8 +268,10 @@ class Sum(LinearOperator):
         super().__init__(left.in_shape, left.out_shape)
         self.left, self.right = left, right
         self.group_dims = min(left.group_dims, right.group_dims)
-        if left._reads and right._reads:  # A bare unknown has no norm of its own to insist on.
-            self._reads = left._reads | right._reads
+        if (
+            left.unknowns_read and right.unknowns_read
+        ):  # A bare unknown has no norm of its own to insist on.
+            self.unknowns_read = left.unknowns_read | right.unknowns_read
             self.group_dims = max(left.group_dims, right.group_dims)
 
     def forward(self, x: Tensor) -> Tensor:
@@ -278,16 +280,22 @@ class Sum(LinearOperator):
     def adjoint(self, y: Tensor) -> Tensor:
         return self.left.adjoint(y) + self.right.adjoint(y)
 
-    def _squared(self, x: Tensor, transposed: bool) -> Tensor | None:
-        if not (self.left._reads and self.right._reads) or self.left._reads & self.right._reads:
+    def squared_product(self, x: Tensor, transposed: bool) -> Tensor | None:
+        if (
+            not (self.left.unknowns_read and self.right.unknowns_read)
+            or self.left.unknowns_read & self.right.unknowns_read
+        ):
             return None
-        left, right = self.left._squared(x, transposed), self.right._squared(x, transposed)
+        left, right = (
+            self.left.squared_product(x, transposed),
+            self.right.squared_product(x, transposed),
+        )
         return None if left is None or right is None else left + right
 
 
 def batch_of(operator: LinearOperator) -> Shape:
     """The batch dimensions that it is known to have itself."""
-    found = [own for part in operator.modules() if (own := getattr(part, "_own_batch", ()))]
+    found = [own for part in operator.modules() if (own := getattr(part, "own_batch", ()))]
     return broadcast(*found) if found else ()
 
 

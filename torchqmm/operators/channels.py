@@ -23,7 +23,7 @@ class Channels(LinearOperator):
         require_operators(operator)
         super().__init__((count, *operator.in_shape), (count, *operator.out_shape))
         self.operator, self.group_dims = operator, 1 + operator.group_dims
-        self._selects = operator._selects
+        self.is_selection = operator.is_selection
 
     def forward(self, x: Tensor) -> Tensor:
         return self._each(self.operator, x, self.in_shape)
@@ -37,10 +37,10 @@ class Channels(LinearOperator):
     def traits(self) -> Traits:
         return replace(self.operator.traits(), inverse=None)
 
-    def _squared(self, x: Tensor, transposed: bool) -> Tensor | None:
+    def squared_product(self, x: Tensor, transposed: bool) -> Tensor | None:
         if batch_of(self.operator):
             return self.gram_diagonal(x) if transposed else None
-        return self.operator._squared(x, transposed)
+        return self.operator.squared_product(x, transposed)
 
     def _each(self, function: Callable[[Tensor], Tensor], x: Tensor, shape: Shape) -> Tensor:
         batch_shape(x, shape, "the input of Channels")

@@ -34,7 +34,7 @@ def dot_test(
     name, generator = type(operator).__name__, torch.Generator().manual_seed(0)
     batch = (3, *batch_of(operator))
     like = torch.zeros(1, *operator.in_shape, dtype=dtype, device=device)
-    if operator._foreign and len(batch) == 1:
+    if operator.has_user_code and len(batch) == 1:
         with torch.no_grad():  # It may hold a tensor for each item.
             batch = (count if (count := len(operator(like))) > 1 else 3,)
     operator, dtype = _as_real(operator, batch, like), dtype.to_real()
@@ -63,7 +63,7 @@ def require_linear(operator: LinearOperator, like: Tensor) -> None:
         return
     complex_x = isinstance(operator, OnParts) and operator.complex_input
     for part in operator.modules():
-        if isinstance(part, LinearOperator) and part._is_foreign() and part not in _checked:
+        if isinstance(part, LinearOperator) and part.is_user_code() and part not in _checked:
             batch = batch_of(part) or (len(like),)
             real = _as_real(part, batch, like.new_empty(0) * (1j if complex_x else 1))
             _check(real, type(part).__name__, batch, like)

@@ -75,7 +75,7 @@ class Convolution(LinearOperator):
         super().__init__(shape, (*taps.shape[: -len(shape)], *kept))
         self.boundary, self.method = boundary, method
         keep(self, "kernel", taps)
-        self._gives_complex = taps.is_complex()
+        self.gives_complex = taps.is_complex()
         self._factored: dict[Any, Separable | None] = {}
 
     def forward(self, x: Tensor) -> Tensor:
@@ -96,9 +96,9 @@ class Convolution(LinearOperator):
             *batch, *self.in_shape
         )
 
-    def _squared(self, x: Tensor, transposed: bool) -> Tensor | None:
+    def squared_product(self, x: Tensor, transposed: bool) -> Tensor | None:
         if separable := self._separable(x):
-            return separable._squared(x, transposed)
+            return separable.squared_product(x, transposed)
         if not transposed:
             return None
         weights, taps = self._channels(x), self._taps(x).detach()

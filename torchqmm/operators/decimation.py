@@ -15,7 +15,7 @@ class Decimation(KernelOperator):
     tensor([0., 2., 4.])
     """
 
-    _selects = True
+    is_selection = True
 
     def __init__(self, shape: Sequence[int], factor: int | Sequence[int]) -> None:
         shape = as_shape(shape)
@@ -25,7 +25,7 @@ class Decimation(KernelOperator):
         )
         self._kept = (slice(None), *(slice(None, None, step) for step in factors))
 
-    def _multiply(self, x: Tensor, transposed: bool, squared: bool) -> Tensor:
+    def multiply(self, x: Tensor, transposed: bool, squared: bool) -> Tensor:
         if not transposed:
             return x[self._kept].clone()
         out = x.new_zeros(len(x), *self.in_shape)

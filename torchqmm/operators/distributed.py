@@ -26,7 +26,7 @@ class SplitViews(KernelOperator):
     The adjoint, and the value of a `Term`, are summed over the ranks.
     """
 
-    _sharded = "outputs"
+    split_between_ranks = "outputs"
 
     def __init__(self, operator: LinearOperator) -> None:
         super().__init__(operator.in_shape, operator.out_shape)
@@ -37,10 +37,10 @@ class SplitViews(KernelOperator):
     def traits(self) -> Traits:
         return replace(self.operator.traits(), concentration=self._concentration, inverse=None)
 
-    def _multiply(self, x: Tensor, transposed: bool, squared: bool) -> Tensor:
+    def multiply(self, x: Tensor, transposed: bool, squared: bool) -> Tensor:
         return collectives.total(self.operator.adjoint(x)) if transposed else self.operator(x)
 
-    def _squared(self, x: Tensor, transposed: bool) -> Tensor | None:
+    def squared_product(self, x: Tensor, transposed: bool) -> Tensor | None:
         return collectives.total(self.operator.gram_diagonal(x)) if transposed else None
 
 
@@ -59,9 +59,9 @@ class Slabs:
         self._rank, count = collectives.rank_and_count()
         if whole[0] < count:
             raise ValueError(f"{whole[0]} slices cannot be split between {count} ranks")
-        self._whole, self._spans = whole, cut(range(whole[0]), whole[0], count)
-        self._thicknesses = [*map(len, self._spans)]
-        self.slices = slice(self._spans[self._rank].start, self._spans[self._rank].stop)
+        self.whole_shape, self.spans = whole, cut(range(whole[0]), whole[0], count)
+        self._thicknesses = [*map(len, self.spans)]
+        self.slices = slice(self.spans[self._rank].start, self.spans[self._rank].stop)
         self.shape = (self._thicknesses[self._rank], *whole[1:])
 
     def local(self, operator: LinearOperator) -> LinearOperator:
@@ -82,7 +82,7 @@ class Slabs:
         """
         if halo is None:
             sample = make(self.shape)
-            if (halo := sample._reach) is None:
+            if (halo := sample.slice_reach) is None:
                 raise ValueError(f"give the halo: how many slices {type(sample).__name__} reaches")
         if halo > min(self._thicknesses):
             raise ValueError(f"a slab is thinner than the halo of {halo} slices: use fewer ranks")
@@ -94,7 +94,7 @@ class Slabs:
 class _OnSlab(KernelOperator):
     """Fetch the halo, apply the operator, and keep the outputs of this slab."""
 
-    _sharded = "both"
+    split_between_ranks = "both"
 
     def __init__(self, operator: LinearOperator, shape: Shape, before: int, after: int) -> None:
         cropped = (*operator.out_shape[: -len(shape)], *shape)
@@ -105,7 +105,7 @@ class _OnSlab(KernelOperator):
     def traits(self) -> Traits:
         return replace(self.operator.traits(), inverse=None)
 
-    def _multiply(self, x: Tensor, transposed: bool, squared: bool) -> Tensor:
+    def multiply(self, x: Tensor, transposed: bool, squared: bool) -> Tensor:
         axis, (before, own, after) = -len(self.in_shape), self._sizes
         if not transposed:
             halos = collectives.swap(x.narrow(axis, 0, before), x.narrow(axis, own - after, after))
@@ -119,5 +119,5 @@ class _OnSlab(KernelOperator):
         out.narrow(axis, own - after, after).add_(from_next)
         return out
 
-    def _squared(self, x: Tensor, transposed: bool) -> Tensor | None:
-        return super()._squared(x, transposed) if transposed else None
+    def squared_product(self, x: Tensor, transposed: bool) -> Tensor | None:
+        return super().squared_product(x, transposed) if transposed else None

@@ -25,8 +25,8 @@ class FilterBank(LinearOperator):
         planes: The pairs of axes. One that is a single pixel thick is left out.
     """
 
-    group_dims, _reach = 1, bank.SIDE // 2
-    _is_kernel = True  # It takes any precision, and both products lead to its filters.
+    group_dims, slice_reach = 1, bank.SIDE // 2
+    is_kernel = True  # It takes any precision, and both products lead to its filters.
     filters: Tensor
 
     def __init__(self, shape: Shape, filters: Tensor, channels: int | None = None) -> None:
@@ -82,7 +82,7 @@ class FilterBank(LinearOperator):
             None if stiffness is None else back(stiffness, power=2),
         )
 
-    def _scratch(self, items: int, device: torch.device) -> float:
+    def scratch_values(self, items: int, device: torch.device) -> float:
         """The twin holds several copies of the responses of some whole planes."""
         plane = max(self.in_shape[a] * self.in_shape[b] for a, b in self.planes)
         pixels = min(max(bank.CHUNK, plane), items * math.prod(self.in_shape))

@@ -39,7 +39,7 @@ class Fourier(LinearOperator):
 
     mask: Tensor | None
     coils: Tensor | None
-    _gives_complex = True
+    gives_complex = True
 
     def __init__(
         self,
@@ -84,7 +84,7 @@ class Fourier(LinearOperator):
             z = (z * in_precision(self.coils, y).conj()).sum(-len(self.in_shape) - 1)
         return z * before.conj()
 
-    def _squared(self, x: Tensor, transposed: bool) -> Tensor | None:
+    def squared_product(self, x: Tensor, transposed: bool) -> Tensor | None:
         axes, after = len(self.in_shape), self._factors(x)[1].detach().abs() ** 2
         power = 1 if self.coils is None else in_precision(self.coils.detach(), x).abs() ** 2
         source, target = (self._axes, axes) if transposed else (axes, self._axes)
@@ -117,7 +117,7 @@ class Fourier(LinearOperator):
         z = z.unsqueeze(-source - 1) if self.coils is None else z
         parts = torch.stack([z.real, z.imag], -source - 1)
         # The coils go first, since a batch of the points' own must be last.
-        parts = parts[(None,) * max(0, len(self.scattered._own_batch) + source + 2 - parts.ndim)]
+        parts = parts[(None,) * max(0, len(self.scattered.own_batch) + source + 2 - parts.ndim)]
         parts = parts.movedim(-source - 2, 0)
         parts = self.scattered.adjoint(parts) if transposed else self.scattered(parts)
         z = torch.complex(*parts.unbind(-target - 1)).movedim(0, -target - 1)
@@ -131,11 +131,11 @@ class _Scattered(KernelOperator):
         super().__init__((2, *shape), (2, len(points)))
         self._points = points.to("cpu", torch.float64)
 
-    def _multiply(self, x: Tensor, transposed: bool, squared: bool) -> Tensor:
+    def multiply(self, x: Tensor, transposed: bool, squared: bool) -> Tensor:
         shape = self.in_shape[1:]
         if x.is_meta:
             return x.new_empty(len(x), *(self.in_shape if transposed else self.out_shape))
-        gridding = self._cached((x.device, x.dtype), lambda: Gridding(shape, self._points, x))
+        gridding = self.cached((x.device, x.dtype), lambda: Gridding(shape, self._points, x))
         z = gridding.apply(torch.complex(x[:, 0], x[:, 1]), transposed)
         return torch.stack([z.real, z.imag], 1) / math.sqrt(math.prod(shape))
 

@@ -32,14 +32,14 @@ class Framelet(KernelOperator):
         if not isinstance(levels, int) or levels < 1:
             raise ValueError(f"levels must be a positive integer, not {levels}")
         super().__init__(shape, (levels * (3 ** len(shape) - 1), *shape))
-        self.levels, self._reach = levels, 2**levels - 1
+        self.levels, self.slice_reach = levels, 2**levels - 1
 
-    def _scratch(self, items: int, device: torch.device) -> float:
+    def scratch_values(self, items: int, device: torch.device) -> float:
         return items * math.prod(self.out_shape) / 2
 
-    def _multiply(self, x: Tensor, transposed: bool, squared: bool) -> Tensor:
+    def multiply(self, x: Tensor, transposed: bool, squared: bool) -> Tensor:
         x = x if transposed else x[:, None]
-        for axis, bank in self._cached(
+        for axis, bank in self.cached(
             (transposed, squared), lambda: self._banks(transposed, squared)
         ):
             x = banded.apply(bank, x, axis)

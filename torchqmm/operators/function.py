@@ -51,7 +51,7 @@ class FunctionOperator(LinearOperator):
     def traits(self) -> Traits:
         return self._traits
 
-    def _is_foreign(self) -> bool:
+    def is_user_code(self) -> bool:
         return True
 
     def forward(self, x: Tensor) -> Tensor:
@@ -94,8 +94,8 @@ class FunctionOperator(LinearOperator):
             return torch.stack([mapped(column) for column in rows.unbind(1)], 1)
 
         batch = batch_shape(x, source, "the input of FunctionOperator")
-        if self._own_batch:
-            return by_item(in_turn, self._own_batch, x, source)
+        if self.own_batch:
+            return by_item(in_turn, self.own_batch, x, source)
         out = mapped(x.reshape(-1, *source))
         return out.reshape(*batch, *target) if len(out) == math.prod(batch) else out
 

@@ -22,14 +22,14 @@ class Gradient(KernelOperator):
         spacing: What the differences are divided by: one number, or one for each axis.
     """
 
-    group_dims, _reach = 1, 1
+    group_dims, slice_reach = 1, 1
 
     def __init__(self, shape: Sequence[int], spacing: float | Sequence[float] = 1.0) -> None:
         shape = as_shape(shape)
         super().__init__(shape, (len(shape), *shape))
         self.spacing = per_axis(spacing, len(shape), "spacing")
 
-    def _multiply(self, x: Tensor, transposed: bool, squared: bool) -> Tensor:
+    def multiply(self, x: Tensor, transposed: bool, squared: bool) -> Tensor:
         return (differences.adjoint if transposed else differences.forward)(
             x, self.spacing, squared
         )
@@ -53,7 +53,7 @@ class SymmetricGradient(KernelOperator):
         super().__init__((axes, *shape), (axes, axes, *shape))
         self.spacing = per_axis(spacing, axes, "spacing")
 
-    def _multiply(self, x: Tensor, transposed: bool, squared: bool) -> Tensor:
+    def multiply(self, x: Tensor, transposed: bool, squared: bool) -> Tensor:
         if transposed:
             return differences.adjoint(self._mixed(x, squared).flatten(0, 1), self.spacing, squared)
         steps = differences.forward(x.flatten(0, 1), self.spacing, squared)

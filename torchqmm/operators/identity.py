@@ -14,10 +14,10 @@ class Identity(KernelOperator):
     tensor([1., 2.])
     """
 
-    _selects, _reach = True, 0
+    is_selection, slice_reach = True, 0
 
     def __init__(self, shape: Sequence[int]) -> None:
         super().__init__(shape, shape)
 
-    def _multiply(self, x: Tensor, transposed: bool, squared: bool) -> Tensor:
+    def multiply(self, x: Tensor, transposed: bool, squared: bool) -> Tensor:
         return x.clone()

@@ -41,7 +41,7 @@ class PerItem(LinearOperator):
         super().__init__(*shapes.pop(), batch=batch)
         self.operators, self._members = nn.ModuleList(members), members
         self.group_dims = min(each.group_dims for each in members)
-        self._selects = all(each._selects for each in members)
+        self.is_selection = all(each.is_selection for each in members)
 
     def forward(self, x: Tensor) -> Tensor:
         return self._each(self._members, x, False)
@@ -52,7 +52,7 @@ class PerItem(LinearOperator):
     def gram_diagonal(self, weights: Tensor) -> Tensor:
         return self._each([each.gram_diagonal for each in self._members], weights, True)
 
-    def _squared(self, x: Tensor, transposed: bool) -> Tensor | None:
+    def squared_product(self, x: Tensor, transposed: bool) -> Tensor | None:
         return self.gram_diagonal(x) if transposed else None
 
     def traits(self) -> Traits:
@@ -74,7 +74,7 @@ class PerItem(LinearOperator):
                 [function(row) for function, row in zip(functions, rows, strict=True)]
             )
 
-        return by_item(apply, self._own_batch, x, self.out_shape if transposed else self.in_shape)
+        return by_item(apply, self.own_batch, x, self.out_shape if transposed else self.in_shape)
 
 
 def by_item(function: Callable[[Tensor], Tensor], own: Shape, x: Tensor, shape: Shape) -> Tensor:
@@ -92,7 +92,7 @@ class Flattened(LinearOperator):
 
     def __init__(self, operator: LinearOperator, batch: Shape) -> None:
         super().__init__(operator.in_shape, operator.out_shape)
-        self.operator, self._whole, self._selects = operator, batch, operator._selects
+        self.operator, self._whole, self.is_selection = operator, batch, operator.is_selection
 
     def forward(self, x: Tensor) -> Tensor:
         return self._through(self.operator, x)
@@ -114,7 +114,7 @@ class Flattened(LinearOperator):
 @torch.no_grad()
 def differs_by_item(operator: LinearOperator, like: Tensor) -> bool:
     """On a flat batch like that one. A user's operator need not say so, and is tried."""
-    if batch_of(operator) or not operator._foreign or like.is_meta:
+    if batch_of(operator) or not operator.has_user_code or like.is_meta:
         return bool(batch_of(operator))
     one = torch.rand(like[:1].shape, generator=torch.Generator().manual_seed(0), device="cpu")
     images = operator(one.to(like).expand_as(like).contiguous())

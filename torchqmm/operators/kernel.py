@@ -19,7 +19,7 @@ class KernelOperator(LinearOperator):
     into `_cache`, which is dropped whenever the module is moved, cast, loaded or copied.
     """
 
-    _is_kernel = True
+    is_kernel = True
 
     def __init__(self, in_shape: Sequence[int], out_shape: Sequence[int]) -> None:
         super().__init__(in_shape, out_shape)
@@ -27,23 +27,23 @@ class KernelOperator(LinearOperator):
         # Follows `.double()` and `.to(device)`, to tell a solver where to put the unknown.
         self.register_buffer("_anchor", torch.empty(0), persistent=False)
 
-    def _multiply(self, x: Tensor, transposed: bool, squared: bool) -> Tensor:
+    def multiply(self, x: Tensor, transposed: bool, squared: bool) -> Tensor:
         """A x or Aᵀ x, for exactly one batch dimension; with each entry of A squared if asked."""
         raise NotImplementedError
 
     def forward(self, x: Tensor) -> Tensor:
-        return self._product(x, False)
+        return self.product(x, False)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return self._product(y, True)
+        return self.product(y, True)
 
-    def _squared(self, x: Tensor, transposed: bool) -> Tensor | None:
+    def squared_product(self, x: Tensor, transposed: bool) -> Tensor | None:
         return self._batched(x, transposed, squared=True)
 
     @outside_compiler
-    def _product(self, x: Tensor, transposed: bool) -> Tensor:
+    def product(self, x: Tensor, transposed: bool) -> Tensor:
         if isinstance(x, Tensor) and x.is_complex():  # The matrix is real.
-            return torch.complex(*self._product(torch.stack([x.real, x.imag]), transposed))
+            return torch.complex(*self.product(torch.stack([x.real, x.imag]), transposed))
         return _Product.apply(x, self, transposed)
 
     def _batched(self, x: Tensor, transposed: bool, squared: bool = False) -> Tensor:
@@ -56,11 +56,11 @@ class KernelOperator(LinearOperator):
             return x.new_zeros(*batch, *target)
         flat = x.reshape(-1, *source).to(torch.promote_types(x.dtype, torch.float32))
         with full_precision(x):
-            out = self._multiply(flat.contiguous(), transposed, squared)
+            out = self.multiply(flat.contiguous(), transposed, squared)
         # Detached, because autograd forbids changing a custom function's view in place.
         return out.reshape(*batch, *target).to(x.dtype).contiguous().detach()
 
-    def _cached(self, key: Any, make: Callable[[], Any]) -> Any:
+    def cached(self, key: Any, make: Callable[[], Any]) -> Any:
         if key not in self._cache:
             self._cache[key] = make()
         return self._cache[key]
@@ -88,7 +88,7 @@ class _Product(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> Any:
-        return ctx.operator._product(gradients[0], not ctx.transposed), None, None
+        return ctx.operator.product(gradients[0], not ctx.transposed), None, None
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Tensor) -> Any:

@@ -18,7 +18,7 @@ class Mask(KernelOperator):
     """
 
     keep: Tensor
-    _selects = True
+    is_selection = True
 
     def __init__(self, keep: Tensor | ArrayLike) -> None:
         mask = as_tensor(keep, "keep", masked=0)
@@ -27,5 +27,5 @@ class Mask(KernelOperator):
         super().__init__(mask.shape, mask.shape)
         self.register_buffer("keep", mask != 0)
 
-    def _multiply(self, x: Tensor, transposed: bool, squared: bool) -> Tensor:
+    def multiply(self, x: Tensor, transposed: bool, squared: bool) -> Tensor:
         return torch.where(self.keep.to(x.device), x, 0)

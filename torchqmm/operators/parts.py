@@ -40,13 +40,13 @@ class OnParts(LinearOperator):
 
 
 def on_parts(operator: LinearOperator, complex_input: bool) -> LinearOperator:
-    real = not (operator._foreign or _says_complex(operator))
+    real = not (operator.has_user_code or _says_complex(operator))
     return Channels(operator, 2) if complex_input and real else OnParts(operator, complex_input)
 
 
 def is_complex(operator: LinearOperator, like: Tensor) -> bool:
     """Whether it makes a complex output of a real input like that. A user's is tried, once."""
-    if _says_complex(operator) or not operator._foreign:
+    if _says_complex(operator) or not operator.has_user_code:
         return _says_complex(operator)
     if operator not in _tried:
         x = torch.zeros(like.shape, dtype=like.dtype, device=like.device)
@@ -57,4 +57,4 @@ def is_complex(operator: LinearOperator, like: Tensor) -> bool:
 
 
 def _says_complex(operator: LinearOperator) -> bool:
-    return any(getattr(part, "_gives_complex", False) for part in operator.modules())
+    return any(getattr(part, "gives_complex", False) for part in operator.modules())

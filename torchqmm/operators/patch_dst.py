@@ -40,14 +40,14 @@ class Patches(KernelOperator):
         super().__init__(shape, (math.prod(patch), *map(len, starts)))
         self._patch, self._starts = patch, starts
 
-    def _multiply(self, x: Tensor, transposed: bool, squared: bool) -> Tensor:
+    def multiply(self, x: Tensor, transposed: bool, squared: bool) -> Tensor:
         def placed() -> Cover:
             grids = np.ix_(*map(np.arange, self._patch)), np.ix_(*map(np.array, self._starts))
             flat = (np.ravel_multi_index(grid, self.in_shape).ravel() for grid in grids)
             offsets, origins = (torch.as_tensor(index, device=x.device) for index in flat)
             return Cover(offsets, origins, math.prod(self.in_shape))
 
-        cover = self._cached(x.device, placed)
+        cover = self.cached(x.device, placed)
         return cover.add_back(x.flatten(2)) if transposed else cover.extract(x.flatten(1))
 
 
@@ -107,7 +107,7 @@ class PatchDST(LinearOperator):
     def adjoint(self, y: Tensor) -> Tensor:
         return self._cover.adjoint(self._mix(self._matrix(y).T, y))
 
-    def _squared(self, x: Tensor, transposed: bool) -> Tensor | None:
+    def squared_product(self, x: Tensor, transposed: bool) -> Tensor | None:
         squares = self._matrix(x) ** 2
         if transposed:
             return self._cover.adjoint(self._mix(squares.T, x))

@@ -16,14 +16,12 @@ class Separable(KernelOperator):
             matrix.sum_duplicates()
         self._matrices = matrices
 
-    def _multiply(self, x: Tensor, transposed: bool, squared: bool) -> Tensor:
+    def multiply(self, x: Tensor, transposed: bool, squared: bool) -> Tensor:
         def banks() -> list[banded.Bank]:
             matrices = [m.T if transposed else m for m in self._matrices]
             return [banded.Bank.of([m.power(2) if squared else m], [(0, 0, 0)]) for m in matrices]
 
         x = x[:, None]
-        for axis, bank in enumerate(
-            self._cached((transposed, squared), banks), -len(self.in_shape)
-        ):
+        for axis, bank in enumerate(self.cached((transposed, squared), banks), -len(self.in_shape)):
             x = banded.apply(bank, x, axis)
         return x

@@ -54,7 +54,7 @@ class SparseMatrix(KernelOperator):
         parts = tuple(part.cpu().numpy() for part in (self.values, self.columns, self.starts))
         return scipy.sparse.csr_array(parts, (math.prod(self.out_shape), math.prod(self.in_shape)))
 
-    def _multiply(self, x: Tensor, transposed: bool, squared: bool) -> Tensor:
+    def multiply(self, x: Tensor, transposed: bool, squared: bool) -> Tensor:
         if x.is_meta:
             return x.new_empty(len(x), *(self.in_shape if transposed else self.out_shape))
 
@@ -62,7 +62,7 @@ class SparseMatrix(KernelOperator):
             indices = self.starts.to(x.device), self.columns.to(x.device)
             return CsrPair(*indices, self.values.to(x), math.prod(self.in_shape))
 
-        return self._cached((x.device, x.dtype), pair).multiply(x.flatten(1), transposed, squared)
+        return self.cached((x.device, x.dtype), pair).multiply(x.flatten(1), transposed, squared)
 
 
 def _to_scipy(matrix: Tensor | scipy.sparse.sparray) -> scipy.sparse.csr_array:

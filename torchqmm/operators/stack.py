@@ -42,9 +42,9 @@ class Stack(LinearOperator):
         parts = [operator.gram_diagonal(part) for operator, part in self._split(weights)]
         return torch.stack(parts).sum(0)
 
-    def _squared(self, x: Tensor, transposed: bool) -> Tensor | None:
+    def squared_product(self, x: Tensor, transposed: bool) -> Tensor | None:
         pairs = self._split(x) if transposed else [(operator, x) for operator in self._members]
-        found = [operator._squared(part, transposed) for operator, part in pairs]
+        found = [operator.squared_product(part, transposed) for operator, part in pairs]
         parts = [part for part in found if part is not None]
         if len(parts) < len(found):
             return None

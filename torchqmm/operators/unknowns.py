@@ -14,11 +14,11 @@ from .shapes import Shape, as_shape
 class Unknown(KernelOperator):
     """Picks one of several unknowns out of the tensor that holds them all. See `unknowns`."""
 
-    _selects = True
+    is_selection = True
 
     def __init__(self, whole: Shape, shape: Shape, first: int) -> None:
         super().__init__(whole, shape)
-        self._reads = frozenset([first])
+        self.unknowns_read = frozenset([first])
         self._margins = first, math.prod(whole) - first - math.prod(shape)
 
     def bounds(self, lower: float | None, upper: float | None) -> tuple[Tensor, Tensor]:
@@ -30,7 +30,7 @@ class Unknown(KernelOperator):
             free if upper is None else free.masked_fill(own, upper),
         )
 
-    def _multiply(self, x: Tensor, transposed: bool, squared: bool) -> Tensor:
+    def multiply(self, x: Tensor, transposed: bool, squared: bool) -> Tensor:
         if transposed:
             return pad(x.flatten(1), self._margins)
         return x.flatten(1).narrow(1, self._margins[0], math.prod(self.out_shape)).clone()

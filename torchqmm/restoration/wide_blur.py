@@ -28,7 +28,7 @@ class WideBlur(KernelOperator):
             for (n, k), m in zip(pairs, self.margins, strict=True)
         ]
 
-    def _multiply(self, x: Tensor, transposed: bool, squared: bool) -> Tensor:
+    def multiply(self, x: Tensor, transposed: bool, squared: bool) -> Tensor:
         def response() -> Tensor:
             taps = (self._kernel**2 if squared else self._kernel).to(x)
             padded = x.new_zeros(self._sizes)
@@ -36,7 +36,7 @@ class WideBlur(KernelOperator):
             shifts = [-(k // 2 + m) for k, m in zip(taps.shape, self.margins, strict=True)]
             return torch.fft.rfftn(padded.roll(shifts, (0, 1, 2)))
 
-        factors = self._cached((x.device, x.dtype, squared), response)
+        factors = self.cached((x.device, x.dtype, squared), response)
         # One axis at a time, so that no line of zeros is transformed, and none that is dropped.
         z = torch.fft.rfft(x, self._sizes[2])
         for axis in (2, 1):

@@ -58,7 +58,7 @@ class Snapshot:
 def _images(f: Problem, x: Tensor) -> list[Tensor]:
     """Of one random input, under each operator of the user's."""
     terms = f.terms if isinstance(f, Objective) else []
-    if not (own := [term.operator for term in terms if term.operator._foreign]):
+    if not (own := [term.operator for term in terms if term.operator.has_user_code]):
         return []
     v = torch.rand(x.shape, generator=torch.Generator().manual_seed(0), device="cpu").to(x)
     return [operator(v).clone() for operator in own]
@@ -75,7 +75,7 @@ def _held(f: Problem, others: tuple[Any, ...]) -> list[Any]:
             module,
             *(t.data_ptr() if isinstance(module, SparseMatrix) else t for t in tensors),
         ]
-        if not (isinstance(module, LinearOperator) and module._is_foreign()):
+        if not (isinstance(module, LinearOperator) and module.is_user_code()):
             found += [
                 v for k, v in vars(module).items() if not k.startswith("_") and k != "training"
             ]

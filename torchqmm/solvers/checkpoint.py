@@ -39,7 +39,9 @@ class Checkpoints:
     """
 
     def __init__(self, path: Path, seconds: float, f: Problem, driver: Driver) -> None:
-        self._shared = isinstance(f, Objective) and any(term.operator._sharded for term in f.terms)
+        self._shared = isinstance(f, Objective) and any(
+            term.operator.split_between_ranks for term in f.terms
+        )
         if self._shared:
             rank, count = collectives.rank_and_count()
             path = path.with_stem(f"{path.stem}-{rank + 1}-of-{count}")

@@ -76,7 +76,7 @@ class Driver:
             require_memory(f, x, method, bounds)
         x = x.detach().clone(memory_format=torch.contiguous_format)
         if isinstance(f, Objective):
-            point, batch = f._point(x)
+            point, batch = f.point_at(x)
             point = LeanPoint(point.parts, None) if isinstance(method, Lean) else point
             for term in f.terms:
                 require_linear(term.operator, point.x)

@@ -25,13 +25,13 @@ _ALLOCATOR = 6e7  # Bytes that it loses between arrays of middling size.
 
 def needed(f: Objective, x: Tensor, method: Method, bounds: Bounds | None) -> float:
     """The bytes that a run adds to those of its problem."""
-    items = math.prod(f._batch(batch_shape(x, f.in_shape, "x")))
+    items = math.prod(f.broadcast_batch(batch_shape(x, f.in_shape, "x")))
     unknowns = items * math.prod(f.in_shape)
     total = values(unknowns, 0, method) + _UNBOUNDED * unknowns * (bounds is None)
     total += _ON_A_DEVICE * unknowns * (not x.is_cpu)
     for term in filter(_is_stored, f.terms):
         outputs = items * _outputs(term)
-        total += values(0, outputs, method) + term.operator._scratch(items, x.device)
+        total += values(0, outputs, method) + term.operator.scratch_values(items, x.device)
         total += _NONQUADRATIC * outputs * (type(term.potential) is not Square)
     return total * x.itemsize + _ALLOCATOR
 
@@ -44,12 +44,12 @@ def values(unknowns: float, outputs: float, method: Method) -> float:
 
 def is_short(f: Objective, x: Tensor, method: Method, bounds: Bounds | None) -> bool:
     """Ranks must agree on their method, so they never are."""
-    shared = any(term.operator._sharded for term in f.terms)
+    shared = any(term.operator.split_between_ranks for term in f.terms)
     return not shared and not memory.fits(needed(f, x, method, bounds), x.device)
 
 
 def require_memory(f: Objective, x: Tensor, method: Method, bounds: Bounds | None) -> None:
-    batched = math.prod(f._batch(batch_shape(x, f.in_shape, "x"))) > 1
+    batched = math.prod(f.broadcast_batch(batch_shape(x, f.in_shape, "x"))) > 1
     remedies = ["use fewer or larger voxels"] + ["a smaller batch"] * batched
     remedies += ["float32"] * (x.dtype == torch.float64)
     remedies += ["the default method"] * (not isinstance(method, Lean))
@@ -72,7 +72,7 @@ def _is_stored(term: Term) -> bool:
 
 def _outputs(term: Term) -> int:
     """The passes of a learnt prior store none, but take as much memory as a few would."""
-    varied = any(isinstance(value, Tensor) and value.ndim for _, value in term._coefficients())
+    varied = any(isinstance(value, Tensor) and value.ndim for _, value in term.named_coefficients())
     if type(term.operator) is FilterBank and not varied:
         return _SWEPT * math.prod(term.in_shape)
     return math.prod(term.operator.out_shape)

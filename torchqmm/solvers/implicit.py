@@ -32,7 +32,9 @@ _MOST_ITERATIONS = 5000
 def _may_need_gradients(f: Objective, bounds: Bounds | None) -> bool:
     """A user's own operator may depend on tensors that it does not register."""
     tensors = _tensors(f, bounds)
-    return any(t.requires_grad for t in tensors) or not all(t.operator._compiled for t in f.terms)
+    return any(t.requires_grad for t in tensors) or not all(
+        t.operator.only_kernels for t in f.terms
+    )
 
 
 def refuse_tangents(f: Objective, bounds: Bounds | None) -> None:
@@ -69,7 +71,7 @@ def attach(f: Objective, result: Result, bounds: Bounds | None, stop: OuterRule 
         or any(t.requires_grad for t in (*f.parameters(), *f.buffers()))
     ):
         return result
-    if any(term.operator._sharded for term in f.terms):
+    if any(term.operator.split_between_ranks for term in f.terms):
         raise NotImplementedError(
             "a problem split between ranks cannot be differentiated: use torch.no_grad()"
         )
@@ -104,7 +106,7 @@ def apply_inverse(
 ) -> Tensor:
     """H⁻¹ v, on the entries that are free."""
     tolerance = (stop or Stationarity()).tolerance
-    point, _ = f._point(result.x)
+    point, _ = f.point_at(result.x)
     mask = None if free is None else free.view(point.x.shape).to(v.dtype)
     right = v.reshape(point.x.shape).contiguous()  # A sum's cotangent is one number, expanded.
     right = right if mask is None else right * mask
@@ -145,7 +147,7 @@ def _check_differentiable(operator: LinearOperator, x: Tensor) -> bool:
         for n, t in (*operator.named_parameters(), *operator.named_buffers())
         if t.requires_grad
     ]
-    if operator._compiled:
+    if operator.only_kernels:
         return bool(named)
     image = operator(x if batch_of(operator) else x.reshape(-1, *operator.in_shape))
     if not (named or image.requires_grad):

@@ -28,7 +28,7 @@ def real_problem(f: Problem, x: Tensor, bounds: Bounds | None) -> Real:
     if x.is_complex() and any(bound is not None for bound in bounds or ()):
         raise ValueError("a complex unknown has no bounds: for a real one, give a real start")
     if isinstance(f, Objective):
-        return Real(f._real(x), f._bounds(bounds), *conversions(x, len(f.in_shape)))
+        return Real(f.as_real(x), f.bounds_or_default(bounds), *conversions(x, len(f.in_shape)))
     pack, unpack = conversions(x, 0)
 
     def wrapped(function: Conversion) -> Conversion:
@@ -63,7 +63,7 @@ class Several:
                     "tq.unknowns(...) of their shapes, without their batch dimensions"
                 )
             self._shape = (
-                *(f._batch() if math.prod(f._batch()) == self._items else batch),
+                *(f.broadcast_batch() if math.prod(f.broadcast_batch()) == self._items else batch),
                 *f.in_shape,
             )
 

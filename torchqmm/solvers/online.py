@@ -55,7 +55,7 @@ class OnlineSubspace:
             )
         if regularizer is not None and regularizer.in_shape != x0.shape:
             raise ValueError(f"x0 must have the regularizer's shape, {regularizer.in_shape}")
-        if regularizer is not None and regularizer._point(x0)[0].local:
+        if regularizer is not None and regularizer.point_at(x0)[0].local:
             raise TypeError("the regularizer cannot be a likelihood: use solve")
         self.x = x0.detach().clone()
         self._regularizer, self._memory, self._forgetting = regularizer, memory, forgetting
@@ -86,7 +86,7 @@ class OnlineSubspace:
         )
 
         point = UserPoint(self._surrogate, self.x)
-        basis = [point.lift(v) for v in (point.gradient, point.x, *self._steps)]
+        basis = [point.images(v) for v in (point.gradient, point.x, *self._steps)]
         step = minimize_over(point, point.gradient, basis)[0]
         self._steps = [step, *self._steps][: self._memory]
         self.x = self.x + step.view_as(self.x)
@@ -96,9 +96,11 @@ class OnlineSubspace:
     @torch.no_grad()
     def _surrogate(self, x: Tensor) -> Surrogate:
         extended = torch.cat([x.flatten(), x.new_full((1,), -1)])
-        pull = self._moments @ extended
-        value, gradient = extended @ pull, 2 * pull[:-1].view_as(x)
-        point = None if self._regularizer is None else self._regularizer._point(x, self._blocks)[0]
+        moments = self._moments @ extended
+        value, gradient = extended @ moments, 2 * moments[:-1].view_as(x)
+        point = (
+            None if self._regularizer is None else self._regularizer.point_at(x, self._blocks)[0]
+        )
 
         def curvature(d: Tensor) -> Tensor:
             product = 2 * (self._moments[:-1, :-1] @ d.flatten()).view_as(d)

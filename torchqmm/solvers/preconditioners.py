@@ -162,7 +162,7 @@ class Model:
             elif isinstance(part, SmoothnessPart | BankPart):
                 self._smooth.append((part, part.diagonal()))
             else:
-                (self._levels if part.flat.operator._selects else self._rest).append(
+                (self._levels if part.flat.operator.is_selection else self._rest).append(
                     part.diagonal()
                 )
         peak = max((max(traits.concentration, 1.0) for traits, _ in self._shaped), default=0.0)

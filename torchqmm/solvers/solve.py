@@ -106,7 +106,7 @@ def solve(
     if x0 is None:
         if not isinstance(f, Objective):
             raise TypeError("solve needs a start x0 unless f is a sum of terms")
-        x0 = f._start(f._zeros())
+        x0 = f.default_start(f.zero_start())
     x0 = as_unknown(x0, real=False)
     if isinstance(f, Objective):
         implicit.refuse_tangents(f, bounds)

@@ -14,9 +14,9 @@ def unrolled(f: Objective, x: Tensor, iterations: int, bounds: Bounds | None = N
     lower, upper = as_tensors(bounds, x)
     bounded = lower is not None or upper is not None
     x = x.clamp(lower, upper) if bounded else x
-    residuals = [term._residual(x) for term in terms]
+    residuals = [term.residual_at(x) for term in terms]
 
-    def lift(direction: Tensor) -> list[Tensor]:
+    def images_of(direction: Tensor) -> list[Tensor]:
         return [direction, *(term.operator(direction) for term in terms)]
 
     def dot(a: Tensor, b: Tensor, dims: int = axes) -> Tensor:
@@ -45,15 +45,15 @@ def unrolled(f: Objective, x: Tensor, iterations: int, bounds: Bounds | None = N
     memory: list[list[Tensor]] = []
     for iteration in range(iterations):
         qs = [_curvature(term, r, iteration) for term, r in zip(terms, residuals, strict=True)]
-        pulls = zip(terms, qs, residuals, strict=True)
-        gradient = torch.stack([term.operator.adjoint(q * r) for term, q, r in pulls]).sum(0)
+        each = zip(terms, qs, residuals, strict=True)
+        gradient = torch.stack([term.operator.adjoint(q * r) for term, q, r in each]).sum(0)
         descent = -gradient
         if bounded:
             descent = descent * ((x + descent.sign()).clamp(lower, upper) != x)
-        basis = [lift(descent), *memory]
+        basis = [images_of(descent), *memory]
         step = mix(basis, minimum(basis, gradient, qs))
         if bounded:
-            basis = [lift((x + step[0]).clamp(lower, upper) - x)]
+            basis = [images_of((x + step[0]).clamp(lower, upper) - x)]
             step = mix(basis, minimum(basis, gradient, qs).clamp(0, 1))
         x, memory = x + step[0], [step]
         x = x.clamp(lower, upper) if bounded else x
@@ -62,6 +62,6 @@ def unrolled(f: Objective, x: Tensor, iterations: int, bounds: Bounds | None = N
 
 
 def _curvature(term: Term, residual: Tensor, step: int) -> Tensor:
-    return term._weight(residual, step) * term.potential._of_norms(
-        residual, term._grouped(), step, weighting=True
+    return term.weight_at(residual, step) * term.potential.of_norms(
+        residual, term.norm_dims(), step, weighting=True
     )

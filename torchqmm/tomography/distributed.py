@@ -26,12 +26,12 @@ class SplitCone(KernelOperator):
         share: This rank's data are `projections[share]`.
     """
 
-    _sharded = "both"
+    split_between_ranks = "both"
 
     def __init__(self, projector: Projector, slabs: Slabs) -> None:
-        if len(projector.geometry.detector_shape) != 2 or projector.in_shape != slabs._whole:
+        if len(projector.geometry.detector_shape) != 2 or projector.in_shape != slabs.whole_shape:
             raise ValueError(
-                f"need a 3D geometry's projector for the whole volume, {slabs._whole}; "
+                f"need a 3D geometry's projector for the whole volume, {slabs.whole_shape}; "
                 "for a stack of slices use Slabs.local"
             )
         windows, (self._rank, count) = Windows(projector), collectives.rank_and_count()
@@ -39,24 +39,24 @@ class SplitCone(KernelOperator):
         if shape[self._axis] < count:
             raise ValueError(f"projections of {tuple(shape)} are too few for {count} ranks")
         self._owned = cut(range(shape[self._axis]), shape[self._axis], count)
-        self._touched = [windows.lines_of(slices) or range(1) for slices in slabs._spans]
+        self._touched = [windows.lines_of(slices) or range(1) for slices in slabs.spans]
         shape[self._axis] = len(own := self._owned[self._rank])
         super().__init__(slabs.shape, shape)
         self.share = (*[slice(None)] * self._axis, as_slice(own))
-        self.window = windows.window(slabs._spans[self._rank], self._touched[self._rank])
+        self.window = windows.window(slabs.spans[self._rank], self._touched[self._rank])
         self._traits = replace(projector.traits(), inverse=None)
 
     def traits(self) -> Traits:
         return self._traits
 
-    def _multiply(self, x: Tensor, transposed: bool, squared: bool) -> Tensor:
+    def multiply(self, x: Tensor, transposed: bool, squared: bool) -> Tensor:
         if not transposed:
             return self._handed_on(self.window(x), self._touched, self._owned)
         lines = self._handed_on(x, self._owned, self._touched)
         return self.window.gram_diagonal(lines) if squared else self.window.adjoint(lines)
 
-    def _squared(self, x: Tensor, transposed: bool) -> Tensor | None:
-        return super()._squared(x, transposed) if transposed else None
+    def squared_product(self, x: Tensor, transposed: bool) -> Tensor | None:
+        return super().squared_product(x, transposed) if transposed else None
 
     def _handed_on(self, values: Tensor, held: list[range], wanted: list[range]) -> Tensor:
         """Each rank holds some lines, and gets the sum of what all hold of those that it wants."""

@@ -59,7 +59,7 @@ class _Inverse(KernelOperator):
     def in_torch(self, sinogram: Tensor, batch: Shape) -> Tensor:
         return filter_and_backproject(*self._grid, sinogram, batch, self._window)
 
-    def _multiply(self, x: Tensor, transposed: bool, squared: bool) -> Tensor:
+    def multiply(self, x: Tensor, transposed: bool, squared: bool) -> Tensor:
         def pull_back() -> Tensor:
             zero = x.new_zeros(len(x), *self.in_shape).requires_grad_()
             return torch.autograd.grad(self.in_torch(zero, (len(x),)), zero, x)[0]

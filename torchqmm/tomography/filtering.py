@@ -116,7 +116,7 @@ class _Interpolation(KernelOperator):
         super().__init__(views.shape[1:], shape)
         self._kernels = kernels
 
-    def _multiply(self, x: Tensor, transposed: bool, squared: bool) -> Tensor:
+    def multiply(self, x: Tensor, transposed: bool, squared: bool) -> Tensor:
         return self._kernels.interpolate(x, transposed)
 
 

@@ -144,16 +144,16 @@ class Projector(KernelOperator):
             inverse=self._smooth_fbp if is_circular(self.geometry) else None,
         )
 
-    def _scratch(self, items: int, device: torch.device) -> float:
+    def scratch_values(self, items: int, device: torch.device) -> float:
         data = items * math.prod(self.out_shape)
         transposed = data * (len(self.in_shape) > len(self._rays.shape))
         return transposed + projection.scratch(self._rays, data // self._rays.n_rays, device)
 
     def _engine(self) -> projection.Engine:
         arguments = self._rays, _STORAGE[self.storage], self.memory_budget
-        return self._cached("engine", lambda: projection.shared(*arguments))
+        return self.cached("engine", lambda: projection.shared(*arguments))
 
-    def _multiply(self, x: Tensor, transposed: bool, squared: bool) -> Tensor:
+    def multiply(self, x: Tensor, transposed: bool, squared: bool) -> Tensor:
         if len(self.in_shape) == len(self._rays.shape):
             return self._engine().apply(x.flatten(1), transposed, squared)
         slices = (x.transpose(1, 2) if transposed else x).flatten(0, 1).flatten(1).contiguous()
@@ -166,8 +166,8 @@ class Projector(KernelOperator):
         grid = self.geometry, self._rays, self.in_shape
         return filter_and_backproject(*grid, y, (len(y),), "hann")
 
-    def _product(self, x: Tensor, transposed: bool) -> Tensor:
-        out = super()._product(x, transposed)
+    def product(self, x: Tensor, transposed: bool) -> Tensor:
+        out = super().product(x, transposed)
         if self._followed is None or x.is_complex() or not torch.is_grad_enabled():
             return out
         return out + _Moved.apply(self._followed, x.detach(), out.shape, self, transposed)

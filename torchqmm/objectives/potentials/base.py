@@ -57,19 +57,19 @@ class Potential(nn.Module):
 
     def forward(self, t: Tensor) -> Tensor:
         """θ(t), also where t² would overflow."""
-        return self._of_norms(t, (), None)
+        return self.of_norms(t, (), None)
 
     def weighting(self, t: Tensor) -> Tensor:
         """θ′(t) / t."""
-        return self._of_norms(t, (), None, weighting=True)
+        return self.of_norms(t, (), None, weighting=True)
 
-    def _components(self, step: int | None) -> list[Component]:
+    def components_at(self, step: int | None) -> list[Component]:
         return [(self, at(self.scale, step), 1.0)]
 
-    def _mapped(self, change: Callable[[Any], Any]) -> "Potential":
+    def with_coefficients(self, change: Callable[[Any], Any]) -> "Potential":
         """A view of it with other scales and fractions; itself, if they stay the same."""
         changed = {
-            name: value._mapped(change) if isinstance(value, Potential) else change(value)
+            name: value.with_coefficients(change) if isinstance(value, Potential) else change(value)
             for name in ("scale", "fraction", "start", "end")
             if isinstance(value := getattr(self, name, None), Tensor | Potential)
         }
@@ -82,21 +82,21 @@ class Potential(nn.Module):
             keep(view, name, value)
         return view
 
-    def _convex_at(self, step: int | None) -> bool:
-        return all(mother.convex for mother, *_ in self._components(step))
+    def is_convex_at(self, step: int | None) -> bool:
+        return all(mother.convex for mother, *_ in self.components_at(step))
 
     def _of_squares(self, squared: Tensor, step: int | None) -> tuple[Tensor, Tensor]:
         """θ and θ′/t, given t²."""
-        return of_squares(self._components(step), squared)
+        return of_squares(self.components_at(step), squared)
 
-    def _of_norms(
+    def of_norms(
         self, residual: Tensor, dims: tuple[int, ...], step: int | None, weighting: bool = False
     ) -> Tensor:
         """θ, or θ′/t, of the norms over `dims`, which are kept with size one."""
         limit = torch.finfo(residual.dtype).max ** 0.4
         largest = residual.abs().amax(dims, keepdim=True) if dims else residual.abs()
         results = []
-        for mother, scale, gain in self._components(step):
+        for mother, scale, gain in self.components_at(step):
             scale, gain = _like(scale, residual), _like(gain, residual)
             excess = (largest / limit / scale).clamp(min=1)
             squared = (residual / excess / scale) ** 2
@@ -157,15 +157,15 @@ class Blend(Potential):
         self.fraction: Coefficient
         within = checked(fraction, "fraction", lambda v: (v >= 0) & (v <= 1), "between 0 and 1")
         keep(self, "fraction", within)
-        self.convex = all(mother.convex for mother, _, _ in self._components(None))
+        self.convex = all(mother.convex for mother, _, _ in self.components_at(None))
 
-    def _components(self, step: int | None) -> list[Component]:
+    def components_at(self, step: int | None) -> list[Component]:
         fraction = at(self.fraction, step)
         return [
             (mother, scale, share * gain)
             for potential, share in ((self.start, 1 - fraction), (self.end, fraction))
             if isinstance(share, Tensor) or share > 0
-            for mother, scale, gain in potential._components(step)
+            for mother, scale, gain in potential.components_at(step)
         ]
 
     def extra_repr(self) -> str:

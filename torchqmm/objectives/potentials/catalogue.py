@@ -204,7 +204,7 @@ class SmoothedIdentity(MinimalSurfaces):
     It is `scale * MinimalSurfaces(scale)`, so its slope stays put when the scale changes.
     """
 
-    def _components(self, step: int | None) -> list[Component]:
+    def components_at(self, step: int | None) -> list[Component]:
         scale = at(self.scale, step)
         return [(self, scale, scale)]
 
@@ -228,7 +228,7 @@ class SmoothedPower(Potential):
     def curvature(self, squared: Tensor) -> Tensor:
         return self.exponent * (1 + squared) ** (self.exponent / 2 - 1)
 
-    def _components(self, step: int | None) -> list[Component]:
+    def components_at(self, step: int | None) -> list[Component]:
         scale = at(self.scale, step)
         return [(self, scale, scale**self.exponent)]
 
@@ -247,7 +247,7 @@ _FUSED: dict[type, int] = {
 def fused_recipe(potential: Potential, step: int | None, weight: float) -> fused.Recipe | None:
     """The weighted potential as the fused kernel takes it, if it can."""
     recipe = []
-    for mother, scale, gain in potential._components(step):
+    for mother, scale, gain in potential.components_at(step):
         varies = any(isinstance(value, Tensor) and value.numel() > 1 for value in (scale, gain))
         if varies or type(mother) not in _FUSED or getattr(mother, "exponent", 0.5) != 0.5:
             return None
@@ -260,7 +260,7 @@ def as_formulas(potential: Potential, step: int | None, like: Tensor) -> list[Co
     """Its components, if each is one of ours with one scale, and with a mother that is the same
     object whenever it has the same formula. A kernel can then be kept for it."""
     found = []
-    for mother, *numbers in potential._components(step):
+    for mother, *numbers in potential.components_at(step):
         varies = any(isinstance(value, Tensor) and value.numel() > 1 for value in numbers)
         kind: Any = type(mother)
         if varies or kind.__module__ != __name__:

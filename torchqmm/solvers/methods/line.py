@@ -31,7 +31,7 @@ def search(point: Point, direction: Tensor, box: Box | None) -> Step:
 
     The operators are applied to the direction once. Every trial reuses those images.
     """
-    images = point.lift(direction)
+    images = point.images(direction)
 
     def move(length: Tensor) -> Point:
         return point.moved(steps.move(point.x, length, direction, limits_of(box)), images, length)

@@ -33,7 +33,7 @@ class Subspace(Method):
 def subspace_step(now: Situation, direction: Tensor, state: State, memory: int) -> Point:
     """Minimize the surrogate over `direction` and the steps remembered in `state`."""
     point, earlier = now.point, state.get("steps", [])
-    step = minimize_over(point, now.gradient, [point.lift(direction), *earlier])
+    step = minimize_over(point, now.gradient, [point.images(direction), *earlier])
     if now.free is None and not point.local:
         moved = point.moved(point.x + step[0], step, torch.ones_like(point.value))
     else:

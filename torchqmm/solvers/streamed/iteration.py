@@ -111,7 +111,7 @@ class Iteration(Here):
 
         def keep(own: range) -> Share:
             values = residual(own)
-            return Share({"r": values}, {"value": problem.fit(own)._point(values)[0].value[0]})
+            return Share({"r": values}, {"value": problem.fit(own).point_at(values)[0].value[0]})
 
         misfit = self.on_lines("residual", keep)["value"]
         self.passes.discard(f"{name}image.out")

@@ -40,7 +40,7 @@ class Problem:
     @cached_property
     def halo(self) -> int:
         """The slices at each side that a block's gradient depends on."""
-        return max([1, *(2 * (term.operator._reach or 0) for term in self.whole.terms)])
+        return max([1, *(2 * (term.operator.slice_reach or 0) for term in self.whole.terms)])
 
     @cached_property
     def bands(self) -> int:
@@ -54,7 +54,7 @@ class Problem:
 
     def point(self, x: Tensor, stage: int | None) -> SumPoint:
         """The regularizer at a slab, which has a batch dimension."""
-        return self.regularizer(tuple(x.shape[1:]))._point(x, stage)[0]
+        return self.regularizer(tuple(x.shape[1:])).point_at(x, stage)[0]
 
     def limits(self, span: range, like: Tensor) -> Limits:
         return Box(self.bounds(span) or (None, None), tuple(like.shape), like).limits
@@ -71,12 +71,12 @@ class Problem:
 
 
 def is_local(regularizer: Objective) -> bool:
-    return all(term.operator._reach is not None for term in regularizer.terms)
+    return all(term.operator.slice_reach is not None for term in regularizer.terms)
 
 
 def along(point: SumPoint, direction: Tensor) -> Tensor:
     """At zero and at one along it: the values, the slopes and the curvatures, as `(3, 2)`."""
-    images = point.lift(direction)
+    images = point.images(direction)
     trial = point.moved(point.x + direction, images, torch.ones_like(point.value))
     ends = [
         torch.cat([end.value, end.slope(images), end.inner([images], images)[0]])

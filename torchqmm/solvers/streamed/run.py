@@ -79,7 +79,7 @@ def solve_streamed(
         save()
 
     inverse = problem.operator.traits().inverse is not None
-    convex = all(term.potential._convex_at(stage(0)) for term in problem.whole.terms)
+    convex = all(term.potential.is_convex_at(stage(0)) for term in problem.whole.terms)
     limit = DEFAULT_MAX_ITER if max_iter is None else max_iter
     while monitor.running.all() and (k := monitor.iteration + 1) <= limit:
         iteration = Iteration(problem, products, state, f"step-{k}-")

@@ -76,7 +76,7 @@ class Here:
         return self.passes[name](span)[None].to(self.passes.device, self.products.dtype)
 
     def fit(self, residual: str, lines: range) -> SumPoint:
-        return self.problem.fit(lines)._point(self.read(residual, lines))[0]
+        return self.problem.fit(lines).point_at(self.read(residual, lines))[0]
 
     def model(self, state: State, wide: range, point: SumPoint | None = None) -> Model:
         point = point or self.problem.point(self.read(state.frozen, wide), state.frozen_stage)
