@@ -27,7 +27,7 @@ from torchqmm.io.scans import hdf5
 from torchqmm.kernels.runtime import memory
 from torchqmm.solvers.streamed.passes import Passes
 from torchqmm.spans import as_slice, cut
-from torchqmm.tomography.rig import Rig
+from torchqmm.tomography.scan_geometry import ScanGeometry
 from torchqmm.tomography.windows import Windows
 
 CONE = Simulated(32, 28, 36, cone=True)
@@ -61,8 +61,8 @@ def run_short(monkeypatch):
 )
 def test_the_windows_make_up_the_matrix(model, more, axis):
     angles = turn(15, 6 * math.pi if "pitch" in more else 2 * math.pi).numpy()
-    rig = Rig(angles, 14, 6.2, 1.5, 1.4, 30, 45, **more)
-    A = tq.Projector(rig.geometry(30 if axis else 7), (26, 10, 11), (0.9, 1.0, 1.1), model)
+    geometry = ScanGeometry(angles, 14, 6.2, 1.5, 1.4, 30, 45, **more)
+    A = tq.Projector(geometry.beam(30 if axis else 7), (26, 10, 11), (0.9, 1.0, 1.1), model)
     x = torch.rand(A.in_shape, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
     windows, y = Windows(A), A(x)
     assert windows.axis == axis

@@ -86,6 +86,7 @@ def _size_options(group: argparse._ArgumentGroup) -> None:
     _add_keys(
         group,
         ("memory", "SIZE", "a cap on each process, such as 8GB; default: most of what is free"),
+        ("storage", "NAME", "auto, device, host or disk: where a cone's solver keeps its vectors"),
         ("formats", "LIST", "of npy,tif,h5,zarr; default: the first three, or from 4 GB on zarr"),
     )
     group.add_argument("--dry-run", action="store_true", help="only say what the run would take")

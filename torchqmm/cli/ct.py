@@ -96,7 +96,7 @@ def _solving(config: CTConfig) -> dict[str, Any]:
         options["regularizer"] = _Regularizers(config.regularizers, config.strength)
     if config.image.region is not None:
         options["region"] = tuple(map(_slice, config.image.region.split(",")))
-    return options | config.model_dump(include={"preset", "strength", "formats"})
+    return options | config.model_dump(include={"preset", "strength", "formats", "storage"})
 
 
 @dataclass

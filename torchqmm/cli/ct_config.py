@@ -5,6 +5,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, ValidationInfo, field_validator, model_validator
 
+from ..ct.settings import Storage
 from ..io.scans.layout import Order
 from ..tomography.calibration.orbit import Direction
 from ..tomography.corrections.normalization import Kind
@@ -112,6 +113,7 @@ class CTConfig(Config):
     strength: Positive = 1.0
     memory: Annotated[str | float, AfterValidator(_size)] | None = None
     formats: list[Literal["npy", "tif", "h5", "zarr"]] | None = Field(default=None, min_length=1)
+    storage: Storage = "auto"
     simulation: Simulation | None = None
     scan: ScanSection = Field(default_factory=ScanSection)
     geometry: GeometrySection = Field(default_factory=GeometrySection)

@@ -13,6 +13,7 @@ from ..io.reports.volume import Volume
 from ..kernels.runtime import memory
 from ..progress import tracked
 from ..solvers.result import Result, Status
+from ..tomography.preparation import facts_of
 from .opening import OpenScan
 from .plan import Plan, Slab
 from .preview import Preview, as_volume
@@ -75,7 +76,8 @@ def solve_channel(
         notes = [*notes, f"reconstructed {len(scan.rows)} slices in slabs of {plan.thickness}"]
 
     reviews, doubted = [review for _, review in parts], [*sample.warnings]
-    if sample._trusted and not result.status._resumable:  # Or else the cause is already named.
+    # Otherwise the cause is already named.
+    if facts_of(sample).geometry_is_trusted and not result.status._resumable:
         doubted += doubts(reviews)
     scan.warn(doubted)
     voxel, origin = (getattr(sample.operator, "pixel_size", (1.0,)) * 3)[-3:], [0, 0, 0]
@@ -123,7 +125,7 @@ def _solve_slab(
 
     cuts = []
     if preview.title:
-        fbp = preview.whole if block._start is None else block._start
+        fbp = preview.whole if facts_of(block).start is None else facts_of(block).start
         fbp = as_volume(own(block.fbp() if fbp is None else fbp))
         height = len(scan.rows) if plan.thickness else len(fbp)
         cuts = pieces(choose_cuts((height, *fbp.shape[1:])), fbp, slab.kept.start)

@@ -17,7 +17,7 @@ from ..operators.shapes import Shape
 from ..solvers.streamed.passes import Passes
 from ..spans import as_slice
 from ..tomography.preparation import Detector, Prepared, outline, run_steps
-from ..tomography.scan import Scan
+from ..tomography.scan import Scan, detector_rows
 from .region import Region, within
 from .settings import Settings
 
@@ -86,7 +86,11 @@ class OpenScan:
         given, row = self._given, self.rows[:1]
         if isinstance(given, Prepared):
             return given.operator
-        scan = given._read(row, blank=True) if isinstance(given, ScanFile) else given._rows(row)
+        scan = (
+            given._read(row, blank=True)
+            if isinstance(given, ScanFile)
+            else detector_rows(given, row)
+        )
         if scan.matrix is not None:
             return None
         self.unit, detector = scan.unit, Detector(row, self._height, self._fetch, self.rows)
@@ -138,7 +142,8 @@ class OpenScan:
         given = self._given
         assert not isinstance(given, Prepared)
         return _selected(
-            given._read(rows) if isinstance(given, ScanFile) else given._rows(rows), self._settings
+            given._read(rows) if isinstance(given, ScanFile) else detector_rows(given, rows),
+            self._settings,
         )
 
     def corrected(self, rows: range, findings: dict[str, Any]) -> Prepared:

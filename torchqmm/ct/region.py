@@ -10,7 +10,7 @@ from torch import Tensor
 from ..naming import named
 from ..operators.shapes import Shape
 from ..spans import as_slice, widened
-from ..tomography.preparation import Prepared
+from ..tomography.preparation import Prepared, with_facts
 from ..tomography.projector import Projector
 from .starts import estimate
 
@@ -44,9 +44,8 @@ class Region(NamedTuple):
         around[inside] = 0
         weights = block.weights * meets(part(torch.ones_like(start)), part)
         sinogram = block.sinogram - A(around)
-        return dataclasses.replace(
-            block, operator=part, sinogram=sinogram, weights=weights, _start=start
-        )
+        narrowed = dataclasses.replace(block, operator=part, sinogram=sinogram, weights=weights)
+        return with_facts(narrowed, start=start)
 
 
 def meets(chords: Tensor, projector: Projector) -> Tensor:

@@ -4,7 +4,7 @@ import dataclasses
 import inspect
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal, Self
+from typing import Any, Literal, Self, get_args
 
 import torch
 from torch import Tensor
@@ -21,9 +21,11 @@ from ..tomography.preparation import step_options
 from ..tomography.scan import Scan
 from ..tomography.strength import Preset, Strength
 
+Storage = Literal["auto", "device", "host", "disk"]
+
 # They say how a run goes, not where it ends, so a resumed run may change them.
 _INCIDENTAL = {"max_iter", "callback", "progress", "checkpoint", "checkpoint_seconds", "device"}
-_INCIDENTAL |= {"formats"}
+_INCIDENTAL |= {"formats", "storage"}
 # These count only once they are set, as plans of format 1 had no place for them.
 _IDLE = {"direction": "auto", "check": True, "align": None, "wide": None, "delta_beta": None}
 _IDLE |= {"region": None, "prior": None}
@@ -36,6 +38,7 @@ class Settings:
 
     Attributes:
         regularizer: In place of a preset's, from the image's shape. Its `repr` identifies it.
+        storage: Where the solver keeps its vectors for a cone scan.
         reading: For `ScanFile`.
         steps: For the corrections and calibrations.
         solver: For `solve`.
@@ -52,6 +55,7 @@ class Settings:
     slab: int | None = None
     region: Sequence[slice] | None = None
     formats: Sequence[str] | None = None
+    storage: Storage = "auto"
     regularizer: Callable[[Shape], Objective] | None = None
     reading: dict[str, Any] = field(default_factory=dict)
     steps: dict[str, Any] = field(default_factory=dict)
@@ -60,6 +64,10 @@ class Settings:
     def __post_init__(self) -> None:
         if self.prior is not None and self.preset != "learnt":
             raise ValueError(f"{named('prior')} is for {named('preset', 'learnt')}: add that")
+        if self.storage not in get_args(Storage):
+            raise ValueError(
+                f"{named('storage')} is one of {', '.join(get_args(Storage))}; not {self.storage!r}"
+            )
         if self.formats is not None and not (self.formats and {*self.formats} <= WRITERS.keys()):
             raise ValueError(
                 f"{named('formats')} lists some of {', '.join(WRITERS)}; not {self.formats!r}"
@@ -91,11 +99,12 @@ class Settings:
             },
             "solver": {*inspect.signature(solve).parameters},
         }
+        own = {each.name for each in dataclasses.fields(cls)}
         stages: dict[str, Any] = {
-            stage: {name: options.pop(name) for name in sorted(names & options.keys())}
+            stage: {name: options.pop(name) for name in sorted((names - own) & options.keys())}
             for stage, names in takers.items()
         }
-        if unknown := options.keys() - {each.name for each in dataclasses.fields(cls)}:
+        if unknown := options.keys() - own:
             raise TypeError(f"reconstruct takes no {', '.join(sorted(unknown))}")
         return cls(**options, **stages)
 

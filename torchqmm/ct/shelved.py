@@ -14,7 +14,7 @@ from ..solvers.streamed.shelf import Shelf
 from ..spans import as_slice, common
 from ..tomography.corrections.exterior import Surroundings, surroundings
 from ..tomography.fbp import fbp
-from ..tomography.preparation import Prepared
+from ..tomography.preparation import Prepared, facts_of
 from ..tomography.projector import Projector
 from ..tomography.sinograms import fill_gaps
 from ..tomography.step import COPIES
@@ -124,7 +124,7 @@ class Shelved:
     def _correct(self, plan: Plan) -> None:
         (views, rows, bins), room = self.A.out_shape, self.passes.room()
         axis = Axis(rows, views * bins * self.products.dtype.itemsize, 1)
-        halo = min(2 * self._sample._margin, rows - 1)
+        halo = min(2 * facts_of(self._sample).halo, rows - 1)
         most = layers_in(room, COPIES * axis.size, halo, "a detector row")
 
         def task(own: range) -> Share:
@@ -144,7 +144,7 @@ class Shelved:
 
             return surroundings(A, read, self.device)._asdict()
 
-        if self._sample._overfills and self._scan.banded:
+        if facts_of(self._sample).overfills and self._scan.banded:
             around = Surroundings(**self.once("surroundings", found))
 
         def task(own: range) -> Share:
@@ -156,4 +156,4 @@ class Shelved:
 
         self.passes.run("data", lines, layers_in(self.passes.room(), 6 * lines.size), task)
         self.passes.discard("corrected.y", "corrected.w")
-        return self._sample._rough if around is None else around.rough
+        return facts_of(self._sample).coarse_image if around is None else around.rough

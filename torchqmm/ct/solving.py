@@ -17,7 +17,7 @@ from ..solvers.solve import Iterate, solve
 from ..solvers.stopping import OuterRule, Unchanging
 from ..spans import as_slice
 from ..tomography.disc import reconstruct_disc
-from ..tomography.preparation import Prepared
+from ..tomography.preparation import Prepared, facts_of
 from ..tomography.strength import Strength, until_settled
 from .plan import Plan, Slab
 from .settings import Settings
@@ -42,9 +42,11 @@ def solve_block(
     if "x0" in settings.solver:
         options["x0"] = _share(options["x0"], own)
     elif "x0" not in options and starts_warm(settings):
-        options["x0"] = block._start
+        options["x0"] = facts_of(block).start
         # `solve` itself goes to FBP only if the objective is convex.
-        if block._start is None and (block._rough is not None or settings.preset == "learnt"):
+        if facts_of(block).start is None and (
+            facts_of(block).coarse_image is not None or settings.preset == "learnt"
+        ):
             options["x0"] = estimate(block, "hann")
     options["stop"] = stop_of(settings, strength)
     with watched(options):

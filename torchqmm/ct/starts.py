@@ -7,7 +7,7 @@ from torch.nn.functional import interpolate
 from ..operators.shapes import Shape
 from ..tomography.fbp import fbp
 from ..tomography.filtering import is_circular
-from ..tomography.preparation import Prepared
+from ..tomography.preparation import Prepared, facts_of
 from ..tomography.projector import Projector
 from ..tomography.sinograms import fill_gaps
 
@@ -22,9 +22,9 @@ def estimate(block: Prepared, window: str) -> Tensor | None:
     A = block.operator
     if not isinstance(A, Projector) or not is_circular(A.geometry):
         return None
-    if block._rough is None:
+    if (coarse := facts_of(block).coarse_image) is None:
         return fbp(A, fill_gaps(block.sinogram, block.weights), window)
-    start = enlarged(block._rough, A.in_shape, range(A.in_shape[0]))
+    start = enlarged(coarse, A.in_shape, range(A.in_shape[0]))
     return start.add_(fbp(A, A(start).neg_().add_(block.sinogram).mul_(block.weights > 0), window))
 
 

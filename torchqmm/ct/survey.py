@@ -10,7 +10,7 @@ from ..solvers.streamed.passes import Passes
 from ..spans import common
 from ..tomography.counts import FEW
 from ..tomography.fbp import fbp
-from ..tomography.preparation import STEPS, Prepared
+from ..tomography.preparation import Prepared, facts_of, shared_by_channels
 from ..tomography.projector import Projector
 from ..tomography.scan import Scan
 from ..tomography.strength import Strength, choose_strength, guessed
@@ -54,7 +54,7 @@ def survey(
         sizes.require(wider := sizes.choose(room), room)
         if wider.are_several > blocks.are_several:
             del sample
-            findings = _shared(findings)
+            findings = shared_by_channels(findings)
             scan.forget()
             rows = _opened(scan, wider, store)
             identity = scan.identity(rows, "stop") if store.job else ""
@@ -80,12 +80,7 @@ def shared_findings(scan: OpenScan, settings: Settings) -> dict[str, Any]:
     scan.banded = blocks.streamed > 0
     scan.corrected(_sample(scan, blocks), findings)
     scan.forget()
-    return _shared(findings)
-
-
-def _shared(findings: dict[str, Any]) -> dict[str, Any]:
-    shared = {step.__name__ for step in STEPS if step.shared}
-    return {name: found for name, found in findings.items() if name in shared}
+    return shared_by_channels(findings)
 
 
 def _opened(scan: OpenScan, blocks: Blocks, store: Store) -> range:
@@ -143,7 +138,9 @@ def settle_strength(
     plan: Plan, sample: Prepared, settings: Settings, read: Lines | None = None
 ) -> None:
     if settings.chooses_strength:
-        found = plan.strength or _strength(thin_part(sample, read), settings, sample._counted)
+        found = plan.strength or _strength(
+            thin_part(sample, read), settings, facts_of(sample).weights_are_counts
+        )
         plan.strength = found
         if found.counted:
             few = f"many rays have under {FEW} photons, where the logarithm is biased"

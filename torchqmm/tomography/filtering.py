@@ -18,7 +18,7 @@ from ..operators.kernel import KernelOperator
 from ..operators.shapes import Shape
 from ..progress import tracked
 from .geometry import Geometry
-from .rig import is_full_turn
+from .scan_geometry import is_full_turn
 
 # As functions of the frequency, in cycles per bin.
 WINDOWS: dict[str, Callable[[Tensor], Tensor]] = {

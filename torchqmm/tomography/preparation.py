@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from functools import partial
 from typing import Any, Literal, NamedTuple
 
@@ -19,9 +19,9 @@ from .calibration.consistency import Consistency
 from .calibration.curvature import Curvature
 from .calibration.grid import Grid
 from .calibration.heights import Heights
-from .calibration.lean import Lean
 from .calibration.orbit import Orbit
 from .calibration.shifts import Shifts
+from .calibration.tilt import Tilt
 from .corrections.air import Air
 from .corrections.exterior import Exterior
 from .corrections.hardening import BeamHardening
@@ -31,9 +31,9 @@ from .corrections.phase import PhaseRetrieval
 from .corrections.rings import Rings
 from .fbp import fbp
 from .projector import Model, Projector
-from .scan import Scan
+from .scan import Scan, detector_rows
 from .sinograms import fill_gaps
-from .step import Block, Step
+from .step import Block, Facts, Step
 
 STEPS: list[type[Step]] = [
     Angles,
@@ -41,7 +41,7 @@ STEPS: list[type[Step]] = [
     Outliers,
     Air,
     Curvature,
-    Lean,
+    Tilt,
     Heights,
     Orbit,
     Axis,
@@ -88,20 +88,24 @@ class Prepared:
     axis: float | None = None
     notes: list[str] = field(default_factory=list)
     rings: tuple[float, float] | None = None
-    _rough: Tensor | None = field(default=None, repr=False)  # A coarse image, if one was made.
     warnings: list[str] = field(default_factory=list, kw_only=True)
-    _trusted: bool = field(default=True, repr=False, kw_only=True)
-    _counted: bool = field(default=False, repr=False, kw_only=True)  # See `Block`.
-    _start: Tensor | None = field(default=None, repr=False, kw_only=True)  # If one is known.
-    # Of a band, whose operator is that of the whole: see `Block`.
-    _margin: int = field(default=0, repr=False, kw_only=True)
-    _overfills: bool = field(default=False, repr=False, kw_only=True)
+    _facts: Facts = field(default_factory=Facts, repr=False, kw_only=True)
 
     def fbp(self) -> Tensor:
         """Filtered backprojection of the corrected data."""
         if not isinstance(self.operator, Projector):
             raise ValueError("this scan brings a matrix, not a geometry, so it has no FBP")
         return fbp(self.operator, fill_gaps(self.sinogram, self.weights))
+
+
+def facts_of(prepared: Prepared) -> Facts:
+    """What the steps found out about the scan. It is no part of the public API."""
+    return prepared._facts
+
+
+def with_facts(prepared: Prepared, **changes: Any) -> Prepared:
+    """A copy of the prepared scan in which those of its `Facts` are changed."""
+    return replace(prepared, _facts=replace(prepared._facts, **changes))
 
 
 def prepare(
@@ -170,7 +174,7 @@ def run_steps(
     steps = [_step(k, options) for k in STEPS if scan.matrix is None or not k.needs_geometry]
     own = range(scan.projections.shape[1] if scan.projections.ndim == 3 else 1)
     require_supported(device := options.get("device", "cpu"))
-    rows, height, read, whole = detector or Detector(own, len(own), scan._rows)
+    rows, height, read, whole = detector or Detector(own, len(own), partial(detector_rows, scan))
 
     def through(count: int, rows: range, scan: Scan | None = None) -> Block:
         """Those rows after so many steps. Without a `scan` they are read, and nothing is said."""
@@ -180,7 +184,7 @@ def run_steps(
         said = [*scan.notes], [*scan.warnings]
         block = Block(scan, values, *said, rows, height, whole or rows, whole is not None)
         for done in tracked("correcting", range(count)):
-            block.elsewhere, name = partial(through, done), type(steps[done]).__name__
+            block.elsewhere, name = partial(through, done), steps[done].key()
             if fresh := name not in findings:
                 findings[name] = steps[done].estimate(block)
             steps[done].apply(block, findings[name])
@@ -199,16 +203,18 @@ def run_steps(
         operator.to(device, dtype),
         data[0],
         data[1],
-        block.rig.axis - block.padding if scan.matrix is None else None,
+        block.geometry.axis - block.padding if scan.matrix is None else None,
         block.notes,
-        block.rings,
-        block.rough,
+        block.facts.ring_levels,
         warnings=block.warnings,
-        _trusted=block.trusted,
-        _counted=block.counted,
-        _margin=block.margin,
-        _overfills=block.overfills,
+        _facts=block.facts,
     )
+
+
+def shared_by_channels(findings: dict[str, Any]) -> dict[str, Any]:
+    """Those of the findings that hold for all the channels of a scan."""
+    shared = {step.key() for step in STEPS if step.shared}
+    return {key: found for key, found in findings.items() if key in shared}
 
 
 def outline(row: Scan, detector: Detector, **options: Any) -> Projector:

@@ -64,7 +64,7 @@ class Scan:
     energy: float | None = None
     propagation: float | None = None
     warnings: list[str] = field(default_factory=list)
-    # The fields that a file gave and no one stated, which the data may therefore overrule.
+    # `read_from_file` sets these two.
     _from_file: frozenset[str] = field(default=frozenset(), repr=False)
     _binning: int = field(default=1, repr=False)
 
@@ -73,20 +73,36 @@ class Scan:
             if (values := getattr(self, name)) is not None:
                 setattr(self, name, as_tensor(values, name, None if name == "angles" else np.nan))
 
-    def _rows(self, rows: range) -> "Scan":
-        """Those of its detector rows."""
-        count, window = self.projections.shape[1], slice(rows.start, rows.stop, rows.step)
-        if self.projections.ndim == 2 or rows == range(count):
-            return self
-        flat, dark = (
-            None if image is None else image.expand(self.projections.shape[1:])[window]
-            for image in (self.flat, self.dark)
-        )
-        rise = (rows.start + rows.stop - count) / 2 * (self.row_size or self.bin_size or 1)
-        return replace(
-            self,
-            projections=self.projections[:, window],
-            flat=flat,
-            dark=dark,
-            row_offset=self.row_offset + rise,
-        )
+
+def read_from_file(scan: Scan, fields: frozenset[str], binning: int) -> Scan:
+    """A copy that records which fields a file gave, and how many pixels were averaged to a bin."""
+    return replace(scan, _from_file=fields, _binning=binning)
+
+
+def is_from_file(scan: Scan, name: str) -> bool:
+    """Whether a file gave that field and no one stated it, so that the data may overrule it."""
+    return name in scan._from_file
+
+
+def unbinned(scan: Scan, position: float) -> float:
+    """A position in the scan's bins, expressed in the detector's own pixels."""
+    return (position + 0.5) * scan._binning - 0.5
+
+
+def detector_rows(scan: Scan, rows: range) -> Scan:
+    """The scan that consists of those detector rows alone."""
+    count, window = scan.projections.shape[1], slice(rows.start, rows.stop, rows.step)
+    if scan.projections.ndim == 2 or rows == range(count):
+        return scan
+    flat, dark = (
+        None if image is None else image.expand(scan.projections.shape[1:])[window]
+        for image in (scan.flat, scan.dark)
+    )
+    rise = (rows.start + rows.stop - count) / 2 * (scan.row_size or scan.bin_size or 1)
+    return replace(
+        scan,
+        projections=scan.projections[:, window],
+        flat=flat,
+        dark=dark,
+        row_offset=scan.row_offset + rise,
+    )

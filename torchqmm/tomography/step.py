@@ -13,11 +13,40 @@ from ..kernels.runtime import memory
 from ..progress import tracked
 from ..spans import cut, widened
 from .projector import Projector
-from .rig import Rig
 from .scan import Scan
+from .scan_geometry import ScanGeometry
 
 COPIES = 12  # Of a block's data: the most that the steps hold at once.
 _BAND, _SPREAD = 1e9, 1 << 22  # Bytes, and values.
+
+
+@dataclass
+class Facts:
+    """What the steps have found out about a block, for later steps and for the solve.
+
+    Attributes:
+        weights_are_counts: Whether the weights are still proportional to the photon counts that the
+            line integrals were made from, as the Poisson likelihood needs.
+        axis_is_known: Whether the axis was stated or found, and not just assumed.
+        geometry_is_trusted: False once the geometry is known to be wrong, so that nothing more is
+            fitted to it.
+        misfit: What a coarse reconstruction left unexplained of the sample, if one was made.
+        ring_levels: `ring_level` of the middle slice before and after, if rings were removed.
+        overfills: Whether the object is larger than the field of view.
+        halo: The most detector rows that a step has needed at each side of the block's own.
+        coarse_image: The image on a coarse grid, if a step had to make one.
+        start: An image on the full grid to start the solver from, if one is known.
+    """
+
+    weights_are_counts: bool = False
+    axis_is_known: bool = False
+    geometry_is_trusted: bool = True
+    misfit: float = math.inf
+    ring_levels: tuple[float, float] | None = None
+    overfills: bool = False
+    halo: int = 0
+    coarse_image: Tensor | None = None
+    start: Tensor | None = None
 
 
 @dataclass
@@ -35,15 +64,8 @@ class Block:
             step that would go by a block's own statistics estimates those once.
         elsewhere: Gives any other rows, taken through the same steps so far.
         order: Which of the scan's views these are.
-        counted: Whether the weights are still the counts that each line integral was made from.
-        unflattened: Whether the line integrals were made from counts that had no flat field.
         padding: How many bins have been put before the detector's first.
-        margin: The most rows at each side that a step has needed.
-        overfills: Whether a banded object does so to the field of view.
-        rough: A coarse image, if a step had to make one. The solver starts from it.
-        axis_is_known: Whether it was stated or found, and not just assumed.
-        trusted: False once the geometry is known to be wrong, so that nothing is fitted to it.
-        misfit: Of a trial of the sample, if one was made.
+        facts: What the steps have found out so far.
     """
 
     scan: Scan
@@ -56,24 +78,18 @@ class Block:
     banded: bool
     elsewhere: Callable[[range], "Block"] = field(init=False)
     order: np.ndarray = field(init=False)
-    rig: Rig = field(init=False)
+    geometry: ScanGeometry = field(init=False)
     weights: Tensor = field(init=False)
     projector: Projector = field(init=False)
-    counted: bool = False
-    unflattened: bool = False
     padding: int = 0
-    margin: int = 0
-    overfills: bool = False
-    rings: tuple[float, float] | None = None
-    rough: Tensor | None = None
-    axis_is_known: bool = False
-    trusted: bool = True
-    misfit: float = math.inf
+    facts: Facts = field(default_factory=Facts)
 
     def over(self, rows: range) -> tuple[Tensor, Tensor]:
         """The sinogram and the weights of those rows, which are read if they are not here."""
         here = self.rows.step == 1 and rows[0] in self.rows and rows[-1] in self.rows
-        if rows.step > 1 and self.margin and not here:  # Each needs its neighbours, not the rest.
+        if (
+            rows.step > 1 and self.facts.halo and not here
+        ):  # Each needs its neighbours, not the rest.
             sinograms, weights = zip(*(self.over(range(k, k + 1)) for k in rows), strict=True)
             return torch.cat(sinograms, 1), torch.cat(weights, 1)
         block = self if here else self.elsewhere(rows)
@@ -88,7 +104,7 @@ class Block:
         """The sinogram of those rows, a few at a time."""
         size = COPIES * self.sinogram[:, 0].nbytes
         for band in tracked(
-            "surveying", cut(rows, min(memory.room(), _BAND) / size - 2 * self.margin)
+            "surveying", cut(rows, min(memory.room(), _BAND) / size - 2 * self.facts.halo)
         ):
             yield band, self.over(band)[0]
 
@@ -99,7 +115,7 @@ class Block:
 
     def around(self, margin: int) -> range:
         """These rows, and so many more at each side as far as there are any."""
-        self.margin = max(self.margin, margin)
+        self.facts.halo = max(self.facts.halo, margin)
         return widened(self.rows, margin, self.height)
 
     def stated_shifts(self) -> np.ndarray:
@@ -114,12 +130,14 @@ class Block:
 
         They are the middle ones; of a cone beam, those nearest to its source's plane.
         """
-        rig, count, wanted = self.rig, len(self.whole), 8
+        geometry, count, wanted = self.geometry, len(self.whole), 8
         first = self.whole.start + max(0, count // 2 - 4)
         rows = range(first, first + min(wanted, count))
-        if rig.source_origin and self.height > 1:
+        if geometry.source_origin and self.height > 1:
             wanted = min(wanted, self.height, 2 + self.height // 32 * 2)
-            level = self.whole.start + (count - wanted) / 2 - rig.row_offset / rig.row_size
+            level = (
+                self.whole.start + (count - wanted) / 2 - geometry.row_offset / geometry.row_size
+            )
             first = min(max(0, round(level)), self.height - wanted)
             rows = range(first, first + wanted)
         sinogram, weights = self.over(rows)
@@ -132,6 +150,11 @@ class Step:
 
     needs_geometry: ClassVar[bool] = True  # If so, a scan that brings a matrix skips it.
     shared: ClassVar[bool] = False  # If so, what it finds holds for all the channels of a scan.
+
+    @classmethod
+    def key(cls) -> str:
+        """The name under which a plan stores what the step found."""
+        return cls.__name__
 
     def estimate(self, sample: Block) -> Any:
         """What holds for the whole scan, as JSON's data and tensors. Earlier steps are applied."""

@@ -16,7 +16,7 @@ from ...naming import named
 from ...solvers.streamed.passes import Passes
 from ...spans import as_slice, cut
 from ...tomography.calibration.angles import ends_where_it_began
-from ...tomography.scan import Scan
+from ...tomography.scan import Scan, read_from_file
 from ..files import existing, reading
 from .angles import read_angles
 from .flats import Drift, open_fields, typical
@@ -158,7 +158,7 @@ class ScanFile:
             source = dataclasses.replace(source, flats=None, darks=None)
         shape = self.shape[0], len(rows), self.shape[2]
         values = torch.zeros(()).expand(shape) if blank else self._load(source.frames, rows)
-        scan = Scan(values, **source.known, _from_file=self._from_file)
+        scan = read_from_file(Scan(values, **source.known), self._from_file, across)
         scan.notes, scan.warnings = list(dict.fromkeys(source.notes)), list(source.warnings)
         flats, darks = (f and self._load(f, rows) for f in (source.flats, source.darks))
         scan.flat, scan.dark = (None if f is None else typical(f) for f in (flats, darks))
@@ -180,7 +180,6 @@ class ScanFile:
             axis=None if scan.axis is None else (scan.axis + 0.5) / across - 0.5,
             shifts=None if scan.shifts is None else scan.shifts / across,
             image_shape=scan.image_shape and tuple(size // across for size in scan.image_shape),
-            _binning=across,
         )
 
     def _load(self, frames: Frames, rows: range) -> Tensor:

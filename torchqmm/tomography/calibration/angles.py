@@ -11,13 +11,13 @@ from torch import Tensor
 
 from ...naming import named
 from ...spans import middle_of
-from ..rig import Rig
+from ..scan_geometry import ScanGeometry
 from ..step import Block, Step
 
 
 @dataclass(frozen=True)
 class Angles(Step):
-    """With them, the rig is set up as the scan describes it."""
+    """With them, the geometry is set up as the scan describes it."""
 
     shared = True
 
@@ -53,7 +53,7 @@ class Angles(Step):
             block.sinogram = block.sinogram[found["views"]]
         size, block.order = scan.bin_size or 1.0, np.array(found["views"])
         below = middle_of(block.whole) - middle_of(block.rows)
-        block.rig = Rig(
+        block.geometry = ScanGeometry(
             np.array(found["radians"]),
             bins,
             (bins - 1) / 2 if scan.axis is None else scan.axis,

@@ -15,7 +15,8 @@ from torch import Tensor
 from ...naming import named
 from ...spans import middle_of
 from ...tensors import takes_arrays
-from ..rig import is_full_turn
+from ..scan import is_from_file
+from ..scan_geometry import is_full_turn
 from ..sinograms import is_truncated
 from ..step import Block, Step
 from .angles import ordered_angles
@@ -32,88 +33,96 @@ class Axis(Step):
     shared = True
 
     def estimate(self, sample: Block) -> dict[str, Any]:
-        scan, rig, rows = sample.scan, sample.rig, len(sample.whole)
-        stated = scan.axis is not None and "axis" not in scan._from_file
-        if stated and not -0.5 <= rig.axis <= rig.bins - 0.5:
+        scan, geometry, rows = sample.scan, sample.geometry, len(sample.whole)
+        stated = scan.axis is not None and not is_from_file(scan, "axis")
+        if stated and not -0.5 <= geometry.axis <= geometry.bins - 0.5:
             raise ValueError(
-                f"the axis, bin {scan.axis:g}, is off the detector of {rig.bins} bins: "
+                f"the axis, bin {scan.axis:g}, is off the detector of {geometry.bins} bins: "
                 f"check {named('axis')}"
             )
-        axis, tilt = rig.axis if stated else None, scan.tilt if rig.couples(rows) else 0
+        axis, tilt = geometry.axis if stated else None, scan.tilt if geometry.couples(rows) else 0
 
         @functools.cache
         def mean_view() -> Tensor:
             return torch.cat([band.mean(0) for _, band in sample.bands(sample.whole)])
 
-        if axis is None and rig.pitch:
-            axis = find_axis(*_one_slice(sample), rig.focal_length)
-        elif axis is None and rig.laminography:
-            axis = _mirror_line(mean_view()) if rig.is_full_turn else None
+        if axis is None and geometry.pitch:
+            axis = find_axis(*_one_slice(sample), geometry.focal_length)
+        elif axis is None and geometry.laminography:
+            axis = _mirror_line(mean_view()) if geometry.is_full_turn else None
         elif axis is None:
-            axis = find_axis(sample.middle()[0], torch.from_numpy(rig.angles), rig.focal_length)
+            axis = find_axis(
+                sample.middle()[0], torch.from_numpy(geometry.angles), geometry.focal_length
+            )
         if (
             axis is not None
-            and rig.couples(rows)
+            and geometry.couples(rows)
             and rows >= 16
-            and rig.is_full_turn
-            and not rig.pitch
+            and geometry.is_full_turn
+            and not geometry.pitch
             and not (stated and tilt is not None)
         ):
             # The mean of a full turn's views is its own mirror image about the axis.
-            refined, found = _mirror_line_and_tilt(mean_view(), axis, rig.row_size / rig.bin_size)
+            refined, found = _mirror_line_and_tilt(
+                mean_view(), axis, geometry.row_size / geometry.bin_size
+            )
             axis = axis if stated else refined
             tilt = (
                 tilt
                 if tilt is not None
-                else found * (abs(found) * max(rows, rig.bins) / 2 >= _NO_TILT)
+                else found * (abs(found) * max(rows, geometry.bins) / 2 >= _NO_TILT)
             )
-        inside = axis is not None and -0.5 <= axis <= rig.bins - 0.5
+        inside = axis is not None and -0.5 <= axis <= geometry.bins - 0.5
         return {"bin": axis if inside else None, "tilt": float(tilt or 0)}
 
     def apply(self, block: Block, found: dict[str, Any]) -> None:
-        scan, rig, axis = block.scan, block.rig, found["bin"]
+        scan, geometry, axis = block.scan, block.geometry, found["bin"]
         if scan.bin_size is None:
             block.notes.append(
                 f"the bin size is not known, so lengths are in bins; {named('bin_size')} sets it"
             )
-        how = "as given" if scan.axis is not None and axis == rig.axis else "found from the data"
+        how = (
+            "as given" if scan.axis is not None and axis == geometry.axis else "found from the data"
+        )
         if axis is None:
-            filed = scan.axis is not None and -0.5 <= rig.axis <= rig.bins - 0.5
-            axis = rig.axis if filed else (rig.bins - 1) / 2
+            filed = scan.axis is not None and -0.5 <= geometry.axis <= geometry.bins - 0.5
+            axis = geometry.axis if filed else (geometry.bins - 1) / 2
             how = "as in the file" if filed else "assumed"
             how += f", since these views cannot show it; {named('axis')} sets it"
-        block.rig, block.axis_is_known = (
-            rig.but(axis=axis, tilt=found["tilt"]),
+        block.geometry, block.facts.axis_is_known = (
+            geometry.but(axis=axis, tilt=found["tilt"]),
             found["bin"] is not None,
         )
-        if rig.couples(len(block.whole)):
+        if geometry.couples(len(block.whole)):
             block.notes.append(f"the detector's tilt is {math.degrees(found['tilt']):.2f}°")
-        if lean := math.degrees(rig.laminography):
+        if lean := math.degrees(geometry.laminography):
             block.notes.append(f"laminography: the axis leans {lean:.4g}° towards the beam")
         elif scan.tilt and block.height == 1:
             block.warnings.append(f"{named('tilt')} has no effect on a scan of one detector row")
-        span, geometry = math.degrees(np.ptp(rig.angles)), block.rig.geometry(len(block.whole))
+        span, beam = math.degrees(np.ptp(geometry.angles)), block.geometry.beam(len(block.whole))
         block.notes.append(
-            f"{geometry} over {span:.4g}°; the axis is at bin {axis - block.padding:.2f}, {how}"
+            f"{beam} over {span:.4g}°; the axis is at bin {axis - block.padding:.2f}, {how}"
         )
 
 
 def _one_slice(sample: Block) -> tuple[Tensor, Tensor]:
     """Of a helix: the sinogram of the rows through the middle of its axis, and their angles."""
-    rig, whole = sample.rig, sample.whole
-    turns = torch.from_numpy(rig.angles - (rig.angles[0] + rig.angles[-1]) / 2) / (2 * math.pi)
-    rise = rig.row_offset + rig.pitch * turns * rig.magnification
-    rows = (middle_of(whole) - rise / rig.row_size).round().long()
+    geometry, whole = sample.geometry, sample.whole
+    turns = torch.from_numpy(geometry.angles - (geometry.angles[0] + geometry.angles[-1]) / 2) / (
+        2 * math.pi
+    )
+    rise = geometry.row_offset + geometry.pitch * turns * geometry.magnification
+    rows = (middle_of(whole) - rise / geometry.row_size).round().long()
     views = (
         (rows >= whole.start) & (rows < whole.stop) & (turns >= -0.5) & (turns < 0.5)
     ).nonzero()[:, 0]
     if len(views) < 4:
         raise ValueError(f"no slice is seen in several views: check {named('pitch')}")
-    rows, lines = rows[views], sample.sinogram.new_empty(len(views), rig.bins)
+    rows, lines = rows[views], sample.sinogram.new_empty(len(views), geometry.bins)
     for band, sinogram in sample.bands(range(rows.min(), rows.max() + 1)):
         here = (rows >= band.start) & (rows < band.stop)
         lines[here] = sinogram[views[here], rows[here] - band.start]
-    return lines, torch.from_numpy(rig.angles)[views]
+    return lines, torch.from_numpy(geometry.angles)[views]
 
 
 @takes_arrays("sinogram", "angles")

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from ...naming import named
 from ..step import Block, Step
-from .trial import Trial
+from .coarse import CoarseReconstruction
 
 _SIZE, _VIEWS = 80, 100
 _POOR = 0.05  # Sound real scans leave up to two thirds of this.
@@ -18,15 +18,17 @@ class Consistency(Step):
     shared = True
 
     def estimate(self, sample: Block) -> str | None:
-        if sample.misfit < _POOR or not (
-            self.check and sample.trusted and Trial.is_possible(sample)
+        if sample.facts.misfit < _POOR or not (
+            self.check
+            and sample.facts.geometry_is_trusted
+            and CoarseReconstruction.is_possible(sample)
         ):
             return None
-        trial = Trial.of(sample, _SIZE, _VIEWS, striped=True)
-        fit = trial.fit(sample.rig)
+        trial = CoarseReconstruction.of(sample, _SIZE, _VIEWS, striped=True)
+        fit = trial.fit(sample.geometry)
         if fit.misfit < _POOR or fit.is_mostly_noise:
             return None
-        if trial.is_shuffled(sample.rig):
+        if trial.is_shuffled(sample.geometry):
             cause = f"they seem out of order, so list their angles in a file for {named('angles')}"
         else:
             cause = (
@@ -38,4 +40,4 @@ class Consistency(Step):
     def apply(self, block: Block, found: str | None) -> None:
         if found is not None:
             block.warnings.append(found)
-            block.trusted = False
+            block.facts.geometry_is_trusted = False

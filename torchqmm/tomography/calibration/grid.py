@@ -27,18 +27,22 @@ class Grid(Step):
     shared = True
 
     def estimate(self, sample: Block) -> bool:
-        rig, (short, long) = sample.rig, sample.rig.reaches
-        if self.wide is not None or not rig.is_full_turn or short > _NEAR_THE_EDGE * long:
+        geometry, (short, long) = sample.geometry, sample.geometry.reaches
+        if self.wide is not None or not geometry.is_full_turn or short > _NEAR_THE_EDGE * long:
             return bool(self.wide)
-        return is_truncated(sample.sinogram, ends=[rig.axis > rig.bins / 2])
+        return is_truncated(sample.sinogram, ends=[geometry.axis > geometry.bins / 2])
 
     def apply(self, block: Block, found: bool | None) -> None:
-        scan, rig, rows = block.scan, block.rig, len(block.whole)
-        geometry, natural, shape = rig.geometry(rows), rig.bin_size / rig.magnification, self.shape
+        scan, geometry, rows = block.scan, block.geometry, len(block.whole)
+        beam, natural, shape = (
+            geometry.beam(rows),
+            geometry.bin_size / geometry.magnification,
+            self.shape,
+        )
         if shape is None:
-            width = 2 * rig.reaches[1] if found else rig.bins
-            if found and rig.focal_length:  # The circle that the outermost rays touch.
-                width /= math.hypot(1, width / 2 / rig.focal_length)
+            width = 2 * geometry.reaches[1] if found else geometry.bins
+            if found and geometry.focal_length:  # The circle that the outermost rays touch.
+                width /= math.hypot(1, width / 2 / geometry.focal_length)
             across = round(width * natural / (self.pixel_size or natural))
             shape = (scan.image_shape if self.pixel_size is None else None) or (across, across)
             if found:
@@ -48,15 +52,18 @@ class Grid(Step):
                 )
         sizes = [self.pixel_size or natural] * len(shape)
         if rows > 1 and len(shape) == 2:
-            shape, sizes = (rig.slices(rows), *shape), [rig.row_size / rig.magnification, *sizes]
-        if not rig.couples(rows) and math.prod(shape[:-2]) != rows:
+            shape, sizes = (
+                (geometry.slices(rows), *shape),
+                [geometry.row_size / geometry.magnification, *sizes],
+            )
+        if not geometry.couples(rows) and math.prod(shape[:-2]) != rows:
             raise ValueError(
                 f"{rows} detector rows make {rows} slices: give the shape as (rows, columns)"
             )
-        if not rig.couples(rows) and len(shape) == 3:
-            sizes[0] = rig.row_size / rig.magnification
-        model = _fastest(geometry, shape, sizes) if self.model == "auto" else self.model
-        block.projector = Projector(geometry, shape, sizes, model, memory_budget=6e9)
+        if not geometry.couples(rows) and len(shape) == 3:
+            sizes[0] = geometry.row_size / geometry.magnification
+        model = _fastest(beam, shape, sizes) if self.model == "auto" else self.model
+        block.projector = Projector(beam, shape, sizes, model, memory_budget=6e9)
         if self.model == "auto":
             block.notes.append(
                 f"the projector is {model!r}, the fastest here; {named('model')} overrides that"

@@ -28,18 +28,18 @@ class Heights(Step):
     shared = True
 
     def estimate(self, sample: Block) -> list[float] | None:
-        stated, rig = sample.stated_shifts()[:, 0], sample.rig
-        if self.align is False or sample.height == 1 or rig.pitch:
+        stated, geometry = sample.stated_shifts()[:, 0], sample.geometry
+        if self.align is False or sample.height == 1 or geometry.pitch:
             return None
         candidates = [stated, -stated] if stated.std() > _VISIBLE else []
         moving = self.align or candidates or len(sample.rows) == sample.height or _jumps(sample)
-        if not moving or len(stated) < 4 or sample.height < _FEWEST_ROWS or rig.laminography:
+        if not moving or len(stated) < 4 or sample.height < _FEWEST_ROWS or geometry.laminography:
             return stated.tolist() if candidates else None
         bands = [band.mean(2) for _, band in sample.bands(range(sample.height))]
         masses = torch.cat(bands, 1).cpu().double().numpy()
         found = displacements(masses)
-        if rig.source_origin:  # A cone's perspective moves the profile too, slowly.
-            waves = np.exp(1j * rig.angles[:, None] * np.arange(-3, 4))
+        if geometry.source_origin:  # A cone's perspective moves the profile too, slowly.
+            waves = np.exp(1j * geometry.angles[:, None] * np.arange(-3, 4))
             found -= (waves @ np.linalg.lstsq(waves, found, rcond=None)[0]).real
 
         def left(shifts: np.ndarray) -> float:
@@ -61,7 +61,7 @@ class Heights(Step):
         shifts = torch.tensor(found)[:, None, None]
         wide = block.around(int(shifts.abs().max()) + 3)
         sinogram, weights = block.over(wide)
-        rows, bins = torch.tensor(block.rows)[:, None] + shifts, torch.arange(block.rig.bins)
+        rows, bins = torch.tensor(block.rows)[:, None] + shifts, torch.arange(block.geometry.bins)
         block.sinogram = resampled(sinogram, rows - wide.start, bins)
         block.weights = resampled(weights, rows - wide.start, bins, "nearest")
         block.notes.append(

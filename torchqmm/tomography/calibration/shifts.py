@@ -8,9 +8,10 @@ import scipy.ndimage
 
 from ...naming import named
 from ...progress import Phase
-from ..rig import Rig
+from ..scan import is_from_file
+from ..scan_geometry import ScanGeometry
 from ..step import Block, Step
-from .trial import Fit, Trial, sinusoids
+from .coarse import CoarseReconstruction, Fit, sinusoids
 
 _SIZE, _VIEWS = 96, 120
 _FINEST, _FINEST_FAN = 384, 192
@@ -30,43 +31,51 @@ class Shifts(Step):
     shared = True
 
     def estimate(self, sample: Block) -> dict[str, Any] | None:
-        rig, stated = sample.rig, sample.stated_shifts()[:, 1]
-        if self.align is False or not sample.trusted:
+        geometry, stated = sample.geometry, sample.stated_shifts()[:, 1]
+        if self.align is False or not sample.facts.geometry_is_trusted:
             return None
         hinted = bool(stated.std() > _VISIBLE)
-        if not Trial.is_possible(sample):
-            return {"axis": rig.axis, "shifts": stated.tolist()} if hinted else None
-        free = sample.scan.axis is None or "axis" in sample.scan._from_file
-        size = max(_SIZE, rig.bins // 8)
-        trial = Trial.of(sample, size, _VIEWS)
-        still = trial.fit(rig)
-        sample.misfit = still.misfit
+        if not CoarseReconstruction.is_possible(sample):
+            return {"axis": geometry.axis, "shifts": stated.tolist()} if hinted else None
+        free = sample.scan.axis is None or is_from_file(sample.scan, "axis")
+        size = max(_SIZE, geometry.bins // 8)
+        trial = CoarseReconstruction.of(sample, size, _VIEWS)
+        still = trial.fit(geometry)
+        sample.facts.misfit = still.misfit
         if still.misfit < 0.4 * still.rms and not self.align:  # Noise would hide any gain.
             return None
-        starts = [rig, *(rig.but(shifts=sign * stated) for sign in (1, -1) * hinted)]
-        centred = trial.centred(rig)
-        if np.abs(centred.axis + centred.shifts - rig.axis).max() > trial.factor / 2:
+        starts = [geometry, *(geometry.but(shifts=sign * stated) for sign in (1, -1) * hinted)]
+        centred = trial.centred(geometry)
+        if np.abs(centred.axis + centred.shifts - geometry.axis).max() > trial.factor / 2:
             starts.append(centred)
         fits = [trial.fit(start, moving=True, every_view=True) for start in starts]
         best = int(np.argmin([fit.misfit for fit in fits]))
         if not (self.align or fits[best].beats(still, _BETTER)):
             return None
 
-        moved, fit = _moved(starts[best], fits[best], rig, free), fits[best]
-        finest = min(rig.bins, _FINEST_FAN if rig.source_origin else _FINEST)
+        moved, fit = _moved(starts[best], fits[best], geometry, free), fits[best]
+        finest = min(geometry.bins, _FINEST_FAN if geometry.source_origin else _FINEST)
         with Phase("aligning the views", 2 * _ROUNDS) as phase:
-            moved, fit = _settled(trial, moved, rig, free, phase)
+            moved, fit = _settled(trial, moved, geometry, free, phase)
             if not (self.align or trial.fit(moved).beats(still, _BETTER)):
                 return None
-            if finest > 1.5 * size and not rig.laminography:
-                moved, fit = _settled(Trial.of(sample, finest, finest), moved, rig, free, phase)
+            if finest > 1.5 * size and not geometry.laminography:
+                moved, fit = _settled(
+                    CoarseReconstruction.of(sample, finest, finest), moved, geometry, free, phase
+                )
         shifts = np.asarray(moved.shifts)
         if not self.align and shifts.std() < max(_VISIBLE, 2 * fit.error):
             shifts = 0 * shifts
-        if shifts.any() and trial.is_whole and not (rig.source_origin or rig.is_full_turn):
+        if (
+            shifts.any()
+            and trial.is_whole
+            and not (geometry.source_origin or geometry.is_full_turn)
+        ):
             # On half a turn the shifts can carry the axis away. The centre of mass holds it.
-            moved = moved.but(axis=rig.axis if sample.axis_is_known else moved.axis)
-        if not shifts.any() and abs(moved.axis - rig.axis) < (1 if sample.axis_is_known else 0.3):
+            moved = moved.but(axis=geometry.axis if sample.facts.axis_is_known else moved.axis)
+        if not shifts.any() and abs(moved.axis - geometry.axis) < (
+            1 if sample.facts.axis_is_known else 0.3
+        ):
             return None
         return {"axis": moved.axis, "shifts": shifts.tolist()}
 
@@ -74,7 +83,9 @@ class Shifts(Step):
         if found is None:
             return
         shifts, off = np.array(found["shifts"]), f"{named('align', False)} turns that off"
-        block.rig = block.rig.but(axis=found["axis"], shifts=shifts if shifts.any() else 0.0)
+        block.geometry = block.geometry.but(
+            axis=found["axis"], shifts=shifts if shifts.any() else 0.0
+        )
         axis = f"the axis at bin {found['axis'] - block.padding:.2f}"
         if not shifts.any():
             block.notes.append(f"a trial reconstruction puts {axis}; {off}")
@@ -86,20 +97,32 @@ class Shifts(Step):
         )
 
 
-def _settled(trial: Trial, rig: Rig, given: Rig, free: bool, phase: Phase) -> tuple[Rig, Fit]:
+def _settled(
+    trial: CoarseReconstruction,
+    geometry: ScanGeometry,
+    given: ScanGeometry,
+    free: bool,
+    phase: Phase,
+) -> tuple[ScanGeometry, Fit]:
     for _ in range(_ROUNDS):
-        fit, before = trial.fit(rig, moving=True, every_view=True), rig
-        rig = _moved(rig, fit, given, free)
+        fit, before = trial.fit(geometry, moving=True, every_view=True), geometry
+        geometry = _moved(geometry, fit, given, free)
         phase.advance()
-        if np.std(np.subtract(rig.shifts, before.shifts)) + abs(rig.axis - before.axis) < 0.04:
+        if (
+            np.std(np.subtract(geometry.shifts, before.shifts)) + abs(geometry.axis - before.axis)
+            < 0.04
+        ):
             break
-    return rig, fit
+    return geometry, fit
 
 
-def _moved(rig: Rig, fit: Fit, given: Rig, free: bool) -> Rig:
+def _moved(geometry: ScanGeometry, fit: Fit, given: ScanGeometry, free: bool) -> ScanGeometry:
     """With the fit's moves, less what only moves the object. The axis is held unless `free`."""
-    total, waves = rig.axis - given.axis + rig.shifts + fit.moves, sinusoids(rig.angles)
-    if np.ptp(rig.angles) < 2:  # The axis cannot be told from the object's place.
+    total, waves = (
+        geometry.axis - given.axis + geometry.shifts + fit.moves,
+        sinusoids(geometry.angles),
+    )
+    if np.ptp(geometry.angles) < 2:  # The axis cannot be told from the object's place.
         free = False
     parts = np.linalg.lstsq(waves, total, rcond=None)[0]
-    return rig.but(axis=given.axis + free * float(parts[0]), shifts=total - waves @ parts)
+    return geometry.but(axis=given.axis + free * float(parts[0]), shifts=total - waves @ parts)

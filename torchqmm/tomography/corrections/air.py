@@ -33,7 +33,8 @@ class Air(Step):
         contrast = np.percentile(lines - np.percentile(lines, 2, 1, keepdims=True), 99)
         if not contrast > 0 or live.sum() < 4:
             return None
-        beam = _beam(lines[live], contrast) if sample.unflattened else np.zeros(bins)
+        lacks_flat = sample.facts.weights_are_counts and sample.scan.flat is None
+        beam = _beam(lines[live], contrast) if lacks_flat else np.zeros(bins)
         levels = np.interp(
             np.arange(views), np.flatnonzero(live), _levels(lines[live] - beam, contrast)
         )

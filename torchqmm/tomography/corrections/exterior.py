@@ -46,24 +46,24 @@ class Exterior(Step):
         found = self.exterior if found is None else found
         if not (_overfills(block, block.sinogram) if found is None else found):
             return
-        block.overfills = True
+        block.facts.overfills = True
         block.notes.append(
             "the object overfills the field of view: its outer part was estimated and subtracted"
         )
         if not block.banded:
             A = block.projector
             data = (v.reshape(A.out_shape).to(self.device) for v in (block.sinogram, block.weights))
-            outside, block.rough = _split(A, *data)
+            outside, block.facts.coarse_image = _split(A, *data)
             block.sinogram = block.sinogram - outside.to(block.sinogram).view_as(block.sinogram)
 
 
 def _overfills(block: Block, sinogram: Tensor) -> bool:
-    rig, (short, long), A = block.rig, block.rig.reaches, block.projector
+    geometry, (short, long), A = block.geometry, block.geometry.reaches, block.projector
     # What passes the short side of an offset detector comes into view half a turn later.
-    field = min(A.in_shape[-2:]) * A.pixel_size[-1] * rig.magnification / rig.bin_size
-    offset = rig.is_full_turn and short < OFFSET * long and field > 1.05 * rig.bins
-    cut = is_truncated(sinogram, [rig.axis < rig.bins / 2] if offset else [0, 1])
-    return cut or (rig.couples(len(block.whole)) and is_truncated(sinogram.mT))
+    field = min(A.in_shape[-2:]) * A.pixel_size[-1] * geometry.magnification / geometry.bin_size
+    offset = geometry.is_full_turn and short < OFFSET * long and field > 1.05 * geometry.bins
+    cut = is_truncated(sinogram, [geometry.axis < geometry.bins / 2] if offset else [0, 1])
+    return cut or (geometry.couples(len(block.whole)) and is_truncated(sinogram.mT))
 
 
 class Surroundings(NamedTuple):

@@ -35,12 +35,17 @@ class BeamHardening(Step):
         given = f"give its coefficients, as {named('beam_hardening')}"
         if self.beam_hardening != "auto" or sample.scan.matrix is not None:
             raise ValueError(f"beam hardening is fitted by 'auto', and needs a geometry: {given}")
-        rig, lines = sample.rig, sample.middle()[0].detach().cpu().float()
-        if np.ptp(rig.angles) < 2.9 or rig.laminography or rig.pitch or is_truncated(lines):
+        geometry, lines = sample.geometry, sample.middle()[0].detach().cpu().float()
+        if (
+            np.ptp(geometry.angles) < 2.9
+            or geometry.laminography
+            or geometry.pitch
+            or is_truncated(lines)
+        ):
             raise ValueError(f"fitting beam hardening needs the whole object, all round: {given}")
-        factor, views = rig.bins // _SIZE + 1, slice(None, None, len(lines) // _VIEWS + 1)
-        geometry, peak = rig.geometry()[views]._binned([factor]), float(lines.max())
-        A = Projector(geometry, (geometry.n_bins,) * 2, factor * rig.bin_size / rig.magnification)
+        factor, views = geometry.bins // _SIZE + 1, slice(None, None, len(lines) // _VIEWS + 1)
+        beam, peak = geometry.beam()[views]._binned([factor]), float(lines.max())
+        A = Projector(beam, (beam.n_bins,) * 2, factor * geometry.bin_size / geometry.magnification)
         scaled = avg_pool1d(lines[views], factor) / peak
         images = fbp(A, torch.stack([scaled**k for k in (1, 2, 3)]), "hann").double().numpy()
         return [c / peak**k for k, c in enumerate(_levelling(images))]

@@ -47,8 +47,7 @@ class Normalization(Step):
             measured, block.scan.flat, block.scan.dark, kind, self.air_bins, scale
         )
         block.notes += [_KINDS[kind]] * (self.kind == "auto") + notes
-        block.counted = kind == "counts"
-        block.unflattened = block.counted and block.scan.flat is None
+        block.facts.weights_are_counts = kind == "counts"
         # A view that was never written is all zero, in rows where the others are not.
         blank = ~(measured[:, :: len(block.rows) // 4 + 1].nan_to_num(0) != 0).flatten(1).any(1)
         if blank.any() and not blank.all() and measured.shape[2] > 8:

@@ -27,10 +27,12 @@ class PhaseRetrieval(Step):
         """L, in bins."""
         if self.delta_beta is None:
             return None
-        scan, rig = sample.scan, sample.rig
+        scan, geometry = sample.scan, sample.geometry
         distance = scan.propagation
-        if rig.source_origin and rig.source_detector:  # Fresnel's scaling, at the detector.
-            distance = (rig.source_detector - rig.source_origin) * rig.magnification
+        if (
+            geometry.source_origin and geometry.source_detector
+        ):  # Fresnel's scaling, at the detector.
+            distance = (geometry.source_detector - geometry.source_origin) * geometry.magnification
         millimetres = in_millimetres(scan.unit or "")
         needed = {
             "energy": scan.energy,
@@ -44,12 +46,14 @@ class PhaseRetrieval(Step):
         if not min(self.delta_beta, scan.energy, distance) > 0:
             raise ValueError(f"{named('delta_beta')}, the energy and the distance must be positive")
         wavelength = _PLANCK / scan.energy / millimetres
-        return math.sqrt(self.delta_beta * wavelength * distance / (4 * math.pi)) / rig.bin_size
+        return (
+            math.sqrt(self.delta_beta * wavelength * distance / (4 * math.pi)) / geometry.bin_size
+        )
 
     def apply(self, block: Block, found: float | None) -> None:
         if found is None:
             return
-        lengths = found * block.rig.bin_size / block.rig.row_size, found
+        lengths = found * block.geometry.bin_size / block.geometry.row_size, found
         margins = [math.ceil(_REACH * length) for length in lengths]
         wide = block.around(margins[0])
         sinogram, first = block.over(wide)[0], block.rows.start - wide.start
@@ -68,7 +72,7 @@ class PhaseRetrieval(Step):
         borders = [
             v for k in (1, 0) for v in (margins[k], sizes[k] - sinogram.shape[k + 1] - margins[k])
         ]
-        block.sinogram, block.counted = torch.empty_like(block.sinogram), False
+        block.sinogram, block.facts.weights_are_counts = torch.empty_like(block.sinogram), False
         for some in in_pieces(sinogram, 0):
             spectrum = torch.fft.rfft2(
                 pad(sinogram[some].neg().exp_()[None], borders, "replicate")[0]
@@ -76,7 +80,7 @@ class PhaseRetrieval(Step):
             smooth = torch.fft.irfft2(spectrum * response, sizes)[
                 :, margins[0] + first :, margins[1] :
             ]
-            own = smooth[:, : len(block.rows), : block.rig.bins]
+            own = smooth[:, : len(block.rows), : block.geometry.bins]
             block.sinogram[some] = -own.clamp(min=1e-9).log()
         block.notes.append(
             f"retrieved the phase for δ/β = {self.delta_beta:g}, by a filter {found:.3g} bins long"

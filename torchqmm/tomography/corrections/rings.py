@@ -48,9 +48,9 @@ class Rings(Step):
         if not (levels := found["levels"] if found else _fall(projector, block.sinogram, stripes)):
             return
         corrected, (before, after) = block.sinogram - stripes, levels
-        block.sinogram, block.rings = corrected, (before, after)
+        block.sinogram, block.facts.ring_levels = corrected, (before, after)
         block.notes.append(f"removed stripes; the ring level fell from {before:.2%} to {after:.2%}")
-        planar = not block.rig.couples(len(block.whole))
+        planar = not block.geometry.couples(len(block.whole))
         if planar and (bands := find_bands(projector, corrected)).any():
             block.sinogram = corrected - bands
             block.notes.append("removed broad rings too")

@@ -17,7 +17,7 @@ _VISIBLE = 0.25  # Bins, at the first and the last row.
 
 
 @dataclass(frozen=True)
-class Lean(Step):
+class Tilt(Step):
     """The views are turned upright about their middle, so that slices stay apart.
 
     Where rays cross slices anyway, the tilt goes into the geometry: see `Axis`.
@@ -25,15 +25,22 @@ class Lean(Step):
 
     shared = True
 
+    @classmethod
+    def key(cls) -> str:
+        return "Lean"  # Stored plans know the step by this name.
+
     def estimate(self, sample: Block) -> float:
-        rig, height = sample.rig, sample.height
-        if rig.source_origin or rig.laminography or height == 1:
+        geometry, height = sample.geometry, sample.height
+        if geometry.source_origin or geometry.laminography or height == 1:
             return 0.0
         if sample.scan.tilt is not None or height < _FEWEST_ROWS:
             return sample.scan.tilt or 0.0
         step = max(1, height // (3 * _BANDS))
         rows = range(step // 2, height, step)
-        angles, bands = torch.from_numpy(rig.angles), np.array_split(np.arange(len(rows)), _BANDS)
+        angles, bands = (
+            torch.from_numpy(geometry.angles),
+            np.array_split(np.arange(len(rows)), _BANDS),
+        )
         lines = [sample.over(rows[band[0] : band[-1] + 1])[0].mean(1) for band in bands]
         contrasts = np.array([float(line.std(1).mean()) for line in lines])
         found = [
@@ -47,15 +54,18 @@ class Lean(Step):
         slope, _, low, high = scipy.stats.theilslopes(axes, heights, 0.9)
         if abs(slope) * height / 2 < _VISIBLE or high - low > abs(slope):
             return 0.0
-        return math.atan(slope * rig.bin_size / rig.row_size)
+        return math.atan(slope * geometry.bin_size / geometry.row_size)
 
     def apply(self, block: Block, found: float | None) -> None:
         if not found:
             return
-        rig, cos, sin = block.rig, math.cos(found), math.sin(found)
-        aspect, middle = rig.row_size / rig.bin_size, ((block.height - 1) / 2, (rig.bins - 1) / 2)
+        geometry, cos, sin = block.geometry, math.cos(found), math.sin(found)
+        aspect, middle = (
+            geometry.row_size / geometry.bin_size,
+            ((block.height - 1) / 2, (geometry.bins - 1) / 2),
+        )
         up = torch.tensor(block.rows)[None, :, None] - middle[0]
-        out = torch.arange(rig.bins) - middle[1]
+        out = torch.arange(geometry.bins) - middle[1]
         rows, bins = (
             middle[0] + up * cos - out * sin / aspect,
             middle[1] + up * aspect * sin + out * cos,
@@ -66,7 +76,7 @@ class Lean(Step):
         sinogram, weights = block.over(wide)
         block.sinogram = resampled(sinogram, rows - wide.start, bins)
         block.weights = resampled(weights, rows - wide.start, bins, "nearest")
-        block.weights *= ((bins - middle[1]).abs() <= rig.bins / 2).to(weights)
+        block.weights *= ((bins - middle[1]).abs() <= geometry.bins / 2).to(weights)
         block.notes.append(
             f"the axis leans by {math.degrees(found):.2f}°, so the views are turned upright; "
             f"{named('tilt', 0)} turns that off"

@@ -12,7 +12,7 @@ from .geometry import ConeBeam, FanBeam, Geometry, ParallelBeam
 
 
 @dataclass(frozen=True)
-class Rig:
+class ScanGeometry:
     """The fields are those of `Scan`, but all known.
 
     Attributes:
@@ -62,18 +62,18 @@ class Rig:
         """Whether rays cross from slice to slice."""
         return rows > 1 and bool(self.source_origin or self.laminography)
 
-    def geometry(self, rows: int = 1) -> Geometry:
+    def beam(self, rows: int = 1) -> Geometry:
         offset = ((self.bins - 1) / 2 - self.axis) * self.bin_size
         near, far = self.source_origin, self.source_detector
         if self.couples(rows):
-            geometry = self._in_space(rows, offset)
+            beam = self._in_space(rows, offset)
         elif near and far:
-            geometry = FanBeam(self.angles, self.bins, self.bin_size, near, far, offset)
+            beam = FanBeam(self.angles, self.bins, self.bin_size, near, far, offset)
         else:
-            geometry = ParallelBeam(self.angles, self.bins, self.bin_size, offset)
-        parts = geometry._parts()
+            beam = ParallelBeam(self.angles, self.bins, self.bin_size, offset)
+        parts = beam._parts()
         parts[:, 1] -= parts[:, 2] * torch.tensor(self.shifts).view(-1, 1)
-        return geometry
+        return beam
 
     def _in_space(self, rows: int, offset: float) -> Geometry:
         """The volume is centred on the rows."""

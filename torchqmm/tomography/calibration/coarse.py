@@ -21,7 +21,7 @@ from ..corrections.rings import find_stripes
 from ..fbp import fbp
 from ..filtering import OFFSET
 from ..projector import Model, Projector
-from ..rig import Rig
+from ..scan_geometry import ScanGeometry
 from ..sinograms import is_truncated, resampled
 from ..step import Block
 from .axis import find_axis
@@ -58,7 +58,7 @@ class Fit(NamedTuple):
         return self.misfit < share * other.misfit and self.rms < whole * other.rms
 
 
-class Trial:
+class CoarseReconstruction:
     """At most `size` bins across and `views` views, of `(views, rows, bins)` in the scan's pixels.
 
     The level of each view is always left free, so that air that drifts is no misfit. So is that of
@@ -92,9 +92,9 @@ class Trial:
     def is_possible(block: Block) -> bool:
         """Not with a handful of views or bins, which any geometry explains, nor of nothing. Nor
         of a helix, or of laminography in bands, for which no few rows stand."""
-        if block.rig.pitch or (block.rig.laminography and block.banded):
+        if block.geometry.pitch or (block.geometry.laminography and block.banded):
             return False
-        if len(block.sinogram) < FEWEST_VIEWS or block.rig.bins < 24:
+        if len(block.sinogram) < FEWEST_VIEWS or block.geometry.bins < 24:
             return False
         sinogram, weights = block.middle()
         return bool(weights.any() and sinogram.std(1).any())
@@ -102,7 +102,7 @@ class Trial:
     @classmethod
     def of(cls, block: Block, size: int, views: int, striped: bool = False) -> Self:
         """Of the middle rows; for laminography, whose rays all cross slices, of every row."""
-        if block.rig.laminography:
+        if block.geometry.laminography:
             return cls(block.sinogram, block.weights, min(size, 32), min(views, 40), striped)
         sinogram, weights = block.middle()
         # With few views, fine detail can be made to fit any geometry.
@@ -114,37 +114,37 @@ class Trial:
             striped,
         )
 
-    def is_shuffled(self, rig: Rig) -> bool:
+    def is_shuffled(self, geometry: ScanGeometry) -> bool:
         """Whether views of neighbouring angles are often far less alike than the likest ones."""
-        views = self._sampled(self.centred(rig) if self.is_whole else rig)[1].flatten(1)
-        views = views[np.argsort(rig.angles % (2 * math.pi))]
+        views = self._sampled(self.centred(geometry) if self.is_whole else geometry)[1].flatten(1)
+        views = views[np.argsort(geometry.angles % (2 * math.pi))]
         steps = views.diff(dim=0).norm(dim=1)
         some = views[:: len(views) // 128 + 1]
         nearest = torch.cdist(some.double(), views.double()).kthvalue(3).values
         return bool((steps > 3 * nearest.median()).float().mean() > 0.08)
 
-    def centred(self, rig: Rig) -> Rig:
+    def centred(self, geometry: ScanGeometry) -> ScanGeometry:
         """With the axis and the shifts that the views' centres of mass show, or else the axis."""
-        if rig.laminography:
-            return rig
+        if geometry.laminography:
+            return geometry
         lines = self.smooth[:, 0]
         if not self.is_whole:
             step = int(self.factor)
-            focal = rig.focal_length and rig.focal_length / step
-            axis = find_axis(lines[:, ::step], torch.from_numpy(rig.angles), focal)
-            return rig if axis is None else rig.but(axis=axis * step)
+            focal = geometry.focal_length and geometry.focal_length / step
+            axis = find_axis(lines[:, ::step], torch.from_numpy(geometry.angles), focal)
+            return geometry if axis is None else geometry.but(axis=axis * step)
         mass = (lines - 0.05 * self._scale).clamp(min=0).double().numpy() + 1e-30
-        centres, seen = mass @ np.arange(rig.bins) / mass.sum(1), self._live.numpy() > 0
-        waves = sinusoids(rig.angles)
-        if np.ptp(rig.angles) < 2:  # The axis cannot be told from the object's place.
-            waves, centres = waves * [0, 1, 1], centres - rig.axis
+        centres, seen = mass @ np.arange(geometry.bins) / mass.sum(1), self._live.numpy() > 0
+        waves = sinusoids(geometry.angles)
+        if np.ptp(geometry.angles) < 2:  # The axis cannot be told from the object's place.
+            waves, centres = waves * [0, 1, 1], centres - geometry.axis
         fit = np.linalg.lstsq(waves[seen], centres[seen], rcond=None)[0]
-        axis = float(np.clip(fit[0], 0, rig.bins - 1)) if waves[0, 0] else rig.axis
-        return rig.but(axis=axis, shifts=(centres - waves @ fit) * seen)
+        axis = float(np.clip(fit[0], 0, geometry.bins - 1)) if waves[0, 0] else geometry.axis
+        return geometry.but(axis=axis, shifts=(centres - waves @ fit) * seen)
 
-    def fit(self, rig: Rig, moving: bool = False, every_view: bool = False) -> Fit:
+    def fit(self, geometry: ScanGeometry, moving: bool = False, every_view: bool = False) -> Fit:
         """If `moving`, each view may also slide a little. Its move is linear in its slope."""
-        small, data, mask = self._sampled(rig)
+        small, data, mask = self._sampled(geometry)
         slopes = torch.gradient(data, dim=2)[0] * mask
         level = mask / mask.sum((1, 2), keepdim=True).clamp(min=1).sqrt()
         slopes -= level * _dot(slopes, level)
@@ -167,10 +167,12 @@ class Trial:
             return across(down(y))
 
         def projector(views: slice, **options: Any) -> Projector:
-            shape = (data.shape[1],) * bool(rig.laminography) + (self._side(small),) * 2
-            geometry = small.but(angles=small.angles[views]).geometry(data.shape[1])
-            model: Model = "linear" if rig.source_origin or rig.laminography else "fourier"
-            return Projector(geometry, shape, 1.0, model, **options)
+            shape = (data.shape[1],) * bool(geometry.laminography) + (self._side(small),) * 2
+            beam = small.but(angles=small.angles[views]).beam(data.shape[1])
+            model: Model = (
+                "linear" if geometry.source_origin or geometry.laminography else "fourier"
+            )
+            return Projector(beam, shape, 1.0, model, **options)
 
         A, own = projector(self._some), data[self._some]
         fit = FunctionOperator(
@@ -186,7 +188,7 @@ class Trial:
         )
         with torch.no_grad(), reporting(False):
             start = fbp(A, own.view(A.out_shape), "hann").clamp_(min=0) * self.is_whole
-            count = int(np.interp(np.ptp(rig.angles), [*_ITERATIONS], [*_ITERATIONS.values()]))
+            count = int(np.interp(np.ptp(geometry.angles), [*_ITERATIONS], [*_ITERATIONS.values()]))
             image = solve(f, start, bounds=(0, None), stop=StepSize(1e-12), max_iter=count).x
             residual = A(image).view_as(own) - own
             power = float(unexplained(residual).square().sum() / mask[self._some].sum())
@@ -201,33 +203,33 @@ class Trial:
         misfit = math.sqrt(max(power - 0.8 * self._noise, 0.1 * power))
         return Fit(misfit, math.sqrt(power), moves * self.factor, error * self.factor)
 
-    def _sampled(self, rig: Rig) -> tuple[Rig, Tensor, Tensor]:
-        """In the trial's pixels: the rig, the views less their shifts, and where they are known."""
+    def _sampled(self, geometry: ScanGeometry) -> tuple[ScanGeometry, Tensor, Tensor]:
+        """The geometry, the views less their shifts, and their mask, all in coarse pixels."""
         rows, bins = (
             (torch.arange(max(1, int(n / self.factor))) - (max(1, int(n / self.factor)) - 1) / 2)
             * self.factor
             + (n - 1) / 2
             for n in self.smooth.shape[1:]
         )
-        places = bins + torch.tensor(rig.shifts).view(-1, 1, 1)
+        places = bins + torch.tensor(geometry.shifts).view(-1, 1, 1)
         data = resampled(self.smooth, rows[None, :, None], places) / self._scale
-        inside = (places - (rig.bins - 1) / 2).abs() <= rig.bins / 2 - (
+        inside = (places - (geometry.bins - 1) / 2).abs() <= geometry.bins / 2 - (
             1 + 2 * _BLUR
         ) * self.factor / 2
         mask = ((inside | self.is_whole) * self._live[:, None, None]).expand_as(data)
-        unit = self.factor * rig.bin_size / rig.magnification
+        unit = self.factor * geometry.bin_size / geometry.magnification
         lengths = {
-            name: (v := getattr(rig, name)) and v / unit
+            name: (v := getattr(geometry, name)) and v / unit
             for name in ("source_origin", "source_detector", "row_offset")
         }
         sizes = {
-            "bin_size": rig.magnification,
-            "row_size": rig.magnification * rig.row_size / rig.bin_size,
+            "bin_size": geometry.magnification,
+            "row_size": geometry.magnification * geometry.row_size / geometry.bin_size,
         }
-        axis = (rig.axis - float(bins[0])) / self.factor
-        return rig.but(bins=len(bins), axis=axis, shifts=0.0, **lengths, **sizes), data, mask
+        axis = (geometry.axis - float(bins[0])) / self.factor
+        return geometry.but(bins=len(bins), axis=axis, shifts=0.0, **lengths, **sizes), data, mask
 
-    def _side(self, small: Rig) -> int:
+    def _side(self, small: ScanGeometry) -> int:
         offset = small.is_full_turn and small.reaches[0] < OFFSET * small.reaches[1]
         cut = not self.is_whole and (
             not offset or is_truncated(self.smooth, [small.axis < small.bins / 2])
