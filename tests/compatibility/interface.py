@@ -58,6 +58,7 @@ def _call_breaks(old, new):
     """An argument is written `name`, `name=` if optional, `*name` or `**name`; `*` as in Python."""
     if old is None:
         return
+    old = [argument for argument in old if not argument.startswith("_")]  # These are private.
     if new is None:
         yield "can no longer be called"
         return
