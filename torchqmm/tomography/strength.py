@@ -4,17 +4,14 @@ import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Literal, get_args
+from typing import Literal
 
 import torch
 from torch import Tensor
 
-from ..objectives.learnt import Learnt, Prior
-from ..objectives.potentials.catalogue import Huber, SmoothedIdentity, SmoothedPower
-from ..objectives.schedules import Geometric
+from ..objectives.learnt import Prior
 from ..objectives.terms import Objective, Term
 from ..operators.base import LinearOperator
-from ..operators.gradient import Gradient
 from ..progress import Phase
 from ..solvers.bounds import Bounds
 from ..solvers.selection import estimate_noise, least_error
@@ -22,6 +19,7 @@ from ..solvers.solve import solve
 from ..solvers.stopping import Unchanging
 from ..tensors import takes_arrays
 from . import counts
+from .presets import Tuning, least_squares, preset_named
 
 Preset = Literal["edges", "sharp", "robust", "learnt"]
 _HELD_OUT = 7  # One view in so many. Odd, so that opposite views are seldom both held out.
@@ -31,10 +29,6 @@ _USUAL_TRIALS = 4
 _MODEL_ERRS = 3  # Times the noise.
 # Weights, over the model's error: one that noise never calls for, and a usual best one.
 _FOOLED, _USUAL = 0.7, 2.5
-# Of the learnt preset: the share of total variation that stays; the prior's weight, over the
-# stiffness; and its noise, over a mean of a pixel's noise and total variation's contrast.
-_VARIATION, _FIRMNESS, _LEVEL = 0.3, 2.0, 0.36
-_IN_A_VOLUME = 1.2  # Times that noise.
 
 
 @dataclass(frozen=True)
@@ -77,13 +71,15 @@ class Strength:
     def _fit(
         self, operator: LinearOperator, data: Tensor | None, weights: Tensor | None, preset: Preset
     ) -> Term:
-        if self.counted and preset != "robust" and data is not None and weights is not None:
+        chosen = preset_named(preset)
+        if (
+            self.counted
+            and chosen.data_term is least_squares
+            and data is not None
+            and weights is not None
+        ):
             return counts.likelihood(operator, data, weights, self.noise)
-        weighted = 1.0 if weights is None else weights
-        if preset != "robust":
-            return Term(operator, data, weight=weighted)
-        limit = 2 * self.noise  # Below it, this is the same least squares.
-        return Term(operator, data, Huber(limit), 2 * limit**2 * weighted)
+        return chosen.data_term(operator, data, 1.0 if weights is None else weights, self.noise)  # type: ignore[arg-type]
 
     def _regularizer(
         self,
@@ -93,26 +89,14 @@ class Strength:
         strength: float,
         prior: Prior | None,
     ) -> Objective:
-        if preset not in get_args(Preset) or not 0 < strength < math.inf:
+        if preset_named(preset).segmenter or not 0 < strength < math.inf:
             raise ValueError(
-                f"need a preset from {get_args(Preset)} and a positive strength, "
+                f"need a preset that is an objective, and a positive strength, "
                 f"not {preset!r} and {strength}"
             )
-        weight = strength * self.weight
-        contrast = weight / self.stiffness
-        scale, gradient = 0.03 * contrast, Gradient(shape, [size / voxel[-1] for size in voxel])
-        if preset == "sharp":  # Its slope is total variation's at three times that contrast.
-            root = SmoothedPower(Geometric(100 * scale, scale, 15))
-            return Term(gradient, None, root, 2 * weight * math.sqrt(3 * contrast))
-        if preset != "learnt":
-            return Term(gradient, None, SmoothedIdentity(scale), weight)
-        # The weight that was chosen has a say, since it knows of errors that are not noise.
-        noise = self.noise / math.sqrt(self.stiffness)
-        level = _LEVEL * strength**0.5 * noise**0.75 * (self.weight / self.stiffness) ** 0.25
-        level *= _IN_A_VOLUME if len(shape) == 3 and shape[0] > 1 else 1
-        firmness = _FIRMNESS * self.stiffness
-        learnt = Learnt(shape, level, firmness, prior=prior, spacing=gradient.spacing)
-        return learnt + Term(gradient, None, SmoothedIdentity(scale), _VARIATION * weight)
+        spacing = [size / voxel[-1] for size in voxel]
+        tuning = Tuning(self.weight, self.noise, self.stiffness, strength, spacing, prior)
+        return preset_named(preset).regularizer(tuning, tuple(shape))
 
 
 def guessed(noise: float, stiffness: float) -> Strength:
