@@ -15,7 +15,7 @@ from torchqmm.embedding.problem import Stress
 from torchqmm.embedding.solving import embed
 from torchqmm.kernels.projection import engine
 from torchqmm.kernels.runtime import collectives, gpu
-from torchqmm.kernels.runtime.dispatch import is_readable, only_twins
+from torchqmm.kernels.runtime.dispatch import is_readable, only_reference
 
 
 def test_a_kernel_that_is_wrong_or_missing_gives_way_to_its_twin(monkeypatch):
@@ -154,7 +154,7 @@ def test_the_torch_twins_solve_the_same_problem(storage):
     f = small_ct(size=12) + tq.Term(tq.Framelet((12, 12)), None, tq.potentials.Huber(0.1), 0.01)
     expected = tq.solve(f, bounds=(0, None), max_iter=12)
     f.terms[0].operator.storage = storage
-    with only_twins():
+    with only_reference():
         assert relative(tq.solve(f.double(), bounds=(0, None), max_iter=12).x, expected.x) < 1e-9
 
 
@@ -167,7 +167,7 @@ def test_the_torch_twins_give_the_same_layout_and_picture():
         return [*map(torch.pdist, drawn), tq.restoration.inpaint(image, known, max_iter=5).x]
 
     expected = outcomes()
-    with only_twins():
+    with only_reference():
         assert all(relative(*pair) < 1e-6 for pair in zip(outcomes(), expected, strict=True))
 
 

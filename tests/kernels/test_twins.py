@@ -18,7 +18,7 @@ from torchqmm.kernels.projection import engine as projection
 from torchqmm.kernels.projection import interpolation
 from torchqmm.kernels.projection.symmetry import find_symmetry
 from torchqmm.kernels.runtime import threads
-from torchqmm.kernels.runtime.dispatch import only_twins
+from torchqmm.kernels.runtime.dispatch import only_reference
 
 
 @given(
@@ -82,7 +82,7 @@ def test_symmetric_views_share_rows_without_changing_the_result(geometry, shape,
 def test_fused_differences(shape):
     a, b, q, out = torch.rand(4, 2, *shape, dtype=F64)
     spacing, expected = (0.5, 2.0, 1.5)[: len(shape)], out.clone()
-    with only_twins():
+    with only_reference():
         products = differences.inner(a, b, spacing)
         differences.add_normal(expected, q, a, spacing)
     differences.add_normal(out, q, a, spacing)
@@ -171,7 +171,7 @@ def test_patches():
     cover = patches.Cover(offsets, origins, 40)
     back = cover.add_back(cut := cover.extract(x))
     assert torch.equal(cut, x[:, offsets[:, None] + origins])
-    with only_twins():
+    with only_reference():
         torch.testing.assert_close((cover.extract(x), cover.add_back(cut)), (cut, back))
 
 
@@ -182,7 +182,7 @@ def test_stress(rows, single):
     x[:, 1] = x[:, 0]
     tables = {"a": (a[:1], b), "b": (a, b[:1]), "no a": (None, b), None: (a, b)}[single]
     for got, expected in zip(
-        pairs.stress(x, *tables, rows), pairs.stress_twin(x, *tables, rows), strict=True
+        pairs.stress(x, *tables, rows), pairs.stress_reference(x, *tables, rows), strict=True
     ):
         assert relative(got, expected) < 1e-12
 
@@ -196,7 +196,7 @@ def test_annealing():
         random.random((2, 3, 21)),
         (a, b, random.integers(1, 11, (2, 9)), np.geomspace(9, 0.1, 9)),
     )
-    annealing.relax_twin(expected := got.copy(), *arguments)
+    annealing.relax_reference(expected := got.copy(), *arguments)
     annealing.relax(got, *arguments)
     assert np.allclose(got, expected)
 

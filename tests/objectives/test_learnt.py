@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import torchqmm as tq
 from torchqmm import archive
-from torchqmm.kernels.runtime.dispatch import only_twins
+from torchqmm.kernels.runtime.dispatch import only_reference
 from torchqmm.objectives.hessian import hessian_of
 
 
@@ -39,7 +39,7 @@ def test_the_value_is_the_formula_on_each_plane():
     assert thick(x) == pytest.approx(np.average(planes, weights=(4, 1, 1)))
 
 
-@pytest.mark.parametrize("path", [contextlib.nullcontext, only_twins])
+@pytest.mark.parametrize("path", [contextlib.nullcontext, only_reference])
 @pytest.mark.parametrize(
     ("shape", "channels"), [((1, 2), None), ((60, 75), None), ((9, 7), 3), ((2, 5, 9), 2)]
 )

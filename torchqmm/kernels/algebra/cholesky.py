@@ -13,7 +13,8 @@ from ..runtime.jit import jit
 Factor = list[Tensor]
 """Scales s and a lower triangle L by columns, with W ≈ (L Lᵀ) / (s sᵀ)."""
 
-_MOST_FILL = 8  # Times the entries of the matrix.
+_MOST_FILL = 8  # The factor may have so many times the entries of the matrix.
+_DONE, _FAILED_PIVOT, _OUT_OF_ROOM = range(3)
 
 
 def factor(matrix: scipy.sparse.sparray, tolerance: float) -> Factor:
@@ -38,7 +39,7 @@ def factor(matrix: scipy.sparse.sparray, tolerance: float) -> Factor:
     while outcome := _factor(
         lower.indptr, lower.indices, lower.data, shift, tolerance, starts, rows, values
     ):
-        if outcome == 1:
+        if outcome == _FAILED_PIVOT:
             shift = max(4 * shift, 1e-3)
         else:
             tolerance = max(3 * tolerance, 1e-8)
@@ -64,7 +65,7 @@ def _factor(
     rows: np.ndarray,
     values: np.ndarray,
 ) -> int:
-    """Left-looking, by columns. Returns 0, or 1 for a failed pivot, or 2 if out of room."""
+    """Run the left-looking factorization, column by column, and return how it ended."""
     n = len(starts) - 1
     column, seen, touched = np.zeros(n), np.full(n, -1), np.empty(n, np.int64)
     # Finished columns wait in a linked list for the row of their next entry, `cursor`.
@@ -90,20 +91,20 @@ def _factor(
                 following[k], first[rows[cursor[k]]] = first[rows[cursor[k]]], k
             k = next_k
         if not pivot > 1e-8:
-            return 1
+            return _FAILED_PIVOT
         root, kept, end = np.sqrt(pivot), 0, starts[j]
         for i in touched[:count]:
             touched[kept] = i
             kept += abs(column[i]) > tolerance * root
         if end + kept >= len(rows):
-            return 2
+            return _OUT_OF_ROOM
         rows[end], values[end] = j, root
         for e, i in enumerate(np.sort(touched[:kept])):
             rows[end + 1 + e], values[end + 1 + e] = i, column[i] / root
         starts[j + 1], cursor[j] = end + 1 + kept, end + 1
         if kept:
             following[j], first[rows[end + 1]] = first[rows[end + 1]], j
-    return 0
+    return _DONE
 
 
 @jit

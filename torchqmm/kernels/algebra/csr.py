@@ -8,7 +8,7 @@ from torch import Tensor
 
 
 def index_dtype(*counts: int) -> torch.dtype:
-    """32-bit indices, which torch multiplies ten times faster, unless a count would overflow."""
+    """Choose 32-bit indices, which torch multiplies ten times faster, unless they overflow."""
     return torch.int32 if max(counts) < 2**31 else torch.int64
 
 

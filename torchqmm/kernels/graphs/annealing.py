@@ -9,13 +9,18 @@ import numpy as np
 from ..runtime.jit import jit
 from ..runtime.threads import run_range
 
+_ROWS = 16  # Rows of a matrix that are read together, so that they stay in the cache.
+
 
 def by_diagonals(matrix: np.ndarray, order: np.ndarray) -> np.ndarray:
-    """Row s holds the entries (order[i], order[i + s]), cyclically. A single row stays as it is."""
+    """Rearrange a matrix so that row s holds the entries (order[i], order[i + s]), cyclically.
+
+    A single row stays as it is.
+    """
     if len(matrix) == 1:
         return matrix
     out = np.empty((len(order) // 2 + 1, len(order)), matrix.dtype)
-    run_range(_skew, -(-len(order) // 16), out.size, matrix, np.tile(order, 2), out)
+    run_range(_skew, -(-len(order) // _ROWS), out.size, matrix, np.tile(order, 2), out)
     return out
 
 
@@ -27,7 +32,7 @@ def relax(
     run_range(_relax, len(starts), work, starts, a, b, shifts, rates.astype(starts.dtype))
 
 
-def relax_twin(
+def relax_reference(
     starts: np.ndarray, a: np.ndarray, b: np.ndarray, shifts: np.ndarray, rates: np.ndarray
 ) -> None:
     for x, some in zip(starts, shifts, strict=True):
@@ -43,7 +48,7 @@ def relax_twin(
 def _skew(start: int, stop: int, matrix: np.ndarray, twice: np.ndarray, out: np.ndarray) -> None:
     for block in range(start, stop):
         for shift in range(len(out)):
-            for i in range(16 * block, min(16 * block + 16, out.shape[1])):
+            for i in range(_ROWS * block, min(_ROWS * (block + 1), out.shape[1])):
                 out[shift, i] = matrix[twice[i], twice[i + shift]]
 
 
@@ -75,8 +80,8 @@ def _relax(
                 for i in range(n):
                     c[i] += move[i] * move[i]
             for i in range(n):
-                r, pull = np.sqrt(c[i]), rate * roots[i]
-                c[i] = (targets[i] - roots[i] * r) * pull / ((r + r) * max(pull * roots[i], one))
+                r, step = np.sqrt(c[i]), rate * roots[i]
+                c[i] = (targets[i] - roots[i] * r) * step / ((r + r) * max(step * roots[i], one))
             for k in range(dimensions):
                 here, move, ahead, wrapped = x[k], moves[k], x[k, shift:], moves[k, n - shift :]
                 for i in range(n):

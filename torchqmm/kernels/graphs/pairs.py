@@ -20,19 +20,20 @@ _BLOCK = 1 << 21  # Pairs that torch holds at a time.
 
 
 def row_blocks(rows: int, columns: int) -> Iterator[slice]:
+    """Cut the rows of a matrix into blocks that are small enough for temporary tensors."""
     step = max(1, _BLOCK // columns)
     return (slice(first, min(rows, first + step)) for first in range(0, rows, step))
 
 
 def distances(left: Tensor, right: Tensor) -> Tensor:
-    """Between rows. Inner products would be faster, but lose all accuracy for near points."""
+    """The distances between rows. Inner products are faster, but inaccurate for near points."""
     return torch.cdist(left, right, compute_mode="donot_use_mm_for_euclid_dist")
 
 
 def stress(x: Tensor, a: Tensor | None, b: Tensor, rows: int) -> tuple[Tensor, Tensor]:
     """The stress in float64, and its gradient. With no `a` it is a quadratic, and costs less."""
     if not compiled_for(x, b):
-        return stress_twin(x, a, b, rows)
+        return stress_reference(x, a, b, rows)
     work = 4 * rows * x.shape[1]
     shares = _SHARES if work > 1 << 20 else 1
     values, gradients = np.zeros(shares), x.new_zeros(shares, *x.shape)
@@ -41,7 +42,7 @@ def stress(x: Tensor, a: Tensor | None, b: Tensor, rows: int) -> tuple[Tensor, T
     return torch.from_numpy(values).sum(), 2 * gradients.sum(0)
 
 
-def stress_twin(x: Tensor, a: Tensor | None, b: Tensor, rows: int) -> tuple[Tensor, Tensor]:
+def stress_reference(x: Tensor, a: Tensor | None, b: Tensor, rows: int) -> tuple[Tensor, Tensor]:
     value, gradient = x.new_zeros((), dtype=torch.float64), torch.zeros_like(x)
     for block in row_blocks(rows, x.numel()):
         differences = x[:, block, None] - x[:, None]
@@ -56,7 +57,7 @@ def stress_twin(x: Tensor, a: Tensor | None, b: Tensor, rows: int) -> tuple[Tens
 
 
 def listed_stress(x: Tensor, ends: Tensor, a: float, b: Tensor) -> tuple[Tensor, Tensor]:
-    """As `stress`, for the pairs in the columns of `ends`."""
+    """The stress and its gradient, summed over the pairs in the columns of `ends`."""
     differences = x.index_select(1, ends[0]) - x.index_select(1, ends[1])
     r = differences.square().sum(0).sqrt()
     errors = b * r - a

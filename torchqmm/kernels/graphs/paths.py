@@ -6,11 +6,20 @@ import scipy.sparse
 from ..runtime.jit import jit
 from ..runtime.threads import run_range
 
+_WORK_PER_NODE = 50  # Settling a node costs about as much as a pass over so many elements.
+
 
 def lengths_from(graph: scipy.sparse.csr_array, sources: np.ndarray, dtype: type) -> np.ndarray:
-    """`(sources, nodes)`, infinite where there is no path."""
+    """The lengths of shortest paths, `(sources, nodes)`. They are infinite where there is none."""
     out: np.ndarray = np.empty((len(sources), graph.shape[0]), dtype)
-    run_range(_rows, len(sources), 50 * out.size, *_arrays(graph), sources.astype(np.int64), out)
+    run_range(
+        _rows,
+        len(sources),
+        _WORK_PER_NODE * out.size,
+        *_arrays(graph),
+        sources.astype(np.int64),
+        out,
+    )
     return out
 
 
@@ -20,7 +29,14 @@ def nearest(graph: scipy.sparse.csr_array, count: int) -> tuple[np.ndarray, np.n
     order = np.lexsort((lengths, np.arange(graph.shape[0]).repeat(np.diff(starts))))
     nodes, found = np.empty((graph.shape[0], count), np.int64), np.empty((graph.shape[0], count))
     run_range(
-        _nearest, len(nodes), 50 * nodes.size, starts, heads[order], lengths[order], nodes, found
+        _nearest,
+        len(nodes),
+        _WORK_PER_NODE * nodes.size,
+        starts,
+        heads[order],
+        lengths[order],
+        nodes,
+        found,
     )
     return nodes, found
 
@@ -31,7 +47,7 @@ def unshared_neighbours(graph: scipy.sparse.csr_array) -> np.ndarray:
 
 
 def _arrays(graph: scipy.sparse.csr_array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Views of the graph's own, unless their types differ."""
+    """The graph's row starts, neighbours and lengths, copied only if their types must change."""
     indices = graph.indices.astype(np.int32, copy=False).view(np.uint32)
     return graph.indptr, indices, graph.data.astype(float, copy=False)
 
@@ -48,7 +64,10 @@ def _search(
     keys: np.ndarray,
     heap: np.ndarray,
 ) -> int:
-    """Settle up to `most` nodes, by the first `most` edges of each. Returns the heap's size."""
+    """Run Dijkstra's algorithm until `most` nodes are settled, and return the heap's size.
+
+    Only the first `most` edges of each node are followed.
+    """
     distance[source], keys[1], heap[1], size, count = 0, 0, source, 1, 0
     while size and count < most:
         key, node, last = keys[1], heap[1], size

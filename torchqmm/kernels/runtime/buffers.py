@@ -14,14 +14,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-_LARGE, _ALIGNMENT = 1 << 20, 64  # In bytes.
+_LARGE = 1 << 20  # Bytes. The C library reuses smaller blocks by itself.
+_ALIGNMENT = 64  # Bytes: a cache line, and the widest vector register.
 _SPARE = 4  # How many idle buffers of one size are kept.
 _idle: ContextVar[dict[int, list[np.ndarray]] | None] = ContextVar("idle", default=None)
 
 
 @contextmanager
 def reusing() -> Iterator[None]:
-    """Within this block, what `empty` made comes back to it when no tensor holds it any more."""
+    """Within this block, `empty` reuses each of its buffers once no tensor holds it any more."""
     token = _idle.set({} if (outer := _idle.get()) is None else outer)
     try:
         yield
@@ -32,6 +33,7 @@ def reusing() -> Iterator[None]:
 
 
 def empty(shape: Sequence[int], dtype: torch.dtype) -> Tensor:
+    """An uninitialized tensor on the CPU."""
     size = math.prod(shape) * dtype.itemsize
     if size < _LARGE:
         return torch.empty(tuple(shape), dtype=dtype, device="cpu")
@@ -48,7 +50,7 @@ def empty(shape: Sequence[int], dtype: torch.dtype) -> Tensor:
 
 
 def empty_like(x: Tensor) -> Tensor:
-    """Contiguous, on any device."""
+    """An uninitialized contiguous tensor like `x`, on any device."""
     if x.is_cpu and type(x) is Tensor:
         return empty(x.shape, x.dtype)
     return torch.empty_like(x, memory_format=torch.contiguous_format)

@@ -17,21 +17,22 @@ from ...tensors import is_transformed
 Function = TypeVar("Function", bound=Callable[..., Any])
 Value = TypeVar("Value")
 PLAIN: tuple[type, ...] = Tensor, torch.nn.Parameter  # The types whose memory a kernel can read.
-_only_twins = ContextVar("only_twins", default=False)
+_only_reference = ContextVar("only_reference", default=False)
 
 
 @contextlib.contextmanager
-def only_twins() -> Iterator[None]:
-    """Within this block no kernel runs, so that a result can be held against its definition."""
-    token = _only_twins.set(True)
+def only_reference() -> Iterator[None]:
+    """Within this block the reference implementations, in plain torch, run in place of kernels."""
+    token = _only_reference.set(True)
     try:
         yield
     finally:
-        _only_twins.reset(token)
+        _only_reference.reset(token)
 
 
 def is_readable(tensor: Tensor) -> bool:
-    return type(tensor) in PLAIN and not (_only_twins.get() or is_transformed(tensor))
+    """Whether a kernel may read this tensor's memory, on whichever device it lies."""
+    return type(tensor) in PLAIN and not (_only_reference.get() or is_transformed(tensor))
 
 
 def compiled_for(*tensors: Tensor) -> bool:
@@ -52,7 +53,7 @@ def certainly(condition: Tensor, value: bool = True) -> bool:
 
 
 def outside_compiler(function: Function) -> Function:
-    """`torch.compiler.disable`, without the second that it takes to import the compiler."""
+    """Apply `torch.compiler.disable`, but only once the compiler, a slow import, is loaded."""
     disabled: list[Any] = []
 
     @functools.wraps(function)
@@ -65,7 +66,7 @@ def outside_compiler(function: Function) -> Function:
 
 
 def with_autograd(function: Callable[[], Value]) -> Value:
-    """Call it with autograd on, even in inference mode and on tensors that were made in it."""
+    """Call `function` with autograd on, even in inference mode and on tensors made in it."""
     with torch.inference_mode(False), torch.enable_grad():
         try:
             return function()
@@ -77,7 +78,7 @@ def with_autograd(function: Callable[[], Value]) -> Value:
 
 
 class _CopyingInferenceTensors(TorchFunctionMode):
-    """Autograd may not keep them, but it may keep their copies."""
+    """Copies each inference tensor that is used, since autograd may keep only the copy."""
 
     def __torch_function__(self, function: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
         def copied(value: Any) -> Any:

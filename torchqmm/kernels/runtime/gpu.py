@@ -1,4 +1,4 @@
-"""Trust Triton kernels only after they have matched their torch twins on this very device."""
+"""Use a Triton kernel only once it has matched its reference implementation on this device."""
 
 import warnings
 from collections.abc import Callable, Iterable, Iterator
@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .dispatch import is_readable, only_twins
+from .dispatch import is_readable, only_reference
 
 Example = Callable[[Tensor], Iterator[Tensor]]
-"""Yields small results that need those kernels, in a tensor's dtype and on its device."""
+"""A function that yields small results of some kernels, in a tensor's dtype and on its device."""
 
 __all__ = [
     "Example",
@@ -24,15 +24,17 @@ __all__ = [
     "serves",
 ]
 
+_MOST_ROUNDINGS = 1000  # A sum in another order differs by fewer roundings; a fault by more.
 _verified: dict[tuple[str, torch.device, torch.dtype], Kernels | None] = {}
 
 
 def serves(x: Tensor) -> bool:
+    """Whether Triton kernels can read this tensor."""
     return x.is_cuda and is_readable(x)
 
 
 def kernels(x: Tensor, name: str, example: Example) -> Kernels | None:
-    """That module, if it can serve `x`."""
+    """The module of kernels of that name, or `None` if it cannot be used for `x`."""
     if not serves(x):
         return None
     key = name, x.device, torch.float64 if x.dtype == torch.float64 else torch.float32
@@ -48,9 +50,9 @@ def _verify(key: tuple[str, torch.device, torch.dtype], example: Example) -> Non
         _verified[key] = import_module(f"torchqmm.kernels.{name}")
         with torch.no_grad():
             error = difference(example, like, list(example(like)))
-        if not error < 1000 * torch.finfo(dtype).eps:
-            raise ArithmeticError(f"it differs from its torch twin by {error:.1e}")
-    except Exception as problem:  # No Triton, no compiler, an old GPU: the twin is always right.
+        if not error < _MOST_ROUNDINGS * torch.finfo(dtype).eps:
+            raise ArithmeticError(f"it differs from its reference implementation by {error:.1e}")
+    except Exception as problem:  # No Triton, no compiler, an old GPU: plain torch always works.
         _verified[key] = None
         warnings.warn(
             f"a Triton kernel cannot be used on {device} in {dtype}, so slower torch code runs "
@@ -64,16 +66,17 @@ def _verify(key: tuple[str, torch.device, torch.dtype], example: Example) -> Non
 
 
 def difference(example: Example, like: Tensor, got: Iterable[Tensor]) -> float:
-    """Between what the kernels gave for an example, and what their twins give."""
-    with only_twins():
+    """How far the kernels' results for an example are from the reference implementations'."""
+    with only_reference():
         return greatest_difference(got, example(like))
 
 
 def greatest_difference(got: Iterable[Tensor], expected: Iterable[Tensor]) -> float:
+    """The largest relative error of any result. It is NaN if any is."""
     pairs = ((a.cpu(), b.cpu()) for a, b in zip(got, expected, strict=True))
     return float(np.max([float((a - b).norm() / b.norm()) for a, b in pairs]))
 
 
 def random_like(like: Tensor, *shape: int) -> Tensor:
-    """For an example: always the same, and drawn without touching torch's generator."""
+    """Random values for an example. They are always the same, and leave torch's generator alone."""
     return torch.from_numpy(np.random.default_rng(0).random(shape)).to(like)

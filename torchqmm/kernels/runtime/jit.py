@@ -1,10 +1,53 @@
 """Compile CPU kernels with Numba. They release the GIL, so `threads` can run them side by side."""
 
+import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import numba
 import numba.extending
+
+Value = TypeVar("Value")
+
+# What the intrinsics ask of the context that Numba hands them. Nothing can stand in for these.
+_CONTEXT_METHODS = ("cast", "get_value_type", "make_array")
+_REMEDY = "upgrade torchqmm, or run pip install 'numba<0.69'"
+
+
+def _from_private_api(ask: Callable[[], Value], fallback: Value) -> Value:
+    """Call `ask`, which uses Numba's private API. If that has moved, warn and give `fallback`."""
+    try:
+        return ask()
+    except (AttributeError, LookupError, TypeError) as error:
+        warnings.warn(
+            f"Numba {numba.__version__} has changed its private API ({error}), so some CPU "
+            f"kernels run more slowly: {_REMEDY}",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+        return fallback
+
+
+def _cpu_features() -> list[str]:
+    """The features that Numba compiles for, such as "+avx2". Without any, kernels are portable."""
+    context = numba.core.registry.cpu_target.target_context
+    if lost := [name for name in _CONTEXT_METHODS if not hasattr(context, name)]:
+        raise ImportError(
+            f"Numba {numba.__version__} no longer has {', '.join(lost)}, which the CPU kernels "
+            f"need: {_REMEDY}"
+        )
+    return context.codegen().magic_tuple()[2].split(",")
+
+
+def _no_reference_counts() -> dict[str, bool]:
+    """The option of `njit` that turns off the counting of references to arrays."""
+    if not hasattr(numba.core.cpu.CPUTargetOptions, "_nrt"):
+        raise AttributeError("njit has no option _nrt")
+    return {"_nrt": False}
+
+
+CPU_FEATURES: list[str] = _from_private_api(_cpu_features, [])
+_LEAF_OPTIONS: dict[str, bool] = _from_private_api(_no_reference_counts, {})
 
 
 def jit(function: Callable[..., Any], *, reorder: bool = True, **more: Any) -> Any:
@@ -18,21 +61,24 @@ def jit(function: Callable[..., Any], *, reorder: bool = True, **more: Any) -> A
 
 
 def exact_jit(function: Callable[..., Any]) -> Any:
-    """As `jit`, for formulas whose accuracy depends on the order of their operations."""
+    """Compile as `jit` does, but keep the order of operations, on which some accuracy depends."""
     return jit(function, reorder=False)
 
 
 def inline(function: Callable[..., Any]) -> Any:
-    """As `jit`, for a part of an inner loop: it is compiled into its callers."""
+    """Compile a part of an inner loop into each of its callers."""
     return jit(function, forceinline=True)
 
 
 def leaf(function: Callable[..., Any]) -> Any:
-    """As `inline`, for one that makes and returns no array. It then counts no references to its
-    arguments, which takes atomic operations that can cost more than its arithmetic."""
-    return jit(function, forceinline=True, _nrt=False)
+    """Inline a function that makes and returns no array, and count no references in it.
+
+    Counting references to its arguments takes atomic operations, which can cost more than its
+    arithmetic.
+    """
+    return jit(function, forceinline=True, **_LEAF_OPTIONS)
 
 
 def intrinsic(function: Callable[..., Any]) -> Any:
-    """A kernel function written in LLVM. Its callers leave out the first argument."""
+    """Define a kernel function in LLVM. Its callers leave out the first argument."""
     return numba.extending.intrinsic(function)

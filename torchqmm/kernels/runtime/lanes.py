@@ -8,17 +8,15 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
-import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import models, overload, register_model
 
-from .jit import intrinsic
+from .jit import CPU_FEATURES, intrinsic
 
-_FEATURES = numba.core.registry.cpu_target.target_context.codegen().magic_tuple()[2].split(",")
-_BYTES = 64 if "+avx512f" in _FEATURES else 32
+_INT32 = ir.IntType(32)
+_BYTES = 64 if "+avx512f" in CPU_FEATURES else 32  # The size of a vector register.
 
 
 def widest(dtype: np.dtype) -> tuple[int, ...]:
@@ -40,7 +38,7 @@ class _LanesModel(models.PrimitiveModel):
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    """Of the entry of the first argument at the flat index that the second gives."""
+    """The address of an entry of the first argument. The second argument is its flat index."""
     data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
     index = context.cast(builder, arguments[1], signature.args[1], types.intp)
     return builder.gep(data, [index])
@@ -51,15 +49,14 @@ def _load(builder: Any, address: Any, kind: Any) -> Any:
 
 
 def _splat(builder: Any, scalar: Any, width: int) -> Any:
-    first = builder.insert_element(
-        ir.VectorType(scalar.type, width)(None), scalar, cgutils.int32_t(0)
-    )
-    return builder.shuffle_vector(first, first, ir.VectorType(cgutils.int32_t, width)(None))
+    first = builder.insert_element(ir.VectorType(scalar.type, width)(None), scalar, _INT32(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(_INT32, width)(None))
 
 
 def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
     kind = ir.FunctionType(result, [argument.type for argument in arguments])
-    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
+    function = builder.module.globals.get(name) or ir.Function(builder.module, kind, name)
+    return builder.call(function, arguments)
 
 
 @intrinsic
@@ -71,21 +68,22 @@ def zeros(_: Any, table: Any, width: Any) -> Any:
 
 @intrinsic
 def count(_: Any, table: Any, width: Any) -> Any:
-    """0, 1, 2, … with the table's element type."""
+    """The vector 0, 1, 2, … with the table's element type."""
     lanes, values = _Lanes(table.dtype, len(width)), [*map(float, range(len(width)))]
     return lanes(table, width), lambda context, *_: context.get_value_type(lanes)(values)
 
 
 @intrinsic
 def of(_: Any, table: Any, numbers: Any) -> Any:
-    """A tuple as a vector with the table's element type."""
+    """Make a tuple into a vector with the table's element type."""
     lanes = _Lanes(table.dtype, len(numbers))
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         out = context.get_value_type(lanes)(None)
-        for lane, number in enumerate(cgutils.unpack_tuple(builder, arguments[1])):
+        for lane in range(lanes.width):
+            number = builder.extract_value(arguments[1], lane)
             entry = context.cast(builder, number, numbers[lane], lanes.dtype)
-            out = builder.insert_element(out, entry, cgutils.int32_t(lane))
+            out = builder.insert_element(out, entry, _INT32(lane))
         return out
 
     return lanes(table, numbers), generate
@@ -105,7 +103,7 @@ def load(_: Any, table: Any, start: Any, width: Any) -> Any:
 
 @intrinsic
 def cast(_: Any, table: Any, vector: Any) -> Any:
-    """To the table's element type."""
+    """Convert the vector to the table's element type."""
     lanes = _Lanes(table.dtype, vector.width)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -117,7 +115,7 @@ def cast(_: Any, table: Any, vector: Any) -> Any:
 
 @intrinsic
 def store(_: Any, table: Any, start: Any, vector: Any) -> Any:
-    """The reverse of `load`."""
+    """Write the vector into a C-ordered array, from the flat index `start` on."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         address = _address(context, builder, signature, arguments)
@@ -177,7 +175,7 @@ def whole(_: Any, vector: Any) -> Any:
     """The whole parts of small, nonnegative numbers."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        integers = builder.fptosi(arguments[0], ir.VectorType(cgutils.int32_t, vector.width))
+        integers = builder.fptosi(arguments[0], ir.VectorType(_INT32, vector.width))
         return builder.sitofp(integers, arguments[0].type)
 
     return vector(vector), generate
@@ -185,9 +183,9 @@ def whole(_: Any, vector: Any) -> Any:
 
 @intrinsic
 def doubled(_: Any, vector: Any) -> Any:
-    """Each entry twice in a row, to weigh complex numbers."""
+    """Repeat each entry twice in a row, so that the vector can weigh complex numbers."""
     lanes = _Lanes(vector.dtype, 2 * vector.width)
-    order = ir.VectorType(cgutils.int32_t, lanes.width)([k // 2 for k in range(lanes.width)])
+    order = ir.VectorType(_INT32, lanes.width)([k // 2 for k in range(lanes.width)])
     return lanes(vector), lambda _, builder, __, v: builder.shuffle_vector(v[0], v[0], order)
 
 
@@ -199,7 +197,7 @@ def repeated(_: Any, table: Any, start: Any, width: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         kind = context.get_value_type(_Lanes(table.dtype, 2))
         pair = _load(builder, _address(context, builder, signature, arguments), kind)
-        order = ir.VectorType(cgutils.int32_t, lanes.width)([0, 1] * len(width))
+        order = ir.VectorType(_INT32, lanes.width)([0, 1] * len(width))
         return builder.shuffle_vector(pair, pair, order)
 
     return lanes(table, start, width), generate
@@ -207,14 +205,14 @@ def repeated(_: Any, table: Any, start: Any, width: Any) -> Any:
 
 def _halved_until(builder: Any, vector: Any, width: int) -> Any:
     while (half := vector.type.count // 2) >= width:
-        orders = (ir.VectorType(cgutils.int32_t, half)([*range(k, k + half)]) for k in (0, half))
+        orders = (ir.VectorType(_INT32, half)([*range(k, k + half)]) for k in (0, half))
         vector = builder.fadd(*(builder.shuffle_vector(vector, vector, order) for order in orders))
     return vector
 
 
 @intrinsic
 def summed(_: Any, vector: Any) -> Any:
-    """The sum of a power of two of complex numbers."""
+    """The sum of a vector of complex numbers, whose count must be a power of two."""
     return _Lanes(vector.dtype, 2)(vector), lambda _, builder, __, v: _halved_until(
         builder, v[0], 2
     )
@@ -222,10 +220,10 @@ def summed(_: Any, vector: Any) -> Any:
 
 @intrinsic
 def total(_: Any, vector: Any) -> Any:
-    """The sum of a power of two of numbers."""
+    """The sum of a vector, whose width must be a power of two."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.extract_element(_halved_until(builder, arguments[0], 1), cgutils.int32_t(0))
+        return builder.extract_element(_halved_until(builder, arguments[0], 1), _INT32(0))
 
     return vector.dtype(vector), generate
 
@@ -238,8 +236,8 @@ def gather(_: Any, table: Any, start: Any, places: Any) -> Any:
 
 def _gather(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     first, out = _address(context, builder, signature, arguments), arguments[2].type(None)
-    indices = builder.fptosi(arguments[2], ir.VectorType(cgutils.int32_t, out.type.count))
-    for lane in map(cgutils.int32_t, range(out.type.count)):
+    indices = builder.fptosi(arguments[2], ir.VectorType(_INT32, out.type.count))
+    for lane in map(_INT32, range(out.type.count)):
         entry = builder.load(builder.gep(first, [builder.extract_element(indices, lane)]))
         out = builder.insert_element(out, entry, lane)
     return out
@@ -247,13 +245,13 @@ def _gather(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
 
 @intrinsic
 def gather_near(_: Any, table: Any, start: Any, places: Any, beyond: Any) -> Any:
-    """`gather` at `places + beyond`, all under twice the width: a shuffle of two registers."""
+    """Gather at `places + beyond` by shuffling two registers. All are under twice the width."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         kind, single = arguments[2].type, places.dtype == types.float32
         address = _address(context, builder, signature, arguments)
         if places.width * (4 if single else 8) != _BYTES or not (
-            _BYTES == 64 or (single and "+avx2" in _FEATURES)
+            _BYTES == 64 or (single and "+avx2" in CPU_FEATURES)
         ):
             start = context.cast(builder, arguments[1], signature.args[1], types.intp)
             start = builder.add(start, context.cast(builder, arguments[3], beyond, types.intp))
@@ -263,7 +261,7 @@ def gather_near(_: Any, table: Any, start: Any, places: Any, beyond: Any) -> Any
                 places(table, types.intp, places),
                 [arguments[0], start, arguments[2]],
             )
-        integer = cgutils.int32_t if single else ir.IntType(64)
+        integer = _INT32 if single else ir.IntType(64)
         shift = context.cast(builder, arguments[3], beyond, types.int32 if single else types.int64)
         indices = builder.fptosi(arguments[2], ir.VectorType(integer, kind.count))
         indices = builder.add(indices, _splat(builder, shift, kind.count))

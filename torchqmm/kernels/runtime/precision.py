@@ -34,7 +34,10 @@ class _Float32:
 
 
 def _switches() -> list[tuple[Any, str, Any]]:
-    """From torch 2.9 on, the older switches raise once a user has touched the newer."""
+    """Each of torch's switches as its owner, its name, and the value that keeps full precision.
+
+    From torch 2.9 on, the older switches raise once a user has touched the newer.
+    """
     backends: Any = torch.backends
     if not hasattr(backends, "fp32_precision"):
         return [(backends.cuda.matmul, "allow_tf32", False), (backends.cudnn, "allow_tf32", False)]

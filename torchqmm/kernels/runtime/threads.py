@@ -1,7 +1,7 @@
 """Run CPU kernels on as many threads as torch is allowed.
 
-Kernels release the GIL and run on torch's own OpenMP team where there is one: a second pool
-would compete for the cores with that team, which spins after every torch operation. OpenMP does
+Kernels release the GIL and run on torch's own OpenMP threads where it has some: a second pool
+would compete for the cores with those threads, which spin after every torch operation. OpenMP does
 not survive a fork, so a forked child uses plain threads, as does a torch built without it.
 """
 
@@ -70,8 +70,8 @@ def run_each(task: Callable[[int], object], count: int, like: torch.Tensor) -> N
         with torch.inference_mode(inference), torch.no_grad():
             context.copy().run(task, number)
 
-    team = parts_for(like.numel()) if _openmp is not None and compiled_for(like) else 1
-    shared = count - count % team if team == torch.get_num_threads() > 1 else 0
+    threads = parts_for(like.numel()) if _openmp is not None and compiled_for(like) else 1
+    shared = count - count % threads if threads == torch.get_num_threads() > 1 else 0
     if shared:
         run(as_here, shared)
     for number in range(shared, count):
@@ -80,12 +80,12 @@ def run_each(task: Callable[[int], object], count: int, like: torch.Tensor) -> N
 
 def _find_openmp() -> Any:
     try:
-        start_team = ctypes.CDLL(torch._C.__file__).GOMP_parallel
+        run_parallel = ctypes.CDLL(torch._C.__file__).GOMP_parallel
     except (OSError, AttributeError):
         return None
-    start_team.argtypes = [_Callback, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint]
-    start_team.restype = None
-    return start_team
+    run_parallel.argtypes = [_Callback, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint]
+    run_parallel.restype = None
+    return run_parallel
 
 
 def _leave_openmp() -> None:

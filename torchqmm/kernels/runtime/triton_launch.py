@@ -19,7 +19,7 @@ OPTIONS = {} if torch.version.hip else {"maxnreg": 168}
 
 
 def kernel(function: Any) -> Any:
-    """`triton.jit`, compiled once whatever the sizes and the alignment of its arguments."""
+    """Apply `triton.jit`, so as to compile once whatever the arguments' sizes and alignment."""
     parameters = inspect.signature(function).parameters.values()
     varying = [each.name for each in parameters if each.annotation is not tl.constexpr]
     return triton.jit(function, do_not_specialize=varying)
@@ -31,7 +31,7 @@ def launch(function: Any, programs: int, first: Tensor, *arguments: object) -> N
 
 
 def launch_tiles(function: Any, items: int, entries: int, *arguments: Any) -> None:
-    """For a kernel that starts with `tile`, and whose last arguments are that function's."""
+    """Launch a kernel that starts by calling `tile`, and whose last arguments are `tile`'s."""
     height = 1 if items == 1 else 4
     programs = triton.cdiv(items, height) * triton.cdiv(entries, BLOCK)
     launch(function, programs, *arguments, items, entries, height)
@@ -52,4 +52,5 @@ def tile(items: tl.tensor, entries: tl.tensor, height: tl.constexpr) -> tl.tenso
 
 @triton.jit
 def unit(value: tl.tensor) -> tl.tensor:
+    """Clamp to the interval from zero to one."""
     return tl.minimum(tl.maximum(value, 0), 1)
