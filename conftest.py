@@ -6,11 +6,54 @@ from pathlib import Path
 import pytest
 import torch
 from hypothesis import settings
+from matplotlib.figure import Figure
+from PIL import Image
 
 import torchqmm
 
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--draw-figures", action="store_true", help="draw the figures of every run")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    return _failed_if_skipped((yield))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report():
+    return _failed_if_skipped((yield))
+
+
+def _failed_if_skipped(report):
+    """CI provides all that the tests need, so a skip there means that something is broken."""
+    forbidden = os.environ.get("TORCHQMM_FORBID_SKIPS")
+    if forbidden and report.skipped and not hasattr(report, "wasxfail"):
+        report.outcome = "failed"
+        report.longrepr = f"{report.longrepr[2]}, but TORCHQMM_FORBID_SKIPS is set"
+    return report
+
+
+@pytest.fixture(autouse=True)
+def _blank_figures(request, monkeypatch):
+    """Figures are built, but a PNG is saved blank unless the test is marked `figures`.
+
+    Drawing them would take two thirds of the time of a small run.
+    """
+
+    def save(figure, path, **options):
+        if str(path).endswith(".png"):
+            Image.new("L", (1, 1)).save(path)
+        else:
+            draw(figure, path, **options)
+
+    draw = Figure.savefig
+    if not (request.node.get_closest_marker("figures") or request.config.option.draw_figures):
+        monkeypatch.setattr(Figure, "savefig", save)
 
 
 @pytest.fixture(autouse=True)

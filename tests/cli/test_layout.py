@@ -9,6 +9,7 @@ from commands import refusal, run
 NAMES = ["=1+1", "<b>&$x^$", "007", "Zoë 東京", "SEPT2"]
 
 
+@pytest.mark.figures
 def test_names_stay_text_and_lengths_are_kept():
     rows = "from,to,length\n{0},{1},3\n{0},{2},4\n{1},{2},5\n{3},{4},1\n".format(*NAMES)
     Path("g.csv").write_text(rows, encoding="utf-8")

@@ -36,6 +36,7 @@ def test_the_fast_way_is_as_good_as_the_long_one(scan):
     assert relative(fast.x, long.x) < 0.02
 
 
+@pytest.mark.figures
 def test_findings_and_a_preview_come_before_the_solve(scan, capsys, monkeypatch):
     def look(_):
         seen.append((capsys.readouterr().out, Image.open("out/preview.png").size))
