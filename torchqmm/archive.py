@@ -1,4 +1,4 @@
-"""Nested dicts and lists of tensors and plain values, in a file that holds no pickle.
+"""Store nested dicts and lists of tensors and plain values in a file that holds no pickle.
 
 The file is a NumPy `.npz`. Its entry `tree` is JSON, in which `{"tensor": name}` stands for
 another entry.
@@ -7,6 +7,7 @@ another entry.
 import hashlib
 import json
 import zipfile
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -29,7 +30,7 @@ def save(path: str | Path, kind: str, version: int, content: dict[str, Any]) -> 
 
 
 def load(path: str | Path, kind: str, version: int, *, tensors: bool = True) -> dict[str, Any]:
-    """A file of that format version or an earlier one; `format_version` says which."""
+    """Read a file of that format version or an earlier one; `format_version` says which."""
     try:
         with (
             Path(path).open("rb") as file,
@@ -54,9 +55,18 @@ def load(path: str | Path, kind: str, version: int, *, tensors: bool = True) -> 
 
 
 def digest(value: Any) -> str:
-    """Of a tensor, of anything with a faithful `repr`, or of nested sequences of them."""
+    """A hash of a tensor, of anything with a faithful `repr`, or of nested sequences of them."""
     if isinstance(value, torch.Tensor | np.ndarray):
         array = value.detach().cpu().numpy() if isinstance(value, torch.Tensor) else value
         return hashlib.sha256(np.ascontiguousarray(array).data).hexdigest()
     text = "".join(map(digest, value)) if isinstance(value, list | tuple) else repr(value)
     return hashlib.sha256(text.encode()).hexdigest()
+
+
+def digest_files(paths: Iterable[Path]) -> str:
+    """A hash of the files' bytes, whatever their names and dates. Folders do not count."""
+    hashes = []
+    for path in filter(Path.is_file, paths):
+        with path.open("rb") as file:
+            hashes.append(hashlib.file_digest(file, "sha256").hexdigest())
+    return digest(hashes)

@@ -9,14 +9,14 @@ from pathlib import Path
 
 @contextmanager
 def replacing(path: str | os.PathLike[str], durable: bool = True) -> Iterator[Path]:
-    """A temporary path, with the same suffix, that replaces `path` if the block succeeds.
+    """Give a temporary path, with the same suffix, that replaces `path` if the block succeeds.
 
-    Unless it is `durable`, it outlasts the process, but perhaps not a crash of the machine.
+    A file that is not `durable` outlasts the process, but perhaps not a crash of the machine.
     """
     target = Path(path)
     target.parent.mkdir(parents=True, exist_ok=True)
-    # The name is fixed, so that what a killed process leaves is overwritten by the next.
-    temporary = target.with_name(f".partial-{target.name}")
+    temporary = partial_name(target)
+    temporary.unlink(missing_ok=True)  # Were it a link, writing would change another file.
     try:
         yield temporary
         if durable:
@@ -28,9 +28,9 @@ def replacing(path: str | os.PathLike[str], durable: bool = True) -> Iterator[Pa
 
 @contextmanager
 def replacing_folder(path: Path) -> Iterator[Path]:
-    """Likewise for a folder. An earlier one is moved aside first, so none is ever seen in part."""
-    temporary = path.with_name(f".partial-{path.name}")
-    shutil.rmtree(temporary, ignore_errors=True)
+    """Do as `replacing` does, for a folder. Neither the old nor the new is ever seen in part."""
+    temporary = partial_name(path)
+    remove_folder(temporary)
     try:
         yield temporary
         for file in temporary.rglob("*"):
@@ -42,12 +42,19 @@ def replacing_folder(path: Path) -> Iterator[Path]:
         shutil.rmtree(temporary, ignore_errors=True)
 
 
+def partial_name(path: Path) -> Path:
+    """Where `path` is written first. The name is fixed, so the next run clears up after a kill."""
+    return path.with_name(f".partial-{path.name}")
+
+
 def remove_folder(path: Path) -> None:
-    """All at once, if it is there."""
+    """Delete a folder all at once, or else the file or link that has its name."""
     aside = path.with_name(f".partial-old-{path.name}")
     shutil.rmtree(aside, ignore_errors=True)
-    if path.exists():
+    if path.is_dir() and not path.is_symlink():
         shutil.rmtree(path.replace(aside))
+    else:
+        path.unlink(missing_ok=True)
 
 
 def _flush(path: Path) -> None:

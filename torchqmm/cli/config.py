@@ -93,7 +93,8 @@ class Config(Section):
     def save(self, path: Path) -> None:
         with replacing(path) as temporary:
             text = tomli_w.dumps(self.model_dump(mode="json", exclude_none=True))
-            temporary.write_text(text, encoding="utf-8")
+            # TOML cannot hold a file name whose bytes are not text.
+            temporary.write_text(text, encoding="utf-8", errors="replace")
 
 
 def read(path: Path) -> dict[str, Any]:

@@ -1,8 +1,6 @@
 """The tasks of sections 8.3 and 8.4 of Robini, Yang and Zhu (2018): degrade, restore, compare."""
 
-from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import numpy as np
@@ -13,6 +11,7 @@ from torch import Tensor
 from .. import metrics, restoration
 from ..io.photos import Photo, read_photo, write_photo
 from ..io.reports.figures import save_pictures, save_transform_rows
+from ..io.reports.folder import Writer
 from ..io.reports.job import Job, Outcome
 from ..objectives.potentials.catalogue import Huber
 from ..objectives.terms import Objective, Term
@@ -22,6 +21,8 @@ from ..operators.patch_dst import PatchDST
 from ..solvers.solve import solve
 from .config import Config, Count, Positive
 from .terms import Regularizer
+
+TRANSFORM_FILES = ["transform.npz", "transform.png"]
 
 
 class Experiment(Config):
@@ -47,6 +48,7 @@ class InpaintingConfig(Experiment):
 def deblurring(config: DeblurringConfig, job: Job) -> Outcome:
     whole, inside = _picture(config), slice(config.trim, -config.trim or None)
     truth = whole[inside, inside]
+    job.begin(["result.npy", "result.png"], [truth.nbytes])
     kernel = restoration.gaussian_kernel(config.sigma, config.kernel_size)
     blur = Convolution(truth.shape, kernel, "valid")
     generator = torch.Generator().manual_seed(config.seed)
@@ -72,7 +74,9 @@ def inpainting(config: InpaintingConfig, job: Job) -> Outcome:
     rows, columns = (size // 2 for size in whole.shape)
     truth, transform, files = whole[:rows, columns:], None, {}
     patches = [term.patch for term in config.regularizers if term.operator == "patch-dst"]
-    if config.learn and patches:
+    learns = config.learn and bool(patches)
+    job.begin(["result.npy", "result.png", *TRANSFORM_FILES * learns], [truth.nbytes])
+    if learns:
         transform = restoration.learn_transform([whole[:rows, :columns], whole[rows:]], patches[0])
         files = transform_files(transform)
     generator = torch.Generator().manual_seed(config.seed)
@@ -88,7 +92,7 @@ def inpainting(config: InpaintingConfig, job: Job) -> Outcome:
     return outcome
 
 
-def transform_files(transform: Tensor) -> dict[str, Callable[[Path], None]]:
+def transform_files(transform: Tensor) -> dict[str, Writer]:
     patch = round(len(transform) ** 0.5)
     matrix = PatchDST((patch, patch), patch, 1, transform).matrix
     return {

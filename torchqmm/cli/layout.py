@@ -15,6 +15,9 @@ from ..io.reports.drawings import save_drawing
 from ..io.reports.job import Job, Outcome
 from .config import Config, Count, File
 
+# Roughly what a coordinate of a node takes in the tables, and what an edge takes in the drawing.
+_NODE_BYTES, _EDGE_BYTES = 32, 56
+
 
 class LayoutConfig(Config):
     task: Literal["layout"]
@@ -33,6 +36,10 @@ def run(config: LayoutConfig, job: Job) -> Outcome:
     if (config.solver.lower, config.solver.upper) != (None, None):
         raise ValueError("a layout takes no bounds: remove solver.lower and solver.upper")
     graph = read_graph(config.input, config.format, config.header, config.encoding)
+    names = ["result.npy", "positions.csv", "layout.svg"]
+    job.begin(
+        names, [_NODE_BYTES * config.dimensions * len(graph.names), _EDGE_BYTES * len(graph.ends)]
+    )
     kind = config.edge_lengths or ("given" if graph.says_lengths else "unit")
     with reading(config.input):
         lengths = torch.from_numpy(graph.lengths()) if kind == "given" else kind

@@ -73,7 +73,7 @@ def run(config: RestoreConfig, job: Job) -> Outcome:
         transform = restoration.load_transform(existing(config.transform))
         options["transform"] = transform.to(**config.solver.placement())
     stack = read_stack(config.input)
-    return _picture(config, options) if stack is None else _volume(stack, config, options)
+    return _picture(config, options, job) if stack is None else _volume(stack, config, options, job)
 
 
 def _figures(result: restoration.Restored) -> dict[str, Any]:
@@ -81,8 +81,9 @@ def _figures(result: restoration.Restored) -> dict[str, Any]:
     return found | {"channels": [*map(_figures, result.channels)]} if result.channels else found
 
 
-def _volume(stack: Stack, config: RestoreConfig, options: dict[str, Any]) -> Outcome:
+def _volume(stack: Stack, config: RestoreConfig, options: dict[str, Any], job: Job) -> Outcome:
     image = stack.values.to(**config.solver.placement())
+    job.begin(["result.npy", "result.tif"], [image.nbytes, 4 * image.numel()])
     voxel = config.spacing or stack.voxel or (1.0, 1.0, 1.0)
     how = "" if config.spacing else ", as the file says" if stack.voxel else "; --spacing sets that"
     say([f"a volume of {_times(image.shape[1:])} voxels, taken to be {_times(voxel)} each{how}"])
@@ -121,11 +122,14 @@ def _times(sizes: Sequence[float]) -> str:
     return " × ".join(f"{size:.4g}" for size in sizes)
 
 
-def _picture(config: RestoreConfig, options: dict[str, Any]) -> Outcome:
+def _picture(config: RestoreConfig, options: dict[str, Any], job: Job) -> Outcome:
     if config.spacing is not None:
         raise ValueError(f"--spacing is for a volume, and {config.input} is one picture")
     photo = read_photo(config.input)
     image, options["spacing"] = photo.values.to(**config.solver.placement()), (1, 1)
+    as_png = photo.dtype.name in ("uint8", "uint16") and not is_tiff(config.input)
+    name = "result.png" if as_png else "result.tif"
+    job.begin(["result.npy", name], [image.nbytes, image.numel() * photo.dtype.itemsize])
     if config.task == "denoise":
         result = restoration.denoise(image, min_noise=photo.compression_noise, **options)
     elif config.task == "deblur":
@@ -136,10 +140,9 @@ def _picture(config: RestoreConfig, options: dict[str, Any]) -> Outcome:
         known, photo = _known(photo, config.mask)
         result = restoration.inpaint(image, known, **options)
     restored = photo.with_values(result.x)
-    as_png = photo.dtype.name in ("uint8", "uint16") and not is_tiff(config.input)
     pictures = {"input": photo.thumbnail(restored), "restored": restored.thumbnail(restored)}
     files = {
-        "result.png" if as_png else "result.tif": partial(write_photo, restored),
+        name: partial(write_photo, restored),
         "preview.png": partial(save_pictures, pictures),
     }
     array = restored.values.permute(1, 2, 0).squeeze(2)

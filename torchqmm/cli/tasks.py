@@ -9,6 +9,7 @@ from typing import Any
 
 import torch
 
+from ..io.reports.folder import OutputFolder, Writer
 from ..io.reports.job import Job, Outcome
 from ..kernels.runtime.memory import capped
 from ..progress import reporting, say
@@ -29,7 +30,7 @@ _EXIT_CODES = {Status.INTERRUPTED: 130, Status.NON_FINITE: 1, Status.OBJECTIVE_R
 
 
 def perform(arguments: argparse.Namespace) -> int:
-    """Returns the exit code."""
+    """Run the command, and return the exit code."""
     warnings.simplefilter("ignore", ConvergenceWarning)  # The status says the same.
     arguments.quiet |= is_follower()
     try:
@@ -71,10 +72,17 @@ def _run(arguments: argparse.Namespace) -> int:
     settings.solver.placement()
 
     folder = arguments.output or Path("results", Path(source or settings.input or task).stem)
+    # A config that is run from the output folder is an input too.
+    own = folder.expanduser() / "config.toml"
+    is_input = source is not None and own.exists() and own.samefile(source.expanduser())
+    config_name = "config-used.toml" if is_input else own.name
     size = getattr(settings, "memory", None)
     with joined(task, settings.solver.device) as team, capped(size, team.local):
         work = Job(
-            folder,
+            OutputFolder(folder, _paths(settings.model_dump())),
+            arguments.overwrite,
+            arguments.resume,
+            also_writes=[config_name],
             progress=not arguments.quiet and sys.stderr.isatty(),
             checkpoint_seconds=arguments.checkpoint_seconds,
             command=arguments.typed,
@@ -82,14 +90,22 @@ def _run(arguments: argparse.Namespace) -> int:
         )
         _keep_warnings(work)
         if arguments.dry_run:
-            return _rehearse(task, settings, work)
-        work.claim(arguments.overwrite, arguments.resume)
-        with work.keeping_its_work():
-            outcome = run(settings, work)
-            return 0 if outcome is None else _finish(outcome, settings, work, arguments.quiet)
+            return _dry_run(task, settings, work)
+        with work.claimed():
+            if (outcome := run(settings, work)) is None:
+                return 0
+            return _finish(outcome, {config_name: settings.save}, work, arguments.quiet)
 
 
-def _rehearse(task: str, settings: Any, work: Job) -> int:
+def _paths(value: object) -> list[Path]:
+    """All the files and folders that a config names. It holds them as absolute paths."""
+    if isinstance(value, dict | list):
+        children = value.values() if isinstance(value, dict) else value
+        return [path for child in children for path in _paths(child)]
+    return [Path(value)] if isinstance(value, str | Path) and Path(value).is_absolute() else []
+
+
+def _dry_run(task: str, settings: Any, work: Job) -> int:
     if task != "ct":
         raise ValueError(f"--dry-run is for scans, and this config's task is {task}")
     from .ct import rehearse
@@ -99,9 +115,9 @@ def _rehearse(task: str, settings: Any, work: Job) -> int:
     return 0
 
 
-def _finish(outcome: Outcome, settings: config.Config, work: Job, quiet: bool) -> int:
+def _finish(outcome: Outcome, more: dict[str, Writer], work: Job, quiet: bool) -> int:
     written = ", ".join(["result.npy"] * (outcome.array is not None) + [*outcome.files])
-    outcome.files = {**outcome.files, "config.toml": settings.save}
+    outcome.files = {**outcome.files, **more}
     report = work.write(outcome)
     say(report.get("notes", []))
     status = outcome.result.status
@@ -118,6 +134,7 @@ def _finish(outcome: Outcome, settings: config.Config, work: Job, quiet: bool) -
 
 
 def _keep_warnings(work: Job) -> None:
+    """Collect the warnings for the report. Only the first rank shows them."""
     show = warnings.showwarning
 
     def keep(message: Warning | str, category: type[Warning], *where: Any, **more: Any) -> None:

@@ -141,7 +141,9 @@ class Sizes:
             )
         if self._job is not None:
             remedy = f"free some, or choose another {named('output')} or fewer {named('formats')}"
-            self._job.require_disk(self.on_disk(blocks), remedy)
+            result = self._scan.channels * math.prod(self.shape) * self._bytes
+            in_one_file = {*settings.formats_of(result)} != {"zarr"}
+            self._job.require_disk(self.on_disk(blocks), remedy, result * in_one_file)
 
     def _thickness(self, room: float) -> int | None:
         settings, room = self._settings, max(room, _SMALL)

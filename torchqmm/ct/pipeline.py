@@ -8,13 +8,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..archive import digest
+from ..io.reports.folder import OutputFolder
 from ..io.reports.job import Job, Outcome
+from ..io.scans.file import ScanFile, checksum
 from ..kernels.runtime.memory import capped, room
 from ..kernels.runtime.team import ALONE
 from ..objectives.learnt import Prior
 from ..progress import reporting, tracked
 from ..solvers.result import Status
 from ..tensors import takes_arrays
+from ..tomography.preparation import Prepared
+from ..tomography.scan import Scan
 from ..tomography.strength import Preset, Strength
 from .channel import solve_channel
 from .opening import Input, OpenScan
@@ -23,17 +28,26 @@ from .settings import Settings
 from .survey import shared_findings
 
 _MAPPED = 1 << 28  # Bytes. A smaller result is read back, so that its file may be removed.
+# The survey's sample holds all of so few rows, so a quick look at a large file reads it only once.
+_SAMPLED_ROWS = 16
 
 
 def run(given: Input, settings: Settings, job: Job | None) -> Outcome | None:
     """Open, solve each channel, report. Channels share the geometry that their mean shows.
 
-    Of a team, only the leader gets the outcome.
+    If several ranks share the run, only the first gets the outcome.
     """
+    name = Path(given).name if isinstance(given, str | Path) else "Reconstruction"
+    if isinstance(given, str | Path):
+        given = ScanFile(given, **settings.reading)
+        settings = dataclasses.replace(settings, reading={})
     scan, team = OpenScan(given, settings), job.team if job else ALONE
+    if job is not None:
+        job.output.inputs += given.files if isinstance(given, ScanFile) else []
+        job.begin(_file_names(scan, settings), checksum=lambda: _checksum(given, scan.rows))
     if scan.channels == 1:
         solved = solve_channel(scan, settings, job, {})
-        return None if solved is None else report([solved], scan.name, settings, job)
+        return None if solved is None else report([solved], name, settings, job)
     findings, channels = shared_findings(scan, settings) if team.leads else {}, []
     for number in tracked("channels", range(scan.channels)):
         own = job and dataclasses.replace(job, part=f"channel-{number}")
@@ -42,7 +56,24 @@ def run(given: Input, settings: Settings, job: Job | None) -> Outcome | None:
             channels.append(solved)
         if any(team.gather(solved is not None and solved.result.status == Status.INTERRUPTED)):
             break
-    return report(channels, scan.name, settings, job, scan.channels) if channels else None
+    return report(channels, name, settings, job, scan.channels) if channels else None
+
+
+def _file_names(scan: OpenScan, settings: Settings) -> list[str]:
+    """The files that the run may write. The default formats depend on a size not yet known."""
+    widest = 2 * scan.bins  # The image of a detector that is offset as far as can be.
+    most = scan.channels * len(scan.rows) * widest**2 * settings.dtype.itemsize
+    names = [f"result.{kind}" for size in (0, most) for kind in settings.formats_of(size)]
+    return [*names, "report.html", *["segmentation.png"] * (settings.preset == "disc")]
+
+
+def _checksum(scan: ScanFile | Scan | Prepared, rows: range) -> str:
+    """Identify all the measurements. The plan identifies the geometry, the options and a sample."""
+    if isinstance(scan, ScanFile):
+        return checksum(scan, rows) if len(rows) > _SAMPLED_ROWS else "in the plan"
+    if isinstance(scan, Prepared):
+        return digest([*scan.sinogram, *scan.weights])
+    return digest([*scan.projections, scan.flat, scan.dark])
 
 
 @takes_arrays("support")
@@ -76,7 +107,8 @@ def reconstruct(
         strength: A multiplier for taste: above one is smoother.
         chosen: The choice for a similar scan, to use instead of choosing anew.
         support: True where the object may be. The image is zero elsewhere.
-        overwrite: Whether to replace what `output` holds.
+        overwrite: Whether to replace what an earlier run wrote in `output`. No other file is ever
+            replaced, and no input.
         resume: Whether to continue the unfinished run in `output`.
         progress: Whether to print each finding as it is made, and show how far each phase is.
         memory: A cap on the process's resident size, as `"8GB"`; by default most of what is free.
@@ -97,22 +129,20 @@ def reconstruct(
         "support": support,
         "prior": prior,
     }
-    settings, job = Settings.of(**choices, **options), None
-    if output is not None:
-        job = Job(
-            Path(output).expanduser(),
-            command=_call(scan, output, choices | options | {"memory": memory}),
-        )
-        job.claim(overwrite, resume)
-    elif resume:
+    settings = Settings.of(**choices, **options)
+    if output is None and resume:
         raise ValueError("`resume` continues the run in a folder: give that as `output`")
-    if job is not None and options.get("checkpoint") is not None:
+    if output is not None and options.get("checkpoint") is not None:
         raise ValueError("a run with an `output` keeps its checkpoints there: drop `checkpoint`")
     with reporting(progress), capped(memory):
-        if job is None:
+        if output is None:
             outcome = run(scan, settings, None)
         else:
-            with job.keeping_its_work():
+            listed = [Path(options["angles"])] if options.get("angles") else []
+            command = _call(scan, output, choices | options | {"memory": memory})
+            folder = OutputFolder(Path(output), listed)
+            job = Job(folder, overwrite, resume, ["result.npy"], command=command)
+            with job.claimed():
                 outcome = run(scan, settings, job)
                 assert outcome is not None
                 _write(outcome, job)
@@ -121,21 +151,21 @@ def reconstruct(
 
 
 def _write(outcome: Outcome, job: Job) -> None:
-    """A result that is on disk gets its x from `result.npy`."""
+    """Write the files. A result that is not in memory gets its `x` from `result.npy`."""
     if outcome.result.x.numel():
         job.write(outcome)
         return
     if (unasked := outcome.omitted.pop("result.npy", None)) is not None:
         outcome.files = {"result.npy": unasked, **outcome.files}
     job.write(outcome)
-    path = job.folder / "result.npy"
+    path = job.output.paths["result.npy"]
     mapped = path.stat().st_size > min(_MAPPED, room())
     x = torch.from_numpy(np.asarray(np.load(path, mmap_mode="c" if mapped else None)))
     outcome.result = dataclasses.replace(outcome.result, x=x)
 
 
 def _call(scan: Input, output: str | Path, options: dict[str, Any]) -> str:
-    """As it would be typed. What has no literal goes by its argument's name."""
+    """The call as it would be typed. A value that has no literal goes by its argument's name."""
 
     def typed(name: str, value: object) -> str:
         value = str(value) if isinstance(value, Path) else value

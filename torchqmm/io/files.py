@@ -1,12 +1,31 @@
-"""Errors that name the file."""
+"""What all readers share: errors that name the file, and a list of the files that were opened."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
+
+_opened: ContextVar[list[Path]] = ContextVar("opened")
+
+
+@contextmanager
+def listing_data_files() -> Iterator[list[Path]]:
+    """Give a list, to which `note_data_file` adds within the block."""
+    files: list[Path] = []
+    token = _opened.set(files)
+    try:
+        yield files
+    finally:
+        _opened.reset(token)
+
+
+def note_data_file(path: Path) -> None:
+    """Say that frames lie in this file, so that a run protects it and notices if it changes."""
+    _opened.get([]).append(path.absolute())
 
 
 def existing(path: str | Path) -> Path:
-    """The path, if something is there."""
+    """Return the path, or raise if it leads to nothing or to an empty file."""
     path = Path(path).expanduser()
     if path.is_symlink() and not path.exists():
         raise FileNotFoundError(f"{path} is a link to {path.readlink()}, which does not exist")
@@ -18,7 +37,7 @@ def existing(path: str | Path) -> Path:
 
 
 class UnreadableError(ValueError):
-    """Its message already names the file."""
+    """An error whose message already names the file."""
 
 
 @contextmanager

@@ -1,33 +1,41 @@
-"""A run's folder: claiming it, its checkpoints, and the files that every run leaves."""
+"""One run in its output folder: its checkpoints, and the files that every run leaves."""
 
 import contextlib
 import errno
 import json
 import math
 import os
-import shutil
 import time
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
+from ...archive import digest_files
 from ...atomic import remove_folder, replacing
 from ...kernels.runtime import memory
 from ...kernels.runtime.team import ALONE, Team
 from ...naming import named
-from ...progress import tracked
+from ...solvers.checkpoint import OtherProblemError
 from ...solvers.diagnostics import diagnose
 from ...solvers.result import Result, Status
+from .folder import OutputFolder, Writer, require_writable
+from .signatures import holds_checkpoints
 
-_FIRST = "preview-first.png"
-_SCRATCH = ("run*.npz", "slab-*.npz", "unfinished-*.npz", "earlier-*.npz", "tile-*.npz")
-_SCRATCH_LAST = ("plan.json", "volume.npy", ".partial-*")
-_FOLDERS = ("passes", "staged")
+_FIRST_PREVIEW = "preview-first.png"
+_ALWAYS = ("preview.png", "convergence.png", "report.json")
+_REPORT_BYTES = 1e6  # Roughly what those three take.
+# What a run keeps in `checkpoint/`, in such an order that a run which is killed while it deletes
+# them can still be resumed. Any other file there is someone's own.
+_CHECKPOINTS = (
+    *("passes", "staged", "run.npz", "run-*.npz", "slab-*.npz", "unfinished-*.npz"),
+    *("earlier-*.npz", "tile-*.npz", "plan.json", "volume.npy", ".partial-*"),
+)
 
 
 @dataclass
@@ -35,34 +43,43 @@ class Outcome:
     """What a task gives back.
 
     Attributes:
-        array: For `result.npy`; `None` if that is among the files, or is not wanted.
+        array: The content of `result.npy`; `None` if that is among the files, or is not wanted.
         files: Maps a name in the output folder to the function that writes it.
+        report: The task's own entries of `report.json`.
         resumable: Whether some part can be continued, whatever the result's statuses say.
-        omitted: Likewise for files that are not wanted. An earlier result's are removed.
         shown: The images in the preview, by their titles.
+        omitted: The files that could be written but are not wanted. An earlier run's are removed.
     """
 
     result: Result
     array: Tensor | None
-    files: Mapping[str, Callable[[Path], None]]
+    files: Mapping[str, Writer]
     report: dict[str, Any] = field(default_factory=dict)
     resumable: bool = False
     shown: Mapping[str, Tensor] = field(default_factory=dict)
-    omitted: dict[str, Callable[[Path], None]] = field(default_factory=dict)
+    omitted: dict[str, Writer] = field(default_factory=dict)
 
 
 @dataclass
 class Job:
-    """Where a run writes, and how it talks.
+    """Where a run writes, and how it reports its progress.
+
+    Within `claimed`, a task reads its input, calls `begin` and solves; `write` ends the run.
 
     Attributes:
+        overwrite: Whether an earlier run's files may be replaced.
+        resume: Whether an earlier run's checkpoints are to be continued.
+        also_writes: The files that the caller will add to those of the task.
         command: What repeats the run.
-        warnings: Those that were shown meanwhile, for the report.
+        warnings: The warnings that were shown meanwhile, for the report.
         part: The folder among the checkpoints that belongs to this part of the run.
-        team: Those who share the run. Only the leader writes the result.
+        team: The ranks that share the run. Only the first writes the result.
     """
 
-    folder: Path
+    output: OutputFolder
+    overwrite: bool = False
+    resume: bool = False
+    also_writes: Iterable[str] = ()
     progress: bool = False
     checkpoint_seconds: float = 60.0
     started: float = field(default_factory=time.perf_counter)
@@ -73,76 +90,139 @@ class Job:
     _peak: int = field(default_factory=memory.peak)
 
     @property
+    def folder(self) -> Path:
+        return self.output.path
+
+    @property
     def checkpoints(self) -> Path:
         return self.folder / "checkpoint" / self.part
 
     @property
     def first_preview(self) -> Path:
-        """An earlier result keeps its own preview until it is replaced."""
-        return self.folder / (_FIRST if (self.folder / "report.json").exists() else "preview.png")
+        """Where the first FBP goes. An earlier result keeps its preview until it is replaced."""
+        finished = (self.folder / "report.json").exists()
+        return self.folder / (_FIRST_PREVIEW if finished else "preview.png")
 
     @property
     def unfinished(self) -> bool:
-        begun = self.checkpoints.rglob("[!.]*.npz"), self.checkpoints.glob("**/passes/*/*.json")
-        return any(map(any, begun))
+        """Whether the checkpoints hold some work that a resumed run would not have to repeat."""
+        return any(
+            path.suffix == ".npz" or (path.name == "passes" and any(path.glob("*/*.json")))
+            for path in self._saved()
+            if not path.name.startswith(".")
+        )
 
     def options(self, name: str = "run.npz") -> dict[str, Any]:
-        """The arguments of `solve` that say how it runs, not what it solves."""
+        """The arguments of `solve` that make it keep a checkpoint of that name."""
         return {
             "checkpoint": self.checkpoints / name,
             "checkpoint_seconds": self.checkpoint_seconds,
         }
 
-    def claim(self, overwrite: bool, resume: bool) -> None:
-        """Fail now, not after the work, if the folder is taken or cannot be written."""
-        unfinished, afresh, output = self.unfinished, named("overwrite", True), named("output")
-        marks = ["report.json"] if resume else ["report.json", "result.npy"]
-        if unfinished and not (resume or overwrite):
+    @contextlib.contextmanager
+    def claimed(self) -> Iterator[None]:
+        """Hold the folder against other runs, and say what to do if its disk fills up."""
+        with contextlib.ExitStack() as stack:
+            with self.team.leader_first():
+                stack.enter_context(self.output.held(joining=not self.team.leads))
+            try:
+                yield
+            except OSError as error:
+                if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+                    raise
+                raise OSError(
+                    f"the disk of {self.folder} is full: free some, and {named('resume', True)} "
+                    "goes on from what was done"
+                ) from error
+            finally:
+                if not self._saved():
+                    self.output.unfinished_input = None
+
+    def begin(
+        self,
+        names: Iterable[str],
+        sizes: Sequence[float] = (),
+        checksum: Callable[[], str] | None = None,
+    ) -> None:
+        """Refuse now, and not after the work, whatever would keep the result from being written.
+
+        Nothing in the folder is changed unless all is well.
+
+        Args:
+            names: The files that the task will write, beside the previews and the report.
+            sizes: The bytes of the large ones, unless the task calls `require_disk` itself.
+            checksum: Identifies the whole input; by default, the bytes of the input files do.
+        """
+        if self.team.leads:
+            continuing = self._check_checkpoints()
+            self._check_outputs([*names], continuing)
+            if sizes:
+                remedy = f"free some, or choose another {named('output')}"
+                self.require_disk(sum(sizes), remedy, largest=max(sizes))
+            self._identify(checksum() if checksum else digest_files(self.output.inputs), continuing)
+            self.output.announce([self.first_preview.name])
+        self.team.gather()
+
+    def _identify(self, checksum: str, continuing: bool) -> None:
+        """Tie the checkpoints to this input. Those of the first two releases name none."""
+        if not continuing:
+            self._forget_checkpoints()
+            self.output.unfinished_input = checksum
+        elif self.output.unfinished_input not in (None, checksum):
+            raise OtherProblemError(
+                f"{self.checkpoints} is from a different problem, since the input or the part of "
+                f"it that is used has changed: undo that, or pass {named('overwrite', True)} alone "
+                "to start afresh"
+            )
+
+    def _check_checkpoints(self) -> bool:
+        """Refuse checkpoints that may be neither used nor deleted. Return whether they are used."""
+        saved, folder, afresh = self._saved(), self.checkpoints, named("overwrite", True)
+        self.output.refuse_inputs(saved)
+        ours = self.output.unfinished_input is not None or holds_checkpoints(folder)
+        foreign = [] if ours else [path for path in saved if not path.name.startswith(".")]
+        if foreign or (os.path.lexists(folder) and not folder.is_dir()):
+            raise FileExistsError(
+                f"{[*foreign, folder][0]} was not written by torchqmm, and is in the way of its "
+                f"checkpoints: move it away, or choose another {named('output')}"
+            )
+        require_writable(folder)
+        if self.unfinished and not (self.resume or self.overwrite):
             raise FileExistsError(
                 f"{self.folder} holds an unfinished run: pass {named('resume', True)} to continue "
-                f"it, {afresh} to start afresh, or another {output}"
+                f"it, {afresh} to start afresh, or another {named('output')}"
             )
-        if any((self.folder / name).exists() for name in marks) and not (overwrite or unfinished):
-            raise FileExistsError(
-                f"{self.folder} already holds a result: pass {afresh}, or another {output}"
-            )
-        nearest = self._nearest
-        if not nearest.is_dir() or not os.access(nearest, os.W_OK):
-            raise PermissionError(f"cannot write into {nearest}: choose another {output}")
-        self.team.gather()
-        with self.team.leader_first():
-            if self.team.leads and not (resume and (unfinished or not overwrite)):
-                self._forget_checkpoints()
+        return self.resume and (self.unfinished or (bool(saved) and not self.overwrite))
 
-    def require_disk(self, size: float, remedy: str) -> None:
-        if size > (free := self.free_disk()):
+    def _check_outputs(self, names: list[str], continuing: bool) -> None:
+        """A run that is continued may replace what it wrote, or was allowed to replace, before."""
+        names = [*dict.fromkeys([*names, *self.also_writes, *_ALWAYS, self.first_preview.name])]
+        earlier = {*self.output.check(names)} - {"preview.png"}  # A failed run may leave that.
+        earlier |= {name for name in self.output.recorded() if name.startswith("result.")}
+        continuing = continuing and (self.unfinished or "report.json" not in earlier)
+        if earlier and not (self.overwrite or continuing):
+            raise FileExistsError(
+                f"{self.folder} already holds a result: pass {named('overwrite', True)}, or "
+                f"another {named('output')}"
+            )
+
+    def require_disk(self, size: float, remedy: str, largest: float = 0) -> None:
+        """Raise unless the disk takes `size` more bytes, of which `largest` are in one file."""
+        if (size := size + _REPORT_BYTES) > (free := self.free_disk()):
             raise OSError(
-                f"the run needs about {size / 1e9:,.1f} GB of disk in {self.folder}, and "
-                f"{free / 1e9:,.1f} GB are free: {remedy}"
+                f"the run needs about {size / 1e9:,.3f} GB of disk in {self.folder}, and "
+                f"{free / 1e9:,.3f} GB are free: {remedy}"
+            )
+        if largest > (most := self.output.largest_file()):
+            raise OSError(
+                f"the result is a file of {largest / 1e9:,.3f} GB, and one in {self.folder} may "
+                f"have {most / 1e9:,.3f} GB: choose another {named('output')}, or raise `ulimit -f`"
             )
 
     def free_disk(self) -> float:
-        """With what the checkpoints already hold."""
+        """The free bytes, counting those that the checkpoints already take."""
         held = sum(path.stat().st_size for path in self.checkpoints.rglob("*") if path.is_file())
-        return shutil.disk_usage(self._nearest).free + held
-
-    @property
-    def _nearest(self) -> Path:
-        return next(
-            path for path in (self.folder, *self.folder.absolute().parents) if path.exists()
-        )
-
-    @contextlib.contextmanager
-    def keeping_its_work(self) -> Iterator[None]:
-        try:
-            yield
-        except OSError as error:
-            if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-                raise
-            raise OSError(
-                f"the disk of {self.folder} is full: free some, and {named('resume', True)} goes "
-                "on from what was done"
-            ) from error
+        return self.output.free_bytes() + held
 
     def write(self, outcome: Outcome) -> dict[str, Any]:
         """Write the result first and the report last: a report marks a complete folder."""
@@ -160,25 +240,17 @@ class Job:
             "diagnosis": diagnosis,
             **outcome.report,
         }
-        for name in ("report.json", _FIRST):
-            (self.folder / name).unlink(missing_ok=True)
+        files = dict(outcome.files)
+        files["convergence.png"] = partial(save_convergence, result, diagnosis)
         if outcome.array is not None:
-            with replacing(self.folder / "result.npy") as path:
-                np.save(path, outcome.array.detach().cpu().numpy())
-        for name, save in tracked("writing", [*outcome.files.items()]):
-            save(self.folder / name)
-        save_convergence(result, diagnosis, self.folder / "convergence.png")
-        for path in (self.folder / name for name in outcome.omitted):
-            remove_folder(path) if path.is_dir() else path.unlink(missing_ok=True)
+            files = {"result.npy": partial(_save_array, outcome.array), **files}
+        self.output.discard(["report.json", _FIRST_PREVIEW])
+        self.output.write(files)
+        self.output.discard(outcome.omitted)
         stopped = [result.status.message] * (result.status != Status.CONVERGED)
         doubts = [*stopped, *outcome.report.get("warnings", ()), *self._overruns(), *self.warnings]
         report["warnings"] = [*dict.fromkeys(doubts)]
-        finite = {
-            k: None if isinstance(v, float) and not math.isfinite(v) else v
-            for k, v in report.items()
-        }
-        with replacing(self.folder / "report.json") as path:
-            path.write_text(json.dumps(finite, indent=2) + "\n", encoding="utf-8")
+        self.output.write({"report.json": partial(_save_report, report)})
         if not (outcome.resumable or any(status._resumable for status in result.statuses)):
             self._forget_checkpoints()
         return report
@@ -190,13 +262,32 @@ class Job:
         warnings.warn(doubt, stacklevel=2)
         return [doubt]
 
+    def _checkpoint_folders(self) -> list[Path]:
+        return [*self.checkpoints.glob("channel-*"), self.checkpoints]
+
+    def _saved(self) -> list[Path]:
+        """The files and folders among the checkpoints that have one of our names."""
+        folders = self._checkpoint_folders()
+        return [path for folder in folders for name in _CHECKPOINTS for path in folder.glob(name)]
+
     def _forget_checkpoints(self) -> None:
-        """In such an order that what a kill leaves can still be resumed."""
-        for folder in (*self.checkpoints.glob("channel-*"), self.checkpoints):
-            for name in _FOLDERS:
-                remove_folder(folder / name)
-            for pattern in (*_SCRATCH, *_SCRATCH_LAST):
-                for path in folder.glob(pattern):
-                    path.unlink()
+        for path in self._saved():
+            remove_folder(path)
+        for folder in self._checkpoint_folders():
             with contextlib.suppress(OSError):
                 folder.rmdir()
+
+
+def _save_array(array: Tensor, path: Path) -> None:
+    with replacing(path) as temporary:
+        np.save(temporary, array.detach().cpu().numpy())
+
+
+def _save_report(report: dict[str, Any], path: Path) -> None:
+    """JSON has no NaN or infinity, so those become null."""
+    finite = {
+        key: None if isinstance(value, float) and not math.isfinite(value) else value
+        for key, value in report.items()
+    }
+    with replacing(path) as temporary:
+        temporary.write_text(json.dumps(finite, indent=2) + "\n", encoding="utf-8")

@@ -1,5 +1,7 @@
 """Write an image or a volume for other programs."""
 
+import re
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 
@@ -12,6 +14,8 @@ from ...atomic import replacing
 from ...spans import as_slice
 from .pyramid import write_zarr
 from .volume import Volume
+
+_LARGEST_RATIONAL = 2**32 - 1  # A TIFF gives its resolution as a ratio of 32-bit integers.
 
 
 def write_volume(
@@ -56,14 +60,20 @@ def _write_tiff(volume: Volume, path: Path) -> None:
     axes, shape, (channels, _, rows, columns) = volume.axes.upper(), volume.shape, volume.extent
     if axes == "CZYX":  # ImageJ has one order.
         axes, shape = "ZCYX", (shape[1], shape[0], *shape[2:])
-    unit = (volume.unit or "pixel").replace("µ", "u")
+    # ImageJ's description is lines of ASCII, in which it writes other characters as \uXXXX.
+    unit = re.sub("[µμ]", "u", volume.unit or "pixel")
+    unit = re.sub("[^ -~]", lambda found: f"\\u{ord(found[0]):04X}", unit)
+    resolution = [1 / size for size in volume.voxel[:0:-1]]
+    if not all(1 / _LARGEST_RATIONAL < each < _LARGEST_RATIONAL for each in resolution):
+        warnings.warn(f"a TIFF cannot hold a pixel size of {volume.voxel[2]:g}", stacklevel=2)
+        resolution, unit = [1, 1], "pixel"
     with replacing(path) as temporary:
         place = tifffile.imwrite(
             temporary,
             shape=shape,
             dtype=np.float32,
             imagej=True,
-            resolution=(1 / volume.voxel[2], 1 / volume.voxel[1]),
+            resolution=(resolution[0], resolution[1]),
             metadata={"axes": axes, "spacing": volume.voxel[0], "unit": unit},
             returnoffset=True,
         )
@@ -79,7 +89,7 @@ def _write_tiff(volume: Volume, path: Path) -> None:
 def _write_hdf5(volume: Volume, path: Path) -> None:
     import h5py
 
-    unit = volume.unit or "pixel"
+    unit = (volume.unit or "pixel").encode(errors="backslashreplace").decode()
     # Through a Python file, a full disk is an `OSError` like any other.
     with replacing(path) as temporary, temporary.open("wb+") as raw, h5py.File(raw, "w") as file:
         file["implements"], file.attrs["format_version"] = "exchange", 1

@@ -11,13 +11,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...archive import digest, digest_files
 from ...kernels.runtime import memory
 from ...naming import named
+from ...progress import tracked
 from ...solvers.streamed.passes import Passes
 from ...spans import as_slice, cut
 from ...tomography.calibration.angles import ends_where_it_began
 from ...tomography.scan import Scan, read_from_file
-from ..files import existing, reading
+from ..files import existing, listing_data_files, reading
 from .angles import read_angles
 from .flats import Drift, open_fields, typical
 from .formats import open_source
@@ -49,6 +51,7 @@ class ScanFile:
     Attributes:
         shape: `(views, detector rows, bins)`, after binning.
         channels: How many the file has; one if `channel` was given.
+        files: The files and folders that its projections, flats and darks are read from.
     """
 
     def __init__(
@@ -67,7 +70,7 @@ class ScanFile:
         **known: Any,
     ) -> None:
         path = existing(path)
-        with reading(path):
+        with reading(path), listing_data_files() as files:
             self._source = source = open_source(path, variable)
             check_size(source.frames.shape)
         if channel is not None:
@@ -80,9 +83,11 @@ class ScanFile:
             source.notes = [note for note in source.notes if not note.startswith("angles from")]
         stored, source.frames = source.frames, views_first(source, order)
         like = source.frames, source.frames is not stored
-        if flats is not None:
-            source.flats, source.flat_times = open_fields(flats, *like), None
-        source.darks = source.darks if darks is None else open_fields(darks, *like)
+        with listing_data_files() as fields:
+            if flats is not None:
+                source.flats, source.flat_times = open_fields(flats, *like), None
+            source.darks = source.darks if darks is None else open_fields(darks, *like)
+        self.files = [*dict.fromkeys([*files, *fields])]
         orient(source, transpose, stated.get("laminography") is None)
         state(source, stated)
 
@@ -240,3 +245,18 @@ class ScanFile:
 def read_scan(path: str | Path, slices: slice = slice(None), **options: Any) -> Scan:
     """Read some or all detector rows of a scan. The options are those of `ScanFile`."""
     return ScanFile(path, **options).read(slices)
+
+
+def checksum(scan: ScanFile, rows: range) -> str:
+    """A hash of every value in those rows of the frames, the flats and the darks.
+
+    Frames that cannot be read by rows are identified by their files' bytes, which spares
+    unpacking them.
+    """
+    source, down = scan._source, scan._binning[0]
+    stacks = [f for f in (*(source.channels or [source.frames]), source.flats, source.darks) if f]
+    if not all(frames.by_rows for frames in stacks):
+        return digest_files(tracked("checking the scan", scan.files))
+    lines, (views, _, bins) = range(rows.start * down, rows.stop * down), source.frames.shape
+    bands = tracked("checking the scan", cut(lines, 2 * _AT_ONCE / (views * bins)))
+    return digest([digest(frames.read(as_slice(band))) for band in bands for frames in stacks])

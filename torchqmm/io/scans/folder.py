@@ -17,7 +17,7 @@ _DARK = re.compile(r"dark|(?<![a-z])(df|di|dc)(?![a-z])")
 _AFTER = re.compile(r"after|post|(?<![a-z])end")
 _ANGLES = re.compile(r".*(angle|theta).*\.(txt|csv|tsv|dat)|.*\.(ang|tlt|rawtlt)")
 _METADATA = re.compile(
-    r"(?!\.|readme|licen[cs]e|notes?\.|report\.json|config\.toml|desktop\.ini)"
+    r"(?!\.|readme|licen[cs]e|notes?\.|report\.json|config(-used)?\.toml|desktop\.ini)"
     r".*\.(txt|log|ini|cfg|conf|xml|json|ya?ml|toml|csv|dat|info|par|prm|pc[apr]|mdoc|ang|xtek\w+)"
 )
 

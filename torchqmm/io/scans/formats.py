@@ -4,7 +4,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import NamedTuple
 
-from ..files import reading
+from ..files import note_data_file, reading
 from .source import Source
 
 FOLDER = "a folder"
@@ -46,6 +46,7 @@ def open_source(path: Path, variable: str | None = None) -> Source:
         with reading(only):
             return open_source(only, variable)
     suffix = FOLDER if path.is_dir() else path.suffix.lower()
+    note_data_file(path)
     candidates = [each for each in FORMATS if suffix in each.suffixes]
     for each in candidates:
         if source := import_module(f".{each.module}", __package__).open_scan(path, variable):

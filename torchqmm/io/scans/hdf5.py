@@ -13,7 +13,7 @@ import numpy as np
 from ...naming import named
 from ...progress import tracked
 from ...units import in_kev, in_millimetres
-from ..files import reading
+from ..files import note_data_file, reading
 from .source import Frames, Source, check_size
 
 _FEW_ROWS = 8  # In a chunk, which is read whole.
@@ -43,6 +43,9 @@ def dataset_at(file: h5py.File, name: str) -> h5py.Dataset:
     if not isinstance(found, h5py.Dataset) or not found.shape:
         raise ValueError(f"it has no array {name}")
     check_size(found.shape)
+    own = Path(found.file.filename)
+    for path in [own, *(own.parent / name for name, *_ in found.external or ())]:
+        note_data_file(path)
     if found.is_virtual:
         _check_sources(found)
     elif found.id.get_storage_size() * 5000 < found.nbytes:
@@ -59,12 +62,15 @@ def _check_sources(dataset: h5py.Dataset, depth: int = 0) -> None:
     }
     for file_name, name in sorted(parts):
         if "%b" in file_name + name:  # A pattern, whose parts HDF5 counts for itself.
+            for each in sorted(own.parent.glob(Path(file_name).name.replace("%b", "*"))):
+                note_data_file(each)
             continue
         path = own if file_name == "." else _as_hdf5_finds(file_name, own.parent)
         if path is None:
             raise ValueError(
                 f"{dataset.name} draws on {file_name}, which is missing: copy it along"
             )
+        note_data_file(path)
         with h5py.File(path) as other:
             if not isinstance(part := other.get(name), h5py.Dataset):
                 raise ValueError(

@@ -12,7 +12,7 @@ import tifffile
 from PIL import Image
 
 from ...progress import tracked
-from ..files import existing, reading
+from ..files import existing, note_data_file, reading
 from ..text import number
 from .source import Frames, check_size
 
@@ -28,6 +28,7 @@ class Picture(NamedTuple):
 
 
 def open_picture(path: Path) -> Picture:
+    note_data_file(path)
     with reading(path):
         if (opener := _OPENERS.get(existing(path).suffix.lower())) is None:
             return _open_png(path)  # Pillow knows a file by its content.

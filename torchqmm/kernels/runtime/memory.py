@@ -12,17 +12,13 @@ import psutil
 import torch
 
 from ...units import in_bytes
+from . import cgroups
 
-# A container's limit, and the part of its use that cannot be reclaimed: cgroups 2, then 1.
-_CGROUPS = [
-    ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory.stat", "anon"),
-    ("/sys/fs/cgroup/memory/memory.limit_in_bytes", "/sys/fs/cgroup/memory/memory.stat", "rss"),
-]
-
-
-# What is kept clear of the work's own tensors: for compiling kernels, and for the allocator.
+# The bytes that are kept clear for compiling kernels, and the share of the rest that tensors can
+# use before the allocator's fragments take it.
 _RESERVE, _USABLE = 1e8, 0.92
-_MOST = 0.9  # Of what is free: the default cap.
+_MOST = 0.9  # The default cap, as a share of what is free.
+_SMALL = 1e8  # So few bytes are taken to fit, since asking costs more than they do.
 _cap = math.inf
 
 
@@ -43,6 +39,7 @@ def capped(size: str | float | None, sharers: int = 1) -> Iterator[None]:
 
 
 def cap() -> float:
+    """The resident size in bytes that `capped` has set; infinite outside it."""
     return _cap
 
 
@@ -80,7 +77,7 @@ def needed_for(size: float) -> float:
 
 
 def fits(size: float, device: torch.device | str) -> bool:
-    if size <= 1e8 or size <= available(torch.device(device)):
+    if size <= _SMALL or size <= available(torch.device(device)):
         return True
     gc.collect()
     release()
@@ -88,17 +85,13 @@ def fits(size: float, device: torch.device | str) -> bool:
 
 
 def available(device: torch.device) -> float:
-    """In bytes."""
+    """The bytes that this process can still take on the device."""
     if device.type == "cuda" and torch.cuda.is_available():
         cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         return torch.cuda.mem_get_info(device)[0] + cached
     if device.type != "cpu":
         return math.inf
-    free = min(psutil.virtual_memory().available, _cap - resident())
-    for limit, statistics, key in _CGROUPS:
-        with contextlib.suppress(OSError, ValueError):
-            words = Path(statistics).read_text().split()
-            free = min(free, int(Path(limit).read_text()) - int(words[words.index(key) + 1]))
+    free = min(psutil.virtual_memory().available, cgroups.free_memory(), _cap - resident())
     process = psutil.Process()
     if hasattr(process, "rlimit") and (most := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:
         free = min(free, most - process.memory_info().vms)
