@@ -14,8 +14,9 @@ from . import (
     stopping,
 )
 from .composite.checks import check_surrogate
+from .objectives.data_terms.emission import Emission
+from .objectives.data_terms.transmission import Transmission
 from .objectives.learnt import Learnt, Prior
-from .objectives.likelihoods import Emission, Transmission
 from .objectives.surrogate import Surrogate
 from .objectives.terms import Objective, Term
 from .operators.base import LinearOperator

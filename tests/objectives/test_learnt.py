@@ -13,7 +13,6 @@ from hypothesis import strategies as st
 import torchqmm as tq
 from torchqmm import archive
 from torchqmm.kernels.runtime.dispatch import only_reference
-from torchqmm.objectives.hessian import hessian_of
 
 
 def by_definition(x, prior, noise):
@@ -48,14 +47,14 @@ def test_a_pass_agrees_with_autograd(shape, channels, path):
     x, v = torch.randn(2, 2, *f.in_shape, dtype=F64)
     value = f(x.requires_grad_())
     (gradient,) = torch.autograd.grad(value.sum(), x, create_graph=True)
-    (bent,) = torch.autograd.grad(gradient, x, v)
+    (second,) = torch.autograd.grad(gradient, x, v)
     with torch.no_grad(), path():
         point, A = f.point_at(x)[0], f.operator
         q = f.weight * f.potential.weighting(A(x).norm(dim=1, keepdim=True))
         product, images = A.adjoint(q * A(v)), point.images(v)
         assert relative(point.value, value) < 1e-12
         assert relative(point.gradient, gradient) < 1e-12
-        assert relative(hessian_of(point)(v)[1](), bent) < 1e-12
+        assert relative(point.parts[0].hessian()(v), second) < 1e-12
         assert relative(point.probe(v)[1](), product) < 1e-12
         energies = point.inner([images, point.images(x)], images)
         assert (

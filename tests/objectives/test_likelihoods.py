@@ -128,6 +128,55 @@ def test_implicit_gradients(make):
     assert torch.autograd.gradcheck(minimum, [each.clone().requires_grad_() for each in inputs])
 
 
+@pytest.mark.parametrize("kind", ["emission", "transmission"])
+def test_the_derivatives_with_respect_to_no_counts_and_no_background(kind):
+    u, counts, background = (torch.tensor(v, dtype=F64) for v in ([1, 2, 3], [0, 0, 4], [0, 1, 0]))
+    inputs, B = (counts.requires_grad_(), background.requires_grad_()), tq.Identity((3,))
+    if kind == "emission":
+        f, mean = tq.Emission(B, *inputs), u + background
+    else:
+        f, mean = tq.Transmission(B, counts, 5.0, background), 5 * (-u).exp() + background
+    expected = torch.autograd.grad((mean - counts * mean.log()).sum(), inputs)
+    for ours, theirs in zip(torch.autograd.grad(f(u), inputs), expected, strict=True):
+        assert relative(ours, theirs) < 1e-12
+
+
+def test_the_value_is_exact_far_from_any_fit():
+    f = tq.Transmission(tq.Identity((2,)), [1e-3, 0.0], 1e9)
+    assert (
+        relative(f(torch.zeros(2, dtype=F64)), 2e9 - 1e-3 * torch.tensor(1e9, dtype=F64).log())
+        < 1e-13
+    )
+
+
+@pytest.mark.parametrize("kind", ["emission", "transmission"])
+def test_a_slab_of_bins_does_not_depend_on_the_others(kind):
+    counts = torch.tensor([[0, 0, 0], [0, 1, 0], [9, 0, 30]], dtype=F64)
+    blank, u = torch.tensor([[0], [0.5], [40]], dtype=F64), torch.rand(3, 3, dtype=F64)
+
+    def seen(rows):
+        B = tq.Identity(u[rows].shape)
+        f = tq.Emission(B, counts[rows])
+        f = f if kind == "emission" else tq.Transmission(B, counts[rows], blank[rows])
+        (part,) = f.point_at(u[rows])[0].parts
+        bound = part.along(u[rows][None], (-0.5, 1.0))()
+        sums = torch.cat([part.value, part.flat.constant, bound, part.misfit(), part.data_size()])
+        return sums, torch.cat([part.derivative, part.q, part.unexplained()])
+
+    sums, bins = zip(*(seen(slice(k, k + 1)) for k in range(3)), strict=True)
+    assert relative(sum(sums), seen(slice(3))[0]) < 1e-14
+    assert relative(torch.cat(bins, 1), seen(slice(3))[1]) < 1e-14
+
+
+def test_a_checkpoint_continues_exactly_and_an_older_residual_is_not_trusted(tmp_path):
+    f, path = counted("transmission", 0.0, 0.03)[0] + edges(), tmp_path / "run.npz"
+    tq.solve(f, max_iter=4, checkpoint=path)
+    assert torch.equal(tq.solve(f, max_iter=8, checkpoint=path).x, tq.solve(f, max_iter=8).x)
+    point = f.point_at(TRUTH)[0]
+    older = [[each + 1 for each in state[:-1]] for state in point.state()]
+    assert torch.equal(point.restored(older).gradient, point.gradient)
+
+
 def test_bad_input_is_named():
     B = tq.Identity((2,))
     for make, words in [

@@ -1,6 +1,7 @@
 """A learnt prior's share of the surrogate, in passes that store no filter's response."""
 
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 
 from torch import Tensor
 
@@ -14,7 +15,7 @@ from .potentials.mixture import Mixture
 
 
 def is_swept(flat: FlatTerm) -> bool:
-    """A pass takes one weight and one scale."""
+    """Whether the term is a learnt prior with one weight and one scale, as `BankPart` needs."""
     if not (type(flat.operator) is FilterBank and type(flat.potential) is Mixture):
         return False
     scale = flat.potential.scale
@@ -22,10 +23,10 @@ def is_swept(flat: FlatTerm) -> bool:
 
 
 class BankPart(Part):
-    """The value, the gradient and the diagonal come from one pass. Q is never kept, so a product
-    with W filters x again.
+    """A learnt prior at one point. The value, the gradient and the diagonal come from one pass.
 
-    To a preconditioner it offers the term on `Gradient` that has the same diagonal.
+    Q is never kept, so a product with W filters x again. For a preconditioner, `field` and
+    `spacing` describe the term on `Gradient` that has the same diagonal.
     """
 
     _product: tuple[Tensor, Tensor] | None = None  # The last v, and W v.
@@ -48,11 +49,11 @@ class BankPart(Part):
         assert gradient is not None and stiffness is not None
         return value, gradient, stiffness
 
-    def _value(self) -> Tensor:
+    def computed_value(self) -> Tensor:
         return self._here[0]
 
     def diagonal(self) -> Tensor:
-        """As if Q were the same all over a window."""
+        """The diagonal that W would have if Q were the same all over a filter's window."""
         return self._here[2]
 
     @cached_property
@@ -66,7 +67,7 @@ class BankPart(Part):
     def field(self) -> Tensor:
         return self.diagonal() / (2 * self.spacing.count(1.0))
 
-    def _norms(self) -> tuple[Later, bool]:
+    def norms(self) -> tuple[Later, bool]:
         return lambda: self.flat.operator(self.x).square().sum(1, keepdim=True), False
 
     def misfit(self) -> Tensor:
@@ -81,10 +82,10 @@ class BankPart(Part):
     def probe(self, v: Tensor) -> tuple[Later, Adding]:
         energy, product, _ = self._sweep(v, "product")
         assert product is not None
-        return energy.clone, lambda out: self._or_zeros(out).add_(product)
+        return energy.clone, lambda out: self.or_zeros(out).add_(product)
 
-    def hessian(self, v: Tensor) -> Tensor:
-        return self._image(v, "hessian")
+    def hessian(self) -> Callable[[Tensor], Tensor]:
+        return partial(self._image, asked="hessian")
 
     def inner(self, left: Tensor, right: Tensor) -> Later:
         if left is right:

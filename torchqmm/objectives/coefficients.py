@@ -22,7 +22,7 @@ def checked(
     value: Coefficient,
     name: str,
     allowed: Callable[[Tensor], Tensor],
-    rule: str,
+    rule: str = "real",
     masked: float | None = None,
 ) -> Coefficient:
     """The coefficient, if all of its values are finite and allowed."""

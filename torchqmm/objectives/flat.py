@@ -1,7 +1,8 @@
-"""A term as the solvers see it."""
+"""A term as the solvers see it: with one batch dimension, and without autograd."""
 
 import copy
 from collections.abc import Callable
+from functools import cached_property
 from typing import Self
 
 import torch
@@ -22,11 +23,12 @@ from .potentials.catalogue import Square, as_formulas, fused_recipe
 from .schedules import Schedule
 
 Later = Callable[[], Tensor]
-"""A partial function, which a GPU can then compute in one pass with whatever needs it."""
+"""A result that is computed when called. It is a `functools.partial`, so that a fused function that
+needs it can compute it in its own pass."""
 
 
 def norms_shape(operator: LinearOperator, grouped: tuple[int, ...]) -> Shape:
-    """That of the operator's output, with one entry along the dimensions that share a norm."""
+    """The shape of the operator's output, with one entry along the dimensions that share a norm."""
     return (1,) * len(grouped) + tuple(operator.out_shape[len(grouped) :])
 
 
@@ -34,11 +36,18 @@ class FlatTerm:
     """A term with its batch flattened, and whatever stays the same from point to point.
 
     Attributes:
-        constant: What the term has beyond its parts' values.
-        majorizes: Whether W must lie above f for all x ≥ 0, where a solver would not need that.
+        grouped: The output dimensions that share a norm, counted from the end.
+        weights: The part of the weight that varies from norm to norm, if any does.
+        relaxes: Whether the term changes during continuation.
+        quadratic: Whether the potential is the square.
+        is_ours: Whether each product is a new tensor, which nothing else holds.
+        shared: Whether this rank holds only a share of the outputs, so that sums need all ranks.
+        shares_x: Whether it also holds only a share of x.
+        constant_diagonal: The diagonal of W, once it is known, if it is the same at every point.
+        holds_diagonal: Whether the diagonal is kept in that way although it changes.
+        majorizes: Whether W must lie above f wherever A x ≥ 0, which solvers do not need.
     """
 
-    constant: Tensor | float = 0.0
     majorizes = False
 
     def __init__(
@@ -59,7 +68,6 @@ class FlatTerm:
         self.relaxes = (
             isinstance(weight, Schedule) or coefficients.continuation_steps(potential) > 0
         )
-        # Whether each product is a new tensor, which nothing else holds.
         self.is_ours = (
             isinstance(operator, KernelOperator)
             and not operator.has_user_code
@@ -70,7 +78,7 @@ class FlatTerm:
             operator.split_between_ranks == "both",
         )
         self.quadratic = type(potential) is Square
-        self.data = self._flat(data, operator.out_shape, like)
+        self.data = self.per_item(data, operator.out_shape, like)
         # The weight is a number, or a schedule, times a tensor. A learnt strength is one number,
         # and takes the same fast paths as any other.
         if isinstance(weight, Tensor) and weight.ndim == 0 and weight.is_cpu:
@@ -80,14 +88,19 @@ class FlatTerm:
             weight, factors = 1.0, weight if known is None else weight * known
         self._number, self.weights = (
             weight,
-            self._flat(factors, norms_shape(operator, grouped), like),
+            self.per_item(factors, norms_shape(operator, grouped), like),
         )
         self.scale_varies = any(held.ndim for held in potential.state_dict().values())
         self.constant_diagonal: Tensor | None = None
         self._curvature: dict[int | None, Tensor] = {}
-        self.holds_diagonal = False  # Whether it is taken for constant, though it is not.
+        self.holds_diagonal = False
         self._dead: Tensor | float = 0.0
         self._live: list[Tensor | None] = []
+
+    @cached_property
+    def constant(self) -> Tensor | float:
+        """What the term costs beyond the value of its `Part`, whatever x is."""
+        return 0.0
 
     def varies(self, like: Tensor) -> bool:
         """Whether the operator differs between the items."""
@@ -96,14 +109,15 @@ class FlatTerm:
         return self._varies
 
     def live(self, like: Tensor) -> Tensor | None:
-        """Which outputs x can change, unless that is all. The others add a constant to f."""
+        """Which outputs x can change, or `None` if all. The others add a constant to f."""
         if not self._live:
             live = None if self.data is None else self._probed(like) != 0
             self._live.append(None if live is None or certainly(live) else live)
         return self._live[0]
 
     def dead(self, like: Tensor, squares: Callable[[Tensor], Tensor]) -> Tensor | float:
-        """The `squares` of the data that x cannot change. From then on, all count as `live`."""
+        """The `squares` of the data that x cannot change. This saves the memory of the mask that
+        `live` keeps, which returns `None` from then on."""
         if not self._live:
             self._live.append(None)
             if self.data is not None:
@@ -114,6 +128,7 @@ class FlatTerm:
         return self._dead
 
     def _probed(self, like: Tensor) -> Tensor:
+        """A x for a random positive x, which is zero only where x has no effect."""
         generator = torch.Generator().manual_seed(0)
         probe = torch.rand(like.shape[1:], generator=generator, device="cpu").add_(1)
         probe = probe.to(like.device, torch.float32 if self.traits.costly else like.dtype)
@@ -122,6 +137,7 @@ class FlatTerm:
         )
 
     def widened(self) -> Self:
+        """A copy in float64."""
         wide = copy.copy(self)
         wide.data, wide.weights = (
             v if v is None else v.double() for v in (self.data, self.weights)
@@ -129,7 +145,8 @@ class FlatTerm:
         wide.constant_diagonal, wide._curvature = None, {}
         return wide
 
-    def _flat(self, value: object, shape: Shape, like: Tensor) -> Tensor | None:
+    def per_item(self, value: object, shape: Shape, like: Tensor) -> Tensor | None:
+        """A tensor as a contiguous `(items, *shape)`, or `(1, *shape)` if all items share it."""
         if not isinstance(value, Tensor):
             return None
         if value.device != like.device and value.ndim:
@@ -144,14 +161,14 @@ class FlatTerm:
     def weigh(
         self, norms: Later, square: bool, stage: int | None, like: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """The value and Q, at t² = `norms` or, if `square`, their squares."""
+        """The value and Q, by the fastest way. t² is `norms` or, if `square`, their squares."""
         potential, number = self.potential, float(coefficients.at(self._number, stage))
         if compiled_for(like) and (recipe := fused_recipe(potential, stage, number)):
             return compiled.weigh(recipe, norms(), square, self.weights)
         if self.quadratic and square and not self.scale_varies:
             values = norms()
             if stage not in self._curvature:  # It is the same at every point.
-                unit = potential._of_squares(values.new_zeros(()), stage)[1]
+                unit = of_squares(potential.components_at(stage), values.new_zeros(()))[1]
                 self._curvature = {stage: unit * self.weight(stage)}
             curvature = self._curvature[stage].expand_as(values)
             return _half_squares(curvature, values), curvature
@@ -160,13 +177,16 @@ class FlatTerm:
         return self.weigh_in_torch(norms() ** 2 if square else norms(), stage)
 
     def weigh_in_torch(self, squared: Tensor, stage: int | None) -> tuple[Tensor, Tensor]:
+        """The value and Q at t² = `squared`, for any potential, in a way that autograd follows."""
         batched, weight = squared.reshape(*self.batch, *squared.shape[1:]), self.weight(stage)
         costs, curvature = (
-            v.reshape(squared.shape) for v in self.potential._of_squares(batched, stage)
+            v.reshape(squared.shape)
+            for v in of_squares(self.potential.components_at(stage), batched)
         )
         return (costs * weight).flatten(1).sum(1, dtype=torch.float64), curvature * weight
 
     def weight(self, stage: int | None) -> float | Tensor:
+        """The whole weight at that continuation step."""
         number = coefficients.at(self._number, stage)
         if self.weights is None:
             return number

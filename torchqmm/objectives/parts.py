@@ -1,4 +1,8 @@
-"""One term's share of the surrogate: its value, and AᵀQ(Ax − data) and AᵀQA with Q = θ′(t)/t."""
+"""One term's share of the surrogate at a point.
+
+With the residual r = A x − data and Q = weight · θ′(t)/t at its norms t, a term's gradient is AᵀQ r
+and its curvature is W = AᵀQA (Robini et al., 2024, section 13.2).
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -18,32 +22,45 @@ from ..operators.gradient import Gradient
 from .flat import FlatTerm, Later
 
 Adding = Callable[[Tensor | None], Tensor]
-"""Adds something to its argument, in place; given `None`, it makes a tensor of its own."""
+"""A function that adds a vector to its argument in place, or returns the vector if given `None`."""
 
 
 class Part(ABC):
-    """A term at one point. Everything is computed when first asked for."""
+    """A term at one point. Everything is computed when first asked for.
+
+    Vectors have one batch dimension, and sums over them are float64 `(batch,)`. A line search works
+    on the `image` of its direction, so it needs one product with A however many steps it tries.
+
+    Args:
+        flat: The term.
+        stage: The continuation step, or `None` for the objective itself.
+        x: The point.
+    """
 
     def __init__(self, flat: FlatTerm, stage: int | None, x: Tensor) -> None:
         self.flat, self.stage, self.x = flat, stage, x
 
     @property
     def value(self) -> Tensor:
-        return self._value()
+        """The term's value, but for `flat.constant`."""
+        return self.computed_value()
 
-    def _value(self) -> Tensor:
+    def computed_value(self) -> Tensor:
+        """The value as the pass over the norms gives it, before any correction for rounding."""
         return self._weighed[0]
 
     @cached_property
     def q(self) -> Tensor:
+        """Q, with one entry for each norm."""
         return self._weighed[1]
 
     @cached_property
     def _weighed(self) -> tuple[Tensor, Tensor]:
-        value, q = self.flat.weigh(*self._norms(), self.stage, self.x)
+        value, q = self.flat.weigh(*self.norms(), self.stage, self.x)
         return collectives.total(value, self.flat.shared), q
 
     def diagonal(self) -> Tensor:
+        """The diagonal of W. Its batch may be one, if all items have the same."""
         flat = self.flat
         if flat.constant_diagonal is not None:
             return flat.constant_diagonal
@@ -56,59 +73,93 @@ class Part(ABC):
     def _gram_diagonal(self, q: Tensor) -> Tensor:
         return self.flat.operator.gram_diagonal(q.expand(len(q), *self.flat.operator.out_shape))
 
+    def hessian(self) -> Callable[[Tensor], Tensor]:
+        """The product with the true Hessian, Aᵀ (Q + 2 Q′ r rᵀ) A. Q′ is the derivative in ‖r‖²."""
+        flat = self.flat
+        A, grouped = flat.operator, flat.grouped
+
+        def inner(a: Tensor, b: Tensor) -> Tensor:
+            return (a * b).sum(grouped, keepdim=True) if grouped else a * b
+
+        residual = A(self.x) if flat.data is None else A(self.x) - flat.data
+        with torch.enable_grad():
+            squared = inner(residual, residual).detach().requires_grad_()
+            q, slope = flat.weigh_in_torch(squared, None)[1], None
+            if q.requires_grad:
+                (slope,) = torch.autograd.grad(q.sum(), squared, allow_unused=True)
+        q = q.detach()
+        if slope is None or not grouped:
+            second = q if slope is None else q + 2 * slope * squared.detach()
+            return lambda v: A.adjoint(second * A(v))
+        radial = 2 * slope * residual
+
+        def product(v: Tensor) -> Tensor:
+            image = A(v)
+            return A.adjoint((q * image).addcmul_(radial, inner(residual, image)))
+
+        return product
+
     def data_size(self) -> Tensor | float:
-        """Σ q data², over the residuals that x can change."""
+        """Σ q data², over the residuals that x can change. It sets the size of their rounding."""
         return 0.0
 
     @abstractmethod
     def misfit(self) -> Tensor:
-        """Σ q r², likewise."""
+        """Σ q r², over the residuals that x can change."""
 
     def state(self) -> list[Tensor]:
+        """What steps have updated, and a checkpoint must hold beside x to continue exactly."""
         return []
 
     def restore(self, state: list[Tensor]) -> None:  # noqa: B027 - most parts hold nothing but x
-        pass
+        """Take over what `state` gave."""
 
     @abstractmethod
-    def _norms(self) -> tuple[Later, bool]:
-        """The squared norms; or the residuals, and true, if they have yet to be squared."""
+    def norms(self) -> tuple[Later, bool]:
+        """The squared norms t² and false, or the residuals and true, which asks for squaring."""
 
     @abstractmethod
-    def add_gradient(self, out: Tensor | None) -> Tensor: ...
+    def add_gradient(self, out: Tensor | None) -> Tensor:
+        """Add the gradient to `out` in place. If that is `None`, return it as a new tensor."""
 
     @abstractmethod
-    def image(self, direction: Tensor) -> Tensor: ...
+    def image(self, direction: Tensor) -> Tensor:
+        """What the methods below need of a direction d: A d, or d itself if A is cheap."""
 
     @abstractmethod
     def probe(self, v: Tensor) -> tuple[Later, Adding]:
-        """vᵀ W v, and W v."""
+        """vᵀ W v and W v, each as a function that computes it."""
 
     @abstractmethod
     def inner(self, left: Tensor, right: Tensor) -> Later:
         """aᵀ W b, from the images of a and b."""
 
     @abstractmethod
-    def slope(self, image: Tensor) -> Later: ...
+    def slope(self, image: Tensor) -> Later:
+        """The derivative along a direction, from its image."""
 
     def along(self, image: Tensor, lengths: tuple[float, float]) -> Later:
-        """As `Point.along`."""
+        """The curvature of a parabola that touches the term here, and lies above it between two
+        lengths along a direction."""
         return self.inner(image, image)
 
-    def _or_zeros(self, out: Tensor | None) -> Tensor:
+    def or_zeros(self, out: Tensor | None) -> Tensor:
+        """`out`, or zeros like x if it is `None`."""
         return buffers.empty_like(self.x).zero_() if out is None else out
 
     @abstractmethod
-    def moved(self, x: Tensor, direction: Tensor, image: Tensor, length: Tensor) -> "Part": ...
+    def moved(self, x: Tensor, direction: Tensor, image: Tensor, length: Tensor) -> "Part":
+        """The term at `x`, which lies `length` along a direction from here."""
 
     @abstractmethod
-    def staged(self, stage: int | None) -> "Part": ...
+    def staged(self, stage: int | None) -> "Part":
+        """The term at the same point, in another continuation step."""
 
 
 class ResidualPart(Part):
-    """Any operator. The residual is kept and updated, so a step needs no new product.
+    """A term on any operator. The residual is kept and updated, so a step needs no new product.
 
-    Under a float64 iterate, a costly one is applied in float32, and only to changes: of x, and of
+    If x is float64, a costly operator is applied in float32, and only to the changes of x and of
     Q r. The rounding errors are then relative to the steps, and vanish as the iterates settle.
     """
 
@@ -116,10 +167,11 @@ class ResidualPart(Part):
     _earlier: tuple[Tensor, Tensor] | None = None  # Q r and Aᵀ Q r before the step.
     # What rounding in the images has taken from the value, and from the last direction's slope.
     _value_error: Tensor | None = None
-    _slope_error: Tensor | None = None
+    slope_error: Tensor | None = None
 
     @cached_property
     def residual(self) -> Tensor:
+        """A x − data. Whoever knows it already may assign it."""
         image, data = self.flat.operator(self.x), self.flat.data
         if data is None:
             return image
@@ -127,33 +179,34 @@ class ResidualPart(Part):
 
     @property
     def owns_residual(self) -> bool:
-        """Whether it may be changed in place."""
-        return (self.flat.is_ours or self.flat.data is not None) and not self._incremental
+        """Whether the residual may be changed in place."""
+        return (self.flat.is_ours or self.flat.data is not None) and not self.incremental
 
     @property
     def value(self) -> Tensor:
         return _plus(super().value, self._value_error)
 
     @property
-    def _pull(self) -> Tensor:
-        """Q r. It is kept only where the next step needs it."""
-        pull = vectors.product(self.residual, self.q) if self._kept is None else self._kept
-        self._kept = pull if self._incremental else None
-        return pull
+    def derivative(self) -> Tensor:
+        """Q r, the derivative with respect to A x. It is kept only if the next step needs it."""
+        found = vectors.product(self.residual, self.q) if self._kept is None else self._kept
+        self._kept = found if self.incremental else None
+        return found
 
     @cached_property
     def _gradient(self) -> Tensor:
         if self._earlier is None:
-            return self.flat.operator.adjoint(self._pull)
-        (pull, gradient), self._earlier = self._earlier, None
-        change = self.flat.operator.adjoint((self._pull - pull).float())
+            return self.flat.operator.adjoint(self.derivative)
+        (earlier, gradient), self._earlier = self._earlier, None
+        change = self.flat.operator.adjoint((self.derivative - earlier).float())
         return vectors.add_scaled(gradient, gradient.new_ones(len(gradient)), change)
 
     @property
-    def _incremental(self) -> bool:
+    def incremental(self) -> bool:
+        """Whether the operator is applied in float32, to changes only."""
         return self.flat.traits.costly and self.x.dtype == torch.float64
 
-    def _norms(self) -> tuple[Later, bool]:
+    def norms(self) -> tuple[Later, bool]:
         if self.flat.grouped:
             return partial(vectors.squared_norms, self.residual, self.flat.grouped), False
         return partial(_plus, self.residual, None), True
@@ -163,25 +216,26 @@ class ResidualPart(Part):
         return torch.where(self.q > 0, self.residual, 0).neg_()
 
     def data_size(self) -> Tensor | float:
-        return 0.0 if self.flat.data is None else self._live_squares(self.flat.data)
+        return 0.0 if self.flat.data is None else self.live_squares(self.flat.data)
 
     def misfit(self) -> Tensor:
-        return self._live_squares(self.residual)
+        return self.live_squares(self.residual)
 
-    def _live_squares(self, values: Tensor) -> Tensor:
+    def live_squares(self, values: Tensor) -> Tensor:
+        """Σ q values², over the residuals that x can change."""
         live = self.flat.live(self.x)
         values = (values if live is None else values.where(live, 0)).expand_as(self.residual)
         return self.inner(values, values)()
 
     def add_gradient(self, out: Tensor | None) -> Tensor:
-        if self._incremental:
-            return self._or_zeros(out).add_(self._gradient)
-        return self._add_adjoint(self._pull, out)
+        if self.incremental:
+            return self.or_zeros(out).add_(self._gradient)
+        return self._add_adjoint(self.derivative, out)
 
     def _add_adjoint(self, y: Tensor, out: Tensor | None) -> Tensor:
         product = self.flat.operator.adjoint(y)
         direct = out is None and self.flat.is_ours and product.dtype == self.x.dtype
-        return product if direct else self._or_zeros(out).add_(product)
+        return product if direct else self.or_zeros(out).add_(product)
 
     def image(self, direction: Tensor) -> Tensor:
         narrow = self.flat.traits.costly
@@ -197,18 +251,18 @@ class ResidualPart(Part):
         return partial(_weighted, self.q, right, left, self.flat.shared, None)
 
     def slope(self, image: Tensor) -> Later:
-        return partial(_weighted, self.q, self.residual, image, self.flat.shared, self._slope_error)
+        return partial(_weighted, self.q, self.residual, image, self.flat.shared, self.slope_error)
 
     def moved(self, x: Tensor, direction: Tensor, image: Tensor, length: Tensor) -> "ResidualPart":
         part = type(self)(self.flat, self.stage, x)
         part.residual = vectors.add_scaled(self.residual, length, image)
-        if self._incremental and image.dtype == torch.float32:
-            part._earlier = self._pull, self._gradient
+        if self.incremental and image.dtype == torch.float32:
+            part._earlier = self.derivative, self._gradient
             ends = (
                 partial(_dot, self._gradient, direction, self.flat.shares_x),
-                partial(_dot, self._pull, image, self.flat.shared),
+                partial(_dot, self.derivative, image, self.flat.shared),
             )
-            part._slope_error, part._value_error = _errors(*ends, length, self._value_error)
+            part.slope_error, part._value_error = _errors(*ends, length, self._value_error)
         return part
 
     def staged(self, stage: int | None) -> "ResidualPart":
@@ -217,7 +271,7 @@ class ResidualPart(Part):
         return part
 
     def state(self) -> list[Tensor]:
-        if not self._incremental:
+        if not self.incremental:
             return [self.residual]
         return [
             self.residual,
@@ -227,7 +281,7 @@ class ResidualPart(Part):
 
     def restore(self, state: list[Tensor]) -> None:
         self.residual = state[0]
-        if self._incremental:
+        if self.incremental:
             self._gradient, self._value_error = state[1:]
 
 
@@ -239,6 +293,7 @@ class SmoothnessPart(Part):
 
     @cached_property
     def spacing(self) -> tuple[float, ...]:
+        """The distance between neighbours along each axis of x."""
         gradient = gradient_in(self.flat.operator)
         assert gradient is not None
         return (math.inf,) * (gradient is not self.flat.operator) + gradient.spacing
@@ -248,7 +303,7 @@ class SmoothnessPart(Part):
         """Q for each entry of x."""
         return self.q[:, 0].expand_as(self.x).contiguous()
 
-    def _norms(self) -> tuple[Later, bool]:
+    def norms(self) -> tuple[Later, bool]:
         return partial(_squared_steps, self.x, self.spacing), False
 
     def _gram_diagonal(self, q: Tensor) -> Tensor:
@@ -261,7 +316,7 @@ class SmoothnessPart(Part):
         return self._add_normal(self.x, out)
 
     def _add_normal(self, v: Tensor, out: Tensor | None) -> Tensor:
-        differences.add_normal(out := self._or_zeros(out), self.field, v, self.spacing)
+        differences.add_normal(out := self.or_zeros(out), self.field, v, self.spacing)
         return out
 
     def image(self, direction: Tensor) -> Tensor:
@@ -286,7 +341,7 @@ class SmoothnessPart(Part):
 
 
 def gradient_in(operator: LinearOperator) -> Gradient | None:
-    """If that is all there is to it, for one channel or several."""
+    """The operator's `Gradient`, if it is nothing else, on one channel or on several."""
     inner = operator.operator if type(operator) is Channels else operator
     return inner if type(inner) is Gradient else None
 
@@ -307,7 +362,10 @@ def _weighted(q: Tensor, a: Tensor, b: Tensor, shared: bool, error: Tensor | Non
 def _errors(
     wide: Later, narrow: Later, length: Tensor, earlier: Tensor | None
 ) -> tuple[Tensor, Tensor]:
-    """⟨Aᵀ u, d⟩ = ⟨u, A d⟩, and the left side is known in float64."""
+    """What rounding in A d takes from the slope, and from the value after a step of `length`.
+
+    It shows in ⟨Aᵀ u, d⟩ = ⟨u, A d⟩, whose left side is known in float64.
+    """
     error = wide() - narrow()
     return error, _plus(length * error, earlier)
 

@@ -12,7 +12,7 @@ from ..kernels.algebra.vectors import weighted_dot
 from ..kernels.fusion.fused import fused
 from .assembly import assemble
 from .bank_part import BankPart, is_swept
-from .counts import CountsPart, FlatCounts
+from .data_part import DataPart, FlatDataTerm
 from .flat import FlatTerm, Later
 from .parts import Adding, Part, ResidualPart, SmoothnessPart, gradient_in
 from .surrogate import Images, Point, Probe
@@ -38,8 +38,8 @@ def _added(shares: Iterable[Adding]) -> Tensor:
 
 
 def part_at(flat: FlatTerm, x: Tensor, stage: int | None) -> Part:
-    if isinstance(flat, FlatCounts):
-        return CountsPart(flat, stage, x)
+    if isinstance(flat, FlatDataTerm):
+        return DataPart(flat, stage, x)
     if is_swept(flat):
         return BankPart(flat, stage, x)
     if (gradient := gradient_in(flat.operator)) is None or flat.data is not None:
@@ -61,7 +61,7 @@ class SumPoint(Point):
         self.stiff = any(part.flat.traits.spectrum for part in parts)
         self.dear = any(isinstance(part, BankPart) for part in parts)
         self.shared = parts[0].flat.shares_x
-        self.local = any(isinstance(part, CountsPart) for part in parts)
+        self.local = any(isinstance(part, DataPart) for part in parts)
 
     @classmethod
     def of(cls, terms: list[FlatTerm], x: Tensor, stage: int | None) -> Self:

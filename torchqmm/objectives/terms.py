@@ -202,6 +202,11 @@ class Term(Objective):
     def terms(self) -> list["Term"]:
         return [self]
 
+    @property
+    def unmasked(self) -> Tensor | None:
+        """False for each norm whose data were masked; `None` if none was."""
+        return self._known
+
     def forward(self, x: Tensor, step: int | None = None) -> Tensor:
         value = self.costs_at(x, step).sum(tuple(range(-len(self.operator.out_shape), 0)))
         return (

@@ -7,7 +7,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from ..objectives.likelihoods import Emission
+from ..objectives.data_terms.emission import Emission
 from ..objectives.terms import Term
 from ..operators.base import LinearOperator
 from ..operators.patch_dst import dct_matrix

@@ -15,7 +15,6 @@ from torch import Tensor
 
 from ..kernels.algebra.vectors import spread
 from ..kernels.runtime.precision import full_precision
-from ..objectives.hessian import hessian_of
 from ..objectives.surrogate import Probe
 from ..objectives.terms import Objective
 from ..operators.base import LinearOperator, batch_of
@@ -124,7 +123,14 @@ def apply_inverse(
 
         return pcg(restricted(probe, mask), right, precondition, point.dot, enough, limit)
 
-    y, _, indefinite, unfinished = solve_with(hessian_of(point))
+    hessians = [part.hessian() for part in point.parts]
+
+    def hessian(d: Tensor) -> Probe:
+        first, *rest = (each(d) for each in hessians)
+        product = sum(rest, first)
+        return point.dot(d, product), lambda: product
+
+    y, _, indefinite, unfinished = solve_with(hessian)
     if indefinite.any():
         _warn(
             "the Hessian is not positive definite at this point, which is no strict minimum; the "

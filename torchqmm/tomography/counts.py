@@ -7,7 +7,7 @@ One photon's weight is then the square of the noise at weight one.
 import torch
 from torch import Tensor
 
-from ..objectives.likelihoods import Transmission
+from ..objectives.data_terms.transmission import Transmission
 from ..operators.base import LinearOperator
 from .sinograms import fill_gaps
 

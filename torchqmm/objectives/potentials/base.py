@@ -85,10 +85,6 @@ class Potential(nn.Module):
     def is_convex_at(self, step: int | None) -> bool:
         return all(mother.convex for mother, *_ in self.components_at(step))
 
-    def _of_squares(self, squared: Tensor, step: int | None) -> tuple[Tensor, Tensor]:
-        """θ and θ′/t, given t²."""
-        return of_squares(self.components_at(step), squared)
-
     def of_norms(
         self, residual: Tensor, dims: tuple[int, ...], step: int | None, weighting: bool = False
     ) -> Tensor:
@@ -112,6 +108,7 @@ class Potential(nn.Module):
 
 
 def of_squares(components: list[Component], squared: Tensor) -> tuple[Tensor, Tensor]:
+    """θ(t) and θ′(t)/t, given t², for the sum of those components."""
     values, curvatures = [], []
     for mother, scale, gain in components:
         scale, gain = _like(scale, squared), _like(gain, squared)
