@@ -42,3 +42,24 @@ def test_the_pyramid_is_valid_ome_zarr(tmp_path):
         "v.zarr"
     ]
     assert np.allclose(group["1"][:], block_reduce(values, 2, np.nanmean, np.nan))
+
+
+def test_every_format_gives_each_axis_its_own_spacing(tmp_path):
+    uneven = volume.Volume.of(torch.rand(3, 4, 5))._replace(voxel=(2.0, 0.5, 0.25), unit="mm")
+    for kind in ("tif", "h5", "zarr"):
+        WRITERS[kind](uneven, tmp_path / f"v.{kind}")
+    with tifffile.TiffFile(tmp_path / "v.tif") as file:
+        assert (file.imagej_metadata["spacing"], file.imagej_metadata["unit"]) == (2, "mm")
+        assert file.pages[0].resolution == (4, 2)  # Pixels in a unit, along x and then along y.
+    with h5py.File(tmp_path / "v.h5") as file:
+        stated = file["exchange/data"].attrs
+        assert (stated["slice_size"], stated["pixel_size"]) == (2, 0.25)
+    (pyramid,) = Image.from_zarr(zarr.open_group(tmp_path / "v.zarr")).attributes.multiscales
+    assert pyramid.datasets[0].coordinateTransformations[0].scale == [2, 0.5, 0.25]
+
+
+@pytest.mark.parametrize(("slice_size", "expected"), [(None, 0.5), (3.0, 3.0)])
+def test_slices_are_as_thick_as_pixels_unless_told_otherwise(tmp_path, slice_size, expected):
+    tq.ct.write_volume(tmp_path / "v.tif", torch.rand(3, 4, 5), 0.5, slice_size=slice_size)
+    with tifffile.TiffFile(tmp_path / "v.tif") as file:
+        assert file.imagej_metadata["spacing"] == expected and file.pages[0].resolution == (2, 2)
