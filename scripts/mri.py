@@ -16,7 +16,7 @@ import torchqmm as tq
 
 
 def reconstruct(kspace: torch.Tensor, coils: torch.Tensor, strength: float = 0.01) -> torch.Tensor:
-    """`strength` is relative to the image's brightness."""
+    """Solve for the image. `strength` is relative to the image's brightness."""
     shape = kspace.shape[1:]
     A = tq.Fourier(shape, mask=(kspace != 0).any(0), coils=coils)
     start = A.adjoint(kspace)

@@ -63,7 +63,7 @@ def plain(images, arguments):
 
 
 def deviation(arguments):
-    """Of the noise in a ray."""
+    """The standard deviation of the noise in a ray."""
     return 0.4 * arguments.size * arguments.noise
 
 
@@ -85,7 +85,7 @@ def psnr(images, truth):
 
 
 def save(state, path):
-    """Atomically, so that an interruption leaves the last checkpoint whole."""
+    """Save atomically, so that an interruption leaves the last checkpoint whole."""
     path.parent.mkdir(parents=True, exist_ok=True)
     torch.save(state, path.with_suffix(".partial"))
     path.with_suffix(".partial").replace(path)

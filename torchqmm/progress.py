@@ -15,7 +15,8 @@ from tqdm.auto import tqdm
 
 Item = TypeVar("Item")
 _BAR = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}, {remaining} left"
-_BAR_DELAY, _LOG_SECONDS = 0.5, 20.0
+_BAR_DELAY = 0.5  # Seconds. The bar of a shorter phase would only flicker.
+_LOG_SECONDS = 20.0  # Between the lines of a log, which cannot redraw a bar.
 
 
 @dataclass
@@ -31,6 +32,7 @@ _reporter: ContextVar[_Reporter | None] = ContextVar("reporter", default=None)
 
 @contextmanager
 def reporting(shown: bool = True) -> Iterator[None]:
+    """Within this block, findings and the progress of phases are shown, if `shown`."""
     bars = sys.stderr.isatty() or "ipykernel" in sys.modules
     token = _reporter.set(_Reporter(bars) if shown else None)
     try:
@@ -40,7 +42,7 @@ def reporting(shown: bool = True) -> Iterator[None]:
 
 
 def say(findings: Iterable[str]) -> None:
-    """Print those that have not been printed yet."""
+    """Print the findings that have not been printed yet."""
     if (reporter := _reporter.get()) is not None:
         for finding in findings:
             if finding not in reporter.said:
@@ -50,7 +52,7 @@ def say(findings: Iterable[str]) -> None:
 
 
 class Phase:
-    """Some work in `total` like steps, as a context. Phases nest."""
+    """A context for work that takes `total` steps of about equal length. Phases nest."""
 
     def __init__(self, name: str, total: float) -> None:
         self._name, self._total, self._done = name, total, 0.0
@@ -79,7 +81,7 @@ class Phase:
             self._bar.close()
 
     def advance(self, left: float | None = None) -> None:
-        """One more step is done. `left` is a new estimate of those that remain."""
+        """Count one more step as done. `left` is a new estimate of those that remain."""
         self._done += 1
         self._total = max(self._total, self._done) if left is None else self._done + left
         if (reporter := self._reporter) is None:
@@ -100,7 +102,7 @@ class Phase:
 
 
 def tracked(name: str, items: Sequence[Item]) -> Iterator[Item]:
-    """The items, as the steps of a phase."""
+    """Yield the items, each as one step of a phase."""
     with Phase(name, len(items)) as phase:
         for item in items:
             yield item

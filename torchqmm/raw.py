@@ -14,7 +14,7 @@ import numpy as np
 def read_into(
     out: np.ndarray, path: Path, offset: int, height: int, planes: Sequence[int], rows: range
 ) -> None:
-    """Those `rows` of those `planes`, where each plane has `height` rows like `out`'s."""
+    """Fill `out` with those `rows` of those `planes`. Each plane in the file has `height` rows."""
     line = math.prod(out.shape[2:]) * out.itemsize
 
     def fill(target: np.ndarray, plane: int, row: int) -> None:

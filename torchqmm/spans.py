@@ -5,12 +5,12 @@ import math
 
 
 def as_slice(span: range, origin: int = 0) -> slice:
-    """For an array whose first entry is number `origin`."""
+    """The slice that selects `span` from an array whose first entry is number `origin`."""
     return slice(span.start - origin, span.stop - origin, span.step)
 
 
 def common(a: range, b: range) -> range:
-    """Those of `a` that lie in `b`, whose step is one.
+    """The members of `a` that lie in `b`. The step of `b` must be one.
 
     >>> common(range(1, 20, 3), range(5, 14))
     range(7, 16, 3)
@@ -19,12 +19,12 @@ def common(a: range, b: range) -> range:
 
 
 def widened(span: range, margin: int, count: int) -> range:
-    """With so many more at each side, as far as there are any of `count`."""
+    """The span with `margin` more at each side, but still within `range(count)`."""
     return range(max(0, span.start - margin), min(count, span.stop + margin))
 
 
 def cut(span: range, most: float, multiple: int = 1) -> list[range]:
-    """Into even parts no longer than `most`; if it can be done, a multiple of so many.
+    """Cut the span into even parts no longer than `most`; if possible, a `multiple` of parts.
 
     >>> cut(range(10), 4)
     [range(0, 3), range(3, 6), range(6, 10)]
@@ -35,4 +35,5 @@ def cut(span: range, most: float, multiple: int = 1) -> list[range]:
 
 
 def middle_of(span: range) -> float:
+    """The mean of the span's members."""
     return (span.start + span.stop - 1) / 2

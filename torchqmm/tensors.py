@@ -1,4 +1,4 @@
-"""The one door through which a user's arrays become tensors."""
+"""Turn a user's arrays into tensors, and tell what torch is doing with a tensor."""
 
 import functools
 import inspect
@@ -16,7 +16,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def as_tensor(values: Any, name: str, masked: float | None = None, real: bool = True) -> Tensor:
-    """A tensor as it is; or a copy of any array, whatever its byte order and its strides.
+    """Return a tensor as it is, or copy any array, whatever its byte order and its strides.
 
     Masked entries become `masked`, and are refused if that is `None`.
     """
@@ -40,7 +40,7 @@ def as_tensor(values: Any, name: str, masked: float | None = None, real: bool = 
 
 
 def as_floats(values: Any, name: str) -> Tensor:
-    """A float32 or float64 tensor; masked entries become NaN.
+    """Convert to a float32 or float64 tensor. Masked entries become NaN.
 
     Lists and wide integers become float64, so that nothing is rounded.
     """
@@ -52,7 +52,7 @@ def as_floats(values: Any, name: str) -> Tensor:
 
 
 def as_unknown(x: Any, real: bool = True) -> Tensor:
-    """A start. Its precision is that of the run, so a tensor's is never changed."""
+    """Convert a solver's start. It sets the run's precision, so a tensor's is never changed."""
     if not isinstance(x, Tensor):
         x = as_tensor(x, "the start", real=real)
         return x if x.is_complex() else as_floats(x, "the start")
@@ -63,6 +63,7 @@ def as_unknown(x: Any, real: bool = True) -> Tensor:
 
 
 def require_supported(device: torch.device | str) -> None:
+    """Refuse a device on which the solver cannot run."""
     if str(device).partition(":")[0] == "mps":
         raise ValueError(
             "device 'mps' has no float64, in which the solver keeps its sums: use the CPU"
@@ -70,13 +71,13 @@ def require_supported(device: torch.device | str) -> None:
 
 
 def unmasked(values: Any, name: str, real: bool = True) -> tuple[Tensor, Tensor | None]:
-    """The values, zero where they are masked; and where they are not, if any is."""
+    """The values with zero where they are masked, and which are known, or `None` if all are."""
     known = torch.from_numpy(~np.array(values.mask, order="C")) if np.ma.is_masked(values) else None
     return as_tensor(values, name, 0, real), known
 
 
 def in_precision(values: Tensor, like: Tensor) -> Tensor:
-    """Real or complex as they are."""
+    """Convert the values to the precision of `like`. They stay real or complex."""
     real = like.dtype.to_real()
     return values.to(real.to_complex() if values.is_complex() else real)
 
@@ -87,18 +88,22 @@ def split(z: Tensor, axes: int) -> Tensor:
 
 
 def joined(parts: Tensor, axes: int) -> Tensor:
+    """The complex tensor that `split` made those parts of."""
     return torch.complex(*parts.unbind(-axes - 1))
 
 
 def conversions(x: Tensor, axes: int) -> tuple[Callable[[Tensor], Tensor], ...]:
-    """From tensors like x to real ones, and back."""
+    """Two functions: one turns tensors like x into real ones, and the other turns them back."""
     if not x.is_complex():
         return (lambda v: v,) * 2
     return functools.partial(split, axes=axes), functools.partial(joined, axes=axes)
 
 
 def keeping_complex(convert: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
-    """Torch's `.double()` would skip a complex tensor, and `.to(float64)` drop half of it."""
+    """Make a conversion of a module's tensors apply to both parts of a complex tensor.
+
+    Torch's `.double()` would skip such a tensor, and `.to(float64)` drop its imaginary part.
+    """
 
     def apply(tensor: Tensor) -> Tensor:
         if not tensor.is_complex():
@@ -130,29 +135,29 @@ def takes_arrays(*names: str, masked: float | None = None) -> Callable[[Function
 
 
 def has_tangent(tensor: Tensor) -> bool:
-    """Whether forward-mode differentiation is following it."""
+    """Whether forward-mode differentiation is following the tensor."""
     return forward_ad.unpack_dual(tensor).tangent is not None
 
 
 def transforms_are_active() -> bool:
-    """Those of `torch.func`."""
+    """Whether this call runs inside a transform of `torch.func`."""
     return not torch.compiler.is_compiling() and torch._C._are_functorch_transforms_active()
 
 
 def is_transformed(tensor: Tensor) -> bool:
-    """Whether a transform of `torch.func` is following it. It then has no memory of its own."""
+    """Whether a transform of `torch.func` wraps the tensor, which then has no memory to read."""
     return not torch.compiler.is_compiling() and _functorch.is_functorch_wrapped_tensor(tensor)
 
 
 def is_mapped(tensor: Tensor) -> bool:
-    """Whether `vmap` is among them."""
+    """Whether `vmap` is among the transforms that wrap the tensor."""
     while is_transformed(tensor) and not _functorch.is_batchedtensor(tensor):
         tensor = _functorch.get_unwrapped(tensor)
     return is_transformed(tensor)
 
 
 def require_constant(value: Any, name: str, of: str) -> None:
-    """Refuse what asks for a derivative that would be dropped."""
+    """Refuse a value that asks for a derivative, which would silently be dropped."""
     for part in value if isinstance(value, list | tuple) else [value]:
         if isinstance(part, Tensor) and (part.requires_grad or has_tangent(part)):
             raise ValueError(f"{of} cannot be differentiated: detach {name}")

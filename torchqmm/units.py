@@ -24,7 +24,7 @@ def _symbol(unit: str) -> str:
 
 
 def in_millimetres(unit: str) -> float | None:
-    """`None` if it is no length.
+    """The length of that unit in millimetres, or `None` if it is not a unit of length.
 
     >>> in_millimetres("micrometres"), in_millimetres("pixel")
     (0.001, None)
@@ -35,11 +35,12 @@ def in_millimetres(unit: str) -> float | None:
 
 
 def in_kev(unit: str) -> float | None:
+    """The size of that unit in keV, or `None` if it is not a unit of energy."""
     return {"ev": 1e-3, "kev": 1.0}.get(_symbol(unit))
 
 
 def in_bytes(size: str | float) -> float:
-    """A number of bytes, or one with a unit. GB is 10⁹ bytes, and GiB 2³⁰.
+    """Read a size, with or without a unit, as bytes. GB is 10⁹ bytes, and GiB 2³⁰.
 
     >>> in_bytes("1.5GB"), in_bytes("512 MiB")
     (1500000000.0, 536870912.0)

@@ -32,7 +32,7 @@ WIDTHS = {"U8": 1, "S8": 1, "64": 8, "128": 16}
 
 
 class Assembly(NamedTuple):
-    """`loops` has the operations of each loop that reads memory, without those of loops in it."""
+    """A compiled kernel. `loops` has the own operations of each loop that reads memory."""
 
     loops: list[list[str]]
     innermost: list[str]
@@ -99,7 +99,7 @@ def is_float64(name):
 
 
 def updates(name, flags, loads):
-    """In the body of its innermost loop, which the assembler may have unrolled."""
+    """Count the updates in the kernel's innermost loop, which the assembler may have unrolled."""
     items = flags["height"]
     if name in WHOLE_BODY or flags.get("tilted") is False:
         return items * flags.get("taps", 1)
@@ -119,7 +119,7 @@ def described(flags):
 
 
 def faults(kernel):
-    """Spills; and for float32 data, atomic sums, and float64 in a loop that need not have any."""
+    """List a kernel's spills and, for float32 data, its atomic sums and needless float64."""
     kinds, name = set(kernel["kinds"].values()), kernel["text"] or kernel["name"]
     for generation in GENERATIONS:
         code = compiled(kernel, generation)

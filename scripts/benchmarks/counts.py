@@ -38,7 +38,7 @@ class Reached(Exception):
 
 
 def problem(kind, share):
-    """5 counts a bin, or a blank of 100; that `share` of the mean count is background."""
+    """A scan of 5 counts a bin, or a blank of 100. That `share` of the mean is background."""
     angles = torch.arange(VIEWS, dtype=torch.float64) * math.pi / VIEWS
     A, noise = Counting(tq.ParallelBeam(angles, N), (N, N)), torch.Generator().manual_seed(0)
     truth = tq.phantoms.shepp_logan((N, N), torch.float64).clamp(min=0)
@@ -87,7 +87,7 @@ def lbfgsb(fit, penalty, start, watch):
 
 
 def map_em(fit, penalty, x, watch):
-    """De Pierro's, with a separable parabola over the penalty."""
+    """De Pierro's MAP-EM, with a separable parabola over the penalty."""
     A, y = fit.operator, fit.data
     sensitivity = A.adjoint(torch.ones_like(y))
     for _ in range(2000):
@@ -127,7 +127,7 @@ def speed():
 
 
 def bias():
-    """A chest, on a scan like the real PET transmission scan: 192 views of 160 bins."""
+    """Measure the bias on a chest, scanned like the real PET scan: 192 views of 160 bins."""
     angles = torch.arange(192, dtype=torch.float64) * math.pi / 192
     y, x = torch.meshgrid(*[torch.linspace(-1, 1, 640)] * 2, indexing="ij")
     body = (x / 0.7) ** 2 + (y / 0.5) ** 2 < 1

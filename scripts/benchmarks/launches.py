@@ -61,9 +61,9 @@ PROBLEMS = {
 
 
 def iterations(name):
-    """The events of the fifth to the eighth, the last of which renews the preconditioner.
+    """The events of iterations five to eight, the last of which renews the preconditioner.
 
-    That takes the form which it has at real sizes.
+    The preconditioner takes the form that it has at real sizes.
     """
     preconditioners._HALVED_FROM = 4
     (make, options), marks = PROBLEMS[name], []
@@ -77,7 +77,7 @@ def iterations(name):
 
 
 def inner_iteration(bounds):
-    """Of `QMMOptimizer`, between two of its waits; and a whole step."""
+    """The events of `QMMOptimizer` between two of its waits, and those of a whole step."""
     f = ct(torch.empty(0, device=pretend.DEVICE))
     x = torch.zeros(SHAPE, device=pretend.DEVICE)
     optimizer = tq.QMMOptimizer([x], f, 1e-2, 1, stop=NEVER, bounds=bounds)

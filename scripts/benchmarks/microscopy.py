@@ -20,14 +20,14 @@ SIDE, BACKGROUND, PEAK = 64, 200, 3500  # As in the real stack of a bead.
 
 
 def bead(_):
-    """A hollow one, with voxels that it partly fills."""
+    """A hollow bead, with voxels that it partly fills."""
     axes = [torch.arange(2 * SIDE) / 2 - centre for centre in (30.2, 31.9, 32.4)]
     radius = torch.stack(torch.meshgrid(*axes, indexing="ij")).norm(dim=0)
     return torch.nn.functional.avg_pool3d(((radius - 9).abs() < 1.2).float()[None], 2)[0]
 
 
 def cell(chance):
-    """Filaments, and a dim nucleus."""
+    """A cell with filaments and a dim nucleus."""
     volume = torch.zeros(SIDE, SIDE, SIDE)
     for _ in range(8):
         turns = torch.randn(400, 3, generator=chance).cumsum(0) / 20 + torch.randn(

@@ -142,7 +142,7 @@ def as_convolutions(operator, **placement):
 
 
 class Convolved:
-    """As `HandWritten`, for restoration: the potentials by hand, the adjoints by autograd."""
+    """A restoration's value and gradient: the potentials by hand, the adjoints by autograd."""
 
     def __init__(self, f, device, dtype=torch.float64):
         self.f, self.device, self.dtype, self.size = f, device, dtype, int(np.prod(f.in_shape))
@@ -152,14 +152,14 @@ class Convolved:
 
     def __call__(self, flat, step=None):
         x = flat.to(self.dtype).view(1, 1, *self.f.in_shape).requires_grad_()
-        images, pulls, total = [operator(x) for operator in self.operators], [], 0.0
+        images, derivatives, total = [operator(x) for operator in self.operators], [], 0.0
         for term, image in zip(self.f.terms, images, strict=True):
             residual = image.detach() if term.data is None else image.detach() - term.data.to(x)
             squared = (residual**2).sum(1, keepdim=True) if term.group_dims else residual**2
             value, slope = by_hand(term.potential, squared, step)
             total += term.weight * float(value)
-            pulls.append(slope.mul_(term.weight) * residual)
-        return total, torch.autograd.grad(images, x, pulls)[0].flatten().double()
+            derivatives.append(slope.mul_(term.weight) * residual)
+        return total, torch.autograd.grad(images, x, derivatives)[0].flatten().double()
 
 
 def scipy_peer(method, problem, record, lower=None, continuation=False, start=None):

@@ -109,7 +109,7 @@ def rtk_fdk(size, views):
 
 
 def passes(size=256, views=12):
-    """An iteration with total variation and x ≥ 0, less the time inside the projector."""
+    """Time an iteration with total variation and x ≥ 0, less the time inside the projector."""
     A, inside, marks, adds = cone_projector(size, views), [], [], []
     x = 0.04 * tq.phantoms.shepp_logan(A.in_shape)
     edges = tq.Term(tq.Gradient(A.in_shape), None, tq.potentials.SmoothedIdentity(1e-4), 0.01)

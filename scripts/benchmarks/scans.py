@@ -33,7 +33,7 @@ SMALL = {"small": Simulated(256, 8, 200), "small-cone": Simulated(64, 64, 60, co
 
 
 def arguments(name, scan):
-    """Of `torchqmm`, up to its output. The scan is simulated if it is not there yet."""
+    """The command's arguments, up to its output. The scan is simulated if it is not there yet."""
     if not (path := FOLDER / f"{name}.h5").exists():
         FOLDER.mkdir(parents=True, exist_ok=True)
         scan.write(path)
@@ -42,7 +42,7 @@ def arguments(name, scan):
 
 
 def command(name, scan, *flags, output=None, **environment):
-    """Its seconds, and a summary."""
+    """Run the command, and return its seconds and a summary."""
     output = FOLDER / (output or name)
     words = [sys.executable, *arguments(name, scan), output, *flags]
     start = time.perf_counter()
@@ -64,7 +64,7 @@ def command(name, scan, *flags, output=None, **environment):
 
 @cache
 def astra_fbp(scan):
-    """Seconds for one slice, which do not depend on its values."""
+    """The seconds that ASTRA takes for one slice, which do not depend on its values."""
     import astra
 
     views = astra.create_proj_geom("parallel", 1, scan.bins, scan.angles.numpy())
@@ -74,7 +74,7 @@ def astra_fbp(scan):
 
 
 def mbirtorch_run(name, scan):
-    """It gets our corrected data and weights, and the true geometry, for free."""
+    """Run mbirtorch, which gets our corrected data and weights, and the true geometry, for free."""
     import mbirtorch
 
     read = tq.ct.read_scan(FOLDER / f"{name}.h5", **scan.distances)

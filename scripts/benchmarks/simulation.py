@@ -101,7 +101,7 @@ class Simulated:
         return tq.ParallelBeam.from_vectors(vectors.flatten(1), shape)
 
     def write(self, path):
-        """As Data Exchange, with uneven gains, 20 flat fields and a dark level."""
+        """Write the scan as Data Exchange, with uneven gains, 20 flat fields and a dark level."""
         bodies, geometry = porous_rod(self.bins, self.rows), self.geometry()
         random, shape = np.random.default_rng(1), (self.rows, self.bins)
         beam = self.photons * random.normal(1, 0.03, shape)
@@ -121,7 +121,7 @@ class Simulated:
         return np.stack([section(bodies, self.bins, z) for z in heights])
 
     def psnr(self, volume):
-        """Over up to 16 slices clear of the ends, and inside the field of view."""
+        """The PSNR over up to 16 slices clear of the ends, and inside the field of view."""
         bodies, margin = porous_rod(self.bins, self.rows), self.rows // 8
         slices = np.unique(np.linspace(margin, self.rows - 1 - margin, 16).astype(int))
         truth = np.stack([section(bodies, self.bins, k - (self.rows - 1) / 2) for k in slices])

@@ -38,7 +38,7 @@ FURTHER, DIRECT = "tq.solve, to a tenth of the tolerance", "the baseline without
 
 
 def time_peer(peer, tolerance, limit):
-    """Rows of (seconds, objective), and whether the rule was met."""
+    """Run a peer. Returns rows of (seconds, objective), and whether the rule was met."""
     rows, met, start = [], [], time.perf_counter()
 
     def record(value, gradient_norm):
@@ -108,7 +108,7 @@ def contenders(name, device, limit):
 
 
 def first_under(rows, objective):
-    """When the objective first fell that low."""
+    """The time at which the objective first fell that low."""
     times = rows[rows[:, 1] <= objective, 0]
     return f"{times[0]:.2f}" if len(times) else "–"
 
@@ -117,17 +117,17 @@ def compare(name, arguments, axis):
     timed = {}
     for label, run in contenders(name, arguments.device, arguments.limit).items():
         try:
-            trials = [run()]
+            repeats = [run()]
         except ImportError as error:
             print(f"| {name} | {label} | not installed: {error.name} |")
             continue
         while (
             label in (OURS, FURTHER, BASELINE, DIRECT)
-            and len(trials) < 5
-            and len(trials) * trials[0][0][-1, 0] < 13
+            and len(repeats) < 5
+            and len(repeats) * repeats[0][0][-1, 0] < 13
         ):
-            trials.append(run())
-        timed[label] = sorted(trials, key=lambda trial: trial[0][-1, 0])[(len(trials) - 1) // 2]
+            repeats.append(run())
+        timed[label] = sorted(repeats, key=lambda each: each[0][-1, 0])[(len(repeats) - 1) // 2]
     lowest = min(rows[:, 1].min() for rows, met, _ in timed.values() if met)
     for label, (rows, met, pairs) in timed.items():
         seconds = f"{rows[-1, 0]:.2f}" if met else f"not in {rows[-1, 0]:.0f}"

@@ -55,7 +55,7 @@ def strength():
 
 
 def part():
-    """The strength that a few slices choose, and the early stop, judged on the whole volume."""
+    """Judge the strength that a few slices choose, and the early stop, on the whole volume."""
     stacks = [Simulated(200, 24, 150, False, photons) for photons in (1e3, 3e4)]
     cones = [(96, 96, 100, 1e3), (96, 96, 100, 3e4), (128, 128, 180, 5e3), (80, 80, 200, 2e3)]
     cones += [(112, 64, 50, 1e4), (160, 48, 240, 500)]

@@ -46,8 +46,8 @@ def plain(x):
 
 rule = tq.stopping.ObjectiveDecrease(1e-15)  # The paper's 1e-7, relative to the optimum.
 # The paper estimates the Lipschitz constant as 7,250. On this box it is nearly 25,000.
-rivals = {f"gradient projection, L = {L}": composite.Smooth(plain, L) for L in (7250, 25_000)}
-for name, majorizer in {"MM": cubic, **rivals}.items():
+others = {f"gradient projection, L = {L}": composite.Smooth(plain, L) for L in (7250, 25_000)}
+for name, majorizer in {"MM": cubic, **others}.items():
     result = composite.minimize(majorizer, starts, bounds=box, stop=rule, max_iter=20_000)
     share, counts = (
         (result.objective < -158_372_759).double().mean(),

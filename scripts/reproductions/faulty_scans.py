@@ -4,7 +4,7 @@
 
 Each seed draws an object, a scanner and a dose, and is reconstructed twice: sound, and with one or
 two faults. Line integrals are exact chords, so no projector has a part in them. An image is wrong
-if its error exceeds 1.5 times that of its sound twin by 0.02.
+if its error exceeds 1.5 times that of the sound scan by 0.02.
 """
 
 import argparse
@@ -26,14 +26,14 @@ import torchqmm as tq
 
 @dataclass
 class Setup:
-    """Lengths are in bins at the axis.
+    """A simulated scan. Lengths are in bins at the axis.
 
     Attributes:
         shapes: Rows of x, y, radius and attenuation, each a rod along the axis.
         degrees: The angles at which the views are taken.
-        filed: Those that the file holds.
-        source: Its distance from the axis; `None` for parallel rays.
-        dose: Of each view, over the flats'.
+        filed: The angles that the file holds.
+        source: The source's distance from the axis; `None` for parallel rays.
+        dose: The dose of each view, divided by that of the flats.
         options: What the user states.
     """
 
@@ -47,7 +47,7 @@ class Setup:
     photons: float = 2e4
     gains: float = 0.0
     shifts: np.ndarray | float = 0.0
-    lean: float = 0.0
+    tilt: float = 0.0
     curved: bool = False
     dose: np.ndarray | float = 1.0
     options: dict[str, Any] = field(default_factory=dict)
@@ -55,7 +55,7 @@ class Setup:
     def integrals(self) -> np.ndarray:
         across = np.arange(self.bins)[:, None] - self.axis + np.linspace(-0.375, 0.375, 4)
         up = (np.arange(self.rows) - (self.rows - 1) / 2)[:, None, None]
-        u = across * np.cos(self.lean) - up * np.sin(self.lean)
+        u = across * np.cos(self.tilt) - up * np.sin(self.tilt)
         u = u - np.reshape(self.shifts, (-1, 1, 1, 1))
         t, stretch = np.radians(self.degrees)[:, None, None, None], 1.0
         if self.source:
@@ -68,7 +68,7 @@ class Setup:
         return np.mean(total * stretch, -1)
 
     def write(self, path: Path, seed: int = 0) -> dict[str, Any]:
-        """As Data Exchange. Returns the options that go with it."""
+        """Write the scan as Data Exchange, and return the options that go with it."""
         random, shape = np.random.default_rng(seed), (self.rows, self.bins)
         beam = self.photons * random.normal(1, 0.03, shape)
         seen = beam * random.normal(1, self.gains, shape) * np.reshape(self.dose, (-1, 1, 1))
@@ -82,7 +82,7 @@ class Setup:
         return fan | self.options
 
     def error(self, image: torch.Tensor) -> float:
-        """Relative, in the inscribed circle of a slice near the top, whichever way up it is."""
+        """The relative error in the inscribed circle of a slice near the top, either way up."""
         slices = image.reshape(-1, *image.shape[-2:])
         x, side = slices[len(slices) // 5].numpy(), image.shape[-1]
         fine = (np.arange(4 * side) - (4 * side - 1) / 2) / 4
@@ -183,12 +183,12 @@ def axis_near_the_edge(setup: Setup, random: np.random.Generator) -> Setup:
 
 
 @fault("parallel", "rows")
-def leaning_axis(setup: Setup, random: np.random.Generator) -> Setup:
-    return replace(setup, lean=np.radians(random.choice([-1, 1]) * random.uniform(1, 5)))
+def tilted_axis(setup: Setup, random: np.random.Generator) -> Setup:
+    return replace(setup, tilt=np.radians(random.choice([-1, 1]) * random.uniform(1, 5)))
 
 
 def _shifted(setup: Setup, shifts: np.ndarray) -> Setup:
-    """Less the part that would only move the object."""
+    """Shift the views, leaving out the part that would only move the object."""
     t = np.radians(setup.degrees)
     waves = np.stack([np.ones_like(t), np.cos(t), np.sin(t)], 1)
     return replace(setup, shifts=shifts - waves @ np.linalg.lstsq(waves, shifts, rcond=None)[0])
@@ -231,7 +231,7 @@ def wrong_distances(setup: Setup, random: np.random.Generator) -> Setup:
 
 
 def draw(seed: int) -> tuple[Setup, Setup, list[str]]:
-    """A sound scan, its twin with faults, and their names."""
+    """Draw a sound scan, the same scan with faults, and the faults' names."""
     random = np.random.default_rng(seed)
     names = [str(name) for name in random.choice(list(FAULTS), 2, replace=False)]
     first, second = (FAULTS[name][1] for name in names)
@@ -252,7 +252,7 @@ def reconstructed(setup: Setup) -> tuple[float, list[str]]:
 
 
 def judge(seed: int) -> tuple[str, str, bool]:
-    """The faults, what came of them, and whether the sound twin got a warning."""
+    """The faults, what came of them, and whether the sound scan got a warning."""
     torch.set_num_threads(1)
     setup, faulty, names = draw(seed)
     (usual, alarms), (error, doubts) = reconstructed(setup), reconstructed(faulty)

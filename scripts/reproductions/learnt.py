@@ -27,7 +27,7 @@ def bsd():
 
 
 def psnr(x, truth):
-    """For a peak of one."""
+    """The PSNR for a peak of one."""
     return float(-10 * (torch.as_tensor(x) - truth).square().mean().log10())
 
 
@@ -73,7 +73,7 @@ def photographs():
 
 
 def bm3d():
-    """Every fourth picture. It needs `pip install bm3d`, which is for non-commercial use."""
+    """Run BM3D on every fourth picture. It needs `pip install bm3d`, which is non-commercial."""
     import bm3d
 
     rows = []
@@ -90,7 +90,7 @@ def bm3d():
 
 
 def restoration():
-    """The middles of six pictures: a Gaussian blur of 1.5 pixels with 1 % noise; 70 % missing."""
+    """Restore six pictures' middles from a blur of 1.5 pixels at 1 % noise, and 70 % missing."""
     kernel, rows = tq.restoration.gaussian_kernel(1.5), []
     for seed, picture in enumerate(bsd()[::6]):
         wide = picture[60:250, 60:250]
@@ -110,7 +110,7 @@ def restoration():
 
 
 def textures():
-    """256² from 60 views, scanned on a grid twice as fine. The noise is a share of the mean ray."""
+    """Reconstruct 256² from 60 views of a grid twice as fine. Noise is a share of the mean ray."""
     walnut = torch.from_numpy(skimage.io.imread(problems.data("walnut/walnut.png")).astype("f"))
     objects = {
         "walnut": [walnut / walnut.max()],

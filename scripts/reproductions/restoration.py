@@ -95,7 +95,7 @@ def rules():
 
 
 def photograph():
-    """The time and memory for 12 megapixels in colour."""
+    """Measure the time and memory for 12 megapixels in colour."""
     truth = torch.tensor(skimage.data.coffee()).permute(2, 0, 1).float().tile(8, 7)[:, :3000, :4000]
     kernel = tq.restoration.gaussian_kernel(1.5)
     blurred = tq.Convolution(truth.shape[1:], kernel)(truth) + 2 * torch.randn(truth.shape)

@@ -5,7 +5,7 @@
 A problem has a condition number of up to 1e14, with its singular values spread or clustered; an
 offset, a constant and a scale; least squares or a smoothed ℓ₁ term; either precision; perhaps
 bounds; and any method. The minimum comes from Newton's method, by QR and in float64.
-A fiftieth as many are plain least squares with too many unknowns for an exhaustive audit.
+A fiftieth as many are plain least squares with too many unknowns for the solver's exhaustive check.
 """
 
 import collections
@@ -41,7 +41,7 @@ class Problem(NamedTuple):
     as_surrogate: bool
 
     def value(self, x):
-        """Without the constant."""
+        """The objective without its constant."""
         x = x.astype(np.longdouble)
         squares = (self.B @ x - self.z) ** 2
         edges = squares / (np.sqrt(self.delta**2 + squares) + self.delta)
@@ -93,9 +93,9 @@ def minimizer(p):
             size, room = np.abs(M).max(), np.stack([p.lower - x, p.upper - x])
             unit = np.abs(v).max() + 1e-30 * np.abs(p.y).max()
             fit = scipy.optimize.lsq_linear(M / size, v / unit, room * size / unit, "bvls", 1e-15)
-            trials = (np.clip(x + fit.x * unit / size / 2**k, p.lower, p.upper) for k in range(50))
+            points = (np.clip(x + fit.x * unit / size / 2**k, p.lower, p.upper) for k in range(50))
             before = value(x)
-            x = next((trial for trial in trials if value(trial) < before), x)
+            x = next((point for point in points if value(point) < before), x)
             if value(x) >= before * (1 - 1e-13):
                 break
     return x
@@ -124,7 +124,7 @@ def solved(p):
         return tq.solve(f, start, method=p.method, bounds=bounds, max_iter=max_iter)
 
 
-class Trial(NamedTuple):
+class Outcome(NamedTuple):
     seed: int
     status: str
     false: bool
@@ -133,7 +133,7 @@ class Trial(NamedTuple):
     remaining: float
 
 
-def trial(seed, **options):
+def judge(seed, **options):
     """A verdict is false if it leaves 1e-3 of the attainable decrease, or 1e-3 of the minimum,
     and that is more than a hundred times what rounding the minimizer costs."""
     p = draw(seed, **options)
@@ -147,17 +147,17 @@ def trial(seed, **options):
     scale = attainable if p.as_surrogate else min(attainable, max(lowest, 1e-15 * attainable))
     false = result.converged and gap > max(1e-3 * scale, 100 * rounding)
     condition = np.linalg.norm(W, 2) / np.linalg.svd(M, compute_uv=False)[-1] ** 2
-    return Trial(seed, result.status.value, bool(false), condition, gap, float(result.remaining))
+    return Outcome(seed, result.status.value, bool(false), condition, gap, float(result.remaining))
 
 
 def _large(seed):
-    return trial(seed, sizes=(520,))
+    return judge(seed, sizes=(520,))
 
 
-def report(title, trials):
-    print(f"{title}: {dict(collections.Counter(t.status for t in trials))}")
-    print(f"  falsely converged: {[t.seed for t in trials if t.false]}")
-    easy = [t for t in trials if t.condition < 1e4]
+def report(title, outcomes):
+    print(f"{title}: {dict(collections.Counter(t.status for t in outcomes))}")
+    print(f"  falsely converged: {[t.seed for t in outcomes if t.false]}")
+    easy = [t for t in outcomes if t.condition < 1e4]
     missed = [t.seed for t in easy if t.status != "converged"]
     print(
         f"  of {len(easy)} with a condition number under 1e4, not converged: {missed}", flush=True
@@ -167,5 +167,5 @@ def report(title, trials):
 if __name__ == "__main__":
     count, first = (int(word) for word in [*sys.argv[1:], *["2000", "0"][len(sys.argv) - 1 :]])
     with multiprocessing.get_context("spawn").Pool(None, torch.set_num_threads, (1,)) as pool:
-        report("2 to 60 unknowns", pool.map(trial, range(first, first + count), 4))
+        report("2 to 60 unknowns", pool.map(judge, range(first, first + count), 4))
         report("520 unknowns", pool.map(_large, range(first, first + count // 50), 1))

@@ -29,7 +29,7 @@ def as_surrogate(f, constant=0.0):
 
 @pytest.mark.parametrize("count", [30, slow(80)])
 def test_no_verdict_on_random_problems_is_false(count):
-    trials = [verdicts.trial(seed, sizes=(2, 5, 12, 30)) for seed in range(count)]
+    trials = [verdicts.judge(seed, sizes=(2, 5, 12, 30)) for seed in range(count)]
     assert [t.seed for t in trials if t.false] == []
     assert np.mean([t.status == "converged" for t in trials if t.condition < 1e4]) >= 0.95
 

@@ -106,7 +106,7 @@ def test_shifts_are_found(prepare, setup, slow):
 
 
 def test_a_lean_is_found_or_given(prepare):
-    setup = replace(HALF, rows=24, lean=0.06)
+    setup = replace(HALF, rows=24, tilt=0.06)
     found = prepare(setup, check=False)
     assert found.findings["Lean"] == pytest.approx(0.06, abs=0.004)
     given = prepare(replace(setup, options={"tilt": 0.06}), check=False, align=False)

@@ -34,14 +34,14 @@ class Penalty:
 
     @classmethod
     def l1(cls, weight: float | Tensor) -> Self:
-        """Σ weight · |x|."""
+        """The penalty Σ weight · |x|."""
         checked(weight, "weight", lambda value: value >= 0, "nonnegative")
         weight = weight if isinstance(weight, Real) else as_tensor(weight, "weight")
         return cls(lambda x: weight * x.abs(), lambda v, t: v - v.clamp(-t * weight, t * weight))
 
     @classmethod
     def constraint(cls, project: Callable[[Tensor], Tensor]) -> Self:
-        """Keeps x in the set that `project` maps onto."""
+        """The penalty that keeps x in the set that `project` maps onto."""
         return cls(torch.zeros_like, lambda v, _: project(v))
 
 
@@ -50,7 +50,7 @@ class Blocks(Result):
     """A `Result` whose `x` is all the blocks, flattened and joined.
 
     Attributes:
-        blocks: Each in its own shape.
+        blocks: The blocks, each in its own shape.
     """
 
     blocks: tuple[Tensor, ...]
@@ -126,7 +126,7 @@ def alternating_projections(
 
 
 class _Sweep:
-    """S(x) is the decrease of the blocks' models together."""
+    """One step on each block in turn. S(x) is the decrease of the blocks' models together."""
 
     def __init__(
         self,
@@ -143,11 +143,11 @@ class _Sweep:
             )
         self._curvatures: dict[int, Tensor] = {}
 
-    def twin(self) -> Self:
-        """The same sweep, whose curvatures are its own."""
-        twin = copy.copy(self)
-        twin._curvatures = dict(self._curvatures)
-        return twin
+    def copy(self) -> Self:
+        """A copy whose backtracking leaves this sweep's curvatures as they are."""
+        other = copy.copy(self)
+        other._curvatures = dict(self._curvatures)
+        return other
 
     def join(self, blocks: list[Tensor]) -> Tensor:
         return torch.cat([block.reshape(*self._batch, -1) for block in blocks], -1)
@@ -207,6 +207,8 @@ class _Sweep:
 
 
 class _Momentum:
+    """Also sweeps from an extrapolated point, and keeps whichever of the two ends lower."""
+
     def __init__(self, sweep: _Sweep) -> None:
         self._sweep = sweep
         # The last iterate, and the steps since a restart.
@@ -216,7 +218,7 @@ class _Momentum:
         step = self._sweep(x)
         previous, run = self._last or (x, torch.zeros_like(step.value))
         # An extrapolated point may lie anywhere, even outside f's domain: learn nothing from it.
-        bold = self._sweep.twin().advance(x + spread(run / (run + 3), x) * (x - previous))[0]
+        bold = self._sweep.copy().advance(x + spread(run / (run + 3), x) * (x - previous))[0]
         plain = self._sweep.objective(step.x)
         keep = self._sweep.objective(bold) <= plain
         self._last = x, torch.where(keep, run + 1, 1)

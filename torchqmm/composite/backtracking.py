@@ -9,11 +9,11 @@ from torch import Tensor
 from ..kernels.algebra.vectors import ratio, spread
 
 T = TypeVar("T")
-_MOST_TRIALS = 80
+_MOST_ATTEMPTS = 80  # Each at least doubles the curvature, so these span 24 decades.
 
 
 def first_curvature(value: Tensor, slope: Tensor, size: Tensor) -> Tensor:
-    """In any units, one whose step is as long as x, or long enough to take the value to zero."""
+    """A first curvature, whose step is as long as x or long enough to take the value to zero."""
     reach = torch.maximum(size, ratio(value.abs(), slope))
     curvature = slope / torch.where(reach > 0, reach, 1)
     return torch.where(curvature > 0, curvature, torch.finfo(slope.dtype).tiny ** 0.25)
@@ -22,12 +22,12 @@ def first_curvature(value: Tensor, slope: Tensor, size: Tensor) -> Tensor:
 def backtrack(
     attempt: Callable[[Tensor], tuple[T, Tensor, Tensor, Tensor]], curvature: Tensor
 ) -> tuple[T, Tensor]:
-    """The first sound attempt, and the curvatures to start from next time.
+    """Return the first attempt whose model holds, and the curvatures to start from next time.
 
     An attempt gives its outcome, how far the function lies above the model at the step, how much
     of that may be rounding, and the step's squared length.
     """
-    for _ in range(_MOST_TRIALS):
+    for _ in range(_MOST_ATTEMPTS):
         outcome, excess, noise, squared = attempt(curvature)
         seen = curvature + 2 * ratio(excess, spread(squared, excess))
         # Outside the function's domain, no curvature would help.

@@ -25,7 +25,7 @@ def check_surrogate(
 ) -> None:
     """Check that a surrogate touches the objective at x, and lies above it near and far.
 
-    It looks both ways along the surrogate's own step, the direction in which the objective bends
+    It looks both ways along the surrogate's own step, the direction in which the objective curves
     most, and random ones, from a millionth of x's size to a hundred times it. A pass is evidence
     and no proof: try several x, in float64.
 
@@ -39,8 +39,8 @@ def check_surrogate(
         surrogate: A function from x to a `Surrogate` or a `composite.Model`.
         x: Where to check.
         objective: The function to be minimized; by default the surrogate's own `value`.
-        bounds: Of the objective's domain.
-        directions: How many random ones.
+        bounds: The bounds of the objective's domain.
+        directions: How many random directions to try.
 
     Raises:
         ValueError: Saying which condition fails, by how much, and where.
@@ -96,7 +96,7 @@ def check_surrogate(
 
 
 def _best(model: Model, x: Tensor) -> Tensor:
-    """The minimizer; for an inexact model, whose candidates may be poor, just x."""
+    """The model's minimizer. For an inexact model, whose candidates may be poor, it is x."""
     return model.minimizer if isinstance(model.minimizer, Tensor) else x
 
 

@@ -17,7 +17,7 @@ def sum_of_maxima(values: Tensor, size: int) -> Tensor:
 
 
 def composed(x: Tensor, h: Components, size: int, dual: Dual, box: Box | None = None) -> Model:
-    """The sum of the maxima of each run of `size` components."""
+    """The model of the sum of the maxima of each run of `size` components."""
     flat = h.limits[0].shape
     return Model(
         sum_of_maxima(h.values, size),

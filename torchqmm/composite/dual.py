@@ -43,7 +43,7 @@ class Dual:
         self._weights: Tensor | None = None
 
     def candidates(self, h: Components) -> Iterator[tuple[Tensor, Tensor]]:
-        """Steps d, each with a dual value: a lower bound on the minimum."""
+        """Yield steps d, each with a dual value, which is a lower bound on the minimum."""
 
         def solved(weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
             gradient = h(d := h.lowest(weights))
@@ -64,17 +64,17 @@ class Dual:
             middle = weights.lerp(ahead, theta)
             gradient = solved(middle)[2]
             further = self._project(ahead + gradient / (theta * stiffness))
-            trial = weights.lerp(further, theta)
-            trial_d, trial_dual, trial_gradient = solved(trial)
+            new = weights.lerp(further, theta)
+            new_d, new_dual, new_gradient = solved(new)
 
             # Gradients show the curvature long after the values have drowned in rounding.
-            move = trial - middle
-            bend = ((gradient - trial_gradient) * move).sum(-1, keepdim=True)
-            seen = ratio(bend, move.square().sum(-1, keepdim=True))
+            move = new - middle
+            change = ((gradient - new_gradient) * move).sum(-1, keepdim=True)
+            seen = ratio(change, move.square().sum(-1, keepdim=True))
             taken = seen <= stiffness
             stiffness = torch.where(taken, 0.9 * stiffness, 1.5 * seen.clamp(max=1e3 * stiffness))
-            restart = taken & ((gradient * (trial - weights)).sum(-1, keepdim=True) < 0)
-            d, dual = torch.where(taken, trial_d, d), torch.where(taken, trial_dual, dual)
-            weights, ahead = torch.where(taken, trial, weights), torch.where(taken, further, ahead)
+            restart = taken & ((gradient * (new - weights)).sum(-1, keepdim=True) < 0)
+            d, dual = torch.where(taken, new_d, d), torch.where(taken, new_dual, dual)
+            weights, ahead = torch.where(taken, new, weights), torch.where(taken, further, ahead)
             theta = torch.where(taken, ((theta**4 + 4 * theta**2).sqrt() - theta**2) / 2, theta)
             ahead, theta = torch.where(restart, weights, ahead), torch.where(restart, 1, theta)

@@ -23,7 +23,7 @@ def nmf(
     x0: tuple[Tensor, Tensor] | None = None,
     **options: Any,
 ) -> Blocks:
-    """Nonnegative X and Y, in `result.blocks`, that minimize ‖matrix − X Y‖² / 2.
+    """Find nonnegative X and Y, in `result.blocks`, that minimize ‖matrix − X Y‖² / 2.
 
     The gradient in X is (X Y − matrix) Yᵀ, whose Lipschitz constant is ‖Y Yᵀ‖₂; in Y it is ‖XᵀX‖₂.
 
@@ -37,7 +37,7 @@ def nmf(
         rank: The columns of X, and the rows of Y.
         nonzeros: The most that X, and that Y, may have.
         x0: A start for X and Y; by default the positive parts of the leading singular vectors.
-        **options: For `palm`.
+        **options: As for `palm`.
     """
     A = as_floats(matrix, "the matrix").detach()
     if A.ndim < 2 or not A.isfinite().all():
@@ -75,7 +75,10 @@ def _project(factor: Tensor, most: int | None) -> Tensor:
 
 
 def _singular_start(A: Tensor, rank: int, nonzeros: tuple[int | None, int | None]) -> list[Tensor]:
-    """Of each singular pair, the larger of its positive and its negative part (NNDSVD)."""
+    """Start from the larger of the positive and the negative part of each singular pair.
+
+    This is NNDSVD (Boutsidis and Gallopoulos, 2008).
+    """
     U, sizes, Vh = torch.linalg.svd(A, full_matrices=False)
     left, right = U.mT[..., :rank, :], Vh[..., :rank, :]
 

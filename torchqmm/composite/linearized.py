@@ -19,7 +19,8 @@ from .loop import Step, descend, rounding
 from .model import Model, step_of
 
 Function = Callable[[Tensor], Tensor]
-_ACCURACY, _MOST_CANDIDATES = 0.5, 200
+_ACCURACY = 0.5  # A step must achieve this share of its model's possible decrease.
+_MOST_CANDIDATES = 200  # If the dual needs more, a stiffer model is the quicker remedy.
 
 
 def prox_linear(
@@ -125,13 +126,16 @@ def moving_balls(f: Function, constraints: Function, x0: Tensor, **options: Any)
 
 
 def _easing(step: Step) -> Tensor:
-    """Too little curvature makes the dual a linear program, on which gradient steps crawl."""
+    """The factor on the curvature for the next step. It is raised if this one was inaccurate.
+
+    Too little curvature makes the dual a linear program, on which gradient steps crawl.
+    """
     assert step.accurate is not None
     return torch.where(step.accurate, 1, 8)
 
 
 def _inside_balls(x: Tensor, h: Components, dual: Dual) -> Iterator[tuple[Tensor, Tensor]]:
-    """The dual's steps, each shortened until it lies in all the balls."""
+    """Yield the dual's steps, each shortened until it lies in all the balls."""
     # A constraint's units are arbitrary, and the dual is best conditioned if they are alike.
     slopes = h.coefficients[0].norm(dim=-1) + (h.values * h.coefficients[1, ..., 0]).abs().sqrt()
     gains = torch.where(slopes > 0, slopes[..., :1] / slopes, 1)
@@ -139,14 +143,17 @@ def _inside_balls(x: Tensor, h: Components, dual: Dual) -> Iterator[tuple[Tensor
     balanced = Components(h.values * gains, h.coefficients * gains[..., None], h.limits)
     room, (gradients, halves) = -h.values[..., 1:], h.coefficients[..., 1:, :]
     for d, lower in dual.candidates(balanced):
-        rise, bend = (gradients * d[..., None, :]).sum(-1), (halves * d[..., None, :] ** 2).sum(-1)
-        root = (rise**2 + 4 * bend * room).sqrt()
-        reach = torch.where(rise > 0, ratio(2 * room, rise + root), ratio(root - rise, 2 * bend))
+        rise = (gradients * d[..., None, :]).sum(-1)
+        quadratic = (halves * d[..., None, :] ** 2).sum(-1)
+        root = (rise**2 + 4 * quadratic * room).sqrt()
+        reach = torch.where(
+            rise > 0, ratio(2 * room, rise + root), ratio(root - rise, 2 * quadratic)
+        )
         yield x + d * (reach.amin(-1, keepdim=True) * (1 - 1e-3)).clamp(max=1), lower
 
 
 def _remembering(function: Function) -> Callable[[Tensor], tuple[Tensor, Tensor]]:
-    """The start is linearized to set the curvature, and that serves the first step too."""
+    """Linearize, keeping the last result: the start's serves the curvature and the first step."""
     last: list[Tensor] = []
 
     def linearized(x: Tensor) -> tuple[Tensor, Tensor]:

@@ -36,7 +36,7 @@ def localize(
         anchors: `(..., anchors, dimensions)`. Leading dimensions are a batch.
         ranges: `(..., anchors)`; NaN where there is no measurement.
         x0: The start; by default the anchors' centroid. The objective is not convex.
-        **options: For `minimize`.
+        **options: As for `minimize`.
     """
     like = as_floats(anchors, "anchors")
     # The squared ranges cancel, which would leave too little of single precision.
@@ -64,7 +64,10 @@ def localize(
 
 
 def _beside(anchors: Tensor) -> Tensor:
-    """Zero; or a way off the centred anchors' plane, if they lie in one, which no step leaves."""
+    """An offset from the plane of the centred anchors, if they lie in one; otherwise zero.
+
+    No step would leave that plane.
+    """
     _, sizes, axes = torch.linalg.svd(anchors, full_matrices=False)
     flat = sizes[..., -1:] <= 1e-6 * sizes[..., :1]
     if flat.any():

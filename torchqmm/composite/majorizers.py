@@ -20,7 +20,7 @@ from .model import Majorizer, Model
 
 
 class Separable(Majorizer):
-    """h(x + d, x) = F(x) + one polynomial in each entry of d."""
+    """A majorizer of the form h(x + d, x) = F(x) + one polynomial in each entry of d."""
 
     @abstractmethod
     def _expand(self, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -49,7 +49,7 @@ class _Sum(Separable):
 
 
 def expand_all(parts: tuple[Separable, ...], x: Tensor) -> tuple[Tensor, Tensor]:
-    """Values `(parts, *batch)` and coefficients `(degree, parts, *x.shape)`."""
+    """Stack the parts' values, `(parts, *batch)`, and coefficients, `(degree, parts, *x.shape)`."""
     values, coefficients = zip(*(part._expand(x) for part in parts), strict=True)
     degree = max(map(len, coefficients))
     return torch.stack(values), torch.stack([separable.padded(c, degree) for c in coefficients], 1)
@@ -90,7 +90,7 @@ class QuadraticForm(Separable):
             of least trace, which escapes more stationary points; it needs the extra `sdp`.
 
     Attributes:
-        diagonal: The one that was chosen.
+        diagonal: The diagonal that was chosen.
     """
 
     def __init__(self, matrix: Tensor, bound: Literal["eigenvalue", "sdp"] = "eigenvalue") -> None:
@@ -110,7 +110,7 @@ class QuadraticForm(Separable):
 
 
 def _least_trace(Q: Tensor) -> Tensor:
-    """min Σλ such that diag(λ) − Q is positive semidefinite."""
+    """Find the λ of least sum such that diag(λ) − Q is positive semidefinite."""
     try:
         import clarabel
     except ImportError:

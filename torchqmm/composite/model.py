@@ -44,7 +44,7 @@ class Model:
 
 
 class Majorizer(ABC):
-    """One that can also be minimized within bounds."""
+    """A function from x to a `Model`, whose minimizer can also be kept within bounds."""
 
     def __call__(self, x: Tensor, bounds: Bounds | None = None) -> Model:
         return self._model(x, None if bounds is None else Box(bounds, tuple(x.shape), x))
@@ -101,7 +101,7 @@ def _boxed(
 
 
 def step_of(model: Model, x: Tensor, accuracy: float, most: int = 2000) -> Step:
-    """The first candidate that passes the gap test (18), or shows x to be stationary already."""
+    """Take the first candidate that passes the gap test (18), or shows x to be stationary."""
     if not isinstance(model, Model):
         raise TypeError(f"a majorizer must return a composite.Model, not {type(model).__name__}")
     value = model.value.detach()

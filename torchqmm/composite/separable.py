@@ -16,7 +16,7 @@ def limits_of(box: Box | None, x: Tensor) -> Limits:
 
 
 def stepped(x: Tensor, d: Tensor, box: Box | None) -> Tensor:
-    """x + d. A step to a bound lands on it exactly."""
+    """Return x + d. A step to a bound lands on it exactly."""
     if box is None:
         return x + d
     y = torch.where(
@@ -34,12 +34,13 @@ def evaluate(coefficients: Tensor, d: Tensor) -> Tensor:
 
 
 def padded(coefficients: Tensor, degree: int) -> Tensor:
+    """Append zero coefficients up to that degree."""
     zeros = coefficients.new_zeros(degree - len(coefficients), *coefficients.shape[1:])
     return torch.cat([coefficients, zeros])
 
 
 def lowest(coefficients: Tensor, limits: Limits) -> Tensor:
-    """Where each polynomial is least. Of several such places, the farthest from zero."""
+    """Find where each polynomial is least. Of several such places, take the farthest from zero."""
     if len(coefficients) == 2 and not (coefficients[1] <= 0).any():
         return (coefficients[0] / (-2 * coefficients[1])).clamp(*limits)
     powers = torch.arange(1, len(coefficients) + 1, device=coefficients.device)

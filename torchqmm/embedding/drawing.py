@@ -23,7 +23,8 @@ from .pivots import sparse_stress
 from .problem import Stress
 from .solving import checked_start, embed, unit_for
 
-_MOST_FOR_ALL_PAIRS, _PIVOTS = 15_000, 200
+_MOST_FOR_ALL_PAIRS = 15_000  # Nodes. The distances of all their pairs then take about a gigabyte.
+_PIVOTS = 200
 
 
 @dataclass(frozen=True, repr=False)
@@ -33,7 +34,7 @@ class Layout(Result):
     Attributes:
         edges: `(edges, 2)`, each once.
         components: The number of each node's component.
-        pivots: How many the largest component had; zero if all its pairs were used.
+        pivots: How many pivots the largest component had; zero if all its pairs were used.
     """
 
     edges: Tensor
@@ -69,13 +70,13 @@ def layout(
         lengths: `"unit"`; `"neighborhood"`, the number of nodes that adjoin just one end of the
             edge, which gives hubs room; `"given"`, the matrix's values or the attribute `length`
             or `weight`; or one for each edge. Of repeated edges the shortest counts.
-        dimensions: Of the positions.
-        nodes: How many there are, if the last ones have no edges.
+        dimensions: How many coordinates a position has.
+        nodes: The number of nodes, if the last ones have no edges.
         pivots: A larger component gets a sparse stress on this many. By default, one of more than
             15,000 nodes gets 200.
         x0: A warm start, as for `mds`.
-        pinned: Likewise.
-        dtype: Of the distances and the result.
+        pinned: The nodes that stay where `x0` has them, as for `mds`.
+        dtype: The precision of the distances and the result.
         device: By default that of the edge tensor.
         **options: As for `mds`. A callback sees one component at a time.
     """

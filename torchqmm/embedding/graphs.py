@@ -17,7 +17,10 @@ Lengths = Literal["unit", "neighborhood", "given"]
 def edge_lengths(
     graph: Any, lengths: Lengths | Tensor, nodes: int | None
 ) -> scipy.sparse.csr_array:
-    """Directions and self-loops are dropped, and of repeated edges the shortest stays."""
+    """The graph as a symmetric matrix of lengths.
+
+    Directions and self-loops are dropped, and of repeated edges the shortest stays.
+    """
     size, ends, given = _edges(graph, nodes)
     if not isinstance(lengths, str):
         given, lengths = as_floats(lengths, "lengths").detach().cpu().numpy(), "given"

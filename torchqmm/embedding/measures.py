@@ -64,7 +64,7 @@ def tucker_distance(
 def _pairs(
     dissimilarities: Tensor | ArrayLike, weights: Weights, *embeddings: Tensor | ArrayLike
 ) -> Iterator[list[Tensor]]:
-    """Some pairs at a time, in float64: d, w, and the distances in each embedding."""
+    """Yield d, w and the distances in each embedding, in float64, for some pairs at a time."""
     D = as_floats(dissimilarities, "dissimilarities").detach()
     points = [as_floats(x, "x").detach().to(D.device, torch.float64) for x in embeddings]
     if any(x.ndim != 2 or D.shape != (len(x), len(x)) for x in points):
@@ -80,7 +80,7 @@ def _pairs(
 
 
 def symmetric_rows(D: Tensor, weights: Weights) -> Iterator[tuple[slice, Tensor, Tensor]]:
-    """Some rows at a time of the dissimilarities and weights, each pair's two entries merged.
+    """Yield blocks of rows of the dissimilarities and weights, each pair's two entries merged.
 
     What is missing has weight zero. Relative weights are left to the caller, and count as one.
     """

@@ -13,13 +13,13 @@ from ..kernels.graphs import paths
 from .problem import Stress
 from .solving import unit_for
 
-_NEAREST = 12
+_NEAREST = 12  # Each node keeps its pairs with so many nearest nodes.
 
 
 def sparse_stress(
     graph: scipy.sparse.csr_array, count: int, like: Tensor
 ) -> tuple[Stress, float, np.ndarray]:
-    """The stress, its unit of length, and its order of the nodes: the pivots first."""
+    """The sparse stress, its unit of length, and its order of the nodes, with the pivots first."""
     pivots, distances = _spread_out(graph, count)
     order = np.concatenate([pivots, np.setdiff1d(np.arange(graph.shape[0]), pivots)])
     distances, unit = distances[:, order], unit_for(float(distances.max()))
@@ -36,7 +36,7 @@ def sparse_stress(
 
 
 def _spread_out(graph: scipy.sparse.csr_array, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each pivot is drawn with a chance in proportion to its distance from those before it."""
+    """Draw the pivots, each with a chance in proportion to its distance from the earlier ones."""
     pivots, distances = np.zeros(count, np.int64), np.empty((count, graph.shape[0]), np.float32)
     nearest, generator = np.ones(graph.shape[0]), np.random.default_rng(0)
     for k in range(count):

@@ -37,7 +37,7 @@ def mds(
     Args:
         dissimilarities: A square matrix, NaN or infinite where missing. Its diagonal is ignored.
             Where (i, j) and (j, i) differ, their weighted mean is used; one triangle may be zero.
-        dimensions: Of the embedding.
+        dimensions: How many coordinates a point gets.
         points: `(n, features)`, whose Euclidean distances take the place of `dissimilarities`.
         weights: A nonnegative matrix; or `"relative"` for 1 / d², which favours small distances.
         x0: A warm start. Rows of NaN are placed to suit the others.

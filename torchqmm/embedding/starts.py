@@ -9,14 +9,17 @@ from .problem import Stress
 
 # Chosen on power grids, meshes and social networks. Small problems can afford several attempts.
 _PAIR_VISITS, _EPOCHS, _ATTEMPTS = 8e7, (30, 60), (2, 32)
-_FADING, _SETTLING = (1, 0.3, 0.1, 0.03), 30
+_FADING = 1, 0.3, 0.1, 0.03  # The weights, in turn, of the pairs whose dissimilarity is guessed.
+_SETTLING = 30  # Jacobi steps.
 
 
 def random(stress: Stress, dimensions: int, generator: np.random.Generator) -> Tensor:
+    """Points drawn uniformly from the unit cube about the origin."""
     return torch.from_numpy(generator.random((dimensions, stress.size)) - 0.5).to(stress.b)
 
 
 def default(stress: Stress, dimensions: int, generator: np.random.Generator) -> Tensor:
+    """The start that suits this stress, found by stochastic descent."""
     if stress.rows < stress.size:
         return _from_pivots(stress, dimensions, generator)
     # Near pairs alone let a map fold, and far ones alone make the paths too long: try both.
@@ -32,7 +35,7 @@ def default(stress: Stress, dimensions: int, generator: np.random.Generator) -> 
 
 
 def _settled(stress: Stress, x: Tensor) -> Tensor:
-    """After a few damped Jacobi steps, a start's stress shows how good its basin is."""
+    """Take a few damped Jacobi steps, after which a start's stress shows how good its basin is."""
     for _ in range(_SETTLING):
         x = x - stress.evaluate(x)[1] / (1.2 * stress.diagonal)
     return x
@@ -72,7 +75,7 @@ def _from_pivots(stress: Stress, dimensions: int, generator: np.random.Generator
 
 
 def completed(given: Tensor, fresh: Tensor) -> Tensor:
-    """`given`, with its NaN columns taken from `fresh`, turned and moved to match the others."""
+    """Fill the NaN columns of `given` from `fresh`, turned and moved to match the others."""
     known = given.isfinite().all(0)
     if not known.any():
         return fresh
@@ -82,7 +85,7 @@ def completed(given: Tensor, fresh: Tensor) -> Tensor:
 
 
 def parted(x: Tensor, held: Tensor, generator: np.random.Generator) -> Tensor:
-    """Nothing would push apart points that coincide, or out of a plane that they all lie in."""
+    """Nudge points that coincide or all lie in one plane, since no step would part them."""
     _, group, counts = x.unique(dim=1, return_inverse=True, return_counts=True)
     nudges = torch.from_numpy(generator.normal(0, 3e-3, x.shape)).to(x)
     flat = torch.linalg.matrix_rank(x - x.mean(1, keepdim=True), rtol=1e-5) < len(x)

@@ -14,6 +14,7 @@ from ..solvers.stopping import OuterRule
 from .strength import STOP
 
 MARGIN = 16  # Beyond this many pixels, a tile's edge leaves no trace.
+_ALIKE = 0.6  # In a volume, neighbouring slices differ by under this share of what far ones do.
 
 
 @dataclass(frozen=True, repr=False)
@@ -40,11 +41,11 @@ class Restored(Result):
 
 
 Spacing = tuple[float, ...] | None
-"""Of a volume's voxels, over the least. `None` stands for a picture."""
+"""The sides of a volume's voxels, divided by the shortest. `None` stands for a picture."""
 
 
 def spacing_of(image: Tensor, given: Sequence[float] | None, volume: bool | None = None) -> Spacing:
-    """Unless the task knows whether it is a `volume`, the image's shape and its slices tell."""
+    """The image's spacing. If `volume` is `None`, its shape and slices tell whether it is one."""
     if given is not None:
         volume = len(given) != 2
     elif volume is None:
@@ -61,11 +62,11 @@ def _is_continuous(stack: Tensor) -> bool:
     """Whether neighbouring slices are more alike than distant ones."""
     pooled = avg_pool2d(stack.detach().nan_to_num(0, 0, 0), 4, ceil_mode=True)
     far = pooled - pooled.roll(len(pooled) // 2, 0)
-    return bool(pooled.diff(dim=0).square().mean() <= 0.6 * far.square().mean())
+    return bool(pooled.diff(dim=0).square().mean() <= _ALIKE * far.square().mean())
 
 
 def by_channel(image: Tensor, spacing: Spacing, strength: float) -> Tensor:
-    """The image with an axis of channels first, once it is found sound."""
+    """Check the image and the strength, and return the image with an axis of channels first."""
     axes = 2 if spacing is None else 3
     if image.ndim - axes not in (0, 1) or min(image.shape[-2:]) < 5:
         names = "slices, " * (axes == 3) + "rows, columns"
@@ -81,14 +82,16 @@ def by_channel(image: Tensor, spacing: Spacing, strength: float) -> Tensor:
 
 
 def median_of(y: Tensor) -> float:
-    """It is taken out for the solver, since it would only cost precision."""
+    """The image's typical level. It is subtracted before solving, since it only costs precision."""
     return float(y[..., ::4, ::4].median())
 
 
 def stopping(options: dict[str, Any], stop: OuterRule = STOP) -> dict[str, Any]:
+    """The options, with `stop` as the stopping rule unless they name one."""
     return options | {"stop": options.get("stop") or stop}
 
 
 def restored(result: Result, x: Tensor, *chosen: float, learnt: bool) -> Restored:
+    """The result with `x` as its image, and with the `chosen` noise, weight and scale."""
     run = result.objective, result.statuses, result.history
     return Restored(x, *run, *chosen, remaining=result.remaining, learnt=learnt)

@@ -30,7 +30,7 @@ def gaussian_kernel(sigma: float | Sequence[float], size: int | None = None) -> 
 def add_noise(
     image: Tensor, snr: float, impulses: float = 0.0, generator: torch.Generator | None = None
 ) -> tuple[Tensor, float]:
-    """The noisy image, and the standard deviation of its Gaussian noise.
+    """Add noise, and return the noisy image and the standard deviation of its Gaussian noise.
 
     Args:
         image: From 0 to 255, if there are to be impulses.
@@ -48,6 +48,6 @@ def add_noise(
 def random_mask(
     shape: Sequence[int], share: float, generator: torch.Generator | None = None
 ) -> Tensor:
-    """True at that share of the pixels, drawn uniformly."""
+    """A mask that is true at that share of the pixels, drawn uniformly."""
     order = torch.randperm(math.prod(shape), generator=generator)
     return (order < math.ceil(share * len(order))).view(*shape)

@@ -36,9 +36,9 @@ from .priors import Choice, best_of, candidates, learnt, plain
 from .strength import held_out, sample_of
 from .tiling import Window, solve_in_tiles
 
-FINE = Stationarity(1e-3)
+FINE = Stationarity(1e-3)  # A hole has no data, so it settles later than a noisy pixel does.
 _PATCH = 12  # Better than 8 on textures, and as good elsewhere.
-_FEWEST_HELD = 100
+_FEWEST_HELD = 100  # With fewer held-out pixels, their error is too noisy to choose by.
 
 
 def inpaint(
@@ -88,8 +88,8 @@ def inpaint(
         if chosen is not None:
             f = learnt(start.shape, chosen, scale, 1.0, voxel)
         elif voxel:
-            bends = SymmetricGradient(start.shape[1:], voxel) @ Gradient(start.shape[1:], voxel)
-            f = Term(Channels(bends, len(start)), None, SmoothedIdentity(scale))
+            second = SymmetricGradient(start.shape[1:], voxel) @ Gradient(start.shape[1:], voxel)
+            f = Term(Channels(second, len(start)), None, SmoothedIdentity(scale))
         else:
             f = plain(start.shape, transform, Lorentzian(scale), 1.0)
         lower, upper = holding(start, kept)
@@ -123,7 +123,7 @@ def _choose(
     voxel: Spacing,
     block: int,
 ) -> tuple[Prior | None, float]:
-    """A prior and its scale, by holding out squares of side `block`, about the holes' width."""
+    """Choose a prior and its scale by holding out squares of side `block`, the holes' width."""
     guess = 0.05 * (float(y.std()) or 1.0) * math.sqrt(len(y))
     held = held_out(y, block).bool() & known
     if held.sum() < _FEWEST_HELD or not (rest := known & ~held).any():

@@ -14,7 +14,8 @@ from ..solvers.stopping import require_count
 from ..tensors import as_floats, takes_arrays
 
 _KIND, _FORMAT = "transform", 1
-_MOST_PATCHES, _WORST_CONDITION = 50_000, 10.0
+_MOST_PATCHES = 50_000  # A sample of this size bounds the time and the memory.
+_WORST_CONDITION = 10.0  # The solves that use a worse transform would be slow.
 
 
 def learn_transform(
@@ -26,7 +27,7 @@ def learn_transform(
     conditioning: float = 5e-4,
     iterations: int = 100,
 ) -> Tensor:
-    """S, under which mean-free patches of the images are nearly sparse.
+    """Learn the matrix S under which mean-free patches of the images are nearly sparse.
 
     It lowers ‖S Z − X‖² + λ (‖S‖² − ln |det S|), for the DCTs Z of half-overlapping patches, by
     turns: keep the largest entries of each column of X, solve for S, keep its largest entries.
@@ -59,7 +60,7 @@ def learn_transform(
 
 
 def _training_patches(images: Iterable[Tensor], patch: int) -> Tensor:
-    """Z: one column for each patch, without its mean, and of norm one in all."""
+    """The matrix Z, of norm one. Each column is the DCT of one patch without its mean."""
     found, generator = [], torch.Generator().manual_seed(0)
 
     def sample(rows: Tensor) -> Tensor:
@@ -100,7 +101,7 @@ def save_transform(path: str | Path, sparse: Tensor) -> None:
 
 
 def load_transform(path: str | Path) -> Tensor:
-    """S, as `save_transform` wrote it."""
+    """Read the matrix S that `save_transform` wrote."""
     sparse = archive.load(path, _KIND, _FORMAT).get("sparse")
     size = math.isqrt(len(sparse)) ** 2 if isinstance(sparse, Tensor) and sparse.ndim else 0
     if isinstance(sparse, Tensor) and sparse.shape == (size, size) and sparse.isfinite().all():

@@ -15,12 +15,18 @@ from ..solvers.selection import estimate_noise
 from .strength import busy_window
 
 UNEQUAL = 1.3  # Channels whose noise differs by more than this factor are restored one by one.
-_BLOCK, _FEWEST_BLOCKS, _LEAST_SHARE = 8, 200, 0.85
+_BLOCK = 8  # The side of the blocks whose DCTs are compared.
+_FEWEST_BLOCKS = 200  # With fewer, the calmest quarter is too small a sample.
+_LEAST_SHARE = 0.85  # Calm blocks may lower the overall estimate to this share of it.
+_WINDOW = 2048  # The side of the window that is looked at, which bounds the time.
 
 
 def noise_level(y: Tensor) -> float:
-    """From second differences both ways, which a smooth or striped picture hardly has."""
-    steps = (part := y[busy_window(y, 2048)].flatten(0, -3)).diff(dim=1)
+    """Estimate the noise's standard deviation from second differences along both axes.
+
+    A smooth or striped picture has hardly any of its own.
+    """
+    steps = (part := y[busy_window(y, _WINDOW)].flatten(0, -3)).diff(dim=1)
     # Even a noiseless picture needs some regularization, so the floor follows its contrast.
     some = steps[:: steps.numel() // 2**24 + 1]
     floor = 1e-2 * float(some[some != 0].abs().median()) if some.any() else 1.0
@@ -30,7 +36,7 @@ def noise_level(y: Tensor) -> float:
 
 
 def _where_calm(planes: Tensor) -> float:
-    """From the fine DCT coefficients of the blocks whose coarse ones are least.
+    """Estimate the noise from the fine DCT coefficients of blocks whose coarse ones are least.
 
     The two sets are independent under white noise, so that the choice brings no bias.
     """
@@ -48,7 +54,8 @@ def _where_calm(planes: Tensor) -> float:
 
 @dataclass(frozen=True)
 class Noise:
-    """
+    """Gaussian noise of one level, or the noise of counted photons.
+
     Attributes:
         deviation: The standard deviation; for photons, at the mean brightness.
         brightness: For photons, that mean. The variance is in proportion to the brightness.
@@ -61,12 +68,13 @@ class Noise:
 
     @classmethod
     def of(cls, y: Tensor, least: float, photons: bool, background: float) -> Self:
+        """Estimate the noise of `y`. Its standard deviation is at least `least`."""
         if not photons or not (mean := float(y.mean())):
             return cls(max(noise_level(y), least))
         # The square root evens the noise out, but for a few photons. The mean sees edges too.
-        some = y[busy_window(y, 2048)]
-        bends = some.diff(2, -1).diff(2, -2).square().mean() / 36 / some.mean()
-        gain = min(noise_level(2 * y.sqrt()) ** 2, float(bends) or math.inf)
+        some = y[busy_window(y, _WINDOW)]
+        overall = some.diff(2, -1).diff(2, -2).square().mean() / 36 / some.mean()
+        gain = min(noise_level(2 * y.sqrt()) ** 2, float(overall) or math.inf)
         return cls(max(math.sqrt(gain * mean), least), mean, background)
 
     def of_each(self, y: Tensor) -> Tensor | float:
@@ -76,7 +84,7 @@ class Noise:
         return self.deviation * (y / self.brightness).sqrt()
 
     def fit(self, A: LinearOperator, data: Tensor, weights: Tensor | float = 1.0) -> Term:
-        """At the mean brightness, the likelihood is a plain sum of squares too."""
+        """The data term. For photons it is scaled to a sum of squares at the mean brightness."""
         if self.brightness is None:
             return Term(A, data, weight=weights)
         return Emission(A, data.clamp(min=0), self.background, weight=2 * self.brightness * weights)

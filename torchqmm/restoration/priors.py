@@ -24,8 +24,11 @@ Choice = Literal["auto", "learnt", "plain"] | Prior
 def candidates(
     prior: Choice, transform: Tensor | None, spacing: Spacing, volumes: bool = False
 ) -> list[Prior | None]:
-    """`None` stands for the plain regularizer. An iteration of the learnt one on a volume takes
-    many times as long, so it is a default there only for a task that says so with `volumes`."""
+    """The priors to choose from, where `None` stands for the plain regularizer.
+
+    An iteration of the learnt prior on a volume takes many times as long, so it is a default there
+    only for a task that says so with `volumes`.
+    """
     if not isinstance(prior, Prior) and prior not in ("auto", "learnt", "plain"):
         raise ValueError(
             f'prior must be "auto", "learnt", "plain" or a tq.Prior.load(path), not {prior!r}'
@@ -42,15 +45,15 @@ def candidates(
 
 
 def best_of(
-    priors: list[Prior | None], trial: Callable[[Prior | None], tuple[float, float]]
+    priors: list[Prior | None], search: Callable[[Prior | None], tuple[float, float]]
 ) -> tuple[Prior | None, float]:
-    """A `trial` gives a strength and an error. The first prior with the least, and its strength."""
-    prior, (found, _) = min(((each, trial(each)) for each in priors), key=lambda pair: pair[1][1])
+    """The prior with the least error, and its strength. `search` gives a strength and an error."""
+    prior, (found, _) = min(((each, search(each)) for each in priors), key=lambda pair: pair[1][1])
     return prior, found
 
 
 def learnt(shape: Shape, prior: Prior, scale: float, weight: float, spacing: Spacing) -> Term:
-    """As for any term, `weight` multiplies potentials of the responses over `scale`."""
+    """The learnt regularizer. As in any term, `weight` multiplies potentials of `t / scale`."""
     return Learnt(
         shape[1:], scale, weight / scale**2, prior=prior, channels=shape[0], spacing=spacing or 1
     )
@@ -63,7 +66,7 @@ def plain(
     weight: float,
     spacing: Spacing = None,
 ) -> Term:
-    """Sparse framelet or patch coefficients; for a volume, a sparse gradient.
+    """A regularizer on framelet or patch coefficients; or, for a volume, on the gradient.
 
     Channels share each norm, and so their edges.
     """

@@ -18,10 +18,10 @@ from .tiling import Window
 
 STOP = Stationarity(3e-3)  # Closer to the minimum than this, a picture does not visibly change.
 LEARNT_STOP = Stationarity(1e-2)  # For denoising. After that, a few faint spots flip one by one.
-SAMPLE = 256  # The side of the window.
-_VOXELS = 64  # And of a cube that holds as much as a volume's.
+SAMPLE = 256  # The side of the window on which a strength is chosen.
+_VOXELS = 64  # The side of a cube with as many voxels as a volume's window has.
 _BLOCK = 4  # Single pixels would be predicted by their neighbours' noise, which JPEG correlates.
-_NUDGE = 0.1  # In standard deviations of the noise.
+_NUDGE = 0.1  # The step of the risk's finite difference, in standard deviations of the noise.
 
 
 def busy_window(y: Tensor, size: int = SAMPLE) -> Window:
@@ -60,7 +60,11 @@ def risk_of(
     bounds: Bounds | None,
     stop: Stationarity,
 ) -> Callable[[float], float]:
-    """From a weight to Stein's unbiased estimate of a denoiser's error, up to a constant."""
+    """A function from a weight to Stein's unbiased estimate of the error, up to a constant.
+
+    The denoiser's divergence is estimated by one random probe, as in Monte Carlo SURE (Ramani,
+    Blu and Unser, 2008).
+    """
     nudge = _NUDGE * noise * next(signs(noisy.shape, noisy, 1))
     both = torch.stack([noisy, noisy + nudge])
 
@@ -73,7 +77,7 @@ def risk_of(
 
 
 def least_weight(y: Tensor, noise: float) -> float:
-    """A floor for deblurring, since noise that looks like the picture is predicted like it.
+    """The least weight for deblurring. Cross-validation misses noise that resembles a picture.
 
     It follows a Laplacian prior: the noise's variance over the picture's mean difference.
     """
@@ -82,7 +86,7 @@ def least_weight(y: Tensor, noise: float) -> float:
 
 
 def held_out(like: Tensor, block: int) -> Tensor:
-    """One on an eighth of the squares or cubes of side `block`, and zero elsewhere."""
+    """A mask that is one on an eighth of the squares or cubes of side `block`, and else zero."""
     shape = like.shape[1:]
     held = torch.stack(list(signs(tuple(n // block + 1 for n in shape), like, 3))).sum(0) == 3
     for axis, size in enumerate(shape):
@@ -98,8 +102,9 @@ def cross_validate(
     guess: float,
     bounds: Bounds | None,
 ) -> tuple[float, float]:
-    """The weight whose solution, from seven in eight of the pixels, best predicts the rest; and
-    the error of that.
+    """Find the weight whose solution from seven in eight pixels best predicts the rest.
+
+    Returns that weight and its error.
 
     `objective` takes the regularizer's weight and the pixels', and its first term holds the data.
     """

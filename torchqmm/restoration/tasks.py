@@ -40,10 +40,12 @@ from .strength import LEARNT_STOP, STOP, cross_validate, least_weight, risk_of, 
 from .tiling import Window, solve_in_tiles
 from .wide_blur import WideBlur
 
-_BEYOND = 3  # The fewest pixels solved for beyond a border, which an edge would bend to meet.
+_BEYOND = 3  # The fewest pixels solved for beyond a border, or an edge would curve to meet it.
 
 
 class _Asked(NamedTuple):
+    """The arguments that `denoise` and `deblur` share."""
+
     strength: float
     min_noise: float
     transform: Tensor | None
@@ -61,7 +63,7 @@ class _Asked(NamedTuple):
         return Noise.of(y, self.min_noise, self.photons, self.background)
 
     def data(self, y: Tensor) -> tuple[Tensor, float]:
-        """What the solver is to fit, and the level that its image then lacks."""
+        """The data that the solver fits, and the level that must be added to its image."""
         if self.photons:
             return y, 0.0
         level = 0.0 if self.nonnegative else median_of(y) - self.background
@@ -126,7 +128,7 @@ def _denoise(measured: Tensor, asked: _Asked, options: dict[str, Any]) -> Restor
         fit = noise.fit(Identity(data.shape[-y.ndim :]), data)
         return fit + asked.regularizer(fit.in_shape, prior, scale(prior, weight), weight)
 
-    def trial(prior: Prior | None) -> tuple[float, float]:
+    def search(prior: Prior | None) -> tuple[float, float]:
         given = partial(objective, prior), sample, noise.of_each(sample), asked.bounds
         if prior is None:
             return least_error(risk_of(*given, STOP), 0.4 * sigma * math.sqrt(len(y)))
@@ -137,7 +139,7 @@ def _denoise(measured: Tensor, asked: _Asked, options: dict[str, Any]) -> Restor
         return usual, risk(usual)
 
     prior, weight = best_of(
-        candidates(asked.prior, asked.transform, asked.spacing, volumes=True), trial
+        candidates(asked.prior, asked.transform, asked.spacing, volumes=True), search
     )
     weight *= asked.strength
 
@@ -210,7 +212,7 @@ def _deblur(kernel: Tensor, measured: Tensor, asked: _Asked, options: dict[str, 
         smoothness = asked.regularizer(blur.in_shape, prior, scale(prior, weight), weight)
         return noise.fit(blur, data, weights) + smoothness, start
 
-    def trial(prior: Prior | None) -> tuple[float, float]:
+    def search(prior: Prior | None) -> tuple[float, float]:
         guess = 0.05 * sigma * gain * math.sqrt(len(y))
         guess *= min(1, 5 * sharpness) if asked.spacing else 1
         guess = guess if prior is None else 0.7 * sigma**2
@@ -219,7 +221,7 @@ def _deblur(kernel: Tensor, measured: Tensor, asked: _Asked, options: dict[str, 
             lambda *given: problem(prior, sample, *given)[0], start, sample, guess, asked.bounds
         )
 
-    prior, found = best_of(candidates(asked.prior, asked.transform, asked.spacing), trial)
+    prior, found = best_of(candidates(asked.prior, asked.transform, asked.spacing), search)
     least = gain * least_weight(sample, asked.min_noise) if prior is None else asked.min_noise**2
     weight = asked.strength * max(found, least)
 
@@ -234,7 +236,7 @@ def _deblur(kernel: Tensor, measured: Tensor, asked: _Asked, options: dict[str, 
 
 
 def _blur(shape: Sequence[int], kernel: Tensor) -> tuple[LinearOperator, list[int]]:
-    """For data of that shape; and how the unknown is padded, in the order of `pad`."""
+    """The blur that gives data of that shape, and the unknown's margins in the order of `pad`."""
     if kernel.ndim == 3:
         wide = WideBlur(tuple(shape), kernel)
         return wide, [margin for margin in wide.margins[::-1] for _ in range(2)]
@@ -249,7 +251,7 @@ def _restore(
     asked: _Asked,
     options: dict[str, Any],
 ) -> Restored:
-    """Channels share their edges, unless a noisy one would then get too little smoothing."""
+    """Run the task on all channels together, or on each alone if their noise is unequal."""
     y = by_channel(image, asked.spacing, asked.strength)
     if not math.isfinite(asked.background) or (asked.photons and asked.background < 0):
         raise ValueError(

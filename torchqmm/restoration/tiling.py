@@ -17,7 +17,8 @@ from ..solvers import finished
 from ..solvers.result import Result, Status, combined
 
 Window = tuple[EllipsisType, slice, slice]
-_TILE, _VOXELS = 512, 1 << 23  # The most pixels a side; and in a tile through all of a volume.
+_TILE = 512  # The longest side of a tile, in pixels.
+_VOXELS = 1 << 23  # The most voxels in a tile, which reaches through all the slices of a volume.
 
 
 def solve_in_tiles(

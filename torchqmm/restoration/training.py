@@ -20,9 +20,10 @@ from ..solvers.solve import solve
 from ..solvers.stopping import Stationarity, require_count
 from ..tensors import as_floats
 
-PATCH, _BATCH, _BORDER = 40, 12, 2
+PATCH, _BATCH = 40, 12  # The side of a training patch, and how many a step uses.
+_BORDER = 2  # The loss leaves out a patch's outermost pixels, which fewer filters cover.
 _FROM_SCRATCH, _FINE_TUNING = 0.02, 0.008  # Adam's rates.
-_LONGEST = 6.0  # A filter's norm. A longer one would gain little, and slow every solve.
+_LONGEST = 6.0  # The greatest norm of a filter. More would gain little, and slow every solve.
 
 
 def learn_prior(
@@ -35,15 +36,15 @@ def learn_prior(
     progress: bool = False,
     callback: Callable[[int, Prior], object] | None = None,
 ) -> Prior:
-    """The prior that best removes white noise from patches of clean `images`.
+    """Learn the prior that best removes white noise from patches of clean `images`.
 
     Args:
         images: Each is `(rows, columns)`, or a volume, which is cut along its three axes. All are
             drawn from equally often. Sides under 40 pixels are not used.
         start: A prior to fine-tune, such as `Prior.load()`. By default it starts afresh.
-        steps: Of Adam, on 12 patches each: by default 300 from a `start`, and else 800.
+        steps: Adam's steps, on 12 patches each: by default 300 from a `start`, and else 800.
         noise: The least and the greatest standard deviation, over an image's range of values.
-        seed: Of the patches and their noise.
+        seed: Seeds the patches and their noise.
         progress: Whether to show a progress bar.
         callback: Called after each step with its number and the prior.
     """

@@ -7,11 +7,11 @@ from torch import Tensor
 from ..operators.kernel import KernelOperator
 from ..operators.shapes import Shape
 
-_LEAST_MARGIN = 8
+_LEAST_MARGIN = 8  # Voxels. A thinner margin could not stand in for what lies beyond it.
 
 
 class WideBlur(KernelOperator):
-    """From a volume with `margins` around it to that volume, blurred.
+    """Blurs a volume that has `margins` around it, and crops those off.
 
     To hold all that can shine into it would take up to eight times the unknowns. A thinner margin
     stands in for what is further out.
