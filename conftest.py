@@ -1,5 +1,6 @@
 """Shared by the tests and by the examples in docstrings."""
 
+import gc
 import os
 from pathlib import Path
 
@@ -13,6 +14,8 @@ import torchqmm
 
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
+# With torch and Numba loaded, full collections would take a fifteenth of the time.
+gc.set_threshold(*gc.get_threshold()[:2], 1000)
 
 
 def pytest_addoption(parser):

@@ -8,7 +8,9 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
+from commands import run
 
 import torchqmm as tq
 from torchqmm.cli.arguments import parser
@@ -59,21 +61,26 @@ def test_the_site_builds_and_its_reference_has_every_public_name(tmp_path):
         assert set(getattr(getattr(tq, name), "__all__", [name])) <= headings
 
 
-def test_the_wheel_runs_the_demo_outside_the_checkout(tmp_path):
-    install = [
-        sys.executable,
-        "-m",
-        "pip",
-        "install",
-        "--quiet",
-        "--no-deps",
-        "--no-build-isolation",
-    ]
-    subprocess.run([*install, "--target", tmp_path / "site", ROOT], check=True)
-    assert (tmp_path / "site/torchqmm/py.typed").exists()
-    program = "import torchqmm.cli.main as m; print(m.__file__); exit(m.main(['demo']))"
-    environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
-    options = {"cwd": tmp_path, "env": environment, "capture_output": True, "text": True}
-    done = subprocess.run([sys.executable, "-c", program], check=True, **options)
-    assert done.stdout.startswith(str(tmp_path))
-    assert (tmp_path / "results/demo/preview.png").exists()
+def test_the_wheel_runs_the_demo_outside_the_checkout(tmp_path, monkeypatch):
+    """One new process serves for all that needs one, since it has to compile its own kernels."""
+    monkeypatch.chdir(tmp_path)
+    install = "-m pip install --quiet --no-deps --no-build-isolation --no-compile --target site"
+    subprocess.run([sys.executable, *install.split(), ROOT], check=True)
+    assert Path("site/torchqmm/py.typed").exists()
+    done = subprocess.run(
+        [sys.executable, "-v", "-m", "torchqmm", "demo"],
+        env=os.environ | {"PYTHONPATH": str(tmp_path / "site")},
+        capture_output=True,
+        text=True,
+        check=True,
+    )
+    assert str(tmp_path / "site/torchqmm/cli/main.py") in done.stderr
+    imported = set(re.findall(r"^import '([\w.]+)'", done.stderr, re.M))
+    assert "torch" in imported
+    assert not {"skimage", "sympy", "scipy.io", "torchqmm.io.graphs"} & imported
+
+    names = {path.name for path in Path("results/demo").iterdir()}
+    assert names >= {"result.npy", "preview.png", "convergence.png", "config.toml", "report.json"}
+    image, report = run("run", "results/demo/config.toml")
+    assert report["status"] == "converged" and report["psnr"] > report["psnr_fbp"] + 15
+    assert np.array_equal(image, np.load("results/demo/result.npy"))

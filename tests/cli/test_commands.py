@@ -32,19 +32,11 @@ def _a_config(_in_a_scratch_folder):
     Path("small.toml").write_text(SMALL)
 
 
-def test_the_demo_beats_fbp_and_its_config_repeats_it():
-    subprocess.run([sys.executable, "-m", "torchqmm", "demo"], check=True)
-    names = {path.name for path in Path("results/demo").iterdir()}
-    assert names >= {"result.npy", "preview.png", "convergence.png", "config.toml", "report.json"}
-    image, report = run("run", "results/demo/config.toml")
-    assert report["status"] == "converged" and report["psnr"] > report["psnr_fbp"] + 15
-    assert np.array_equal(image, np.load("results/demo/result.npy"))
-
-
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
-def test_a_config_saved_on_windows(encoding):
-    Path("windows.toml").write_text(SMALL, encoding=encoding, newline="\r\n")
-    assert torch.equal(run("run", "windows.toml")[0], run("run", "small.toml", output="plain")[0])
+def test_a_config_saved_on_windows():
+    expected = run("run", "small.toml")[0]
+    for encoding in ("utf-8-sig", "utf-16"):
+        Path("windows.toml").write_text(SMALL, encoding=encoding, newline="\r\n")
+        assert torch.equal(run("run", "windows.toml", output=encoding)[0], expected)
 
 
 @pytest.mark.parametrize(
@@ -144,16 +136,6 @@ def test_help_imports_nothing_heavy(flag):
     command = [sys.executable, "-X", "importtime", "-m", "torchqmm", *flag.split()]
     imported = subprocess.run(command, check=True, capture_output=True, text=True).stderr
     assert not re.search(r"\| +(torch|numpy|scipy|numba|pydantic)$", imported, re.M)
-
-
-def test_a_command_imports_only_what_it_uses():
-    program = (
-        "import sys, torchqmm.cli.main as m; m.main(['run', 'small.toml']); print(*sys.modules)"
-    )
-    done = subprocess.run(
-        [sys.executable, "-c", program], check=True, capture_output=True, text=True
-    )
-    assert not {"skimage", "sympy", "scipy.io", "torchqmm.io.graphs"} & set(done.stdout.split())
 
 
 def test_a_message_names_the_flag_in_the_command_and_the_argument_in_python(capsys):

@@ -99,7 +99,7 @@ def test_threads_change_nothing(model):
 
 @pytest.mark.skipif(os.uname().machine != "x86_64", reason="it names x86 processors")
 @pytest.mark.parametrize(("name", "features"), [("haswell", "+avx,+avx2,+fma"), slow("x86-64", "")])
-def test_it_is_the_same_without_wide_registers(name, features, tmp_path):
+def test_it_is_the_same_without_wide_registers(name, features, tmp_path, monkeypatch):
     program = (
         "import sys, torch, torchqmm as tq; torch.manual_seed(0)\n"
         "cone = tq.ConeBeam([0.3, 2.0], (40, 9), 1.4, 60, 90)\n"
@@ -107,9 +107,10 @@ def test_it_is_the_same_without_wide_registers(name, features, tmp_path):
         "torch.save(A.adjoint(A(torch.rand(A.in_shape))), sys.argv[1])"
     )
     cpu = {"NUMBA_CPU_NAME": name, "NUMBA_CPU_FEATURES": features, "NUMBA_CACHE_DIR": str(tmp_path)}
-    for file, settings in [("here.pt", {}), ("there.pt", cpu)]:
-        command = [sys.executable, "-c", program, tmp_path / file]
-        subprocess.run(command, env=os.environ | settings, check=True)
+    command = [sys.executable, "-c", program, tmp_path / "there.pt"]
+    subprocess.run(command, env=os.environ | cpu, check=True)
+    monkeypatch.setattr(sys, "argv", ["-c", tmp_path / "here.pt"])
+    exec(program, {})
     assert relative(torch.load(tmp_path / "there.pt"), torch.load(tmp_path / "here.pt")) < 1e-5
 
 
