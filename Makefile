@@ -5,7 +5,8 @@ BIN := $(VENV)/bin
 CASES ?= -m "not slow"
 # One thread for each process: several torch processes with more spin against each other.
 PYTEST = OMP_NUM_THREADS=1 $(BIN)/pytest -q $(CASES)
-# Compiling every module of every dependency takes longer than all the rest of the installation.
+# Few of the dependencies' modules are ever imported, so each is compiled at its first import.
+unexport PYTHONDONTWRITEBYTECODE
 INSTALL = $(BIN)/pip install --quiet --no-compile --editable
 
 .PHONY: demo install-test test test-all test-cpu test-device lint docs
