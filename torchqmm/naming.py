@@ -9,7 +9,10 @@ _flags: ContextVar[Mapping[str, str] | None] = ContextVar("flags", default=None)
 
 
 def named(argument: str, value: object = None) -> str:
-    """`axis`, `kind="counts"` and `overwrite=True`; or --axis, --kind counts and --overwrite."""
+    """An option as the user would write it, with that value if one is given.
+
+    In Python that is `axis` or `kind="counts"`, and in the command --axis or --kind counts.
+    """
     if (flag := (_flags.get() or {}).get(argument)) is None:
         shown = json.dumps(value) if isinstance(value, str) else value
         return f"`{argument}`" if value is None else f"`{argument}={shown}`"

@@ -105,7 +105,7 @@ def test_shifts_are_found(prepare, setup, slow):
     assert prepared.axis == pytest.approx(32.8, abs=0.15) and not prepared.warnings
 
 
-def test_a_lean_is_found_or_given(prepare):
+def test_a_tilt_is_found_or_given(prepare):
     setup = replace(HALF, rows=24, tilt=0.06)
     found = prepare(setup, check=False)
     assert found.findings["Lean"] == pytest.approx(0.06, abs=0.004)
@@ -126,11 +126,11 @@ def balls(geometry):
 BALLS = [((5.0, 2.0, 1.0), 4.0), ((-4.0, -5.0, -2.0), 3.0), ((-3.0, 6.0, 3.0), 2.5)]
 
 
-def tilted(angles, lean):
+def tilted(angles, tilt):
     cos, sin, zero = angles.cos(), angles.sin(), 0 * angles
     across, level = torch.stack([cos, sin, zero], 1), torch.stack([-sin, cos, zero], 1)
     z = torch.stack([zero, zero, zero + 1], 1)
-    ray, up = np.cos(lean) * level + np.sin(lean) * z, np.cos(lean) * z - np.sin(lean) * level
+    ray, up = np.cos(tilt) * level + np.sin(tilt) * z, np.cos(tilt) * z - np.sin(tilt) * level
     return tq.ParallelBeam.from_vectors(torch.cat([ray, 0 * z, across, up], 1), (28, 28))
 
 
@@ -180,8 +180,11 @@ def test_phase_retrieval_undoes_the_transport_of_intensity():
     y, x = np.indices((32, 48)) - [[[15.5]], [[23.5]]]
     thickness = 0.3 * np.exp(-(x**2 + y**2) / 32)
     squared = 100 * (1.239842e-6 / 20) * 30 / (4 * np.pi) / 0.002**2
-    slopes, bends = thickness**2 * (x**2 + y**2) / 256, thickness * ((x**2 + y**2) / 256 - 1 / 8)
-    seen = np.exp(-thickness) * (1 - squared * (slopes - bends))
+    slopes, curvatures = (
+        thickness**2 * (x**2 + y**2) / 256,
+        thickness * ((x**2 + y**2) / 256 - 1 / 8),
+    )
+    seen = np.exp(-thickness) * (1 - squared * (slopes - curvatures))
     known = {"bin_size": 2.0, "unit": "um", "energy": 20.0, "propagation": 3e4}
     scan = tq.ct.Scan(np.stack([seen] * 4), turn(4, np.pi), np.ones((32, 48)), **known)
     prepared = tq.ct.prepare(scan, delta_beta=100, rings=False, outliers=False, air_bins=0)

@@ -5,9 +5,11 @@ from pathlib import Path
 from typing import Any
 
 from .. import __version__
+from ..tomography.options import Option
+from .declarations import declared_options
 
-_STRENGTH = ("strength", "FACTOR", "times the chosen regularization: above 1 is smoother")
-_KEYS_WITHOUT_FLAGS = ("solver.max_iter", "scan.scale", "image.slab")
+# The help lists the CT options by the table of their key, and the incidental ones apart.
+_GROUPS, _LARGE = ("geometry", "scan", "corrections", "image"), "large scans"
 
 
 def parser() -> argparse.ArgumentParser:
@@ -42,9 +44,10 @@ def parser() -> argparse.ArgumentParser:
     run.add_argument("config", type=Path)
     run.add_argument("--input", dest=".input", type=_file, metavar="PATH", help="the data")
     reconstruct = task("reconstruct", "Reconstruct a scan, with nothing to tune.")
-    _scan_options(reconstruct)
-    for each in (run, reconstruct):
-        _size_options(each.add_argument_group("large scans"))
+    scans = "a scanner's folder or file; or HDF5, MRC, MATLAB, NumPy, CSV or pictures"
+    reconstruct.add_argument(".input", type=_file, metavar="SCAN", help=scans)
+    _scan_options(reconstruct, whole=True)
+    _scan_options(run, whole=False)
 
     _picture_options(task("denoise", "Remove noise from a picture or a volume."), "denoise")
     _picture_options(
@@ -71,7 +74,8 @@ def parser() -> argparse.ArgumentParser:
 def flags(main: argparse.ArgumentParser, command: str) -> dict[str, str]:
     """How this command sets each argument of the library: by a flag of its own, or by a key."""
     (commands,) = (a for a in main._actions if isinstance(a, argparse._SubParsersAction))
-    found = {key.rpartition(".")[2]: f"--set {key}" for key in _KEYS_WITHOUT_FLAGS}
+    found = {each.name: f"--set {each.key}" for each in declared_options()}
+    found["max_iter"] = "--set solver.max_iter"
     for name, options in commands.choices.items():
         for action in options._actions:
             argument = action.dest.rpartition(".")[2]
@@ -80,16 +84,6 @@ def flags(main: argparse.ArgumentParser, command: str) -> dict[str, str]:
             elif action.dest.startswith("."):
                 found.setdefault(argument, f"--set {action.dest[1:]}")
     return found
-
-
-def _size_options(group: argparse._ArgumentGroup) -> None:
-    _add_keys(
-        group,
-        ("memory", "SIZE", "a cap on each process, such as 8GB; default: most of what is free"),
-        ("storage", "NAME", "auto, device, host or disk: where a cone's solver keeps its vectors"),
-        ("formats", "LIST", "of npy,tif,h5,zarr; default: the first three, or from 4 GB on zarr"),
-    )
-    group.add_argument("--dry-run", action="store_true", help="only say what the run would take")
 
 
 def _picture_options(
@@ -102,7 +96,12 @@ def _picture_options(
         help="PNG, TIFF or JPEG; or a volume, as TIFF or NPY",
     )
     parser.set_defaults(**{".task": task})
-    _add_keys(parser, *keys, _STRENGTH, ("transform", "FILE", "from `torchqmm learn`"))
+    _add_keys(
+        parser,
+        *keys,
+        ("strength", "FACTOR", "times the chosen regularization: above 1 is smoother"),
+        ("transform", "FILE", "from `torchqmm learn`"),
+    )
     _add_keys(
         parser,
         ("prior", "learnt|plain|FILE", "the regularizer; FILE is from `torchqmm learn --prior`"),
@@ -117,7 +116,7 @@ def _picture_options(
 def _learning_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("pictures", nargs="+", type=Path, metavar="PATH", help="pictures, volumes or their folders")
-    add("--patch", type=int, metavar="SIDE", help="of a transform; default: 8")
+    add("--patch", type=int, metavar="SIDE", help="a transform's patch size; default: 8")
     add("--prior", action="store_true", help="learn a prior in place of a transform")
     add("--start", metavar="FILE|scratch", help="the prior to fine-tune; default: the shipped one")
     add("--steps", type=int, metavar="N", help="for a prior; default: 300, or 800 from scratch")
@@ -136,7 +135,7 @@ def _graph_options(parser: argparse.ArgumentParser) -> None:
         ),
         ("dimensions", "N", "default: 2"),
         ("pivots", "N", "use a sparse stress; default: 200, past 15,000 nodes"),
-        ("seed", "N", "of the start"),
+        ("seed", "N", "the seed of the start"),
         ("encoding", "NAME", "such as gbk; default: UTF-8, UTF-16 or cp1252"),
         ("format", "NAME", "matrix-market, edges, graphml, dot or metis; default: by content"),
     )
@@ -146,11 +145,13 @@ def _graph_options(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_keys(parser: argparse._ActionsContainer, *keys: tuple[str, str, str]) -> None:
+    """Add a flag that takes a value for each config key, given with its metavar and its help."""
     for key, metavar, summary in keys:
         parser.add_argument(_flag(key), dest=f".{key}", metavar=metavar, help=summary)
 
 
 def _add_switches(parser: argparse._ActionsContainer, *keys: tuple[str, str]) -> None:
+    """Add `--name` and `--no-name` for each config key, given with its help."""
     for key, summary in keys:
         parser.add_argument(
             _flag(key), dest=f".{key}", action=argparse.BooleanOptionalAction, help=summary
@@ -161,88 +162,32 @@ def _flag(key: str) -> str:
     return "--" + key.rpartition(".")[2].replace("_", "-")
 
 
-def _scan_options(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        ".input",
-        type=_file,
-        metavar="SCAN",
-        help="a scanner's folder or file; or HDF5, MRC, MATLAB, NumPy, CSV or pictures",
+def _scan_options(parser: argparse.ArgumentParser, whole: bool) -> None:
+    """Add the flags of the CT options. Unless `whole`, add only those for large scans."""
+    groups = {title: parser.add_argument_group(title) for title in (*_GROUPS, _LARGE)}
+    for each in declared_options():
+        if each.incidental:
+            _add_option(groups[_LARGE], each)
+        elif whole and each.flag:
+            _add_option(groups.get(each.table or "image", parser), each)
+    groups[_LARGE].add_argument(
+        "--dry-run", action="store_true", help="only say what the run would take"
     )
-    groups = ("geometry", "reading", "corrections", "image")
-    geometry, reading, corrections, image = map(parser.add_argument_group, groups)
-    _add_keys(
-        geometry,
-        ("geometry.angles", "0:180|FILE", "in degrees; for a negative start write --angles=-90:90"),
-        ("geometry.direction", "NAME", "given or reversed; default: what fits a fan or cone"),
-        ("geometry.axis", "BIN", "where the rotation axis falls, counting from 0"),
-        ("geometry.tilt", "DEGREES", "how far the axis leans in the views"),
-        ("geometry.bin_size", "LENGTH", "the distance between detector pixels"),
-        ("geometry.source_origin", "LENGTH", "source to axis, for a fan or cone beam"),
-        ("geometry.source_detector", "LENGTH", "source to detector, likewise"),
-        ("geometry.row_offset", "LENGTH", "of the detector's middle row from the source's plane"),
-        ("geometry.laminography", "DEGREES", "how far the axis leans towards the beam"),
-        ("geometry.pitch", "LENGTH", "of a helix: how far the source rises in a turn"),
-        ("geometry.unit", "NAME", "of the lengths, such as mm"),
-    )
-    _add_switches(
-        geometry,
-        ("geometry.curved", "whether the detector is an arc about the source"),
-        ("corrections.check", "whether to try the usual mistakes in the geometry"),
-        ("corrections.align", "whether to shift each view; default: if they are seen to move"),
-    )
-    _add_keys(
-        reading,
-        ("scan.slices", "START:STOP", "which detector rows to read, after binning"),
-        ("scan.views", "START:STOP:STEP", "which views to use"),
-        ("scan.channel", "N", "which channel to use; default: all"),
-        ("scan.binning", "N", "average N by N detector pixels"),
-        ("scan.flats", "PATH", "flat fields"),
-        ("scan.darks", "PATH", "dark fields"),
-        ("scan.kind", "NAME", "counts or integrals"),
-        ("scan.order", "NAME", "views-bins or bins-views"),
-        ("scan.variable", "NAME", "which array of a MATLAB or HDF5 file, or which NeXus entry"),
-    )
-    _add_switches(
-        reading,
-        ("scan.transpose", "whether the axis is horizontal in the pictures; default: as they show"),
-        ("scan.flat_drift", "whether to follow flats that were taken during the scan"),
-    )
-    _add_keys(
-        corrections,
-        ("corrections.air_bins", "N", "that see only air, at each end; 0 leaves the level alone"),
-        ("corrections.delta_beta", "RATIO", "retrieve the phase, for one material"),
-        ("geometry.energy", "KEV", "of the beam, for that"),
-        ("geometry.propagation", "LENGTH", "sample to detector, for that with parallel rays"),
-    )
-    corrections.add_argument(
-        "--beam-hardening",
-        dest=".corrections.beam_hardening",
-        nargs="+",
-        metavar="C",
-        help="auto fits one material; C1 C2 ... use C1 p + C2 p^2 + ... for each line integral p",
-    )
-    off: dict[str, Any] = {"action": "store_const", "const": False}
-    corrections.add_argument(
-        "--keep-rings", dest=".corrections.rings", help="remove no stripes", **off
-    )
-    _add_keys(
-        image,
-        _STRENGTH,
-        (
-            "preset",
-            "NAME",
-            "edges (default), learnt for textures, robust for outliers, sharp for drawn phantoms",
-        ),
-        ("prior", "FILE", "for the learnt preset, from `torchqmm learn --prior`"),
-        ("image.pixel_size", "LENGTH", "of the image"),
-        ("image.model", "NAME", "the projector: line, linear, strip, fourier or separable"),
-        ("image.region", "Z:Z,Y:Y,X:X", "solve only these slices, rows and columns"),
-        ("image.support", "PATH", "a picture that is zero where the object is not"),
-    )
-    _add_switches(image, ("image.wide", "whether to cover an offset detector's long side"))
-    image.add_argument(
-        "--allow-negative", dest=".image.nonnegative", help="drop the bound at zero", **off
-    )
+
+
+def _add_option(parser: argparse._ActionsContainer, option: Option) -> None:
+    summary, dest = option.help.replace("%", "%%"), f".{option.key}"
+    if isinstance(option.flag, str):
+        off: dict[str, Any] = {"action": "store_const", "const": False}
+        parser.add_argument(_flag(option.flag), dest=dest, help=f"do not {summary}", **off)
+    elif option.type in ("bool", "bool | None"):
+        _add_switches(parser, (option.key, summary))
+    else:
+        nargs = "+" if option.type.startswith(("Sequence[float]", "Sequence[int]")) else None
+        metavar = option.metavar or "VALUE"
+        parser.add_argument(
+            _flag(option.key), dest=dest, nargs=nargs, metavar=metavar, help=summary
+        )
 
 
 def _file(text: str) -> Path:

@@ -26,16 +26,20 @@ def absolute(path: Path | str, info: ValidationInfo) -> Path:
 
 
 File = Annotated[Path, AfterValidator(absolute)]
-"""Relative to the config file that names it."""
+"""A path, which is relative to the config file that names it."""
 Positive = Annotated[float, Field(gt=0)]
 Count = Annotated[int, Field(gt=0)]
 
 
 class Section(pydantic.BaseModel):
+    """A table of a config. It takes no unknown key, and no infinite number."""
+
     model_config = pydantic.ConfigDict(extra="forbid", allow_inf_nan=False)
 
 
 class Solver(Section):
+    """The table `solver`, which every task has."""
+
     method: Literal["auto", "quasi-newton", "qmm", "3mg", "gradient"] = "auto"
     contraction: float = Field(default=1e-3, gt=0, lt=1)
     delay: Count = 5
@@ -50,6 +54,7 @@ class Solver(Section):
     device: str = "cpu"
 
     def placement(self) -> dict[str, Any]:
+        """The `dtype` and the `device`, once that is known to work."""
         require_supported(self.device)
         try:
             torch.empty(0, device=self.device)
@@ -121,7 +126,7 @@ def assign(tree: dict[str, Any], key: str, value: object) -> None:
 
 
 def parse_setting(setting: str) -> tuple[str, object]:
-    """`KEY=VALUE`, where the value is TOML or a bare string."""
+    """Split `KEY=VALUE`, where the value is TOML or a bare string."""
     key, equals, text = setting.partition("=")
     if not equals:
         raise ValueError(f"--set takes KEY=VALUE, not {setting!r}")
@@ -135,6 +140,7 @@ C = TypeVar("C", bound=Config)
 
 
 def validate(kind: type[C], tree: dict[str, Any], folder: Path) -> C:
+    """Make a config, with paths relative to `folder`, or explain its first fault in one line."""
     if (version := tree.get("format_version", FORMAT)) != FORMAT:
         raise ValueError(
             f"format_version is {version!r}, but this torchqmm reads {FORMAT}: upgrade it"
@@ -157,7 +163,7 @@ def validate(kind: type[C], tree: dict[str, Any], folder: Path) -> C:
 
 
 def _suggestion(kind: type[Config], parts: list[str]) -> str:
-    """The nearest key of the same table, or failing that of any table."""
+    """Suggest the nearest key of the same table, or failing that of any table."""
     table = [part for part in parts[:-1] if not part.isdigit()]
     keys = list(_keys(kind))
     for candidates in ([key for key in keys if key[:-1] == table], keys):
@@ -170,6 +176,7 @@ def _suggestion(kind: type[Config], parts: list[str]) -> str:
 
 
 def _keys(annotation: Any) -> Iterable[list[str]]:
+    """Yield the path of every key within that type."""
     if isinstance(annotation, type) and issubclass(annotation, Section):
         for name, field in annotation.model_fields.items():
             yield [name]

@@ -1,18 +1,20 @@
-"""The config of the task `ct`. What is left out is read from the file, or found from the data."""
+"""The config of the task `ct`. What is left out is read from the file, or found from the data.
 
-import re
-from typing import Annotated, Literal, Self
+Most keys are made from the options that the steps and the settings declare. The rest are here.
+"""
 
-from pydantic import AfterValidator, Field, ValidationInfo, field_validator, model_validator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
-from ..ct.settings import Storage
+from pydantic import AfterValidator, Field, ValidationInfo, model_validator
+
+from ..ct.settings import Settings
 from ..io.scans.layout import Order
-from ..tomography.calibration.orbit import Direction
-from ..tomography.corrections.normalization import Kind
-from ..tomography.projector import Model
-from ..tomography.strength import Preset
+from ..tomography.options import Option, option, options_of
+from ..tomography.preparation import step_options
 from ..units import in_bytes
 from .config import Config, Count, File, Positive, Section, absolute
+from .keys import argument_of, with_keys
 from .terms import Regularizer
 
 
@@ -21,77 +23,100 @@ def _range_or_file(text: str, info: ValidationInfo) -> str:
     return text if is_range else str(absolute(text, info))
 
 
-def _ranges(text: str) -> str:
-    if not re.fullmatch(r"(\d+|\d*:\d*)(,(\d+|\d*:\d*)){1,2}", text := text.replace(" ", "")):
-        raise ValueError("give ranges of slices, rows and columns, as in 40:80,100:300,:")
-    return text
-
-
 def _size(size: str | float) -> str | float:
     in_bytes(size)
     return size
 
 
-class ScanSection(Section):
-    flats: File | None = None
-    darks: File | None = None
-    variable: str | None = None
-    order: Order = "auto"
-    transpose: bool | None = None
-    channel: int | None = Field(default=None, ge=0)
-    flat_drift: bool = True
-    binning: Count = 1
-    slices: Annotated[str, Field(pattern=r"^(\d+|\d*:\d*)$", coerce_numbers_to_str=True)] = ":"
-    views: Annotated[str, Field(pattern=r"^\d*:\d*(:[1-9]\d*)?$")] = ":"
-    kind: Kind = "auto"
-    scale: Positive = 1.0
+Angles = Annotated[str, AfterValidator(_range_or_file)]
+Size = Annotated[str | float, AfterValidator(_size)]
+Index = Annotated[int, Field(ge=0)]
+Tilt = Annotated[float, Field(gt=-45, lt=45)]
+Laminography = Annotated[float, Field(gt=-80, lt=80)]
 
 
-class GeometrySection(Section):
-    angles: Annotated[str, AfterValidator(_range_or_file)] | None = None
-    bin_size: Positive | None = None
-    source_origin: Positive | None = None
-    source_detector: Positive | None = None
-    axis: float | None = None
-    tilt: float | None = Field(default=None, gt=-45, lt=45)
-    unit: str | None = None
-    direction: Direction = "auto"
-    row_offset: float | None = None
-    curved: bool | None = None
-    laminography: float | None = Field(default=None, gt=-80, lt=80)
-    pitch: float | None = None
-    energy: Positive | None = None
-    propagation: Positive | None = None
+@dataclass
+class Reading:
+    """The arguments of `ScanFile` as the command takes them, with angles in degrees."""
+
+    angles: Angles | None = option(
+        None,
+        "in degrees; for a negative start write --angles=-90:90",
+        "0:180|FILE",
+        table="geometry",
+    )
+    axis: float | None = option(
+        None, "where the rotation axis falls, counting from 0", "BIN", table="geometry"
+    )
+    tilt: Tilt | None = option(
+        None, "how far the axis is tilted in the views", "DEGREES", table="geometry"
+    )
+    bin_size: Positive | None = option(
+        None, "the distance between detector pixels", "LENGTH", table="geometry"
+    )
+    source_origin: Positive | None = option(
+        None, "source to axis, for a fan or cone beam", "LENGTH", table="geometry"
+    )
+    source_detector: Positive | None = option(
+        None, "source to detector, likewise", "LENGTH", table="geometry"
+    )
+    row_offset: float | None = option(
+        None, "from the source's plane to the detector's middle row", "LENGTH", table="geometry"
+    )
+    laminography: Laminography | None = option(
+        None, "how far the axis is tilted towards the beam", "DEGREES", table="geometry"
+    )
+    pitch: float | None = option(
+        None, "how far a helix rises in a turn", "LENGTH", table="geometry"
+    )
+    unit: str | None = option(None, "the unit of lengths, such as mm", "NAME", table="geometry")
+    curved: bool | None = option(
+        None, "whether the detector is an arc about the source", table="geometry"
+    )
+    energy: Positive | None = option(
+        None, "the beam's, for phase retrieval", "KEV", table="geometry"
+    )
+    propagation: Positive | None = option(
+        None,
+        "sample to detector, for phase retrieval with parallel rays",
+        "LENGTH",
+        table="geometry",
+    )
+    channel: Index | None = option(None, "which channel to use; default: all", "N", table="scan")
+    binning: Count = option(1, "average N by N detector pixels", "N", table="scan")
+    flats: File | None = option(None, "flat fields", "PATH", table="scan")
+    darks: File | None = option(None, "dark fields", "PATH", table="scan")
+    order: Order = option("auto", "views-bins or bins-views", "NAME", table="scan")
+    variable: str | None = option(
+        None, "which array of a MATLAB or HDF5 file, or which NeXus entry", "NAME", table="scan"
+    )
+    transpose: bool | None = option(
+        None, "whether the axis is horizontal in the pictures; default: as they show", table="scan"
+    )
+    flat_drift: bool = option(
+        True, "whether to follow flats that were taken during the scan", table="scan"
+    )
 
 
-class Corrections(Section):
-    air_bins: int | None = Field(default=None, ge=0)
-    outliers: bool = True
-    rings: bool = True
-    exterior: bool | None = None
-    beam_hardening: list[float] | Literal["auto"] = Field(default_factory=list)
-    check: bool = True
-    align: bool | None = None
-    delta_beta: Positive | None = None
+@dataclass
+class Running:
+    """The options that the command turns into something else: a bound, and a cap on the process."""
 
-    @field_validator("beam_hardening", mode="before")
-    @classmethod
-    def _as_the_flag_gives_it(cls, value: object) -> object:
-        return "auto" if value == ["auto"] else value
-
-
-class ImageSection(Section):
-    shape: list[Count] | None = Field(default=None, min_length=2, max_length=3)
-    pixel_size: Positive | None = None
-    model: Model | Literal["auto"] = "auto"
-    wide: bool | None = None
-    nonnegative: bool = True
-    support: File | None = None
-    slab: Count | None = None
-    region: Annotated[str, AfterValidator(_ranges)] | None = None
+    nonnegative: bool = option(
+        True, "bound the image at zero", table="image", flag="allow-negative"
+    )
+    memory: Size | None = option(
+        None,
+        "a cap on each process, such as 8GB; default: most of what is free",
+        "SIZE",
+        table="",
+        incidental=True,
+    )
 
 
 class Simulation(Section):
+    """A scan of the Shepp-Logan phantom, which takes the place of an input."""
+
     views: Count
     bins: Count
     attenuation: Positive = 1.0
@@ -106,22 +131,18 @@ class Simulation(Section):
         return self
 
 
-class CTConfig(Config):
+OPTIONS = [*options_of(Reading, Running, Settings), *step_options()]
+if TYPE_CHECKING:  # A type checker cannot follow a class that is made at run time.
+    _WithOptions = Config
+else:
+    _WithOptions = with_keys(Config, OPTIONS)
+
+
+class CTConfig(_WithOptions):
     task: Literal["ct"] = "ct"
-    preset: Preset | Literal["disc"] = "edges"
-    prior: File | None = None
-    strength: Positive = 1.0
-    memory: Annotated[str | float, AfterValidator(_size)] | None = None
-    formats: list[Literal["npy", "tif", "h5", "zarr"]] | None = Field(default=None, min_length=1)
-    storage: Storage = "auto"
     simulation: Simulation | None = None
-    scan: ScanSection = Field(default_factory=ScanSection)
-    geometry: GeometrySection = Field(default_factory=GeometrySection)
-    corrections: Corrections = Field(default_factory=Corrections)
-    image: ImageSection = Field(default_factory=ImageSection)
     regularizers: list[Regularizer] | None = None
 
-    @field_validator("formats", mode="before")
-    @classmethod
-    def _as_the_flag_gives_them(cls, value: object) -> object:
-        return value.replace(" ", "").split(",") if isinstance(value, str) else value
+    def arguments(self, options: list[Option]) -> dict[str, Any]:
+        """The values of those options as the library takes them. Files that they name are read."""
+        return {each.name: argument_of(self, each) for each in options}

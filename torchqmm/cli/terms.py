@@ -39,11 +39,14 @@ class Continuation(Section):
     spacing: Literal["linear", "geometric"] = "linear"
 
     def towards(self, start: float | None, end: float) -> Coefficient:
+        """A schedule from `start` to `end`, or the constant `end` if there is no start."""
         kind = schedules.Linear if self.spacing == "linear" else schedules.Geometric
         return end if start is None else kind(start, end, self.steps)
 
 
 class Regularizer(Section):
+    """One entry of `[[regularizers]]`: a weight times a potential of an operator's output."""
+
     operator: Literal["gradient", "framelet", "patch-dst", "identity"] = "gradient"
     levels: Count = 2
     patch: Count = 8

@@ -2,7 +2,7 @@
 
 import dataclasses
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import torch
@@ -20,7 +20,7 @@ from ..solvers.result import Status
 from ..tensors import takes_arrays
 from ..tomography.preparation import Prepared
 from ..tomography.scan import Scan
-from ..tomography.strength import Preset, Strength
+from ..tomography.strength import Strength
 from .channel import solve_channel
 from .opening import Input, OpenScan
 from .report import Reconstructed, report
@@ -81,7 +81,7 @@ def reconstruct(
     scan: Input,
     output: str | Path | None = None,
     *,
-    preset: Preset | Literal["disc"] = "edges",
+    preset: str = "edges",
     prior: Prior | None = None,
     strength: float = 1.0,
     chosen: Strength | None = None,

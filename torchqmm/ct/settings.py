@@ -4,7 +4,7 @@ import dataclasses
 import inspect
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal, Self, get_args
+from typing import Any, Literal, Self
 
 import torch
 from torch import Tensor
@@ -17,57 +17,90 @@ from ..objectives.learnt import Prior
 from ..objectives.terms import Objective
 from ..operators.shapes import Shape
 from ..solvers.solve import solve
-from ..tomography.preparation import step_options
+from ..tomography.options import option, options_of
+from ..tomography.preparation import step_arguments, step_options
+from ..tomography.presets import PRESETS
 from ..tomography.scan import Scan
-from ..tomography.strength import Preset, Strength
+from ..tomography.strength import Strength
 
 Storage = Literal["auto", "device", "host", "disk"]
 
-# They say how a run goes, not where it ends, so a resumed run may change them.
+# These arguments say how a run goes, not where it ends, so a resumed run may change them.
 _INCIDENTAL = {"max_iter", "callback", "progress", "checkpoint", "checkpoint_seconds", "device"}
-_INCIDENTAL |= {"formats", "storage"}
-# These count only once they are set, as plans of format 1 had no place for them.
-_IDLE = {"direction": "auto", "check": True, "align": None, "wide": None, "delta_beta": None}
-_IDLE |= {"region": None, "prior": None}
-_LARGE = 4e9  # Bytes. A TIFF ends there too.
+# Stored plans count these options in their identity even at their defaults. Any other option counts
+# only once it is changed, so that a new one does not disown the runs that were begun without it.
+_ALWAYS_COUNTED = {"preset", "strength", "support", "slices", "views", "scale", "slab", "kind"}
+_ALWAYS_COUNTED |= {"air_bins", "outliers", "rings", "exterior", "beam_hardening"}
+_ALWAYS_COUNTED |= {"shape", "pixel_size", "model"}
+_LARGE = 4e9  # A TIFF holds no more bytes than this.
 
 
 @dataclass(frozen=True)
 class Settings:
-    """The arguments of `reconstruct`.
+    """The arguments of `reconstruct`. Each `option` is also a config key and a flag.
 
     Attributes:
-        regularizer: In place of a preset's, from the image's shape. Its `repr` identifies it.
-        storage: Where the solver keeps its vectors for a cone scan.
-        reading: For `ScanFile`.
-        steps: For the corrections and calibrations.
-        solver: For `solve`.
+        chosen: The strength that was chosen for a similar scan.
+        regularizer: Makes one for an image's shape, in place of a preset's. Its `repr` names it.
+        reading: The arguments for `ScanFile`.
+        steps: The arguments for the corrections and calibrations.
+        solver: The arguments for `solve`.
     """
 
-    preset: Preset | Literal["disc"] = "edges"
-    strength: float = 1.0
-    prior: Prior | None = None
+    preset: str = option("edges", "{presets}; default: edges", "NAME", table="", choices=PRESETS)
+    strength: float = option(
+        1.0,
+        "times the chosen regularization: above 1 is smoother",
+        "FACTOR",
+        table="",
+        limits={"gt": 0},
+    )
+    prior: Prior | None = option(
+        None, "a prior for the learnt preset, from `torchqmm learn`", "FILE", table=""
+    )
+    support: Tensor | None = option(
+        None, "a picture that is zero where the object is not", "PATH", table="image"
+    )
+    slices: slice = option(
+        slice(None), "which detector rows to read, after binning", "START:STOP", table="scan"
+    )
+    views: slice = option(slice(None), "which views to use", "START:STOP:STEP", table="scan")
+    scale: float = option(
+        1.0, "a factor on line integrals", table="scan", flag=False, limits={"gt": 0}
+    )
+    slab: int | None = option(
+        None, "how many slices to solve at a time", table="image", flag=False, limits={"gt": 0}
+    )
+    region: Sequence[slice] | None = option(
+        None, "solve only these slices, rows and columns", "Z:Z,Y:Y,X:X", table="image"
+    )
+    formats: Sequence[str] | None = option(
+        None,
+        "some of npy,tif,h5,zarr; default: the first three, or from 4 GB on zarr",
+        "LIST",
+        table="",
+        choices=WRITERS,
+        limits={"min_length": 1},
+        incidental=True,
+    )
+    storage: Storage = option(
+        "auto",
+        "auto, device, host or disk: where a cone's solver keeps its vectors",
+        "NAME",
+        table="",
+        incidental=True,
+    )
     chosen: Strength | None = None
-    support: Tensor | None = None
-    slices: slice = field(default_factory=lambda: slice(None))
-    views: slice = field(default_factory=lambda: slice(None))
-    scale: float = 1.0
-    slab: int | None = None
-    region: Sequence[slice] | None = None
-    formats: Sequence[str] | None = None
-    storage: Storage = "auto"
     regularizer: Callable[[Shape], Objective] | None = None
     reading: dict[str, Any] = field(default_factory=dict)
     steps: dict[str, Any] = field(default_factory=dict)
     solver: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        if self.prior is not None and self.preset != "learnt":
+        for each in options_of(Settings):
+            each.check(getattr(self, each.name))
+        if self.prior is not None and not PRESETS[self.preset].takes_prior:
             raise ValueError(f"{named('prior')} is for {named('preset', 'learnt')}: add that")
-        if self.storage not in get_args(Storage):
-            raise ValueError(
-                f"{named('storage')} is one of {', '.join(get_args(Storage))}; not {self.storage!r}"
-            )
         if self.formats is not None and not (self.formats and {*self.formats} <= WRITERS.keys()):
             raise ValueError(
                 f"{named('formats')} lists some of {', '.join(WRITERS)}; not {self.formats!r}"
@@ -83,16 +116,19 @@ class Settings:
 
     @property
     def chooses_strength(self) -> bool:
-        return self.chosen is None and self.regularizer is None and self.preset != "disc"
+        """Whether the strength is to be chosen from the scan."""
+        others = self.chosen, self.regularizer, PRESETS[self.preset].segmenter
+        return all(other is None for other in others)
 
     def formats_of(self, size: float) -> Sequence[str]:
-        """For a result of so many bytes."""
+        """The formats in which a result of so many bytes is written."""
         return self.formats or (("npy", "tif", "h5") if size < _LARGE else ("zarr",))
 
     @classmethod
     def of(cls, **options: Any) -> Self:
+        """Hand each argument to the stage that takes it."""
         takers = {
-            "steps": step_options(),
+            "steps": step_arguments(),
             "reading": {
                 *inspect.signature(ScanFile).parameters,
                 *inspect.signature(Scan).parameters,
@@ -109,8 +145,12 @@ class Settings:
         return cls(**options, **stages)
 
     def identity(self, *ignored: str) -> str:
-        """The same for settings that make the same image of what has been read."""
-        flat = {**vars(self), **self.steps, **self.solver}
-        flat = {k: v for k, v in flat.items() if k not in _IDLE or v != _IDLE[k]}
+        """A digest that is the same for settings that make the same image of what has been read."""
+        given = {**vars(self), **self.steps, **self.solver}
         skipped = {"reading", "steps", "solver", *_INCIDENTAL, *ignored}
-        return digest(sorted(item for item in flat.items() if item[0] not in skipped))
+        for each in (*options_of(Settings), *step_options()):
+            if each.name in _ALWAYS_COUNTED:
+                continue
+            if each.incidental or digest(given.get(each.name)) == digest(each.default):
+                skipped.add(each.name)
+        return digest(sorted(item for item in given.items() if item[0] not in skipped))

@@ -1,4 +1,7 @@
-"""Limited-angle scans of a disc of one material with holes in it."""
+"""Reconstruct a disc of one material with holes in it from a limited-angle scan.
+
+That is the task of the Helsinki Tomography Challenge 2022. The method is our own.
+"""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -23,8 +26,12 @@ from .preparation import Prepared
 from .projector import Projector
 
 _RIM = 0.93  # Beyond this fraction of the radius there are no holes.
-_COARSE = 128
-_EDGES, _WELLS = 7e-6, 2e-4  # Chosen on the Helsinki challenge's four training discs.
+_COARSE = 128  # A grid of this side is enough to find the holes.
+# A ray is used if its chord is over the first share of the diameter, and misses every hole if it is
+# under the second.
+_GRAZING, _NEAR_THE_RIM = 0.12, 0.4
+# The weights of total variation, and of the wells at 0 and 1, suit the challenge's training discs.
+_EDGES, _WELLS = 7e-6, 2e-4
 
 
 class Disc(NamedTuple):
@@ -63,15 +70,15 @@ def find_disc(geometry: Geometry, sinogram: Tensor) -> tuple[Disc, np.ndarray]:
         return p[3] * length - p[4] * length**2 - values[used]
 
     depth = lengths(start) / (2 * start[2])
-    solid = (depth > 0.12) & (depth < 0.4)
+    solid = (depth > _GRAZING) & (depth < _NEAR_THE_RIM)
     p = np.array([*start, np.median(values[solid] / lengths(start)[solid]), 0])
     for _ in range(8):
         fit = scipy.optimize.least_squares(
             misfit, p, loss="soft_l1", f_scale=0.01 * values.max(), x_scale="jac", args=(solid,)
         )
         p = fit.x
-        solid = (depth > 0.12) & (
-            (depth < 0.4)
+        solid = (depth > _GRAZING) & (
+            (depth < _NEAR_THE_RIM)
             | (misfit(p, np.ones_like(solid)).reshape(solid.shape) < 0.005 * values.max())
         )
     return Disc(*p[:3]), p[3:]
@@ -86,8 +93,8 @@ def reconstruct_disc(prepared: Prepared, *, strength: float = 1.0, **options: An
 
     Args:
         prepared: A scan of one slice. Its `notes` get what is found.
-        strength: A multiplier of the regularization.
-        **options: For the `solve` on the full grid.
+        strength: A factor on the regularization.
+        **options: Arguments for the `solve` on the full grid.
 
     Returns:
         That solve's result, with `x` as attenuation. Half of its maximum segments it.
@@ -120,11 +127,11 @@ def reconstruct_disc(prepared: Prepared, *, strength: float = 1.0, **options: An
             projector, lengths, weight=prepared.weights / (lengths.numel() * disc.radius**2)
         )
         f += Term(Gradient(shape), None, SmoothedIdentity(3 * pixel), strength * _EDGES * pixel)
-        pull = Schedule(
+        wells = Schedule(
             lambda step: max(0, 1.5 * step / steps - 0.5) * _WELLS * strength * pixel**2, steps
         )
         for level in (0, 1):
-            f += Term(Identity(shape), torch.full_like(upper, level), Welsch(0.4), pull)
+            f += Term(Identity(shape), torch.full_like(upper, level), Welsch(0.4), wells)
         start = (
             upper if start is None else interpolate(start[None, None], shape, mode="bilinear")[0, 0]
         )

@@ -14,12 +14,12 @@ from .windows import Windows
 
 
 class SplitCone(KernelOperator):
-    """From this rank's slab to its share of the projections: detector rows, or a helix's views.
+    """Project this rank's slab to its share of the data: some detector rows, or a helix's views.
 
     Each rank projects its slab onto all that it touches, and hands on what is another's share.
 
     Args:
-        projector: Of the whole volume, for a geometry with a 2D detector. It holds no large array.
+        projector: The whole volume's projector, with a 2D detector. It holds no large array.
         slabs: How that volume is split.
 
     Attributes:

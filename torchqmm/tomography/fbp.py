@@ -44,13 +44,13 @@ def fbp(projector: Projector, sinogram: Tensor, window: str = "ramp") -> Tensor:
             "fbp cannot be differentiated with respect to its geometry: use torch.no_grad(), or "
             "a projector whose geometry is detached"
         )
-    projector._engine()  # So that the tables that it shares with the projector are kept.
+    projector._engine()  # This keeps the tables that FBP shares with the projector.
     inverse = _Inverse(projector, window)
     return inverse(sinogram) if transforms_are_active() else inverse.in_torch(sinogram, batch)
 
 
 class _Inverse(KernelOperator):
-    """As an operator, it is computed out of the sight of `torch.func`."""
+    """FBP as an operator, which `torch.func` then treats as one opaque linear map."""
 
     def __init__(self, projector: Projector, window: str) -> None:
         super().__init__(projector.out_shape, projector.in_shape)
@@ -60,8 +60,8 @@ class _Inverse(KernelOperator):
         return filter_and_backproject(*self._grid, sinogram, batch, self._window)
 
     def multiply(self, x: Tensor, transposed: bool, squared: bool) -> Tensor:
-        def pull_back() -> Tensor:
+        def adjoint() -> Tensor:
             zero = x.new_zeros(len(x), *self.in_shape).requires_grad_()
             return torch.autograd.grad(self.in_torch(zero, (len(x),)), zero, x)[0]
 
-        return with_autograd(pull_back) if transposed else self.in_torch(x, (len(x),))
+        return with_autograd(adjoint) if transposed else self.in_torch(x, (len(x),))

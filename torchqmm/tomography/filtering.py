@@ -20,7 +20,7 @@ from ..progress import tracked
 from .geometry import Geometry
 from .scan_geometry import is_full_turn
 
-# As functions of the frequency, in cycles per bin.
+# Each window is a function of the frequency, in cycles per bin.
 WINDOWS: dict[str, Callable[[Tensor], Tensor]] = {
     "ramp": torch.ones_like,
     "shepp-logan": torch.sinc,
@@ -28,13 +28,17 @@ WINDOWS: dict[str, Callable[[Tensor], Tensor]] = {
     "hann": lambda frequency: (math.pi * frequency).cos() ** 2,
 }
 OFFSET = 0.75  # A detector is offset if its short side is under this much of its long side.
-_CACHED, _CHUNK = 1 << 18, 1 << 25  # In detector values.
+# So many detector values fit a CPU's cache, and so many are backprojected at once.
+_CACHED, _CHUNK = 1 << 18, 1 << 25
+_LEVEL = 0.01  # The sources of a circular orbit differ in height by under this share of its radius.
+_MISSING = 2.5  # A gap between views this many times any other is a missing wedge.
+_FADE = 0.5  # The ends of a short scan fade in over so many radians.
 
 
 def filter_and_backproject(
     geometry: Geometry, rays: Rays, in_shape: Shape, sinogram: Tensor, batch: Shape, window: str
 ) -> Tensor:
-    """For a circular geometry, and the same as `rays` on the image's grid."""
+    """The FBP of a sinogram. The geometry is circular, and `rays` is its form on the grid."""
     bins = geometry.n_bins
     data = sinogram.to(torch.promote_types(sinogram.dtype, torch.float32))
     if len(geometry.detector_shape) == 1:  # Each slice is a volume one voxel thick.
@@ -78,7 +82,7 @@ def filter_and_backproject(
 
 
 class _Backprojector:
-    """By the projector's own kernels where its model has a fast way.
+    """Backprojects filtered views, with the projector's own kernels if its model has fast ones.
 
     Attributes:
         margins: Filtered views reach past the detector, and the image's corners need those tails.
@@ -90,11 +94,10 @@ class _Backprojector:
         self.margins = getattr(self._engine, "margins", (margin, margin))
 
     def __call__(self, chunks: Iterator[Tensor]) -> Tensor:
-        """From consecutive filtered views, each chunk `(batch, views, rows, bins)`."""
+        """The image from chunks of consecutive views, each `(batch, views, rows, bins)`."""
         if self._engine is not None:
-            return _Interpolation(self._engine, self._shape, views := torch.cat([*chunks], 1))(
-                views
-            )
+            views = torch.cat([*chunks], 1)
+            return _Interpolation(self._engine, self._shape, views)(views)
         wide, first = self._rays.widened(*self.margins), 0
         image = None
         for chunk in chunks:
@@ -112,6 +115,8 @@ class _Backprojector:
 
 
 class _Interpolation(KernelOperator):
+    """The backprojection of some filtered views, as an operator so that it has an adjoint."""
+
     def __init__(self, kernels: Any, shape: Shape, views: Tensor) -> None:
         super().__init__(views.shape[1:], shape)
         self._kernels = kernels
@@ -124,11 +129,11 @@ def is_circular(geometry: Geometry) -> bool:
     """Whether the sources lie in a plane across z."""
     sources = geometry._parts()[:, 0]
     heights = sources[:, 2:] / sources.norm(dim=1, keepdim=True)
-    return not heights.numel() or bool(heights.max() - heights.min() <= 0.01)
+    return not heights.numel() or bool(heights.max() - heights.min() <= _LEVEL)
 
 
 def _ramp(length: int, window: str) -> Tensor:
-    """Built from its band-limited kernel, since sampling |frequency| would shift the mean."""
+    """The ramp filter, from its band-limited kernel: sampling |frequency| would shift the mean."""
     lag = torch.arange(length, dtype=torch.float64, device="cpu")
     lag = torch.minimum(lag, length - lag)
     kernel = torch.where(lag % 2 == 1, -1 / (math.pi * lag) ** 2, 0)
@@ -162,7 +167,8 @@ def _obliquity(geometry: Geometry, like: Tensor) -> Tensor:
 def _offset_taper(geometry: Geometry) -> Tensor | None:
     """For an offset detector on a full turn, each bin's share of its line: `(views, bins)`.
 
-    The rays near the axis are measured twice, and fade smoothly into their opposites.
+    The rays near the axis are measured twice, and fade smoothly into their opposites, as in Wang
+    (2002), "X-ray micro-CT with a displaced detector array".
     """
     parts, bins = geometry._parts()[..., :2], geometry.n_bins
     if not is_full_turn(parts[:, 0, 1].atan2(parts[:, 0, 0]).numpy()):
@@ -186,18 +192,22 @@ def _offset_taper(geometry: Geometry) -> Tensor | None:
 
 
 def _shares(geometry: Geometry, taper: Tensor | None) -> Tensor:
-    """The angle that each ray stands for, shared among those on one line: `(views, bins)`."""
+    """The angle that each ray stands for, shared among those on one line: `(views, bins)`.
+
+    A short scan's weights are smooth and sum to one for each line, like those of Parker (1982),
+    "Optimal short scan convolution reconstruction for fanbeam CT".
+    """
     source, whole = geometry._parts()[:, 0, :2], geometry._parts()[:, 0]
     period = 2 * math.pi if geometry._divergent or taper is not None else math.pi
     angles = source[:, 1].atan2(source[:, 0]) % period
     ordered, order = angles.sort()
     gaps = ordered.diff(append=ordered[:1] + period)
     widest, second = torch.cat([gaps, gaps[:1]]).topk(2).values
-    last, partial = gaps.argmax(), widest > 2.5 * second
+    last, partial = gaps.argmax(), widest > _MISSING * second
     if partial:
         gaps[last] = second
     shares = ((gaps + gaps.roll(1)) / 2)[order.argsort(), None]
-    if not geometry._divergent:  # Rays that lean, as in laminography, sweep less.
+    if not geometry._divergent:  # Tilted rays, as in laminography, sweep less.
         shares = shares * (source.norm(dim=1) / whole.norm(dim=1))[:, None]
     if taper is not None:
         return shares * taper
@@ -209,7 +219,7 @@ def _shares(geometry: Geometry, taper: Tensor | None) -> Tensor:
     def fade(angle: Tensor) -> Tensor:
         travelled = (angle - ordered.roll(-1)[last] + second / 2) % period
         inside = torch.minimum(travelled, gaps.sum() - travelled)
-        return ((inside / 0.5).clamp(0, 1) * math.pi / 2).sin() ** 2
+        return ((inside / _FADE).clamp(0, 1) * math.pi / 2).sin() ** 2
 
     rays = geometry._rays(middle_row=True)[:, 0, :, :2]
     along = (source[:, None] * rays).sum(-1, keepdim=True) / (rays**2).sum(-1, keepdim=True)

@@ -1,10 +1,9 @@
-"""From a scan to a projector, line integrals and weights."""
+"""Take a scan through the table of steps, to get a projector, line integrals and weights."""
 
 import warnings
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import partial
-from typing import Any, Literal, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -25,16 +24,18 @@ from .calibration.tilt import Tilt
 from .corrections.air import Air
 from .corrections.exterior import Exterior
 from .corrections.hardening import BeamHardening
-from .corrections.normalization import Kind, Normalization
+from .corrections.normalization import Normalization
 from .corrections.outliers import Outliers
 from .corrections.phase import PhaseRetrieval
 from .corrections.rings import Rings
 from .fbp import fbp
-from .projector import Model, Projector
+from .options import Option, options_of, takes_options
+from .projector import Projector
 from .scan import Scan, detector_rows
 from .sinograms import fill_gaps
-from .step import Block, Facts, Step
+from .step import Block, Detector, Facts, Step
 
+# They run in this order. A new correction or calibration needs only its place here.
 STEPS: list[type[Step]] = [
     Angles,
     Normalization,
@@ -53,19 +54,6 @@ STEPS: list[type[Step]] = [
     BeamHardening,
     Exterior,
 ]
-
-
-class Detector(NamedTuple):
-    """The whole of which a scan is some rows, since steps may need to look at others.
-
-    Attributes:
-        whole: All the rows of the problem, if these are only a band of it.
-    """
-
-    rows: range
-    height: int
-    read: Callable[[range], Scan]
-    whole: range | None = None
 
 
 @dataclass
@@ -92,7 +80,7 @@ class Prepared:
     _facts: Facts = field(default_factory=Facts, repr=False, kw_only=True)
 
     def fbp(self) -> Tensor:
-        """Filtered backprojection of the corrected data."""
+        """The filtered backprojection of the corrected data."""
         if not isinstance(self.operator, Projector):
             raise ValueError("this scan brings a matrix, not a geometry, so it has no FBP")
         return fbp(self.operator, fill_gaps(self.sinogram, self.weights))
@@ -108,18 +96,20 @@ def with_facts(prepared: Prepared, **changes: Any) -> Prepared:
     return replace(prepared, _facts=replace(prepared._facts, **changes))
 
 
+def step_options() -> list[Option]:
+    """The options that the steps declare."""
+    return options_of(*STEPS)
+
+
+def step_arguments() -> set[str]:
+    """The names of all the arguments that `run_steps` takes for the steps."""
+    return {"dtype"} | {each.name for kind in STEPS for each in fields(kind)}
+
+
+@takes_options(step_options())
 def prepare(
     scan: Scan,
     *,
-    kind: Kind = "auto",
-    air_bins: int | None = None,
-    outliers: bool = True,
-    rings: bool = True,
-    exterior: bool | None = None,
-    beam_hardening: Sequence[float] | Literal["auto"] = (),
-    shape: Sequence[int] | None = None,
-    pixel_size: float | None = None,
-    model: Model | Literal["auto"] = "auto",
     dtype: torch.dtype = torch.float32,
     device: torch.device | str = "cpu",
     **options: Any,
@@ -130,30 +120,16 @@ def prepare(
     cone-beam volume if the source's distances are known.
 
     Args:
-        scan: As measured.
-        kind: See `line_integrals`.
-        air_bins: See `line_integrals`.
-        outliers: Whether to give zingers and faulty pixels weight zero.
-        rings: Whether to look for stripes, and subtract them.
-        exterior: Whether to subtract what lies outside the image; by default, if anything does.
-        beam_hardening: The coefficients for `correct_beam_hardening`; `"auto"` fits them, for an
-            object of one material.
-        shape: Of the image; by default a pixel for each bin, and a slice for each row.
-        pixel_size: By default the size of a bin at the axis.
-        model: See `Projector`; by default the fastest for this scan.
-        dtype: Of the sinogram, and so of the reconstruction.
-        device: Likewise.
-        **options: `direction`: `"given"` or `"reversed"`, for the sense of the angles.
-            `check=False` tries no other geometry. `align=False` looks for no shifts of views.
-            `wide`: whether the image covers the detector's long side. `delta_beta` turns on phase
-            retrieval.
+        scan: The scan as it was measured.
+        dtype: The type of the sinogram, and so of the reconstruction.
+        device: Where both are to lie.
+        **options: The options of the corrections and calibrations, such as `kind`, `air_bins`,
+            `outliers`, `rings`, `exterior`, `beam_hardening`, `shape`, `pixel_size` and `model`.
+            Each has the name of its config key, and `help(tq.ct.prepare)` describes them all.
 
     Warns:
         UserWarning: For each of the result's `warnings` that the scan did not already have.
     """
-    options |= {"kind": kind, "air_bins": air_bins, "outliers": outliers, "rings": rings}
-    options |= {"exterior": exterior, "beam_hardening": beam_hardening}
-    options |= {"shape": shape, "pixel_size": pixel_size, "model": model}
     prepared = run_steps(scan, {}, dtype=dtype, device=device, **options)
     for warning in prepared.warnings[len(scan.warnings) :]:
         warnings.warn(warning, stacklevel=2)
@@ -168,42 +144,47 @@ def run_steps(
     dtype: torch.dtype = torch.float32,
     **options: Any,
 ) -> Prepared:
-    """Take a scan through `STEPS`. What `findings` lacks is estimated from it, and added."""
-    if unknown := options.keys() - step_options():
-        raise TypeError(f"no step of a scan's preparation takes {', '.join(sorted(unknown))}")
-    steps = [_step(k, options) for k in STEPS if scan.matrix is None or not k.needs_geometry]
-    own = range(scan.projections.shape[1] if scan.projections.ndim == 3 else 1)
-    require_supported(device := options.get("device", "cpu"))
-    rows, height, read, whole = detector or Detector(own, len(own), partial(detector_rows, scan))
+    """Take a scan through `STEPS`. What `findings` lacks is estimated from it, and added.
 
-    def through(count: int, rows: range, scan: Scan | None = None) -> Block:
+    If the scan is only some rows of a larger one, `detector` says which. The result for a band
+    holds the band's data, but the projector of the whole problem.
+    """
+    kinds = [kind for kind in STEPS if scan.matrix is None or not kind.needs_geometry]
+    steps = _configured(kinds, options)
+    require_supported(device := options.get("device", "cpu"))
+    height = scan.projections.shape[1] if scan.projections.ndim == 3 else 1
+    own = detector or Detector(range(height), height, partial(detector_rows, scan))
+
+    def after(count: int, rows: range, scan: Scan | None = None) -> Block:
         """Those rows after so many steps. Without a `scan` they are read, and nothing is said."""
-        aloud, scan = scan is not None, scan or read(rows)
+        aloud, scan = scan is not None, scan or own.read(rows)
         values = scan.projections.to(dtype)
         values = values[:, None] if values.ndim == 2 else values
-        said = [*scan.notes], [*scan.warnings]
-        block = Block(scan, values, *said, rows, height, whole or rows, whole is not None)
+        block = Block(scan, own._replace(rows=rows), [*scan.notes], [*scan.warnings], values)
         for done in tracked("correcting", range(count)):
-            block.elsewhere, name = partial(through, done), steps[done].key()
-            if fresh := name not in findings:
-                findings[name] = steps[done].estimate(block)
-            steps[done].apply(block, findings[name])
-            say(block.notes if aloud and fresh else ())
+            step, block.other_rows = steps[done], partial(after, done)
+            if is_new := step.key() not in findings:
+                findings[step.key()] = step.estimate(block)
+            step.apply(block, findings[step.key()])
+            say(block.notes if aloud and is_new else ())
         return block
 
-    block = through(len(steps), rows, scan)
-    operator: LinearOperator = (
-        block.projector
-        if scan.matrix is None
-        else SparseMatrix(scan.matrix, scan.image_shape, block.sinogram[:, 0].shape)
+    block = after(len(steps), own.rows, scan)
+    operator: LinearOperator
+    if scan.matrix is None:
+        operator, axis = block.projector, block.geometry.measured_axis
+    else:
+        shape = block.sinogram[:, 0].shape
+        operator, axis = SparseMatrix(scan.matrix, scan.image_shape, shape), None
+    sinogram, weights = (
+        data if own.banded else data.reshape(operator.out_shape).to(device)
+        for data in (block.sinogram, block.weights)
     )
-    data = [block.sinogram, block.weights]
-    data = data if block.banded else [v.reshape(operator.out_shape).to(device) for v in data]
     return Prepared(
         operator.to(device, dtype),
-        data[0],
-        data[1],
-        block.geometry.axis - block.padding if scan.matrix is None else None,
+        sinogram,
+        weights,
+        axis,
         block.notes,
         block.facts.ring_levels,
         warnings=block.warnings,
@@ -218,18 +199,23 @@ def shared_by_channels(findings: dict[str, Any]) -> dict[str, Any]:
 
 
 def outline(row: Scan, detector: Detector, **options: Any) -> Projector:
-    """The projector of the `whole` as one row describes it, before any values are looked at."""
+    """The projector of the whole problem as one row describes it, before any value is looked at."""
     values = row.projections.reshape(len(row.projections), 1, -1)
-    block = Block(row, values, [], [], *detector[:2], detector.whole or detector.rows, True)
-    angles = _step(Angles, options)
+    block = Block(row, detector, [], [], values)
+    angles, grid = _configured([Angles, Grid], options)
     angles.apply(block, angles.estimate(block))
-    _step(Grid, options).apply(block, options.get("wide"))
+    grid.apply(block, options.get("wide"))
     return block.projector
 
 
-def _step(kind: type[Step], options: dict[str, Any]) -> Step:
-    return kind(**{f.name: options[f.name] for f in fields(kind) if f.name in options})
-
-
-def step_options() -> set[str]:
-    return {"dtype"} | {option.name for kind in STEPS for option in fields(kind)}
+def _configured(kinds: list[type[Step]], options: dict[str, Any]) -> list[Step]:
+    """Those steps, each with the options that it has fields for."""
+    if unknown := options.keys() - step_arguments():
+        raise TypeError(f"no step of a scan's preparation takes {', '.join(sorted(unknown))}")
+    values = dict(options)
+    for each in step_options():
+        each.check(values.setdefault(each.name, each.default))
+    return [
+        kind(**{each.name: values[each.name] for each in fields(kind) if each.name in values})
+        for kind in kinds
+    ]

@@ -23,7 +23,7 @@ class Scan:
         source_origin: The distance from the source to the axis; unknown means parallel rays.
         source_detector: The distance from the source to the detector.
         axis: The bin that the rotation axis falls on, counting from zero.
-        tilt: The detector's turn in its own plane, in radians: how far the axis leans in a view.
+        tilt: How far the axis is tilted in a view, in radians, as by a turn of the detector.
         row_offset: How far the middle of these rows lies above the source's plane.
         unit: The unit of all lengths.
         image_shape: The image grid that the file proposes.
@@ -31,11 +31,11 @@ class Scan:
         notes: Everything that was detected or assumed on the way here.
         row_size: The distance between detector rows, if it differs from `bin_size`.
         curved: Whether the detector is an arc about the source, along which `bin_size` is measured.
-        laminography: How far the axis leans towards the beam, in radians; zero is ordinary CT.
+        laminography: How far the axis is tilted towards the beam, in radians; zero is ordinary CT.
         pitch: For a helical cone beam, how far the source rises as the angle grows by a turn.
         shifts: `(views, 2)`: how far the scanner says it displaced each view, in rows and bins.
         kind: `"counts"` or `"integrals"`, if the format says which the projections are.
-        energy: Of the beam, in keV.
+        energy: The beam's energy, in keV.
         propagation: The distance from the sample to the detector, for parallel rays.
         warnings: What is in doubt.
     """

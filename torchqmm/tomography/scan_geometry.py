@@ -1,4 +1,4 @@
-"""How a scan was taken, in the terms that calibrations change."""
+"""How a scan was taken, in the terms that calibrations change: angles, distances and offsets."""
 
 import dataclasses
 import math
@@ -10,13 +10,18 @@ import torch
 
 from .geometry import ConeBeam, FanBeam, Geometry, ParallelBeam
 
+# On a full turn, the widest gap between angles is under this many usual steps, so one view may be
+# missing. That bound is kept within these limits, in radians.
+_WIDEST_GAP, _GAP_LIMITS = 2.6, (0.2, 1.0)
+
 
 @dataclass(frozen=True)
 class ScanGeometry:
-    """The fields are those of `Scan`, but all known.
+    """The geometry of a scan. Its fields mean what those of `Scan` do, but all are known.
 
     Attributes:
         shifts: How many bins each view is displaced by.
+        padding: How many bins a step has put before the first one that was measured.
     """
 
     angles: np.ndarray
@@ -31,13 +36,20 @@ class ScanGeometry:
     laminography: float = 0.0
     pitch: float = 0.0
     shifts: np.ndarray | float = 0.0
+    padding: int = 0
 
     def but(self, **changes: Any) -> Self:
+        """A copy with those changes."""
         return dataclasses.replace(self, **changes)
 
     @property
+    def measured_axis(self) -> float:
+        """The axis, counted in the bins that were measured."""
+        return self.axis - self.padding
+
+    @property
     def focal_length(self) -> float | None:
-        """From the source to the detector, in bins."""
+        """The distance from the source to the detector, in bins."""
         return self.source_detector and self.source_detector / self.bin_size
 
     @property
@@ -45,7 +57,7 @@ class ScanGeometry:
         return (self.source_detector or 1) / (self.source_origin or 1)
 
     @property
-    def reaches(self) -> tuple[float, float]:
+    def sides(self) -> tuple[float, float]:
         """How many bins the detector extends from the axis: on its short side, and its long."""
         return min(sides := (self.axis + 0.5, self.bins - 0.5 - self.axis)), max(sides)
 
@@ -53,19 +65,20 @@ class ScanGeometry:
     def is_full_turn(self) -> bool:
         return is_full_turn(self.angles)
 
-    def slices(self, rows: int) -> int:
-        """How many cover what so many detector rows see at the axis."""
+    def slice_count(self, rows: int) -> int:
+        """How many slices cover what so many detector rows see at the axis."""
         travel = abs(self.pitch) * np.ptp(self.angles) / (2 * math.pi)
         return rows + round(travel * self.magnification / self.row_size)
 
-    def couples(self, rows: int) -> bool:
-        """Whether rays cross from slice to slice."""
+    def couples_slices(self, rows: int) -> bool:
+        """Whether rays cross from slice to slice, if the detector has so many rows."""
         return rows > 1 and bool(self.source_origin or self.laminography)
 
     def beam(self, rows: int = 1) -> Geometry:
+        """The parallel, fan or cone beam that a `Projector` takes, for so many detector rows."""
         offset = ((self.bins - 1) / 2 - self.axis) * self.bin_size
         near, far = self.source_origin, self.source_detector
-        if self.couples(rows):
+        if self.couples_slices(rows):
             beam = self._in_space(rows, offset)
         elif near and far:
             beam = FanBeam(self.angles, self.bins, self.bin_size, near, far, offset)
@@ -76,7 +89,7 @@ class ScanGeometry:
         return beam
 
     def _in_space(self, rows: int, offset: float) -> Geometry:
-        """The volume is centred on the rows."""
+        """The beam in three dimensions, placed so that the volume is centred on the rows."""
         shape, sizes = (rows, self.bins), (self.row_size, self.bin_size)
         distances = self.source_origin or 1, self.source_detector or 1
         cone = ConeBeam(
@@ -108,7 +121,7 @@ class ScanGeometry:
 
 
 def is_full_turn(angles: np.ndarray) -> bool:
-    """Whether they go all round, with no gap much wider than the others."""
+    """Whether the angles go all round, with no gap much wider than the others."""
     within = np.sort(angles % (2 * math.pi))
     gaps = np.diff(within, append=within[0] + 2 * math.pi)
-    return len(gaps) > 4 and bool(gaps.max() < max(0.2, min(1, 2.6 * np.median(gaps))))
+    return len(gaps) > 4 and bool(gaps.max() < np.clip(_WIDEST_GAP * np.median(gaps), *_GAP_LIMITS))

@@ -9,15 +9,16 @@ import torch
 from torch import Tensor
 from torch.nn.functional import grid_sample
 
-_ENOUGH = 1 << 21
-_PIECE = 1 << 20
+GAUSSIAN_WINDOW = 3.545  # 2√π: a Gaussian filter averages so many samples for each of its σ.
+_ENOUGH = 1 << 21  # So many values give a steady quantile.
+_PIECE = 1 << 20  # The work on so many values needs little memory.
 _TRUNCATED = 0.08  # Edges this high, relative to the peak, are not air.
 
 
 def quantile(values: Tensor, share: float) -> Tensor:
-    """Of the finite values; of very many, from a sample."""
+    """A quantile of the finite values. If there are very many, it is taken from a sample."""
     stride = values.numel() // _ENOUGH + 1
-    while math.gcd(stride, values.shape[-1]) > 1:  # So that every bin is met.
+    while math.gcd(stride, values.shape[-1]) > 1:  # Every bin must be met.
         stride += 1
     finite = (some := values.flatten()[::stride])[some.isfinite()]
     finite = finite if len(finite) else values[values.isfinite()]
@@ -25,7 +26,7 @@ def quantile(values: Tensor, share: float) -> Tensor:
 
 
 def in_pieces(sinogram: Tensor, axis: int) -> list[tuple[slice, ...]]:
-    """Runs along an axis, small enough that the work on one needs little memory."""
+    """Indices that cut the sinogram along an axis into pieces that need little memory."""
     count = max(1, _PIECE * sinogram.shape[axis] // sinogram.numel())
     starts = range(0, sinogram.shape[axis], count)
     return [(*[slice(None)] * axis, slice(first, first + count)) for first in starts]
@@ -44,23 +45,25 @@ def is_truncated(sinogram: Tensor, ends: Sequence[int] = (0, 1)) -> bool:
 
 
 def outermost_edges(lines: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Coming from each end of each line: after how many bins it first bends sharply, and which way.
+    """How many bins from each end of each line its first sharp edge lies, and that edge's sign.
 
-    Both are `(2, lines)`. The way is +1 where values begin to rise, −1 to fall, and 0 for no bend.
+    Both are `(2, lines)`. The sign is +1 where values begin to rise, −1 to fall, and 0 for no edge.
     """
     width = max(1.0, lines.shape[1] / 200)
     slope = scipy.ndimage.gaussian_filter1d(np.diff(lines), width, mode="reflect")
-    bend = np.diff(slope)
-    bend -= np.median(bend)  # The beam's own.
-    limit = np.maximum(7 * np.median(np.abs(bend)), 0.1 * np.abs(bend).max(1, keepdims=True))
-    both = np.stack([bend, bend[:, ::-1]])
+    curvature = np.diff(slope)
+    curvature -= np.median(curvature)  # That much is the beam's own.
+    limit = np.maximum(
+        7 * np.median(np.abs(curvature)), 0.1 * np.abs(curvature).max(1, keepdims=True)
+    )
+    both = np.stack([curvature, curvature[:, ::-1]])
     first = (np.abs(both) > limit).argmax(2)
     found = np.take_along_axis(both, first[..., None], 2)[..., 0]
     return first, np.sign(found) * (np.abs(found) > limit[:, 0])
 
 
 def resampled(views: Tensor, rows: Tensor, bins: Tensor, mode: str = "bicubic") -> Tensor:
-    """Each view at those places, `(views or 1, rows, bins)`. Its edges go on beyond it."""
+    """Interpolate each view at those places, `(views or 1, rows, bins)`. Its edges continue."""
     rows, bins = torch.broadcast_tensors(rows, bins)
     out = views.new_empty(len(views), *rows.shape[1:])
     for (some,) in in_pieces(out, 0):

@@ -1,9 +1,9 @@
-"""What every correction and every calibration is."""
+"""A step is one correction or calibration, and a block is the part of a scan that it works on."""
 
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Final, NamedTuple
 
 import numpy as np
 import torch
@@ -16,8 +16,71 @@ from .projector import Projector
 from .scan import Scan
 from .scan_geometry import ScanGeometry
 
-COPIES = 12  # Of a block's data: the most that the steps hold at once.
-_BAND, _SPREAD = 1e9, 1 << 22  # Bytes, and values.
+COPIES = 12  # The steps hold at most this many copies of a block's data at once.
+_BAND_BYTES = 1e9  # Reading more rows at a time than this allows is no faster.
+_SPREAD_VALUES = 1 << 22  # This many values give steady statistics of a scan.
+_MIDDLE_ROWS = 8  # Their mean has little noise, and still looks like one slice.
+
+
+@dataclass(frozen=True)
+class Step:
+    """A correction changes a scan's values, and a calibration finds how it was taken.
+
+    A field that is declared with `option` is an argument of `prepare` and `reconstruct`, a config
+    key and a flag. To heed an option that another step declares, name it as a plain field.
+
+    Attributes:
+        needs_geometry: If so, a scan that brings its own matrix skips the step.
+        shared: If so, what the step finds holds for all the channels of a scan.
+    """
+
+    needs_geometry: ClassVar[bool] = True
+    shared: ClassVar[bool] = False
+
+    @classmethod
+    def key(cls) -> str:
+        """The name under which a plan stores what the step found."""
+        return cls.__name__
+
+    def estimate(self, sample: "Block") -> Any:
+        """Find what holds for the whole scan, from a sample that has passed the earlier steps.
+
+        The answer is stored in the plan, so it consists of JSON's types and tensors.
+        """
+        return None
+
+    def apply(self, block: "Block", found: Any) -> None:
+        """Change the block, given what `estimate` found, and say so in its notes."""
+        raise NotImplementedError
+
+
+class Detector(NamedTuple):
+    """Where a block lies on the detector, and how to read the other rows.
+
+    Attributes:
+        rows: The detector rows that the block holds.
+        height: How many rows the detector has.
+        read: Returns any rows as they were measured.
+        band_of: All the rows of a problem that is corrected in bands, if the block is one of those.
+    """
+
+    rows: range
+    height: int
+    read: Callable[[range], Scan]
+    band_of: range | None = None
+
+    @property
+    def whole(self) -> range:
+        """The rows that are reconstructed together with the block's."""
+        return self.band_of or self.rows
+
+    @property
+    def banded(self) -> bool:
+        """Whether the block is a band. All bands must be treated alike, or their seams would show.
+
+        So a step that would go by each block's own statistics then estimates them once.
+        """
+        return self.band_of is not None
 
 
 @dataclass
@@ -51,115 +114,81 @@ class Facts:
 
 @dataclass
 class Block:
-    """Some detector rows of a scan, on their way through the steps. Each fills in what it knows.
+    """Some detector rows of a scan, on their way through the steps.
 
     Attributes:
-        sinogram: `(views, rows, bins)`: at first as measured, and then line integrals.
-        notes: What was done to it, in sentences for the user.
-        warnings: What is in doubt, likewise.
-        rows: Which of the detector's rows these are.
-        height: How many the detector has.
-        whole: The rows that make one problem with these.
-        banded: Whether that is corrected in bands. Every band must then be treated alike, so a
-            step that would go by a block's own statistics estimates those once.
-        elsewhere: Gives any other rows, taken through the same steps so far.
-        order: Which of the scan's views these are.
-        padding: How many bins have been put before the detector's first.
-        facts: What the steps have found out so far.
+        scan: The rows as they were measured.
+        detector: Where they lie.
+        notes: What was done to them, in sentences for the user.
+        warnings: What is in doubt, also in sentences.
+        sinogram: `(views, rows, bins)`. From `Normalization` on, it holds line integrals.
+        weights: Their inverse variances, up to a factor. `Normalization` sets them.
+        order: The number that each view has in the scan. `Angles` sets it.
+        geometry: How the views were taken. `Angles` sets it, and the calibrations refine it.
+        projector: It follows from the final geometry. `Grid` sets it.
+        facts: What else the steps have found out.
+        other_rows: Returns the block of any other rows, after the same steps as this one.
     """
 
-    scan: Scan
-    sinogram: Tensor
+    scan: Final[Scan]
+    detector: Final[Detector]
     notes: list[str]
     warnings: list[str]
-    rows: range
-    height: int
-    whole: range
-    banded: bool
-    elsewhere: Callable[[range], "Block"] = field(init=False)
+    sinogram: Tensor
+    weights: Tensor = field(init=False)
     order: np.ndarray = field(init=False)
     geometry: ScanGeometry = field(init=False)
-    weights: Tensor = field(init=False)
     projector: Projector = field(init=False)
-    padding: int = 0
     facts: Facts = field(default_factory=Facts)
+    other_rows: Callable[[range], "Block"] = field(init=False)
 
-    def over(self, rows: range) -> tuple[Tensor, Tensor]:
-        """The sinogram and the weights of those rows, which are read if they are not here."""
-        here = self.rows.step == 1 and rows[0] in self.rows and rows[-1] in self.rows
-        if (
-            rows.step > 1 and self.facts.halo and not here
-        ):  # Each needs its neighbours, not the rest.
-            sinograms, weights = zip(*(self.over(range(k, k + 1)) for k in rows), strict=True)
+    def data_of(self, rows: range) -> tuple[Tensor, Tensor]:
+        """The sinogram and the weights of those rows, which are read if the block lacks them."""
+        own = self.detector.rows
+        if own.step == 1 and rows[0] in own and rows[-1] in own:
+            some = slice(rows[0] - own[0], rows[-1] - own[0] + 1, rows.step)
+            return self.sinogram[:, some], self.weights[:, some]
+        if rows.step > 1 and self.facts.halo:  # Each row needs its neighbours, but not the rest.
+            sinograms, weights = zip(*(self.data_of(range(k, k + 1)) for k in rows), strict=True)
             return torch.cat(sinograms, 1), torch.cat(weights, 1)
-        block = self if here else self.elsewhere(rows)
-        own = (
-            slice(rows[0] - self.rows[0], rows[-1] - self.rows[0] + 1, rows.step)
-            if here
-            else slice(None)
-        )
-        return block.sinogram[:, own], block.weights[:, own]
+        other = self.other_rows(rows)
+        return other.sinogram, other.weights
 
     def bands(self, rows: range) -> Iterator[tuple[range, Tensor]]:
-        """The sinogram of those rows, a few at a time."""
-        size = COPIES * self.sinogram[:, 0].nbytes
-        for band in tracked(
-            "surveying", cut(rows, min(memory.room(), _BAND) / size - 2 * self.facts.halo)
-        ):
-            yield band, self.over(band)[0]
+        """Yield those rows and their sinogram, in bands that fit the memory."""
+        most = min(memory.room(), _BAND_BYTES) / (COPIES * self.sinogram[:, 0].nbytes)
+        for band in tracked("surveying", cut(rows, most - 2 * self.facts.halo)):
+            yield band, self.data_of(band)[0]
 
-    def spread(self) -> range:
-        """A few rows from all over the whole."""
-        step = math.ceil(len(self.whole) / max(4, _SPREAD // self.sinogram[:, 0].numel()))
-        return self.whole[step // 2 :: step]
+    def spread_rows(self) -> range:
+        """A few rows that are spread evenly over the whole problem."""
+        whole = self.detector.whole
+        step = math.ceil(len(whole) / max(4, _SPREAD_VALUES // self.sinogram[:, 0].numel()))
+        return whole[step // 2 :: step]
 
-    def around(self, margin: int) -> range:
-        """These rows, and so many more at each side as far as there are any."""
-        self.facts.halo = max(self.facts.halo, margin)
-        return widened(self.rows, margin, self.height)
+    def with_halo(self, halo: int) -> range:
+        """The block's rows, and so many more at each side as far as the detector has any."""
+        self.facts.halo = max(self.facts.halo, halo)
+        return widened(self.detector.rows, halo, self.detector.height)
 
     def stated_shifts(self) -> np.ndarray:
-        """`Scan.shifts` of these views, about their mean; zero if they are not known."""
+        """`Scan.shifts` of these views, less their mean. They are zero if they are not known."""
         shifts = self.scan.shifts
         if shifts is None or len(shifts) != len(self.scan.projections):
             return np.zeros((len(self.order), 2))
         return (own := shifts.cpu().double().numpy()[self.order]) - own.mean(0)
 
     def middle(self) -> tuple[Tensor, Tensor]:
-        """One sinogram to calibrate on, and its weights: the mean of up to eight rows.
+        """One sinogram to calibrate on, and its weights: the mean of a few rows.
 
-        They are the middle ones; of a cone beam, those nearest to its source's plane.
+        They are the middle rows or, for a cone beam, those nearest to the source's plane.
         """
-        geometry, count, wanted = self.geometry, len(self.whole), 8
-        first = self.whole.start + max(0, count // 2 - 4)
-        rows = range(first, first + min(wanted, count))
-        if geometry.source_origin and self.height > 1:
-            wanted = min(wanted, self.height, 2 + self.height // 32 * 2)
-            level = (
-                self.whole.start + (count - wanted) / 2 - geometry.row_offset / geometry.row_size
-            )
-            first = min(max(0, round(level)), self.height - wanted)
-            rows = range(first, first + wanted)
-        sinogram, weights = self.over(rows)
+        geometry, whole, height = self.geometry, self.detector.whole, self.detector.height
+        first = whole.start + max(0, len(whole) // 2 - _MIDDLE_ROWS // 2)
+        count = min(_MIDDLE_ROWS, len(whole))
+        if geometry.source_origin and height > 1:  # Only a thin part of a cone is like a fan.
+            count = min(_MIDDLE_ROWS, height, 2 + height // 32 * 2)
+            level = whole.start + (len(whole) - count) / 2 - geometry.row_offset / geometry.row_size
+            first = min(max(0, round(level)), height - count)
+        sinogram, weights = self.data_of(range(first, first + count))
         return sinogram.mean(1), weights.sum(1)
-
-
-@dataclass(frozen=True)
-class Step:
-    """Its fields are its options, which `prepare` and `reconstruct` take by the same names."""
-
-    needs_geometry: ClassVar[bool] = True  # If so, a scan that brings a matrix skips it.
-    shared: ClassVar[bool] = False  # If so, what it finds holds for all the channels of a scan.
-
-    @classmethod
-    def key(cls) -> str:
-        """The name under which a plan stores what the step found."""
-        return cls.__name__
-
-    def estimate(self, sample: Block) -> Any:
-        """What holds for the whole scan, as JSON's data and tensors. Earlier steps are applied."""
-        return None
-
-    def apply(self, block: Block, found: Any) -> None:
-        """Change the block, given what `estimate` found, and say so in its notes."""
-        raise NotImplementedError

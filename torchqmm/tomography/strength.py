@@ -4,7 +4,6 @@ import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Literal
 
 import torch
 from torch import Tensor
@@ -21,7 +20,6 @@ from ..tensors import takes_arrays
 from . import counts
 from .presets import Tuning, least_squares, preset_named
 
-Preset = Literal["edges", "sharp", "robust", "learnt"]
 _HELD_OUT = 7  # One view in so many. Odd, so that opposite views are seldom both held out.
 _ENOUGH_RAYS = 6000
 _VISIBLE = 0.005  # Of the noise that the data would give a pixel if its neighbours were known.
@@ -52,7 +50,7 @@ class Strength:
         operator: LinearOperator,
         sinogram: Tensor,
         weights: Tensor | None = None,
-        preset: Preset = "edges",
+        preset: str = "edges",
         strength: float = 1.0,
         *,
         prior: Prior | None = None,
@@ -69,7 +67,7 @@ class Strength:
         return self._fit(operator, sinogram, weights, preset) + smoothness
 
     def _fit(
-        self, operator: LinearOperator, data: Tensor | None, weights: Tensor | None, preset: Preset
+        self, operator: LinearOperator, data: Tensor | None, weights: Tensor | None, preset: str
     ) -> Term:
         chosen = preset_named(preset)
         if (
@@ -85,7 +83,7 @@ class Strength:
         self,
         shape: Sequence[int],
         voxel: Sequence[float],
-        preset: Preset,
+        preset: str,
         strength: float,
         prior: Prior | None,
     ) -> Objective:
@@ -116,7 +114,7 @@ def choose_strength(
     sinogram: Tensor,
     weights: Tensor | None = None,
     *,
-    preset: Preset = "edges",
+    preset: str = "edges",
     bounds: Bounds | None = (0, None),
     counted: bool = False,
 ) -> Strength:

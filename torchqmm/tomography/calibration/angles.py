@@ -1,4 +1,4 @@
-"""Put the views in order, without one that only closes the turn."""
+"""Put the views in the order of their angles, and drop one that only closes the turn."""
 
 import math
 from dataclasses import dataclass
@@ -14,10 +14,14 @@ from ...spans import middle_of
 from ..scan_geometry import ScanGeometry
 from ..step import Block, Step
 
+_STEEPEST = 1.4  # At a larger laminographic angle (80°), the rays run nearly along the axis.
+_SAME_ANGLE = 0.05  # Angles that differ by under this share of the usual step are the same.
+_SAME_VIEW = 0.4  # Views that differ by under this share of what neighbours do are the same.
+
 
 @dataclass(frozen=True)
 class Angles(Step):
-    """With them, the geometry is set up as the scan describes it."""
+    """Check what the scan states, and set up the geometry from it."""
 
     shared = True
 
@@ -31,11 +35,13 @@ class Angles(Step):
         missing = [named(name) for name in needed if getattr(scan, name) is None]
         if missing and (scan.source_origin, scan.source_detector) != (None, None):
             raise ValueError(f"a fan or cone beam also needs {' and '.join(missing)}")
-        if scan.laminography and not (abs(scan.laminography) < 1.4 and len(sample.whole) > 1):
+        if scan.laminography and not (
+            abs(scan.laminography) < _STEEPEST and len(sample.detector.whole) > 1
+        ):
             raise ValueError(
-                f"{named('laminography')} needs several detector rows, and a lean of under 80°"
+                f"{named('laminography')} needs several detector rows, and an angle of under 80°"
             )
-        if scan.pitch and not (scan.source_origin and len(sample.whole) > 1):
+        if scan.pitch and not (scan.source_origin and len(sample.detector.whole) > 1):
             raise ValueError(
                 f"{named('pitch')} needs several detector rows, and {named('source_origin')}"
             )
@@ -52,7 +58,7 @@ class Angles(Step):
         if found["views"] != list(range(len(block.sinogram))):
             block.sinogram = block.sinogram[found["views"]]
         size, block.order = scan.bin_size or 1.0, np.array(found["views"])
-        below = middle_of(block.whole) - middle_of(block.rows)
+        below = middle_of(block.detector.whole) - middle_of(block.detector.rows)
         block.geometry = ScanGeometry(
             np.array(found["radians"]),
             bins,
@@ -80,9 +86,8 @@ def ordered_angles(angles: np.ndarray, helical: bool = False) -> tuple[np.ndarra
     gaps = np.diff(within[order], append=within[order[0]] + 2 * math.pi)
     if len(gaps) > 1 and gaps.max() > 1.5 * np.sort(gaps)[-2]:
         order = np.roll(order, -1 - int(gaps.argmax()))
-    return np.where(
-        within[order] < within[order[0]], within[order] + 2 * math.pi, within[order]
-    ), order
+    rising = within[order]
+    return np.where(rising < rising[0], rising + 2 * math.pi, rising), order
 
 
 def ends_where_it_began(sinogram: Tensor, degrees: float) -> bool:
@@ -100,18 +105,17 @@ def ends_where_it_began(sinogram: Tensor, degrees: float) -> bool:
 
         if degrees == 360:
             return shifted(0)
-        best = min(
-            range(-len(bins) // 3, len(bins) // 3), key=shifted
-        )  # The axis is not known yet.
+        # The axis is not known yet, so the mirror image may be shifted.
+        best = min(range(-len(bins) // 3, len(bins) // 3), key=shifted)
         return float(scipy.optimize.minimize_scalar(shifted, bounds=(best - 1, best + 1)).fun)
 
     across = distance(values[0], values[3] if degrees == 360 else values[3, ::-1])
-    return across < 0.4 * min(distance(values[0], values[1]), distance(values[2], values[3]))
+    return across < _SAME_VIEW * min(distance(values[0], values[1]), distance(values[2], values[3]))
 
 
 def _distinct(angles: np.ndarray, half_turn: bool) -> np.ndarray:
-    """False for a view that closes the turn, as scanners often add one."""
-    kept, close = np.ones(len(angles), bool), 0.05 * np.median(np.diff(angles))
+    """A mask that is false for a view that only closes the turn, as scanners often add one."""
+    kept, close = np.ones(len(angles), bool), _SAME_ANGLE * np.median(np.diff(angles))
     repeats = np.flatnonzero(np.diff(angles) < close)
     if len(repeats) == 1:
         kept[repeats + 1] = False

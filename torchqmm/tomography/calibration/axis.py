@@ -15,114 +15,122 @@ from torch import Tensor
 from ...naming import named
 from ...spans import middle_of
 from ...tensors import takes_arrays
-from ..scan import is_from_file
+from ..scan import Scan, is_from_file
 from ..scan_geometry import is_full_turn
 from ..sinograms import is_truncated
 from ..step import Block, Step
 from .angles import ordered_angles
 
-_NO_TILT = 0.05  # Pixels at the detector's edge. Less is the estimate's own noise.
-_MOST_VIEWS, _MOST_BINS = 48, 512  # That are compared with their opposites.
-_FAINT = 1e-4  # Of the variance. Stretches that vary less cannot agree well.
+NARROW_WEDGE = 2.0  # Over fewer radians, the axis cannot be told from the object's place.
+_NO_TILT = 0.05  # A tilt of fewer pixels at the detector's edge is the estimate's own noise.
+_FEWEST_ROWS = 16  # Fewer rows show no tilt.
+_MOST_VIEWS, _MOST_BINS = 48, 512  # Comparing so many with their opposites is enough.
+_FAINT = 1e-4  # Stretches with under this share of the variance cannot agree well.
+_SHADOW = 0.08  # Values over this share of the peak are the object's.
+# The axis is not sought within these shares of the detector's ends, where too few rays overlap.
+_MARGIN_OF_FULL_TURN, _MARGIN = 0.03, 0.2
 
 
 @dataclass(frozen=True)
 class Axis(Step):
-    """With the tilt of a detector whose rows are coupled. An axis in a file is only a fallback."""
+    """Find the axis by `find_axis`. An axis in a file is only a fallback.
+
+    If rays cross slices, the detector's tilt is found too: the mean of a full turn's views is its
+    own mirror image about the axis. That fit is our own.
+    """
 
     shared = True
 
     def estimate(self, sample: Block) -> dict[str, Any]:
-        scan, geometry, rows = sample.scan, sample.geometry, len(sample.whole)
-        stated = scan.axis is not None and not is_from_file(scan, "axis")
-        if stated and not -0.5 <= geometry.axis <= geometry.bins - 0.5:
+        scan, geometry, rows = sample.scan, sample.geometry, len(sample.detector.whole)
+        stated, coupled = is_axis_stated(scan), geometry.couples_slices(rows)
+        if stated and not _is_on_detector(geometry.axis, geometry.bins):
             raise ValueError(
                 f"the axis, bin {scan.axis:g}, is off the detector of {geometry.bins} bins: "
                 f"check {named('axis')}"
             )
-        axis, tilt = geometry.axis if stated else None, scan.tilt if geometry.couples(rows) else 0
 
         @functools.cache
         def mean_view() -> Tensor:
-            return torch.cat([band.mean(0) for _, band in sample.bands(sample.whole)])
+            return torch.cat([band.mean(0) for _, band in sample.bands(sample.detector.whole)])
 
-        if axis is None and geometry.pitch:
+        axis: float | None
+        if stated:
+            axis = geometry.axis
+        elif geometry.pitch:
             axis = find_axis(*_one_slice(sample), geometry.focal_length)
-        elif axis is None and geometry.laminography:
+        elif geometry.laminography:
             axis = _mirror_line(mean_view()) if geometry.is_full_turn else None
-        elif axis is None:
-            axis = find_axis(
-                sample.middle()[0], torch.from_numpy(geometry.angles), geometry.focal_length
-            )
-        if (
-            axis is not None
-            and geometry.couples(rows)
-            and rows >= 16
-            and geometry.is_full_turn
-            and not geometry.pitch
-            and not (stated and tilt is not None)
-        ):
-            # The mean of a full turn's views is its own mirror image about the axis.
-            refined, found = _mirror_line_and_tilt(
-                mean_view(), axis, geometry.row_size / geometry.bin_size
-            )
+        else:
+            angles = torch.from_numpy(geometry.angles)
+            axis = find_axis(sample.middle()[0], angles, geometry.focal_length)
+        tilt = scan.tilt if coupled else 0
+        mirrored = coupled and rows >= _FEWEST_ROWS and geometry.is_full_turn and not geometry.pitch
+        if axis is not None and mirrored and (not stated or tilt is None):
+            aspect = geometry.row_size / geometry.bin_size
+            refined, found = _mirror_line_and_tilt(mean_view(), axis, aspect)
             axis = axis if stated else refined
-            tilt = (
-                tilt
-                if tilt is not None
-                else found * (abs(found) * max(rows, geometry.bins) / 2 >= _NO_TILT)
-            )
-        inside = axis is not None and -0.5 <= axis <= geometry.bins - 0.5
+            if tilt is None and abs(found) * max(rows, geometry.bins) / 2 >= _NO_TILT:
+                tilt = found
+        inside = axis is not None and _is_on_detector(axis, geometry.bins)
         return {"bin": axis if inside else None, "tilt": float(tilt or 0)}
 
     def apply(self, block: Block, found: dict[str, Any]) -> None:
-        scan, geometry, axis = block.scan, block.geometry, found["bin"]
+        scan, given, axis = block.scan, block.geometry, found["bin"]
         if scan.bin_size is None:
             block.notes.append(
                 f"the bin size is not known, so lengths are in bins; {named('bin_size')} sets it"
             )
-        how = (
-            "as given" if scan.axis is not None and axis == geometry.axis else "found from the data"
-        )
+        block.facts.axis_is_known = axis is not None
+        how = "as given" if scan.axis is not None and axis == given.axis else "found from the data"
         if axis is None:
-            filed = scan.axis is not None and -0.5 <= geometry.axis <= geometry.bins - 0.5
-            axis = geometry.axis if filed else (geometry.bins - 1) / 2
+            filed = scan.axis is not None and _is_on_detector(given.axis, given.bins)
+            axis = given.axis if filed else (given.bins - 1) / 2
             how = "as in the file" if filed else "assumed"
             how += f", since these views cannot show it; {named('axis')} sets it"
-        block.geometry, block.facts.axis_is_known = (
-            geometry.but(axis=axis, tilt=found["tilt"]),
-            found["bin"] is not None,
-        )
-        if geometry.couples(len(block.whole)):
-            block.notes.append(f"the detector's tilt is {math.degrees(found['tilt']):.2f}°")
-        if lean := math.degrees(geometry.laminography):
-            block.notes.append(f"laminography: the axis leans {lean:.4g}° towards the beam")
-        elif scan.tilt and block.height == 1:
+        block.geometry = geometry = given.but(axis=axis, tilt=found["tilt"])
+        if geometry.couples_slices(rows := len(block.detector.whole)):
+            block.notes.append(f"the detector's tilt is {math.degrees(geometry.tilt):.2f}°")
+        if degrees := math.degrees(geometry.laminography):
+            block.notes.append(f"laminography: the axis is tilted {degrees:.4g}° towards the beam")
+        elif scan.tilt and block.detector.height == 1:
             block.warnings.append(f"{named('tilt')} has no effect on a scan of one detector row")
-        span, beam = math.degrees(np.ptp(geometry.angles)), block.geometry.beam(len(block.whole))
         block.notes.append(
-            f"{beam} over {span:.4g}°; the axis is at bin {axis - block.padding:.2f}, {how}"
+            f"{geometry.beam(rows)} over {math.degrees(np.ptp(geometry.angles)):.4g}°; "
+            f"the axis is at bin {geometry.measured_axis:.2f}, {how}"
         )
+
+
+def is_axis_stated(scan: Scan) -> bool:
+    """Whether the user gave the axis, which is then never moved."""
+    return scan.axis is not None and not is_from_file(scan, "axis")
+
+
+def sinusoids(angles: np.ndarray) -> np.ndarray:
+    """The columns 1, cos and sin. Shifts of these forms only move the axis, or the object."""
+    return np.stack([np.ones_like(angles), np.cos(angles), np.sin(angles)], 1)
+
+
+def _is_on_detector(axis: float, bins: int) -> bool:
+    return -0.5 <= axis <= bins - 0.5
 
 
 def _one_slice(sample: Block) -> tuple[Tensor, Tensor]:
-    """Of a helix: the sinogram of the rows through the middle of its axis, and their angles."""
-    geometry, whole = sample.geometry, sample.whole
-    turns = torch.from_numpy(geometry.angles - (geometry.angles[0] + geometry.angles[-1]) / 2) / (
-        2 * math.pi
-    )
+    """The sinogram of a helix's middle slice, taken from a row of each view, and its angles."""
+    geometry, whole = sample.geometry, sample.detector.whole
+    angles = torch.from_numpy(geometry.angles)
+    turns = (angles - (angles[0] + angles[-1]) / 2) / (2 * math.pi)
     rise = geometry.row_offset + geometry.pitch * turns * geometry.magnification
     rows = (middle_of(whole) - rise / geometry.row_size).round().long()
-    views = (
-        (rows >= whole.start) & (rows < whole.stop) & (turns >= -0.5) & (turns < 0.5)
-    ).nonzero()[:, 0]
+    seen = (rows >= whole.start) & (rows < whole.stop) & (turns >= -0.5) & (turns < 0.5)
+    views = seen.nonzero()[:, 0]
     if len(views) < 4:
         raise ValueError(f"no slice is seen in several views: check {named('pitch')}")
     rows, lines = rows[views], sample.sinogram.new_empty(len(views), geometry.bins)
     for band, sinogram in sample.bands(range(rows.min(), rows.max() + 1)):
         here = (rows >= band.start) & (rows < band.stop)
         lines[here] = sinogram[views[here], rows[here] - band.start]
-    return lines, torch.from_numpy(geometry.angles)[views]
+    return lines, angles[views]
 
 
 @takes_arrays("sinogram", "angles")
@@ -130,8 +138,9 @@ def find_axis(sinogram: Tensor, angles: Tensor, focal_length: float | None = Non
     """The bin, counted from zero, about which opposite rays agree best; `None` if none can tell.
 
     With coarse views over half a turn, and with less than half a turn, the path of the centre of
-    mass is fitted instead, which needs the whole object in view. On a full turn the axis may lie
-    within 3 % of the detector's edge, and otherwise within 20 %.
+    mass is fitted instead, which needs the whole object in view. That follows Azevedo et al.
+    (1990), "Calculation of the rotational centers in computed tomography sinograms". The axis must
+    lie 3 % or more from the detector's edge on a full turn, and otherwise 20 %.
 
     >>> angles = torch.arange(60) * torch.pi / 30
     >>> A = tq.Projector(tq.ParallelBeam(angles, 90, detector_offset=3.0), (64, 64), model="strip")
@@ -158,13 +167,13 @@ def find_axis(sinogram: Tensor, angles: Tensor, focal_length: float | None = Non
     def mismatch(axis: float) -> float:
         return _mismatch(smooth, t, axis, focal_length, reach, floor)
 
-    return _least(mismatch, bins, 0.03 if is_full_turn(t) else 0.2)
+    return _least(mismatch, bins, _MARGIN_OF_FULL_TURN if is_full_turn(t) else _MARGIN)
 
 
 def disagreement(
     sinogram: Tensor, angles: np.ndarray, axis: float, focal_length: float | None
 ) -> float:
-    """Of all the rays that are measured twice in a full turn."""
+    """How much the two measurements of each ray differ in a full turn, over their variance."""
     t, order = ordered_angles(angles)
     values = sinogram.detach().cpu().double().numpy()[order]
     smooth = scipy.ndimage.gaussian_filter(values, (len(t) / 200, 1.5), mode=("wrap", "nearest"))
@@ -172,7 +181,7 @@ def disagreement(
 
 
 def _least(mismatch: Callable[[float], float], bins: int, margin: float) -> float | None:
-    """The axis of least mismatch, unless that is at a margin."""
+    """The axis of least mismatch, or `None` if that lies at a margin."""
     first = max(margin * (bins - 1), min(3, 0.2 * (bins - 1)))
     candidates = np.linspace(first, bins - 1 - first, min(2 * bins, round(250 * (1 - 2 * margin))))
     best = int(np.argmin([mismatch(axis) for axis in candidates]))
@@ -185,6 +194,7 @@ def _least(mismatch: Callable[[float], float], bins: int, margin: float) -> floa
 
 
 def _mirror_line(view: Tensor) -> float | None:
+    """The bin about which the view is most nearly its own mirror image."""
     rows = scipy.ndimage.gaussian_filter(view.cpu().double().numpy(), 1.5)[:: len(view) // 32 + 1]
     floor, bins = _FAINT * rows.var(), np.arange(rows.shape[1])
 
@@ -197,7 +207,7 @@ def _mirror_line(view: Tensor) -> float | None:
 
 
 def _mirror_line_and_tilt(view: Tensor, axis: float, aspect: float) -> tuple[float, float]:
-    """From an axis that is nearly right: the one at the middle row, and `ConeBeam`'s tilt."""
+    """Refine the axis at the middle row, and find `ConeBeam`'s tilt, by the view's symmetry."""
     rows, bins = view.shape
     mean = scipy.ndimage.gaussian_filter(view.cpu().double().numpy(), 1.5)
     reach, middle = 0.9 * min(axis, bins - 1 - axis), (rows - 1) / 2
@@ -223,18 +233,18 @@ def _mirror_line_and_tilt(view: Tensor, axis: float, aspect: float) -> tuple[flo
 
 
 def _from_centre_of_mass(values: np.ndarray, t: np.ndarray) -> float | None:
-    """The centre of mass moves on a sinusoid about the axis."""
+    """The axis about which the centre of mass moves on a sinusoid."""
     bins = values.shape[1]
-    # Air that is not quite zero would pull the centre towards the middle of the detector.
+    # Air that is not quite zero would draw the centre towards the middle of the detector.
     shadow = np.flatnonzero(
-        scipy.ndimage.uniform_filter1d(values, 5).max(0) > 0.08 * np.percentile(values, 99)
+        scipy.ndimage.uniform_filter1d(values, 5).max(0) > _SHADOW * np.percentile(values, 99)
     )
     if not len(shadow):
         return None
     k = np.arange(max(0, shadow[0] - 5), min(bins, shadow[-1] + 6))
     with np.errstate(invalid="ignore", divide="ignore"):
         centres = values[:, k] @ k / values[:, k].sum(1)
-    seen, waves = np.isfinite(centres), np.stack([np.ones_like(t), np.cos(t), np.sin(t)], 1)
+    seen, waves = np.isfinite(centres), sinusoids(t)
     return float(np.linalg.lstsq(waves[seen], centres[seen], rcond=None)[0][0])
 
 
@@ -272,7 +282,7 @@ def _mismatch(
         for v in (before, before + 1)
     )
     here, there = values[views][:, k][known], (earlier + share * (later - earlier))[known]
-    # Relative to the variation, or two stretches of air would match best.
+    # It is relative to the variation, or else two stretches of air would match best.
     return float(
         (np.mean((here - there) ** 2) + floor) / (here.var() + there.var() + floor + 1e-300)
     )

@@ -10,10 +10,13 @@ from ...naming import named
 from ..scan_geometry import ScanGeometry
 
 _GOLDEN = (math.sqrt(5) - 1) / 2
+_OTHER_FAN = 2.5  # A fan this much wider or narrower is tried: a fit notices only gross errors.
+_NEAREST_SOURCE = 0.6  # No source is nearer to the detector than this share of its width.
 
 
 class Candidate(NamedTuple):
-    """
+    """A geometry that may fit the views better than the given one.
+
     Attributes:
         claim: How the views were taken, if it is right.
         remedy: What the user can do about it.
@@ -25,7 +28,7 @@ class Candidate(NamedTuple):
 
 
 def orders(geometry: ScanGeometry, order: np.ndarray, count: int) -> Iterator[Candidate]:
-    """Other ways to deal out angles to `count` views, of which those in `order` are kept."""
+    """Other orders in which the `count` views may have been taken. Those in `order` are used."""
     start, step = _start_and_step(geometry, order)
     listed = f"list their angles in a file for {named('angles')}"
     for first in (0, 1):
@@ -50,11 +53,12 @@ def orders(geometry: ScanGeometry, order: np.ndarray, count: int) -> Iterator[Ca
 
 
 def span_of(geometry: ScanGeometry, order: np.ndarray, count: int) -> float:
-    """In degrees, with the end left out."""
+    """The angle that the views cover, in degrees, with the end left out."""
     return abs(math.degrees(_start_and_step(geometry, order)[1])) * count
 
 
 def spanning(geometry: ScanGeometry, order: np.ndarray, count: int, degrees: float) -> Candidate:
+    """The same views, spread over so many degrees."""
     start, step = _start_and_step(geometry, order)
     taken = np.argsort(order)
     angles = np.empty_like(geometry.angles)
@@ -70,21 +74,23 @@ def spanning(geometry: ScanGeometry, order: np.ndarray, count: int, degrees: flo
     )
 
 
-def reversed_turn(geometry: ScanGeometry) -> Candidate:
+def reversed_turn(geometry: ScanGeometry, direction: str = "reversed") -> Candidate:
+    """The same views with their angles negated, which that value of the option would give."""
     return Candidate(
         geometry.but(angles=-geometry.angles),
         "while turning the other way",
-        f"pass {named('direction', 'reversed')}",
+        f"pass {named('direction', direction)}",
     )
 
 
 def fans(geometry: ScanGeometry) -> Iterator[Candidate]:
-    """Rays that spread more, or less."""
+    """The same views with rays that spread more, or less."""
     remedy = f"check {named('source_origin')}, {named('source_detector')} and {named('bin_size')}"
-    own = geometry.focal_length
-    for focal in (own / 2.5, own * 2.5) if own else (2.5 * geometry.bins, -2.5 * geometry.bins):
+    own, guess = geometry.focal_length, _OTHER_FAN * geometry.bins
+    # Parallel rays have no sense of rotation, so a fan is tried in both, by the length's sign.
+    for focal in (own / _OTHER_FAN, own * _OTHER_FAN) if own else (guess, -guess):
         far = abs(focal) * geometry.bin_size
-        if abs(focal) > 0.6 * geometry.bins:
+        if abs(focal) > _NEAREST_SOURCE * geometry.bins:
             yield Candidate(
                 geometry.but(
                     angles=geometry.angles * np.sign(focal),

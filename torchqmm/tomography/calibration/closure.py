@@ -1,25 +1,30 @@
-"""Whether a scan's last view leads on to its first, as after a whole or a half turn.
+"""Find whether a scan's last view leads on to its first, as after a whole or a half turn.
 
-A half turn measures no ray twice, so an image can be made to fit nearly any span. Its ends tell.
+A half turn measures no ray twice, so an image can be made to fit nearly any span. Its ends
+show the true one. The test is our own.
 """
 
 import numpy as np
 
-_CLOSED = 2.0  # Times the difference between neighbouring views.
-_CLEAR = 2.5  # Times that between the ends: what the stated span would have to leave.
+_CLOSED = 2.0  # Ends that meet differ by at most this many times what neighbouring views do.
+_CLEAR = 2.5  # The stated span must predict a difference this many times that between the ends.
+_SAME_SPAN, _NEAR_SPAN = 0.03, 0.25  # Spans are the same, or near, within these shares.
 
 
 def closed_span(lines: np.ndarray, span: float) -> int | None:
-    """180 or 360, if smoothed `(views, bins)`, in the order taken, close so and not at `span`."""
+    """180 or 360, if the views close after so many degrees and not after `span`.
+
+    `lines` are smoothed, `(views, bins)`, and in the order in which they were taken.
+    """
     count = len(lines)
     steps = [_distance(lines[k], lines[k + 1]) for k in (0, 1, 2, -4, -3, -2)]
     ends = {360: _distance(lines[-1], lines[0]), 180: _distance(lines[-1], lines[0, ::-1])}
     closed = min(ends, key=ends.__getitem__)
-    if abs(span / closed - 1) < 0.03 or ends[closed] > _CLOSED * np.mean(steps):
+    if abs(span / closed - 1) < _SAME_SPAN or ends[closed] > _CLOSED * np.mean(steps):
         return None
-    if abs(span / (540 - closed) - 1) < 0.03:
+    if abs(span / (540 - closed) - 1) < _SAME_SPAN:
         return closed if ends[540 - closed] > _CLEAR * ends[closed] else None
-    if abs(span / closed - 1) > 0.25:
+    if abs(span / closed - 1) > _NEAR_SPAN:
         return None
     gap = max(2, round(count * abs(closed / span - 1)))
     apart = [_distance(lines[0], lines[gap]), _distance(lines[-1], lines[-1 - gap])]
@@ -29,7 +34,7 @@ def closed_span(lines: np.ndarray, span: float) -> int | None:
 
 
 def _distance(a: np.ndarray, b: np.ndarray) -> float:
-    """The variance of their difference, at the best shift."""
+    """The variance of the difference between two views, at the shift that makes it least."""
     bins = np.arange(len(a))
 
     def at(shift: float) -> float:

@@ -1,4 +1,4 @@
-"""Whether any image explains the views, now that the geometry is settled."""
+"""Check that some image explains the views, now that the geometry is settled."""
 
 from dataclasses import dataclass
 
@@ -6,29 +6,28 @@ from ...naming import named
 from ..step import Block, Step
 from .coarse import CoarseReconstruction
 
-_SIZE, _VIEWS = 80, 100
-_POOR = 0.05  # Sound real scans leave up to two thirds of this.
+_POOR = 0.05  # Sound real scans leave a misfit of up to two thirds of this.
 
 
 @dataclass(frozen=True)
 class Consistency(Step):
-    """Binning takes most of the noise away, so this sees what the result's residual would hide."""
+    """Warn if a coarse reconstruction leaves much unexplained. The test is our own.
 
-    check: bool = True
+    Binning takes most of the noise away, so it sees what the result's residual would hide.
+    """
+
+    check: bool
     shared = True
 
     def estimate(self, sample: Block) -> str | None:
-        if sample.facts.misfit < _POOR or not (
-            self.check
-            and sample.facts.geometry_is_trusted
-            and CoarseReconstruction.is_possible(sample)
-        ):
+        in_doubt = self.check and sample.facts.geometry_is_trusted and sample.facts.misfit >= _POOR
+        if not (in_doubt and CoarseReconstruction.is_possible(sample)):
             return None
-        trial = CoarseReconstruction.of(sample, _SIZE, _VIEWS, striped=True)
-        fit = trial.fit(sample.geometry)
+        coarse = CoarseReconstruction.of(sample, striped=True)
+        fit = coarse.fit(sample.geometry)
         if fit.misfit < _POOR or fit.is_mostly_noise:
             return None
-        if trial.is_shuffled(sample.geometry):
+        if coarse.is_shuffled(sample.geometry):
             cause = f"they seem out of order, so list their angles in a file for {named('angles')}"
         else:
             cause = (

@@ -1,4 +1,4 @@
-"""The image's grid, and the projector onto it."""
+"""Choose the image's grid, and build the projector for it."""
 
 import math
 from collections.abc import Sequence
@@ -7,40 +7,59 @@ from typing import Literal
 
 from ...naming import named
 from ..geometry import Geometry
+from ..options import option
 from ..projector import Model, Projector, is_separable
 from ..sinograms import is_truncated
 from ..step import Block, Step
 
-# In pixels times views: where a stored matrix stops being the fastest, and where it stops fitting.
-_SMALL, _STORED = 128**2 * 128, 6e8
-_NEAR_THE_EDGE = 0.6  # The short side of the detector, over the long.
+# Counted in pixels times views, a stored matrix is the fastest up to the first of these, and fits
+# the budget, in bytes, up to the second.
+_SMALL, _STORED, _BUDGET = 128**2 * 128, 6e8, 6e9
+_NEAR_THE_EDGE = 0.6  # An axis is so if the detector's short side is under this share of the long.
 
 
 @dataclass(frozen=True)
 class Grid(Step):
     """An object that overfills the short side of an offset detector gets the long side's field."""
 
-    shape: Sequence[int] | None = None
-    pixel_size: float | None = None
-    model: Model | Literal["auto"] = "auto"
-    wide: bool | None = None
+    shape: Sequence[int] | None = option(
+        None,
+        "the image's shape; default: a pixel for each bin, and a slice for each row",
+        table="image",
+        flag=False,
+        limits={"gt": 0, "min_length": 2, "max_length": 3},
+    )
+    pixel_size: float | None = option(
+        None,
+        "the size of the image's pixels; default: that of a bin at the axis",
+        "LENGTH",
+        table="image",
+        limits={"gt": 0},
+    )
+    model: Model | Literal["auto"] = option(
+        "auto",
+        "the projector: line, linear, strip, fourier or separable; default: the fastest",
+        "NAME",
+        table="image",
+    )
+    wide: bool | None = option(
+        None, "whether to cover an offset detector's long side", table="image"
+    )
     shared = True
 
     def estimate(self, sample: Block) -> bool:
-        geometry, (short, long) = sample.geometry, sample.geometry.reaches
+        """Whether the image covers the long side."""
+        geometry, (short, long) = sample.geometry, sample.geometry.sides
         if self.wide is not None or not geometry.is_full_turn or short > _NEAR_THE_EDGE * long:
             return bool(self.wide)
         return is_truncated(sample.sinogram, ends=[geometry.axis > geometry.bins / 2])
 
     def apply(self, block: Block, found: bool | None) -> None:
-        scan, geometry, rows = block.scan, block.geometry, len(block.whole)
-        beam, natural, shape = (
-            geometry.beam(rows),
-            geometry.bin_size / geometry.magnification,
-            self.shape,
-        )
+        scan, geometry, rows = block.scan, block.geometry, len(block.detector.whole)
+        beam, shape = geometry.beam(rows), self.shape
+        natural = geometry.bin_size / geometry.magnification
         if shape is None:
-            width = 2 * geometry.reaches[1] if found else geometry.bins
+            width = 2 * geometry.sides[1] if found else geometry.bins
             if found and geometry.focal_length:  # The circle that the outermost rays touch.
                 width /= math.hypot(1, width / 2 / geometry.focal_length)
             across = round(width * natural / (self.pixel_size or natural))
@@ -51,19 +70,18 @@ class Grid(Step):
                     f"{named('wide', False)} turns that off"
                 )
         sizes = [self.pixel_size or natural] * len(shape)
+        thickness = geometry.row_size / geometry.magnification
         if rows > 1 and len(shape) == 2:
-            shape, sizes = (
-                (geometry.slices(rows), *shape),
-                [geometry.row_size / geometry.magnification, *sizes],
-            )
-        if not geometry.couples(rows) and math.prod(shape[:-2]) != rows:
-            raise ValueError(
-                f"{rows} detector rows make {rows} slices: give the shape as (rows, columns)"
-            )
-        if not geometry.couples(rows) and len(shape) == 3:
-            sizes[0] = geometry.row_size / geometry.magnification
+            shape, sizes = (geometry.slice_count(rows), *shape), [thickness, *sizes]
+        if not geometry.couples_slices(rows):
+            if math.prod(shape[:-2]) != rows:
+                raise ValueError(
+                    f"{rows} detector rows make {rows} slices: give the shape as (rows, columns)"
+                )
+            if len(shape) == 3:
+                sizes[0] = thickness
         model = _fastest(beam, shape, sizes) if self.model == "auto" else self.model
-        block.projector = Projector(beam, shape, sizes, model, memory_budget=6e9)
+        block.projector = Projector(beam, shape, sizes, model, memory_budget=_BUDGET)
         if self.model == "auto":
             block.notes.append(
                 f"the projector is {model!r}, the fastest here; {named('model')} overrides that"
@@ -71,6 +89,7 @@ class Grid(Step):
 
 
 def _fastest(geometry: Geometry, shape: Sequence[int], sizes: Sequence[float]) -> Model:
+    """The projector model that is the fastest for this geometry and grid."""
     work = math.prod(shape[-2:]) * geometry.n_views
     if not geometry._divergent and len(geometry.detector_shape) == 1:
         return "fourier" if work > _SMALL else "line"

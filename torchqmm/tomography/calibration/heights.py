@@ -1,4 +1,4 @@
-"""Views that are displaced along the axis."""
+"""Align views that are displaced along the axis."""
 
 from dataclasses import dataclass
 
@@ -12,30 +12,33 @@ from ..sinograms import resampled
 from ..step import Block, Step
 from .profiles import displacements, moved, spread
 
-_FEWEST_ROWS = 16
-_VISIBLE = 0.2  # Rows.
+_FEWEST_ROWS = 16  # A shorter profile shows no displacement.
+_VISIBLE = 0.2  # Shifts under so many rows rms do not show in the image.
+_BETTER = 0.7  # Shifts that were found must get under this share of the profiles' spread.
 
 
 @dataclass(frozen=True)
 class Heights(Step):
     """The mass in each slice is the same in every view, so its profile shows how far a view moved.
 
-    That takes all the rows. If they are not at hand, they are read only if the sample's views
-    jump, or the file says that they moved.
+    This follows Guizar-Sicairos et al. (2011), "Phase tomography from x-ray coherent diffractive
+    imaging projections". It takes all the rows. If they are not at hand, they are read only if the
+    sample's views jump, or the file says that they moved.
     """
 
-    align: bool | None = None
+    align: bool | None
     shared = True
 
     def estimate(self, sample: Block) -> list[float] | None:
         stated, geometry = sample.stated_shifts()[:, 0], sample.geometry
-        if self.align is False or sample.height == 1 or geometry.pitch:
+        rows, height = sample.detector.rows, sample.detector.height
+        if self.align is False or height == 1 or geometry.pitch:
             return None
         candidates = [stated, -stated] if stated.std() > _VISIBLE else []
-        moving = self.align or candidates or len(sample.rows) == sample.height or _jumps(sample)
-        if not moving or len(stated) < 4 or sample.height < _FEWEST_ROWS or geometry.laminography:
+        moving = self.align or candidates or len(rows) == height or _jumps(sample)
+        if not moving or len(stated) < 4 or height < _FEWEST_ROWS or geometry.laminography:
             return stated.tolist() if candidates else None
-        bands = [band.mean(2) for _, band in sample.bands(range(sample.height))]
+        bands = [band.mean(2) for _, band in sample.bands(range(height))]
         masses = torch.cat(bands, 1).cpu().double().numpy()
         found = displacements(masses)
         if geometry.source_origin:  # A cone's perspective moves the profile too, slowly.
@@ -43,15 +46,16 @@ class Heights(Step):
             found -= (waves @ np.linalg.lstsq(waves, found, rcond=None)[0]).real
 
         def left(shifts: np.ndarray) -> float:
-            """Interpolation smooths noise, so every choice gets the same smoothing first."""
+            """The spread that remains after those shifts."""
             return spread(moved(smooth, shifts))
 
+        # Interpolation smooths noise, so every choice gets the same smoothing first.
         smooth = scipy.ndimage.gaussian_filter1d(masses, 1.5, mode="nearest")
         best = min(
             [*candidates, 0 * stated],
             key=lambda shifts: left(shifts) * (1 if shifts is stated else 1.1),
         )
-        if found.std() > _VISIBLE and left(found) < 0.7 * left(best):
+        if found.std() > _VISIBLE and left(found) < _BETTER * left(best):
             best = found
         return best.tolist() if best.any() else None
 
@@ -59,9 +63,10 @@ class Heights(Step):
         if found is None:
             return
         shifts = torch.tensor(found)[:, None, None]
-        wide = block.around(int(shifts.abs().max()) + 3)
-        sinogram, weights = block.over(wide)
-        rows, bins = torch.tensor(block.rows)[:, None] + shifts, torch.arange(block.geometry.bins)
+        wide = block.with_halo(int(shifts.abs().max()) + 3)
+        sinogram, weights = block.data_of(wide)
+        rows = torch.tensor(block.detector.rows)[:, None] + shifts
+        bins = torch.arange(block.geometry.bins)
         block.sinogram = resampled(sinogram, rows - wide.start, bins)
         block.weights = resampled(weights, rows - wide.start, bins, "nearest")
         block.notes.append(

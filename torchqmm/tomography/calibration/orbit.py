@@ -1,4 +1,4 @@
-"""Try the usual mistakes in a scan's geometry on a small copy of it."""
+"""Try the usual mistakes in a scan's geometry on a coarse reconstruction."""
 
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -9,88 +9,87 @@ import torch
 
 from ...naming import named
 from ...progress import Phase
+from ..options import option
 from ..scan import is_from_file, unbinned
 from ..scan_geometry import ScanGeometry
 from ..step import Block, Step
 from . import candidates
 from .angles import ordered_angles
-from .axis import disagreement, find_axis
+from .axis import disagreement, find_axis, is_axis_stated
 from .candidates import Candidate
 from .closure import closed_span
 from .coarse import FEWEST_VIEWS, CoarseReconstruction, Fit
 from .curvature import flattened
 
-Direction = Literal["auto", "given", "reversed"]
-_SIZE, _VIEWS = 80, 100
-_EXPLAINED = 0.008  # A misfit that leaves nothing to look for.
-_BETTER, _FAR_BETTER = 0.8, 0.5  # Shares of the misfit that a candidate must get under.
-_WIDER = 0.65  # For other rays, which are tried too coarsely to be exact.
+_EXPLAINED = 0.008  # A misfit this small leaves nothing to look for.
+_BETTER, _FAR_BETTER = 0.8, 0.5  # A candidate must get under such a share of the best misfit.
+_BETTER_FAN = 0.65  # The share for another fan, whose width is only a rough guess.
 _AGREES = 0.9  # The share of their disagreement that opposite rays must get under.
-_USUAL_FITS = 6
+_USUAL_FITS = 6  # The progress bar expects so many.
 
 
 @dataclass(frozen=True)
 class Orbit(Step):
-    """Angles from a file are mended. Of what the user stated, only the sense of rotation is, since
-    no convention fixes it; the rest gets a warning."""
+    """Keep the geometry unless a candidate explains the views far better. The method is our own.
 
-    direction: Direction = "auto"
-    check: bool = True
+    Angles from a file are mended. Of what the user stated, only the sense of rotation is mended,
+    since no convention fixes it; the rest gets a warning.
+    """
+
+    direction: Literal["auto", "given", "reversed"] = option(
+        "auto",
+        "the sense of the angles, given or reversed; default: what fits a fan or cone",
+        "NAME",
+        table="geometry",
+    )
+    check: bool = option(True, "whether to try the usual mistakes in the geometry")
     shared = True
 
     def estimate(self, sample: Block) -> dict[str, Any] | None:
-        if self.direction not in ("auto", "given", "reversed"):
-            raise ValueError(f"{named('direction')} is given or reversed, not {self.direction!r}")
         geometry = sample.geometry
-        geometry = (
-            geometry.but(angles=-geometry.angles) if self.direction == "reversed" else geometry
-        )
+        if self.direction == "reversed":
+            geometry = geometry.but(angles=-geometry.angles)
         found: dict[str, Any] = {"notes": [], "warnings": [], "trusted": True}
         if self.check and CoarseReconstruction.is_possible(sample):
             with Phase("checking the geometry", _USUAL_FITS) as phase:
-                geometry = self._checked(sample, _Contest(sample, geometry, phase), found)
+                geometry, doubt = self._checked(sample, _Search(sample, geometry, phase), found)
+            if doubt is not None:
+                found["warnings"].append(
+                    f"the views fit far better if taken {doubt.claim}: {doubt.remedy}"
+                )
+                found["trusted"] = False
         if not np.array_equal(geometry.angles, sample.geometry.angles):
             found["radians"] = geometry.angles.tolist()
         return found if "radians" in found or found["warnings"] else None
 
-    def _checked(self, sample: Block, contest: "_Contest", found: dict[str, Any]) -> ScanGeometry:
-        scan, given = sample.scan, contest.geometry
-        handed = bool(given.source_origin or given.laminography)
-        turned = handed and self.direction == "auto" and contest.won_by_reversal()
-        dealt = contest.best_angles(sample.order, len(scan.projections), handed)
-        if dealt is None:
-            geometry = contest.geometry
-        elif is_from_file(scan, "angles"):
-            geometry, turned = contest.geometry, False
+    def _checked(
+        self, sample: Block, search: "_Search", found: dict[str, Any]
+    ) -> tuple[ScanGeometry, Candidate | None]:
+        """The geometry to use, and any better one that only the user may choose.
+
+        What is mended is said in the notes and warnings of `found`.
+        """
+        given = search.best
+        turned = self.direction == "auto" and search.try_reversal()
+        if (reordered := search.try_angles()) is not None:
+            if not is_from_file(sample.scan, "angles"):
+                return given, reordered
             found["warnings"].append(
-                f"the file's angles do not fit, so the views count as taken {dealt.claim}; "
+                f"the file's angles do not fit, so the views count as taken {reordered.claim}; "
                 f"{named('check', False)} keeps the file's"
             )
-        else:
-            found["warnings"].append(
-                f"the views fit far better if taken {dealt.claim}: {dealt.remedy}"
-            )
-            found["trusted"] = False
-            return given
-        if turned:
+        elif turned:
             found["notes"].append(
                 f"the views turn the other way, so their angles are negated; "
                 f"{named('direction', 'given')} turns that off"
             )
-        doubt = contest.best_rays(sample)
-        if doubt is None and handed and self.direction != "auto" and contest.won_by_reversal():
+        mended, doubt = search.best, search.try_rays()
+        if doubt is None and self.direction != "auto" and search.try_reversal():
             other = "given" if self.direction == "reversed" else "reversed"
-            doubt = Candidate(
-                geometry, "while turning the other way", f"pass {named('direction', other)}"
-            )
-        if doubt is None and scan.axis is not None and not is_from_file(scan, "axis"):
-            doubt = contest.best_axis(sample)
-        if doubt is not None:
-            found["warnings"].append(
-                f"the views fit far better if taken {doubt.claim}: {doubt.remedy}"
-            )
-            found["trusted"] = False
-        return geometry
+            doubt = candidates.reversed_turn(mended, other)
+        if doubt is None and is_axis_stated(sample.scan):
+            doubt = search.try_axis()
+        return mended, doubt
 
     def apply(self, block: Block, found: dict[str, Any] | None) -> None:
         if found is None:
@@ -104,184 +103,177 @@ class Orbit(Step):
             block.sinogram, block.weights = block.sinogram[order], block.weights[order]
 
 
-class _Contest:
-    """The geometry that explains a trial best so far. Views may slide, so that an axis that is not
-    known yet, and jitter, count against none."""
+class _Search:
+    """Holds the `best` geometry so far. Each `try_` method returns a better one, if it finds any.
+
+    The views may slide in every fit, so that jitter and an unknown axis count against no candidate.
+    """
 
     def __init__(self, sample: Block, geometry: ScanGeometry, phase: Phase) -> None:
-        self._trial, self._phase = CoarseReconstruction.of(sample, _SIZE, _VIEWS, True), phase
-        self.geometry, self._fit, self._lines = geometry, self._fit_of(geometry), sample.middle()[0]
+        self._sample, self._phase = sample, phase
+        self._views = sample.order, len(sample.scan.projections)
+        self._coarse = CoarseReconstruction.of(sample, striped=True)
+        self.best, self._fit, self._lines = geometry, self._fit_of(geometry), sample.middle()[0]
 
-    def _fit_of(self, geometry: ScanGeometry, trial: CoarseReconstruction | None = None) -> Fit:
-        trial = trial or self._trial
-        self._phase.advance()
-        return trial.fit(trial.centred(geometry), moving=True)
+    def try_reversal(self) -> bool:
+        """Turn the other way. Parallel rays would only give the mirror image, and fit as well."""
+        if not (self.best.source_origin or self.best.laminography):
+            return False
+        others = [candidates.reversed_turn(self.best)]
+        return bool(self._by_fit(others, _BETTER) or self._by_opposite_rays(others, _AGREES))
+
+    def try_angles(self) -> Candidate | None:
+        """Take the views in another order, or over another span."""
+        span = candidates.span_of(self.best, *self._views)
+        winner = self._steadier_order() or self._closing_span(span) or self._fitted_angles(span)
+        if winner is not None:
+            self.try_reversal()
+        return winner
+
+    def try_rays(self) -> Candidate | None:
+        """Take a wider or a narrower fan, or a curved detector."""
+        geometry, before = self.best, self._fit
+        fans = list(candidates.fans(geometry))
+        winner = self._by_opposite_rays(fans, _BETTER_FAN)
+        if winner or self._is_settled or geometry.laminography:
+            return winner
+        winner = self._by_fit(fans, _BETTER_FAN, freer=not geometry.is_full_turn)
+        focal = geometry.focal_length
+        # In a narrow fan an arc is as good as flat, and a very wide one cannot be flattened.
+        if focal and not self._sample.scan.curved and 0.25 < geometry.bins / focal < 2:
+            centred = self._coarse.centred(geometry)
+            lines, weights = (data[:, None] for data in self._sample.middle())
+            lines, padding = flattened(lines, centred)
+            weights = flattened(weights, centred, mode="nearest")[0]
+            flat = geometry.but(bins=lines.shape[2], axis=centred.axis + padding)
+            fit = self._fit_of(flat, CoarseReconstruction(lines, weights, striped=True))
+            if fit.beats(before, _FAR_BETTER) and fit.beats(self._fit, 1):
+                return Candidate(geometry, "on a curved detector", f"pass {named('curved', True)}")
+        return winner
+
+    def try_axis(self) -> Candidate | None:
+        """Take the axis that the views show in place of the stated one."""
+        geometry = self.best
+        axis = find_axis(self._lines, torch.from_numpy(geometry.angles), geometry.focal_length)
+        if geometry.laminography or axis is None or abs(axis - geometry.axis) < 0.5:
+            return None
+        coarse = CoarseReconstruction.of(self._sample)  # Free stripes would absorb the error.
+        moved = geometry.but(axis=axis)
+        if not coarse.fit(moved).beats(coarse.fit(geometry), _BETTER):
+            return None
+        shown = round(unbinned(self._sample.scan, moved.measured_axis), 1)
+        return Candidate(moved, f"about bin {shown}", f"pass {named('axis', shown)}, or no axis")
+
+    @property
+    def _has_few_views(self) -> bool:
+        return len(self.best.angles) < 2 * FEWEST_VIEWS
 
     @property
     def _is_settled(self) -> bool:
-        explained = self._fit.misfit < _EXPLAINED or self._fit.is_mostly_noise
-        return explained or len(self.geometry.angles) < 2 * FEWEST_VIEWS
+        """Whether no other geometry could be shown to fit better."""
+        return self._fit.misfit < _EXPLAINED or self._fit.is_mostly_noise or self._has_few_views
 
-    def _winner(
-        self, entries: list[Candidate], share: float, freer: bool = True
+    def _fit_of(self, geometry: ScanGeometry, coarse: CoarseReconstruction | None = None) -> Fit:
+        coarse = coarse or self._coarse
+        self._phase.advance()
+        return coarse.fit(coarse.centred(geometry), moving=True)
+
+    def _by_fit(
+        self, others: list[Candidate], share: float, freer: bool = True
     ) -> Candidate | None:
-        fits = [self._fit_of(entry.geometry) for entry in entries]
+        """Adopt the candidate that fits best, if it gets under that share of the misfit."""
+        fits = [self._fit_of(other.geometry) for other in others]
         best = min(range(len(fits)), key=lambda k: fits[k].rms, default=None)
         if best is None or not fits[best].beats(self._fit, share, freer):
             return None
-        self.geometry, self._fit = entries[best].geometry, fits[best]
-        return entries[best]
+        self.best, self._fit = others[best].geometry, fits[best]
+        return others[best]
 
-    def won_by_reversal(self) -> bool:
-        entries = [candidates.reversed_turn(self.geometry)]
-        return bool(self._winner(entries, _BETTER) or self._by_opposites(entries, _AGREES))
+    def _by_opposite_rays(self, others: list[Candidate], share: float) -> Candidate | None:
+        """Adopt the candidate whose opposite rays agree best, if the detector is offset.
 
-    def _by_opposites(self, entries: list[Candidate], share: float) -> Candidate | None:
-        """An offset detector measures too few rays twice for the trial's grid: compare those."""
-        centred = self._trial.centred(self.geometry)
-        short, long = centred.reaches
-        if centred.laminography or not (entries and centred.is_full_turn and short < long / 2):
+        Such a detector measures too few rays twice for the coarse grid to notice a mistake.
+        """
+        centred = self._coarse.centred(self.best)
+        short, long = centred.sides
+        if centred.laminography or not (others and centred.is_full_turn and short < long / 2):
             return None
-        given, *others = (
+        given, *rest = (
             disagreement(self._lines, geometry.angles, centred.axis, geometry.focal_length)
-            for geometry in (self.geometry, *(entry.geometry for entry in entries))
+            for geometry in (self.best, *(other.geometry for other in others))
         )
-        if not min(others) < share * given:
+        if not min(rest) < share * given:
             return None
-        best = entries[int(np.argmin(others))]
-        self.geometry, self._fit = best.geometry, self._fit_of(best.geometry)
-        return best
-
-    def best_angles(self, order: np.ndarray, count: int, handed: bool) -> Candidate | None:
-        geometry, before = self.geometry, self._fit
-        span = candidates.span_of(geometry, order, count)
-        if winner := self._steadying(order, count) or self._closing(order, count, span):
-            if handed:
-                self.won_by_reversal()
-            return winner
-        if self._is_settled:
-            return None
-        smooth = [
-            r
-            for r in candidates.orders(geometry, order, count)
-            if not self._trial.is_shuffled(r.geometry)
-        ]
-        winner = self._winner(smooth, _FAR_BETTER)
-        winner = winner or self._best_span(geometry, order, count, span)
-        # Half a turn measures no ray twice, so it can explain away much of any error.
-        freer = geometry.is_full_turn and np.ptp(self.geometry.angles) < 0.7 * np.ptp(
-            geometry.angles
-        )
-        if winner is None or not self._fit.beats(before, _FAR_BETTER * (0.6 if freer else 1)):
-            self.geometry, self._fit = geometry, before
-            return None
-        if handed:
-            self.won_by_reversal()
+        winner = others[int(np.argmin(rest))]
+        self.best, self._fit = winner.geometry, self._fit_of(winner.geometry)
         return winner
 
-    def _closing(self, order: np.ndarray, count: int, span: float) -> Candidate | None:
-        """The span that the scan's ends show, if it fits."""
-        if self.geometry.laminography or len(order) < 2 * FEWEST_VIEWS:
-            return None
-        lines = self._trial.smooth[np.argsort(order), 0].numpy()
-        if (closed := closed_span(lines, span)) is None:
-            return None
-        return self._if_it_fits(candidates.spanning(self.geometry, order, count, closed))
-
-    def _steadying(self, order: np.ndarray, count: int) -> Candidate | None:
-        """An order in which the views need not be slid far, if this one needs that, and it fits."""
-
-        def slides(geometry: ScanGeometry) -> float:
-            return float(np.std(self._trial.centred(geometry).shifts))
-
-        if (
-            not self._trial.is_whole
-            or len(order) < 2 * FEWEST_VIEWS
-            or (far := slides(self.geometry)) < 1
-        ):
-            return None
-        best = min(
-            candidates.orders(self.geometry, order, count),
-            key=lambda candidate: slides(candidate.geometry),
-        )
-        return self._if_it_fits(best) if slides(best.geometry) < far / 3 else None
-
-    def _if_it_fits(self, candidate: Candidate) -> Candidate | None:
-        turns = [
-            candidate.geometry,
-            *[candidates.reversed_turn(candidate.geometry).geometry]
-            * bool(self.geometry.source_origin),
-        ]
-        fits = [self._fit_of(geometry) for geometry in turns]
+    def _unless_worse(self, candidate: Candidate) -> Candidate | None:
+        """Adopt a candidate for which there is other evidence, if it fits in either direction."""
+        fits = [self._fit_of(candidate.geometry)]
+        if self.best.source_origin:
+            fits.append(self._fit_of(candidates.reversed_turn(candidate.geometry).geometry))
         if not any(fit.is_mostly_noise or fit.rms < self._fit.rms for fit in fits):
             return None
-        self.geometry, self._fit = candidate.geometry, fits[0]
+        self.best, self._fit = candidate.geometry, fits[0]
         return candidate
 
-    def _best_span(
-        self, geometry: ScanGeometry, order: np.ndarray, count: int, span: float
-    ) -> Candidate | None:
-        """A usual span, unless one beside it fits far better still."""
+    def _steadier_order(self) -> Candidate | None:
+        """If the centre of mass jumps about, adopt an order of the views in which it does not."""
+
+        def jumps(geometry: ScanGeometry) -> float:
+            return float(np.std(self._coarse.centred(geometry).shifts))
+
+        if not self._coarse.is_whole or self._has_few_views or (given := jumps(self.best)) < 1:
+            return None
+        best = min(candidates.orders(self.best, *self._views), key=lambda c: jumps(c.geometry))
+        return self._unless_worse(best) if jumps(best.geometry) < given / 3 else None
+
+    def _closing_span(self, span: float) -> Candidate | None:
+        """Adopt the span that the scan's first and last views show."""
+        if self.best.laminography or self._has_few_views:
+            return None
+        lines = self._coarse.smooth[np.argsort(self._sample.order), 0].numpy()
+        if (closed := closed_span(lines, span)) is None:
+            return None
+        return self._unless_worse(candidates.spanning(self.best, *self._views, closed))
+
+    def _fitted_angles(self, span: float) -> Candidate | None:
+        """Adopt an order or a span on the evidence of the fit alone, which must then be strong."""
+        if self._is_settled:
+            return None
+        given, before = self.best, self._fit
+        orders = candidates.orders(given, *self._views)
+        smooth = [each for each in orders if not self._coarse.is_shuffled(each.geometry)]
+        winner = self._by_fit(smooth, _FAR_BETTER) or self._fitted_span(span)
+        # Half a turn measures no ray twice, so it can explain away much of any error.
+        freer = given.is_full_turn and np.ptp(self.best.angles) < 0.7 * np.ptp(given.angles)
+        if winner is None or not self._fit.beats(before, _FAR_BETTER * (0.6 if freer else 1)):
+            self.best, self._fit = given, before
+            return None
+        return winner
+
+    def _fitted_span(self, span: float) -> Candidate | None:
+        """Adopt a half or a whole turn, unless a search beside it finds a far better span."""
+        given = self.best
 
         def over(degrees: float) -> Candidate:
-            return candidates.spanning(geometry, order, count, degrees)
+            return candidates.spanning(given, *self._views, degrees)
 
         usual = [each for each in (180, 360) if abs(each / span - 1) > 0.02]
-        winner = self._winner([over(each) for each in usual], _BETTER)
-        span = span if winner is None else candidates.span_of(winner.geometry, order, count)
+        winner = self._by_fit([over(each) for each in usual], _BETTER)
+        span = span if winner is None else candidates.span_of(winner.geometry, *self._views)
         if self._is_settled:
             return winner
-        held = self.geometry, self._fit
-        beside = self._winner([over(span * factor) for factor in (0.94, 1.06)], 0.9)
+        held = self.best, self._fit
+        beside = self._by_fit([over(span * factor) for factor in (0.94, 1.06)], 0.9)
         if beside is None:
             return winner
-        wider = candidates.span_of(beside.geometry, order, count) > span
+        wider = candidates.span_of(beside.geometry, *self._views) > span
         best = scipy.optimize.minimize_scalar(
             lambda factor: self._fit_of(over(span * factor).geometry).rms,
             bounds=(1, 1.6) if wider else (0.6, 1),
             options={"xatol": 0.002, "maxiter": 10},
         )
-        self.geometry, self._fit = held
-        return self._winner([over(round(span * best.x))], _FAR_BETTER) or winner
-
-    def best_rays(self, sample: Block) -> Candidate | None:
-        geometry, before = self.geometry, self._fit
-        fans = list(candidates.fans(geometry))
-        if (
-            (winner := self._by_opposites(fans, _WIDER))
-            or self._is_settled
-            or geometry.laminography
-        ):
-            return winner
-        winner = self._winner(fans, _WIDER, freer=not geometry.is_full_turn)
-        if (
-            geometry.focal_length
-            and not sample.scan.curved
-            and 0.25 < geometry.bins / geometry.focal_length < 2
-        ):
-            centred = self._trial.centred(geometry)
-            lines, weights = (v[:, None] for v in sample.middle())
-            lines, padding = flattened(lines, centred)
-            trial = CoarseReconstruction(
-                lines, flattened(weights, centred, mode="nearest")[0], _SIZE, _VIEWS, True
-            )
-            flat = geometry.but(bins=lines.shape[2], axis=centred.axis + padding)
-            fit = self._fit_of(flat, trial)
-            if fit.beats(before, _FAR_BETTER) and fit.beats(self._fit, 1):
-                return Candidate(geometry, "on a curved detector", f"pass {named('curved', True)}")
-        return winner
-
-    def best_axis(self, sample: Block) -> Candidate | None:
-        geometry, scan = self.geometry, sample.scan
-        axis = find_axis(
-            sample.middle()[0], torch.from_numpy(geometry.angles), geometry.focal_length
-        )
-        if geometry.laminography or axis is None or abs(axis - geometry.axis) < 0.5:
-            return None
-        trial = CoarseReconstruction.of(
-            sample, _SIZE, _VIEWS
-        )  # Free stripes would take up the error.
-        if not trial.fit(geometry.but(axis=axis)).beats(trial.fit(geometry), _BETTER):
-            return None
-        shown = round(unbinned(scan, axis - sample.padding), 1)
-        return Candidate(geometry, f"about bin {shown}", f"pass {named('axis', shown)}, or no axis")
+        self.best, self._fit = held
+        return self._by_fit([over(round(span * best.x))], _FAR_BETTER) or winner

@@ -1,4 +1,4 @@
-"""Whether the rotation axis runs down the pictures, or across them."""
+"""Find whether the rotation axis runs down the pictures, or across them."""
 
 import numpy as np
 import scipy.ndimage
@@ -6,25 +6,25 @@ from torch import Tensor
 
 from .profiles import displacements, moved, spread
 
+_UNDECIDED = 0.5, 2.5  # Between these ratios, neither profile of mass is clearly the steadier.
+
 
 def axis_is_horizontal(views: Tensor, flat: Tensor | None, dark: Tensor | None) -> bool:
-    """From a few views. The mass in each slice across the axis is the same in all of them.
+    """Whether the axis runs across these few views. The test is our own.
 
-    A needle looks the same from every side, both ways. It is its own mirror image about its axis,
-    and leaves the picture along it.
+    The mass in each slice across the axis is the same in every view. For a needle, which looks the
+    same from every side, that holds both ways. But it is its own mirror image about its axis, and
+    leaves the picture along it.
     """
     pictures = _absorption(views, flat, dark)
     if (size := pictures.std()) == 0:
         return False
     noise = np.median(np.abs(np.diff(pictures, 2))) / 1.65
     floor = 0.004 * size + noise / np.sqrt(min(pictures.shape[1:]))
-    masses = (
-        pictures.mean(2),
-        pictures.mean(1),
-    )  # Along a vertical axis, and along a horizontal one.
+    masses = pictures.mean(2), pictures.mean(1)  # Along a vertical axis, and a horizontal one.
     aligned = [moved(mass, displacements(mass)) for mass in masses]
     upright, lying = (spread(mass) + floor for mass in aligned)
-    if not 0.5 < lying / upright < 2.5:
+    if not _UNDECIDED[0] < lying / upright < _UNDECIDED[1]:
         return lying < upright
     if spread(masses[1]) + floor < 0.12 * spread(masses[0]):
         return True
@@ -34,7 +34,7 @@ def axis_is_horizontal(views: Tensor, flat: Tensor | None, dark: Tensor | None) 
 
 
 def _absorption(views: Tensor, flat: Tensor | None, dark: Tensor | None) -> np.ndarray:
-    """Roughly, with air at zero."""
+    """Rough line integrals of the views, with air at zero."""
     level = 0 if dark is None else dark
     values = ((views - level) / (1 if flat is None else flat - level)).numpy()
     if not (finite := np.isfinite(values)).any():
@@ -50,5 +50,6 @@ def _absorption(views: Tensor, flat: Tensor | None, dark: Tensor | None) -> np.n
 
 
 def _lopsidedness(profile: np.ndarray) -> float:
+    """How far the profile differs from its mirror image, relative to its variation."""
     pair = np.stack([profile, profile[::-1]])
     return spread(moved(pair, displacements(pair))) / (profile.std() + 1e-300)

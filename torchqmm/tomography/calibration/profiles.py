@@ -1,11 +1,11 @@
-"""Slide curves onto each other."""
+"""Slide profiles onto each other. They are the rows of an array."""
 
 import numpy as np
 import scipy.ndimage
 
 
 def moved(profiles: np.ndarray, shifts: np.ndarray) -> np.ndarray:
-    """Each profile, read so many samples further on. Its ends go on beyond it."""
+    """Each profile, read so many samples further on. Its end values continue beyond it."""
     k = np.arange(profiles.shape[1])
     return np.stack(
         [np.interp(k + shift, k, each) for each, shift in zip(profiles, shifts, strict=True)]
@@ -13,13 +13,16 @@ def moved(profiles: np.ndarray, shifts: np.ndarray) -> np.ndarray:
 
 
 def spread(profiles: np.ndarray) -> float:
-    """How far they differ from their mean, but for a constant each."""
+    """The rms difference of the profiles from their mean, apart from a constant for each."""
     centred = profiles - profiles.mean(1, keepdims=True)
     return float(centred.var(0).mean() ** 0.5)
 
 
 def displacements(profiles: np.ndarray) -> np.ndarray:
-    """Of each profile from the others, with mean zero: by correlating slopes, then by their fit."""
+    """How far each profile is displaced from the others, with mean zero.
+
+    Correlating their slopes gives whole samples, and a few Gauss-Newton steps give the rest.
+    """
     length = profiles.shape[1]
     smooth = scipy.ndimage.gaussian_filter1d(profiles, 1, mode="nearest")
     spectra = np.fft.rfft(np.gradient(smooth, axis=1), 2 * length)

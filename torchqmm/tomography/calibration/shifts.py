@@ -1,4 +1,4 @@
-"""Views that are displaced across the axis: jitter, and drift."""
+"""Align views that are displaced across the axis, by jitter or by drift."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -8,74 +8,71 @@ import scipy.ndimage
 
 from ...naming import named
 from ...progress import Phase
-from ..scan import is_from_file
+from ..options import option
 from ..scan_geometry import ScanGeometry
 from ..step import Block, Step
-from .coarse import CoarseReconstruction, Fit, sinusoids
+from .axis import NARROW_WEDGE, is_axis_stated, sinusoids
+from .coarse import CoarseReconstruction, Fit
 
-_SIZE, _VIEWS = 96, 120
-_FINEST, _FINEST_FAN = 384, 192
-_VISIBLE = 0.15  # Bins.
-_BETTER = 0.7  # The share of the misfit that shifts must get under.
-_ROUNDS = 4
+_SIZE, _VIEWS = 96, 120  # The first reconstruction has so many bins and views.
+_FINEST, _FINEST_FAN = 384, 192  # The second has up to so many; a fan's projector is slower.
+_VISIBLE = 0.15  # Shifts under so many bins rms do not show in the image.
+_BETTER = 0.7  # Shifts must get under this share of the misfit.
+_HIDDEN = 0.4  # If the misfit is under this share of the residual, noise would hide any gain.
+_ROUNDS, _SETTLED = 4, 0.04  # Rounds on one grid end early once they move less, in bins.
 
 
 @dataclass(frozen=True)
 class Shifts(Step):
-    """Each view is slid onto the projection of a trial reconstruction, from coarse to fine.
+    """Slide each view onto the projection of a reconstruction, first a coarse one and then a finer.
 
-    The shifts go into the geometry, so nothing is interpolated. Their mean moves the axis.
+    This is projection matching, as in Odstrčil et al. (2019), "Alignment methods for nanotomography
+    with deep subpixel accuracy". The shifts go into the geometry, so nothing is interpolated, and
+    their mean moves the axis.
     """
 
-    align: bool | None = None
+    align: bool | None = option(None, "whether to shift each view; default: if they seem to move")
     shared = True
 
     def estimate(self, sample: Block) -> dict[str, Any] | None:
-        geometry, stated = sample.geometry, sample.stated_shifts()[:, 1]
-        if self.align is False or not sample.facts.geometry_is_trusted:
+        given, stated, facts = sample.geometry, sample.stated_shifts()[:, 1], sample.facts
+        if self.align is False or not facts.geometry_is_trusted:
             return None
         hinted = bool(stated.std() > _VISIBLE)
         if not CoarseReconstruction.is_possible(sample):
-            return {"axis": geometry.axis, "shifts": stated.tolist()} if hinted else None
-        free = sample.scan.axis is None or is_from_file(sample.scan, "axis")
-        size = max(_SIZE, geometry.bins // 8)
-        trial = CoarseReconstruction.of(sample, size, _VIEWS)
-        still = trial.fit(geometry)
-        sample.facts.misfit = still.misfit
-        if still.misfit < 0.4 * still.rms and not self.align:  # Noise would hide any gain.
+            return {"axis": given.axis, "shifts": stated.tolist()} if hinted else None
+        free, size = not is_axis_stated(sample.scan), max(_SIZE, given.bins // 8)
+        coarse = CoarseReconstruction.of(sample, size, _VIEWS)
+        still = coarse.fit(given)
+        facts.misfit = still.misfit
+        if still.misfit < _HIDDEN * still.rms and not self.align:
             return None
-        starts = [geometry, *(geometry.but(shifts=sign * stated) for sign in (1, -1) * hinted)]
-        centred = trial.centred(geometry)
-        if np.abs(centred.axis + centred.shifts - geometry.axis).max() > trial.factor / 2:
+        # No convention fixes the sign of a file's shifts, so both are tried.
+        starts = [given, *(given.but(shifts=sign * stated) for sign in (1, -1) * hinted)]
+        centred = coarse.centred(given)
+        if np.abs(centred.axis + centred.shifts - given.axis).max() > coarse.factor / 2:
             starts.append(centred)
-        fits = [trial.fit(start, moving=True, every_view=True) for start in starts]
+        fits = [coarse.fit(start, moving=True, every_view=True) for start in starts]
         best = int(np.argmin([fit.misfit for fit in fits]))
         if not (self.align or fits[best].beats(still, _BETTER)):
             return None
 
-        moved, fit = _moved(starts[best], fits[best], geometry, free), fits[best]
-        finest = min(geometry.bins, _FINEST_FAN if geometry.source_origin else _FINEST)
+        moved = _moved(starts[best], fits[best], given, free)
+        finest = min(given.bins, _FINEST_FAN if given.source_origin else _FINEST)
         with Phase("aligning the views", 2 * _ROUNDS) as phase:
-            moved, fit = _settled(trial, moved, geometry, free, phase)
-            if not (self.align or trial.fit(moved).beats(still, _BETTER)):
+            moved, fit = _matched(coarse, moved, given, free, phase)
+            if not (self.align or coarse.fit(moved).beats(still, _BETTER)):
                 return None
-            if finest > 1.5 * size and not geometry.laminography:
-                moved, fit = _settled(
-                    CoarseReconstruction.of(sample, finest, finest), moved, geometry, free, phase
-                )
+            if finest > 1.5 * size and not given.laminography:
+                finer = CoarseReconstruction.of(sample, finest, finest)
+                moved, fit = _matched(finer, moved, given, free, phase)
         shifts = np.asarray(moved.shifts)
         if not self.align and shifts.std() < max(_VISIBLE, 2 * fit.error):
             shifts = 0 * shifts
-        if (
-            shifts.any()
-            and trial.is_whole
-            and not (geometry.source_origin or geometry.is_full_turn)
-        ):
+        if shifts.any() and coarse.is_whole and not (given.source_origin or given.is_full_turn):
             # On half a turn the shifts can carry the axis away. The centre of mass holds it.
-            moved = moved.but(axis=geometry.axis if sample.facts.axis_is_known else moved.axis)
-        if not shifts.any() and abs(moved.axis - geometry.axis) < (
-            1 if sample.facts.axis_is_known else 0.3
-        ):
+            moved = moved.but(axis=given.axis if facts.axis_is_known else moved.axis)
+        if not shifts.any() and abs(moved.axis - given.axis) < (1 if facts.axis_is_known else 0.3):
             return None
         return {"axis": moved.axis, "shifts": shifts.tolist()}
 
@@ -86,9 +83,9 @@ class Shifts(Step):
         block.geometry = block.geometry.but(
             axis=found["axis"], shifts=shifts if shifts.any() else 0.0
         )
-        axis = f"the axis at bin {found['axis'] - block.padding:.2f}"
+        axis = f"the axis at bin {block.geometry.measured_axis:.2f}"
         if not shifts.any():
-            block.notes.append(f"a trial reconstruction puts {axis}; {off}")
+            block.notes.append(f"a coarse reconstruction puts {axis}; {off}")
             return
         slow = scipy.ndimage.gaussian_filter1d(shifts, len(shifts) / 30, mode="nearest")
         block.notes.append(
@@ -97,32 +94,22 @@ class Shifts(Step):
         )
 
 
-def _settled(
-    trial: CoarseReconstruction,
-    geometry: ScanGeometry,
-    given: ScanGeometry,
-    free: bool,
-    phase: Phase,
+def _matched(
+    coarse: CoarseReconstruction, now: ScanGeometry, given: ScanGeometry, free: bool, phase: Phase
 ) -> tuple[ScanGeometry, Fit]:
+    """Reconstruct and move the views in turn, until they have settled."""
     for _ in range(_ROUNDS):
-        fit, before = trial.fit(geometry, moving=True, every_view=True), geometry
-        geometry = _moved(geometry, fit, given, free)
+        fit, before = coarse.fit(now, moving=True, every_view=True), now
+        now = _moved(now, fit, given, free)
         phase.advance()
-        if (
-            np.std(np.subtract(geometry.shifts, before.shifts)) + abs(geometry.axis - before.axis)
-            < 0.04
-        ):
+        if np.std(np.subtract(now.shifts, before.shifts)) + abs(now.axis - before.axis) < _SETTLED:
             break
-    return geometry, fit
+    return now, fit
 
 
-def _moved(geometry: ScanGeometry, fit: Fit, given: ScanGeometry, free: bool) -> ScanGeometry:
-    """With the fit's moves, less what only moves the object. The axis is held unless `free`."""
-    total, waves = (
-        geometry.axis - given.axis + geometry.shifts + fit.moves,
-        sinusoids(geometry.angles),
-    )
-    if np.ptp(geometry.angles) < 2:  # The axis cannot be told from the object's place.
-        free = False
+def _moved(now: ScanGeometry, fit: Fit, given: ScanGeometry, free: bool) -> ScanGeometry:
+    """Add the fit's moves, less what only moves the object. The axis is held unless `free`."""
+    total, waves = now.axis - given.axis + now.shifts + fit.moves, sinusoids(now.angles)
+    free = free and bool(np.ptp(now.angles) >= NARROW_WEDGE)
     parts = np.linalg.lstsq(waves, total, rcond=None)[0]
-    return geometry.but(axis=given.axis + free * float(parts[0]), shifts=total - waves @ parts)
+    return now.but(axis=given.axis + free * float(parts[0]), shifts=total - waves @ parts)

@@ -1,4 +1,4 @@
-"""An axis that leans in the views of a parallel beam."""
+"""Straighten an axis that is tilted in the views of a parallel beam."""
 
 import math
 from dataclasses import dataclass
@@ -12,15 +12,17 @@ from ..sinograms import resampled
 from ..step import Block, Step
 from .axis import find_axis
 
-_BANDS, _FEWEST_ROWS = 8, 8
-_VISIBLE = 0.25  # Bins, at the first and the last row.
+_BANDS, _FEWEST_BANDS = 8, 4  # The axis is sought at so many heights, and must be found at these.
+_EMPTY = 0.25  # A band with under this share of the best contrast shows too little.
+_VISIBLE = 0.25  # A tilt shows if it moves the first and last rows by so many bins.
 
 
 @dataclass(frozen=True)
 class Tilt(Step):
-    """The views are turned upright about their middle, so that slices stay apart.
+    """Find the axis at several heights, and fit a line by the robust method of Theil and Sen.
 
-    Where rays cross slices anyway, the tilt goes into the geometry: see `Axis`.
+    The views are then turned upright about their middle, so that slices stay apart. Where rays
+    cross slices anyway, `Axis` puts the tilt into the geometry instead. The rules are our own.
     """
 
     shared = True
@@ -30,25 +32,22 @@ class Tilt(Step):
         return "Lean"  # Stored plans know the step by this name.
 
     def estimate(self, sample: Block) -> float:
-        geometry, height = sample.geometry, sample.height
+        geometry, height = sample.geometry, sample.detector.height
         if geometry.source_origin or geometry.laminography or height == 1:
             return 0.0
-        if sample.scan.tilt is not None or height < _FEWEST_ROWS:
+        if sample.scan.tilt is not None or height < _BANDS:
             return sample.scan.tilt or 0.0
         step = max(1, height // (3 * _BANDS))
-        rows = range(step // 2, height, step)
-        angles, bands = (
-            torch.from_numpy(geometry.angles),
-            np.array_split(np.arange(len(rows)), _BANDS),
-        )
-        lines = [sample.over(rows[band[0] : band[-1] + 1])[0].mean(1) for band in bands]
+        rows, angles = range(step // 2, height, step), torch.from_numpy(geometry.angles)
+        bands = [rows[k[0] : k[-1] + 1] for k in np.array_split(np.arange(len(rows)), _BANDS)]
+        lines = [sample.data_of(band)[0].mean(1) for band in bands]
         contrasts = np.array([float(line.std(1).mean()) for line in lines])
         found = [
-            (np.array(rows)[band].mean(), axis)
+            (np.mean(band), axis)
             for band, line, contrast in zip(bands, lines, contrasts, strict=True)
-            if contrast > 0.25 * contrasts.max() and (axis := find_axis(line, angles)) is not None
+            if contrast > _EMPTY * contrasts.max() and (axis := find_axis(line, angles)) is not None
         ]
-        if len(found) < 4:
+        if len(found) < _FEWEST_BANDS:
             return 0.0
         heights, axes = np.array(found).T
         slope, _, low, high = scipy.stats.theilslopes(axes, heights, 0.9)
@@ -59,25 +58,20 @@ class Tilt(Step):
     def apply(self, block: Block, found: float | None) -> None:
         if not found:
             return
-        geometry, cos, sin = block.geometry, math.cos(found), math.sin(found)
-        aspect, middle = (
-            geometry.row_size / geometry.bin_size,
-            ((block.height - 1) / 2, (geometry.bins - 1) / 2),
-        )
-        up = torch.tensor(block.rows)[None, :, None] - middle[0]
-        out = torch.arange(geometry.bins) - middle[1]
-        rows, bins = (
-            middle[0] + up * cos - out * sin / aspect,
-            middle[1] + up * aspect * sin + out * cos,
-        )
-        wide = block.around(
-            max(0, math.ceil(max(block.rows.start - rows.min(), rows.max() - block.rows[-1]))) + 2
-        )
-        sinogram, weights = block.over(wide)
+        geometry, own = block.geometry, block.detector.rows
+        cos, sin, aspect = math.cos(found), math.sin(found), geometry.row_size / geometry.bin_size
+        middle_row, middle_bin = (block.detector.height - 1) / 2, (geometry.bins - 1) / 2
+        up = torch.tensor(own)[None, :, None] - middle_row
+        out = torch.arange(geometry.bins) - middle_bin
+        rows = middle_row + up * cos - out * sin / aspect
+        bins = middle_bin + up * aspect * sin + out * cos
+        reach = max(0, math.ceil(max(own.start - rows.min(), rows.max() - own[-1])))
+        wide = block.with_halo(reach + 2)  # Cubic interpolation needs two more rows.
+        sinogram, weights = block.data_of(wide)
         block.sinogram = resampled(sinogram, rows - wide.start, bins)
         block.weights = resampled(weights, rows - wide.start, bins, "nearest")
-        block.weights *= ((bins - middle[1]).abs() <= geometry.bins / 2).to(weights)
+        block.weights *= ((bins - middle_bin).abs() <= geometry.bins / 2).to(weights)
         block.notes.append(
-            f"the axis leans by {math.degrees(found):.2f}°, so the views are turned upright; "
+            f"the axis is tilted by {math.degrees(found):.2f}°, so the views are turned upright; "
             f"{named('tilt', 0)} turns that off"
         )

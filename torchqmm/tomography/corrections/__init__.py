@@ -1,1 +1,1 @@
-"""Steps that change a scan's values, one a file."""
+"""Steps that change a scan's values, one a file. Their thresholds are empirical."""

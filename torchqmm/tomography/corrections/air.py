@@ -11,16 +11,21 @@ from ...naming import named
 from ..sinograms import outermost_edges
 from ..step import Block, Step
 
-_ROWS = 16
-_NEGLIGIBLE = 0.003  # Of the object's contrast: an error in the level.
-_LEVEL, _TEXTURE = 0.02, 0.008  # Likewise: how flat air is, and how featureless.
+_MEDIAN_STEP = 0.954  # The median absolute difference of two standard normal values.
+_ROWS = 16  # The mean of so many middle rows has little noise.
+# These three are shares of the object's contrast.
+_NEGLIGIBLE = 0.003  # A smaller error in the level does not show in the image.
+_LEVEL, _TEXTURE = 0.02, 0.008  # Air rises by less than the first, and has less texture.
 
 
 @dataclass(frozen=True)
 class Air(Step):
-    """Air is a level stretch at an end of the detector. A wide object has a slope, or texture."""
+    """Find the air at the detector's ends, and subtract its level from each view.
 
-    air_bins: int | None = None
+    Air is a level stretch there, while a wide object has a slope or texture. The tests are our own.
+    """
+
+    air_bins: int | None
     needs_geometry = False
 
     def estimate(self, sample: Block) -> dict[str, Any] | None:
@@ -60,7 +65,7 @@ class Air(Step):
 
 
 def _levels(lines: np.ndarray, contrast: float) -> np.ndarray:
-    """For each view; all zero if no air is seen."""
+    """The level of air in each view. All are zero if no air is seen."""
     ends = [found for side in (lines, lines[:, ::-1]) if (found := _at_first_end(side, contrast))]
     # Where one end is plainly an object, less texture shows that the other is one too.
     limit = _TEXTURE * contrast / (2 if any(end[3] > _TEXTURE * contrast for end in ends) else 1)
@@ -92,11 +97,14 @@ def _levels(lines: np.ndarray, contrast: float) -> np.ndarray:
 def _at_first_end(
     lines: np.ndarray, contrast: float
 ) -> tuple[np.ndarray, np.ndarray, float, float] | None:
-    """The level in each view, whether it is clear there, its standard error, and its texture."""
+    """Describe the level stretch that the views begin with, if there is one.
+
+    Returns its level in each view, whether each view shows it, its standard error and its texture.
+    """
     bins = lines.shape[1]
     least, width = max(2, bins // 64), 1 + bins // 200 * 2
     rise = lines - np.median(lines[:, :least], 1, keepdims=True)
-    noise = np.median(np.abs(np.diff(lines[:, : max(4, least)]))) / 0.954
+    noise = np.median(np.abs(np.diff(lines[:, : max(4, least)]))) / _MEDIAN_STEP
     rise = scipy.ndimage.uniform_filter(rise, (3, width), mode="nearest")
     tolerance = _LEVEL * contrast + 4 * noise / np.sqrt(width)
     runs = np.pad(rise > tolerance, ((0, 0), (0, 1)), constant_values=True).argmax(1)
@@ -122,7 +130,7 @@ def _texture(lines: np.ndarray) -> float:
 
 
 def _beam(lines: np.ndarray, contrast: float) -> np.ndarray:
-    """Without a flat field: a beam that fades to both sides, as a parabola through the air."""
+    """The profile of a beam that fades to both sides, as a parabola through the air."""
     bins, (first, ways) = lines.shape[1], outermost_edges(lines)
     left, right = (0.85 * np.percentile(np.where(ways, first, 0), 10, 1)).astype(int) - 1
     if min(left, right) < max(3, bins // 25) or ways.mean(1).min() < 0.5:

@@ -1,4 +1,4 @@
-"""Objects that are larger than the image."""
+"""Subtract from the data what lies outside the image, if the object is larger than that."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -17,29 +17,42 @@ from ...solvers.solve import solve
 from ...solvers.stopping import Stationarity
 from ...tensors import takes_arrays
 from ..filtering import OFFSET
+from ..options import option
 from ..projector import Model, Projector, is_separable
 from ..sinograms import is_truncated
 from ..step import Block, Step
 
-_COARSE = {2: 64, 3: 32}  # Coarse voxels across the image, by the geometry's dimensions.
-_ITERATIONS = {2: 25, 3: 50}
+# By the geometry's dimensions: the coarse voxels across the image, and the iterations on them.
+_COARSE, _ITERATIONS = {2: 64, 3: 32}, {2: 25, 3: 50}
+# No ray tells much of the outside, so total variation is strong. These are its smoothing and the
+# contrast that it flattens, as shares of the mean attenuation.
+_SMOOTHING, _FLATTENED = 0.02, 0.3
 
 
 @dataclass(frozen=True)
 class Exterior(Step):
-    """An object may be too wide at some heights only, so each block looks for itself.
+    """Reconstruct a larger field coarsely, and subtract the projections of its outer part.
 
-    A band cannot. The step then only decides, and `surroundings` is left to whoever has them all.
+    This follows Ziegler, Nielsen and Grass (2008), "Iterative reconstruction of a region of
+    interest for transmission tomography". An object may be too wide at some heights only, so each
+    block looks for itself. A band cannot: the step then only sets `Facts.overfills`, and whoever
+    holds all the bands calls `surroundings`.
     """
 
-    exterior: bool | None = None
+    exterior: bool | None = option(
+        None,
+        "whether to subtract what lies outside the image; default: if anything does",
+        flag=False,
+    )
     device: torch.device | str = "cpu"
 
     def estimate(self, sample: Block) -> bool | None:
-        if not sample.banded or self.exterior is not None:
+        if not sample.detector.banded or self.exterior is not None:
             return self.exterior
-        whole = sample.whole
-        first, some, last = (sample.over(v)[0] for v in (whole[:1], sample.spread(), whole[-1:]))
+        whole = sample.detector.whole
+        first, some, last = (
+            sample.data_of(v)[0] for v in (whole[:1], sample.spread_rows(), whole[-1:])
+        )
         return _overfills(sample, torch.cat([first, some, last], 1))
 
     def apply(self, block: Block, found: bool | None) -> None:
@@ -50,7 +63,7 @@ class Exterior(Step):
         block.notes.append(
             "the object overfills the field of view: its outer part was estimated and subtracted"
         )
-        if not block.banded:
+        if not block.detector.banded:
             A = block.projector
             data = (v.reshape(A.out_shape).to(self.device) for v in (block.sinogram, block.weights))
             outside, block.facts.coarse_image = _split(A, *data)
@@ -58,19 +71,22 @@ class Exterior(Step):
 
 
 def _overfills(block: Block, sinogram: Tensor) -> bool:
-    geometry, (short, long), A = block.geometry, block.geometry.reaches, block.projector
+    """Whether the object reaches past the detector's ends or, in a cone, its top or bottom."""
+    geometry, (short, long), A = block.geometry, block.geometry.sides, block.projector
     # What passes the short side of an offset detector comes into view half a turn later.
     field = min(A.in_shape[-2:]) * A.pixel_size[-1] * geometry.magnification / geometry.bin_size
     offset = geometry.is_full_turn and short < OFFSET * long and field > 1.05 * geometry.bins
     cut = is_truncated(sinogram, [geometry.axis < geometry.bins / 2] if offset else [0, 1])
-    return cut or (geometry.couples(len(block.whole)) and is_truncated(sinogram.mT))
+    return cut or (geometry.couples_slices(len(block.detector.whole)) and is_truncated(sinogram.mT))
 
 
 class Surroundings(NamedTuple):
-    """
+    """What lies around the image.
+
     Attributes:
-        outside: A coarse image about the real one, where it is zero.
-        voxel: Its sizes, and `model` the projector's that it is meant for.
+        outside: A coarse image that extends beyond the real one, and is zero within it.
+        voxel: The sizes of its voxels.
+        model: The projector model that it is meant for.
         rough: A coarse image of the inside.
     """
 
@@ -82,7 +98,7 @@ class Surroundings(NamedTuple):
     def seen_by(
         self, projector: Projector, views: slice = slice(None), rows: range | None = None
     ) -> Tensor:
-        """Its line integrals, for those of the projector's rays."""
+        """The line integrals of the outside, for those views and rows of the projector."""
         grid = projector.geometry, self.outside.shape, self.voxel, self.model
         return Projector(*grid, storage="matrix-free")._cropped([], views, rows)(self.outside)
 
@@ -108,7 +124,7 @@ def _split(projector: Projector, sinogram: Tensor, weights: Tensor) -> tuple[Ten
 def surroundings(
     projector: Projector, read: Callable[[slice], tuple[Tensor, Tensor]], device: torch.device
 ) -> Surroundings:
-    """`read` gives the sinogram and the weights, cut along their second axis."""
+    """Reconstruct them. `read` returns the sinogram and weights, cut along their second axis."""
     geometry = projector.geometry
     axes = len(geometry.detector_shape) + 1
     stacked, fine = projector.in_shape[:-axes], projector.in_shape[-axes:]
@@ -118,7 +134,7 @@ def surroundings(
         *projector.pixel_size[:-axes],
         *(h * n / m for h, n, m in zip(projector.pixel_size[-axes:], fine, inner, strict=True)),
     )
-    # Clear of the source, however close that is.
+    # The grid stays clear of the source, however close that is.
     reach = geometry._parts()[:, 0, :2].abs().amax(1).min() if geometry._divergent else torch.inf
     border = [
         size // 2 if axes - k > 2 else int(min(size // 2, max(0, reach / h - size / 2 - 1)))
@@ -148,7 +164,9 @@ def surroundings(
     level = float((weights * sinogram.abs()).sum() / weights.sum()) / (
         fine[-1] * projector.pixel_size[-1]
     )
-    smooth = Term(Gradient(shape), None, SmoothedIdentity(0.02 * level), 0.3 * level * stiffness)
+    smooth = Term(
+        Gradient(shape), None, SmoothedIdentity(_SMOOTHING * level), _FLATTENED * level * stiffness
+    )
     fit, rule = Term(few, sinogram, weight=weights), Stationarity(1e-3)
     with Phase("estimating what lies outside", _ITERATIONS[axes]) as phase:
         coarse = solve(

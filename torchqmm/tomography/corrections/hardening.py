@@ -1,4 +1,4 @@
-"""Beam hardening, by a polynomial that is given, or fitted to an object of one material."""
+"""Correct beam hardening by a polynomial that is given or fitted to the object."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,20 +13,29 @@ from torch.nn.functional import avg_pool1d
 from ...naming import named
 from ...tensors import takes_arrays
 from ..fbp import fbp
+from ..options import option
 from ..projector import Projector
 from ..sinograms import is_truncated
 from ..step import Block, Step
 
-_SIZE, _VIEWS = 256, 360
-_UNIFORM = 0.15  # The most that one material varies by, in a smoothed image.
+_SIZE, _VIEWS = 256, 360  # Cupping is smooth, so an image from so many bins and views shows it.
+_UNIFORM = 0.15  # One material varies by at most this share, in a smoothed image.
+_HALF_TURN = 2.9  # Over fewer radians, the streaks of FBP would swamp the cupping.
 
 
 @dataclass(frozen=True)
 class BeamHardening(Step):
-    """FBP is linear, so the fit is of the images of p, p² and p³: their sum must be level in the
-    material, and zero in the air. Thin parts keep their attenuation, as c₁ is one."""
+    """Fit the polynomial as in Kachelrieß et al. (2006), "Empirical cupping correction".
 
-    beam_hardening: Sequence[float] | Literal["auto"] = ()
+    FBP is linear, so the fit is of the images of p, p² and p³: their sum must be level in the
+    material, and zero in the air. Thin parts keep their attenuation, since c₁ is one.
+    """
+
+    beam_hardening: Sequence[float] | Literal["auto"] = option(
+        (),
+        "auto fits one material; C1 C2 ... use C1 p + C2 p^2 + ... for each line integral p",
+        "C",
+    )
     needs_geometry = False
 
     def estimate(self, sample: Block) -> list[float] | None:
@@ -37,7 +46,7 @@ class BeamHardening(Step):
             raise ValueError(f"beam hardening is fitted by 'auto', and needs a geometry: {given}")
         geometry, lines = sample.geometry, sample.middle()[0].detach().cpu().float()
         if (
-            np.ptp(geometry.angles) < 2.9
+            np.ptp(geometry.angles) < _HALF_TURN
             or geometry.laminography
             or geometry.pitch
             or is_truncated(lines)
@@ -64,7 +73,7 @@ class BeamHardening(Step):
 
 
 def _levelling(images: np.ndarray) -> list[float]:
-    """The rising polynomial of highest degree that makes one material of them; empty if none."""
+    """The rising polynomial of highest degree that makes the images one material, or `[]`."""
     from skimage.filters import threshold_otsu
 
     images = scipy.ndimage.gaussian_filter(images, (0, 1, 1))

@@ -1,4 +1,4 @@
-"""From what a detector records to line integrals and their weights.
+"""Turn what a detector records into line integrals and their weights.
 
 Projections are `(views, bins)` or `(views, detector rows, bins)`. A value that cannot be trusted
 gets weight zero, and then has no effect on anything.
@@ -13,30 +13,43 @@ from torch import Tensor
 
 from ...naming import named
 from ...tensors import takes_arrays
+from ..options import option
 from ..sinograms import is_truncated, outermost_edges, quantile
 from ..step import Block, Step
 
 Kind = Literal["auto", "counts", "integrals"]
 
 
-_ENOUGH_VIEWS = 400
-_NO_LOGARITHM = 20  # Unless it has been scaled.
+_ENOUGH_VIEWS = 400  # So many views give a steady median.
+_NO_LOGARITHM = 20  # No line integral is this large, unless it has been scaled.
+_BRIGHTEST, _AS_BRIGHT = 0.03, 0.05  # Air is this share of the pixels, and any within 5 % of them.
 _KINDS = {"counts": "the data are counts", "integrals": "the data are already logarithms"}
 
 
 @dataclass(frozen=True)
 class Normalization(Step):
-    kind: Kind = "auto"
-    air_bins: int | None = None
+    """Correct by the flat and dark fields, and take the logarithm.
+
+    The weights are the counts, as in Sauer and Bouman (1993), "A local update strategy for
+    iterative reconstruction from projections".
+    """
+
+    kind: Kind = option("auto", "counts or integrals; default: as they look", "NAME", table="scan")
+    air_bins: int | None = option(
+        None,
+        "how many bins at each end see only air; 0 leaves the level alone",
+        "N",
+        limits={"ge": 0},
+    )
     needs_geometry = False
 
     def estimate(self, sample: Block) -> Kind | dict[str, Any]:
         kind = self.kind
         if kind == "auto":
             kind = sample.scan.kind or find_kind(sample.sinogram, sample.scan.flat)
-        if not sample.banded:
+        if not sample.detector.banded:
             return kind
-        some = sample.elsewhere(sample.spread())
+        some = sample.other_rows(sample.spread_rows())
         scale = _normalized(some.sinogram, some.scan.flat, some.scan.dark, kind, self.air_bins)[1]
         return {"kind": kind, "scale": scale}
 
@@ -49,7 +62,9 @@ class Normalization(Step):
         block.notes += [_KINDS[kind]] * (self.kind == "auto") + notes
         block.facts.weights_are_counts = kind == "counts"
         # A view that was never written is all zero, in rows where the others are not.
-        blank = ~(measured[:, :: len(block.rows) // 4 + 1].nan_to_num(0) != 0).flatten(1).any(1)
+        blank = ~(measured[:, :: len(block.detector.rows) // 4 + 1].nan_to_num(0) != 0).flatten(
+            1
+        ).any(1)
         if blank.any() and not blank.all() and measured.shape[2] > 8:
             block.weights = block.weights * ~blank[:, None, None]
             block.warnings.append(
@@ -65,7 +80,7 @@ class LineIntegrals(NamedTuple):
 
 
 def find_kind(projections: Tensor, flat: Tensor | None = None) -> Kind:
-    """An object casts a shadow in counts, and stands out in line integrals."""
+    """Tell counts, in which an object casts a shadow, from integrals, in which it stands out."""
     if flat is not None:
         return "counts"
     some = projections[:: len(projections) // _ENOUGH_VIEWS + 1].float()
@@ -121,7 +136,10 @@ def _normalized(
     air_bins: int | None,
     scale: dict[str, Any] | None = None,
 ) -> tuple[LineIntegrals, dict[str, Any]]:
-    """With their `scale`: the air in each view and the mean weight, found here unless given."""
+    """The line integrals, and their `scale`: the air in each view, and the mean weight.
+
+    The scale is found here, unless it is given so that all bands share one.
+    """
     notes = []
     if scale is None and not (values[0].isfinite().any() or values.isfinite().any()):
         raise ValueError("the projections hold no finite value")
@@ -149,9 +167,9 @@ def _normalized(
         scale = {"air": air, "notes": said, "mean": weights.sum() / (weights.numel() - count)}
     if scale["air"] is not None:
         sinogram = sinogram - scale["air"].to(sinogram).view(-1, *[1] * (sinogram.ndim - 1))
-    notes += scale["notes"] + ["divided by the flat field"] * (
-        kind == "counts" and flat is not None
-    )
+    notes += scale["notes"]
+    if kind == "counts" and flat is not None:
+        notes.append("divided by the flat field")
     sinogram = sinogram.masked_fill(invalid, 0) if count else sinogram
     return LineIntegrals(sinogram, weights / scale["mean"], notes), scale
 
@@ -159,6 +177,7 @@ def _normalized(
 def _levels(
     sinogram: Tensor, kind: Kind, flattened: bool, air_bins: int | None
 ) -> tuple[Tensor | None, list[str]]:
+    """The level of air in each view, if that is to be subtracted, and a note on it."""
     if air_bins is None and kind == "counts" and not flattened:
         how = "no flat field: each view is normalized by its brightest pixels, taken as air"
         return _air(sinogram), [how]
@@ -171,6 +190,7 @@ def _levels(
 
 
 def _edges(values: Tensor, count: int) -> Tensor:
+    """So many bins from each end of the detector."""
     if 2 * count > values.shape[-1]:
         raise ValueError(
             f"{count} + {count} bins of air do not fit a detector of {values.shape[-1]}"
@@ -182,5 +202,5 @@ def _air(logarithms: Tensor) -> Tensor:
     """For each view, its median over the pixels that are among the brightest in most views."""
     flat = logarithms.flatten(1)
     usual = flat[:: len(flat) // _ENOUGH_VIEWS + 1].nanmedian(0).values
-    in_air = usual <= quantile(usual, 0.03) + 0.05
+    in_air = usual <= quantile(usual, _BRIGHTEST) + _AS_BRIGHT
     return flat[:, in_air].nanmedian(1).values.nan_to_num(0)

@@ -1,4 +1,4 @@
-"""Zingers and faulty pixels."""
+"""Set aside zingers, which are stray hits on the detector, and faulty pixels."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,21 +9,32 @@ from torch import Tensor
 from ...progress import tracked
 from ...solvers.selection import estimate_noise
 from ...tensors import takes_arrays
+from ..options import option
 from ..sinograms import fill_gaps, in_pieces, quantile
 from ..step import Block, Step
 
-_ENOUGH_VIEWS = 100
+_ENOUGH_VIEWS = 100  # So many views show whether a pixel is stuck.
+_SIGMAS, _VISIBLE = 8, 0.03  # An outlier exceeds both so much noise and this share of the contrast.
+_FAULTY = 0.6  # A faulty pixel stands out in more than this share of the views.
+_STUCK = 0.02  # A stuck pixel varies by under this share of what its neighbours do.
 
 
 @dataclass(frozen=True)
 class Outliers(Step):
-    """Values of weight zero are then interpolated, for the steps that take no weights."""
+    """Give weight zero to what `find_outliers` finds. Its tests are our own.
 
-    outliers: bool = True
+    Values of weight zero are then interpolated, for the steps that take no weights.
+    """
+
+    outliers: bool = option(
+        True, "whether to give zingers and faulty pixels weight zero", flag=False
+    )
     needs_geometry = False
 
     def estimate(self, sample: Block) -> tuple[float, float] | None:
-        return _sizes(*sample.over(sample.spread())) if self.outliers and sample.banded else None
+        if not (self.outliers and sample.detector.banded):
+            return None
+        return _sizes(*sample.data_of(sample.spread_rows()))
 
     def apply(self, block: Block, found: tuple[float, float] | None) -> None:
         data = block.sinogram, block.weights
@@ -47,10 +58,10 @@ def find_outliers(sinogram: Tensor, weights: Tensor) -> Tensor:
 
 
 def _sizes(sinogram: Tensor, weights: Tensor) -> tuple[float, float]:
-    """Of the noise, and of the least outlier."""
+    """The size of the noise, and that of the smallest outlier that matters."""
     known = torch.where(weights > 0, sinogram, torch.nan)
     contrast = float(quantile(known, 0.99) - quantile(known, 0.01))
-    return estimate_noise(sinogram, weights), 0.03 * contrast
+    return estimate_noise(sinogram, weights), _VISIBLE * contrast
 
 
 def _outliers(sinogram: Tensor, weights: Tensor, noise: float, least: float) -> Tensor:
@@ -58,12 +69,13 @@ def _outliers(sinogram: Tensor, weights: Tensor, noise: float, least: float) -> 
     found = torch.empty_like(sinogram, dtype=torch.bool)
     for rows in tracked("finding outliers", in_pieces(known, 1) if known.ndim == 3 else [()]):
         found[rows] = _stand_out(
-            known[rows].contiguous(), (8 * noise / weights[rows].sqrt()).clamp_(min=least)
+            known[rows].contiguous(), (_SIGMAS * noise / weights[rows].sqrt()).clamp_(min=least)
         )
     return found & (weights > 0)
 
 
 def _stand_out(values: Tensor, least: Tensor) -> Tensor:
+    """The mask of the values that differ from their neighbours by more than `least`."""
     wrapped, bins = torch.cat([values[..., -2:], values, values[..., :2]], -1), values.shape[-1]
 
     def beside(extreme: Callable[[Tensor, Tensor], Tensor], absent: float) -> Tensor:
@@ -77,9 +89,9 @@ def _stand_out(values: Tensor, least: Tensor) -> Tensor:
     zingers = bright
     if bright.any():
         zingers = bright & (values < torch.fmin(values.roll(1, 0), values.roll(-1, 0)) - least)
-    faulty = (bright | dark).sum(0) > 0.6 * len(values)
+    faulty = (bright | dark).sum(0) > _FAULTY * len(values)
     # A stuck pixel says the same in every view, though its neighbours do not.
     stride = max(1, len(values) // _ENOUGH_VIEWS)
     variation = (values[1::stride] - values[:-1:stride]).abs_().nanmedian(0).values
     around = torch.fmin(variation.roll(1, -1), variation.roll(-1, -1))
-    return zingers | faulty | (variation < 0.02 * around)
+    return zingers | faulty | (variation < _STUCK * around)

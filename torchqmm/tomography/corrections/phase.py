@@ -1,4 +1,4 @@
-"""Phase retrieval from one distance, for one material, by Paganin's method."""
+"""Retrieve the phase from one distance, for an object of one material."""
 
 import math
 from dataclasses import dataclass
@@ -9,22 +9,32 @@ from torch.nn.functional import pad
 
 from ...naming import named
 from ...units import in_millimetres
+from ..options import option
 from ..sinograms import in_pieces
 from ..step import Block, Step
 
 _PLANCK = 1.239841984e-6  # hc, in keV mm.
-_REACH = 8  # Lengths, after which the filter's tail holds under 0.1 % of it.
+_REACH = 8  # Beyond so many times its length L, the filter's tail holds under 0.1 % of it.
 
 
 @dataclass(frozen=True)
 class PhaseRetrieval(Step):
-    """The transmission is filtered by 1 / (1 + L²k²), with L² = (δ/β) λ z / 4π."""
+    """Filter the transmission by 1 / (1 + L²k²), with L² = (δ/β) λ z / 4π.
 
-    delta_beta: float | None = None
+    This is the method of Paganin et al. (2002), "Simultaneous phase and amplitude extraction from a
+    single defocused image of a homogeneous object".
+    """
+
+    delta_beta: float | None = option(
+        None,
+        "retrieve the phase, for one material with this delta / beta",
+        "RATIO",
+        limits={"gt": 0},
+    )
     shared = True
 
     def estimate(self, sample: Block) -> float | None:
-        """L, in bins."""
+        """The length L, in bins."""
         if self.delta_beta is None:
             return None
         scan, geometry = sample.scan, sample.geometry
@@ -55,8 +65,8 @@ class PhaseRetrieval(Step):
             return
         lengths = found * block.geometry.bin_size / block.geometry.row_size, found
         margins = [math.ceil(_REACH * length) for length in lengths]
-        wide = block.around(margins[0])
-        sinogram, first = block.over(wide)[0], block.rows.start - wide.start
+        wide = block.with_halo(margins[0])
+        sinogram, first = block.data_of(wide)[0], block.detector.rows.start - wide.start
         margins = [
             min(margin, 2 * n) * (n > 1)
             for margin, n in zip(margins, sinogram.shape[1:], strict=True)
@@ -80,7 +90,7 @@ class PhaseRetrieval(Step):
             smooth = torch.fft.irfft2(spectrum * response, sizes)[
                 :, margins[0] + first :, margins[1] :
             ]
-            own = smooth[:, : len(block.rows), : block.geometry.bins]
+            own = smooth[:, : len(block.detector.rows), : block.geometry.bins]
             block.sinogram[some] = -own.clamp(min=1e-9).log()
         block.notes.append(
             f"retrieved the phase for δ/β = {self.delta_beta:g}, by a filter {found:.3g} bins long"

@@ -1,4 +1,4 @@
-"""Rings: the image of detector pixels that read too high or too low in every view."""
+"""Remove rings, which come from detector pixels that read too high or too low in every view."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -18,46 +18,53 @@ from ...solvers.solve import solve
 from ...tensors import takes_arrays
 from ..fbp import fbp
 from ..geometry import FanBeam, ParallelBeam
+from ..options import option
 from ..projector import Projector
 from ..step import Block, Step
 
-_SECTORS = 8
-_SMALL, _FLATTER = 160, 0.95
+_SECTORS = 8  # An offset must show in most of so many runs of views.
+_FALL = 0.9  # Stripes are removed only if the ring level falls below this share.
+_SMALL = 160  # Broad rings show in an image from about so many bins and views.
+_FLATTER = 0.95  # They are removed only if that image's roughness falls below this share.
+_MAD = 1.48  # A normal variable's standard deviation, over its median absolute deviation.
 
 
 @dataclass(frozen=True)
 class Rings(Step):
-    """Offsets belong to detector pixels, so each block finds its own."""
+    """Subtract each detector pixel's offset, so each block finds its own.
 
-    rings: bool = True
+    An offset is what smoothing takes out of the mean view, as in Boin and Haibel (2006),
+    "Compensation of ring artefacts in synchrotron tomographic images". The test that sectors of the
+    scan agree on it, and the fit of broad rings, are our own.
+    """
+
+    rings: bool = option(True, "remove the stripes that make rings", flag="keep-rings")
 
     def estimate(self, sample: Block) -> dict[str, Any] | None:
-        if not (self.rings and sample.banded):
+        if not (self.rings and sample.detector.banded):
             return None
-        sizes = _stripes(sample.over(sample.spread())[0])[1]
+        sizes = _stripes(sample.data_of(sample.spread_rows())[0])[1]
         levels = _fall(sample.projector, sample.sinogram, _stripes(sample.sinogram, sizes)[0])
         return levels and {"sizes": sizes, "levels": levels}
 
     def apply(self, block: Block, found: dict[str, Any] | None) -> None:
-        if not self.rings or (block.banded and found is None):
+        if not self.rings or (block.detector.banded and found is None):
             return
-        projector, stripes = (
-            block.projector,
-            _stripes(block.sinogram, (found or {}).get("sizes"))[0],
-        )
+        projector = block.projector
+        stripes = _stripes(block.sinogram, found["sizes"] if found else None)[0]
         if not (levels := found["levels"] if found else _fall(projector, block.sinogram, stripes)):
             return
         corrected, (before, after) = block.sinogram - stripes, levels
         block.sinogram, block.facts.ring_levels = corrected, (before, after)
         block.notes.append(f"removed stripes; the ring level fell from {before:.2%} to {after:.2%}")
-        planar = not block.geometry.couples(len(block.whole))
+        planar = not block.geometry.couples_slices(len(block.detector.whole))
         if planar and (bands := find_bands(projector, corrected)).any():
             block.sinogram = corrected - bands
             block.notes.append("removed broad rings too")
 
 
 def _fall(projector: Projector, sinogram: Tensor, stripes: Tensor) -> tuple[float, float] | None:
-    """The ring level with and without them; `None` if they are more likely the object's own."""
+    """The ring level with and without the stripes, or `None` if they seem the object's own."""
     if not stripes.any():
         return None
     row, bins = sinogram.shape[1] // 2, sinogram.shape[2]
@@ -70,7 +77,7 @@ def _fall(projector: Projector, sinogram: Tensor, stripes: Tensor) -> tuple[floa
     )
     both = torch.stack([sinogram[:, row], sinogram[:, row] - stripes[row]])
     before, after = map(ring_level, fbp(middle, both))
-    return (before, after) if after < 0.9 * before else None
+    return (before, after) if after < _FALL * before else None
 
 
 @takes_arrays("sinogram")
@@ -86,7 +93,10 @@ def find_stripes(sinogram: Tensor) -> Tensor:
 def _stripes(
     sinogram: Tensor, sizes: Sequence[Tensor] | None = None
 ) -> tuple[Tensor, Sequence[Tensor]]:
-    """With their usual `sizes`, in the sectors and in all, which are found here unless given."""
+    """The stripes, and their typical `sizes` in a sector and in the whole scan.
+
+    The sizes are found here, unless they are given so that all bands share them.
+    """
     sectors = torch.stack(
         [views.mean(0) for views in sinogram.tensor_split(min(_SECTORS, len(sinogram)))]
     )
@@ -103,9 +113,9 @@ def _stripes(
     )
     found = found + torch.where(rough.abs() < limit, rough, 0)
     stripes = found.quantile(0.5, 0)
-    doubt = ((found - stripes).abs().quantile(0.5, 0) * 1.48) ** 2 * (1.6 / len(found))
+    doubt = ((found - stripes).abs().quantile(0.5, 0) * _MAD) ** 2 * (1.6 / len(found))
     doubt = torch.maximum(doubt, _median(doubt, width))
-    usual = sizes[1] if sizes else (stripes.abs().median() * 1.48) ** 2
+    usual = sizes[1] if sizes else (stripes.abs().median() * _MAD) ** 2
     evidence = torch.maximum(usual, stripes**2 / 8)
     trust = (1 - doubt / evidence).nan_to_num(0).clamp(min=0) * (evidence > 2 * doubt)
     return stripes * trust, (limit, usual)
@@ -166,6 +176,7 @@ def ring_level(image: Tensor) -> float:
 
 
 def _median(values: Tensor, width: int) -> Tensor:
+    """A running median along the last axis."""
     size = (1,) * (values.ndim - 1) + (width,)
     return torch.from_numpy(
         scipy.ndimage.median_filter(values.cpu().numpy(), size, mode="mirror")
