@@ -26,7 +26,7 @@ from ..step import Step
 
 @dataclass(frozen=True)
 class Gain(Step):
-    gain: float = option(1.0, "a factor on 100% of the data", "FACTOR", limits={"gt": 0})
+    gain: float = option(1.0, "a factor on 100% of the data", "FACTOR", gt=0)
 
     def apply(self, block, found):
         block.sinogram = block.sinogram * self.gain

@@ -80,12 +80,12 @@ def test_what_is_not_mended_is_named(prepare, setup, remedy):
 )
 def test_what_is_mended_gives_the_image(prepare, setup, warnings):
     prepared = prepare(setup)
-    twin = prepare(
+    sound = prepare(
         FAN if setup.source else FULL if setup.degrees.max() > 180 else HALF,
         check=False,
         align=False,
     )
-    assert setup.error(prepared.fbp()) < 1.3 * setup.error(twin.fbp())
+    assert setup.error(prepared.fbp()) < 1.3 * setup.error(sound.fbp())
     assert len(prepared.warnings) == warnings
 
 

@@ -4,7 +4,7 @@ Most keys are made from the options that the steps and the settings declare. The
 """
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import AfterValidator, Field, ValidationInfo, model_validator
 
@@ -30,59 +30,42 @@ def _size(size: str | float) -> str | float:
 
 Angles = Annotated[str, AfterValidator(_range_or_file)]
 Size = Annotated[str | float, AfterValidator(_size)]
-Index = Annotated[int, Field(ge=0)]
-Tilt = Annotated[float, Field(gt=-45, lt=45)]
-Laminography = Annotated[float, Field(gt=-80, lt=80)]
 
 
 @dataclass
 class Reading:
     """The arguments of `ScanFile` as the command takes them, with angles in degrees."""
 
+    table: ClassVar[str] = "geometry"
+
     angles: Angles | None = option(
-        None,
-        "in degrees; for a negative start write --angles=-90:90",
-        "0:180|FILE",
-        table="geometry",
+        None, "in degrees; for a negative start write --angles=-90:90", "0:180|FILE"
     )
-    axis: float | None = option(
-        None, "where the rotation axis falls, counting from 0", "BIN", table="geometry"
+    axis: float | None = option(None, "where the rotation axis falls, counting from 0", "BIN")
+    tilt: float | None = option(
+        None, "how far the axis is tilted in the views", "DEGREES", gt=-45, lt=45
     )
-    tilt: Tilt | None = option(
-        None, "how far the axis is tilted in the views", "DEGREES", table="geometry"
-    )
-    bin_size: Positive | None = option(
-        None, "the distance between detector pixels", "LENGTH", table="geometry"
-    )
+    bin_size: Positive | None = option(None, "the distance between detector pixels", "LENGTH")
     source_origin: Positive | None = option(
-        None, "source to axis, for a fan or cone beam", "LENGTH", table="geometry"
+        None, "source to axis, for a fan or cone beam", "LENGTH"
     )
-    source_detector: Positive | None = option(
-        None, "source to detector, likewise", "LENGTH", table="geometry"
-    )
+    source_detector: Positive | None = option(None, "source to detector, likewise", "LENGTH")
     row_offset: float | None = option(
-        None, "from the source's plane to the detector's middle row", "LENGTH", table="geometry"
+        None, "from the source's plane to the detector's middle row", "LENGTH"
     )
-    laminography: Laminography | None = option(
-        None, "how far the axis is tilted towards the beam", "DEGREES", table="geometry"
+    laminography: float | None = option(
+        None, "how far the axis is tilted towards the beam", "DEGREES", gt=-80, lt=80
     )
-    pitch: float | None = option(
-        None, "how far a helix rises in a turn", "LENGTH", table="geometry"
-    )
-    unit: str | None = option(None, "the unit of lengths, such as mm", "NAME", table="geometry")
-    curved: bool | None = option(
-        None, "whether the detector is an arc about the source", table="geometry"
-    )
-    energy: Positive | None = option(
-        None, "the beam's, for phase retrieval", "KEV", table="geometry"
-    )
+    pitch: float | None = option(None, "how far a helix rises in a turn", "LENGTH")
+    unit: str | None = option(None, "the unit of lengths, such as mm", "NAME")
+    curved: bool | None = option(None, "whether the detector is an arc about the source")
+    energy: Positive | None = option(None, "the beam's, for phase retrieval", "KEV")
     propagation: Positive | None = option(
-        None,
-        "sample to detector, for phase retrieval with parallel rays",
-        "LENGTH",
-        table="geometry",
+        None, "sample to detector, for phase retrieval with parallel rays", "LENGTH"
     )
-    channel: Index | None = option(None, "which channel to use; default: all", "N", table="scan")
+    channel: int | None = option(
+        None, "which channel to use; default: all", "N", table="scan", ge=0
+    )
     binning: Count = option(1, "average N by N detector pixels", "N", table="scan")
     flats: File | None = option(None, "flat fields", "PATH", table="scan")
     darks: File | None = option(None, "dark fields", "PATH", table="scan")
@@ -102,6 +85,8 @@ class Reading:
 class Running:
     """The options that the command turns into something else: a bound, and a cap on the process."""
 
+    table: ClassVar[str] = ""
+
     nonnegative: bool = option(
         True, "bound the image at zero", table="image", flag="allow-negative"
     )
@@ -109,7 +94,6 @@ class Running:
         None,
         "a cap on each process, such as 8GB; default: most of what is free",
         "SIZE",
-        table="",
         incidental=True,
     )
 

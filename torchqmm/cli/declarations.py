@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from ..tomography.options import Option
+from ..tomography.options import DEFAULT_TABLE, Option, completed, option
 
 _PACKAGE = Path(__file__).parents[1]
 _FILES = (
@@ -30,22 +30,24 @@ def declared_options() -> list[Option]:
         dataclasses.replace(each, help=each.help.replace("{presets}", presets))
         for path in paths
         if b"option(" in (source := path.read_bytes())
-        for each in _options_in(ast.parse(source, path))
+        for statement in ast.parse(source, path).body
+        for each in _options_in(statement)
     ]
 
 
-def _options_in(module: ast.Module) -> Iterator[Option]:
-    """Yield an option for each field of the form `name: type = option(default, help, ...)`."""
-    for line in (line for kind in module.body for line in ast.iter_child_nodes(kind)):
+def _options_in(kind: ast.stmt) -> Iterator[Option]:
+    """Yield an option for each field `name: type = option(default, help, ...)` of a class."""
+    table: Any = DEFAULT_TABLE
+    for line in ast.iter_child_nodes(kind):
         match line:
-            case ast.AnnAssign(ast.Name(name), kind, ast.Call(ast.Name("option"), given, keywords)):
-                literals = {
-                    each.arg: each.value.value
-                    for each in keywords
-                    if each.arg and isinstance(each.value, ast.Constant)
+            case ast.AnnAssign(ast.Name("table"), _, ast.Constant(value)):
+                table = value
+            case ast.AnnAssign(ast.Name(name), hint, ast.Call(ast.Name("option"), given, keywords)):
+                literals: dict[Any, Any] = {
+                    k.arg: k.value.value for k in keywords if isinstance(k.value, ast.Constant)
                 }
-                details: dict[str, Any] = {"name": name, "type": ast.unparse(kind), **literals}
-                yield Option(*map(ast.literal_eval, given[1:]), **details)
+                declared = option(None, *map(ast.literal_eval, given[1:]), **literals)
+                yield completed(declared, name, ast.unparse(hint), table)
 
 
 def _presets() -> Iterator[tuple[str, str]]:

@@ -4,7 +4,7 @@ import dataclasses
 import inspect
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal, Self
+from typing import Any, ClassVar, Literal, Self
 
 import torch
 from torch import Tensor
@@ -47,16 +47,14 @@ class Settings:
         solver: The arguments for `solve`.
     """
 
-    preset: str = option("edges", "{presets}; default: edges", "NAME", table="", choices=PRESETS)
+    table: ClassVar[str] = ""
+
+    preset: str = option("edges", "{presets}; default: edges", "NAME", choices=PRESETS)
     strength: float = option(
-        1.0,
-        "times the chosen regularization: above 1 is smoother",
-        "FACTOR",
-        table="",
-        limits={"gt": 0},
+        1.0, "times the chosen regularization: above 1 is smoother", "FACTOR", gt=0
     )
     prior: Prior | None = option(
-        None, "a prior for the learnt preset, from `torchqmm learn`", "FILE", table=""
+        None, "a prior for the learnt preset, from `torchqmm learn`", "FILE"
     )
     support: Tensor | None = option(
         None, "a picture that is zero where the object is not", "PATH", table="image"
@@ -65,11 +63,9 @@ class Settings:
         slice(None), "which detector rows to read, after binning", "START:STOP", table="scan"
     )
     views: slice = option(slice(None), "which views to use", "START:STOP:STEP", table="scan")
-    scale: float = option(
-        1.0, "a factor on line integrals", table="scan", flag=False, limits={"gt": 0}
-    )
+    scale: float = option(1.0, "a factor on line integrals", table="scan", flag=False, gt=0)
     slab: int | None = option(
-        None, "how many slices to solve at a time", table="image", flag=False, limits={"gt": 0}
+        None, "how many slices to solve at a time", table="image", flag=False, gt=0
     )
     region: Sequence[slice] | None = option(
         None, "solve only these slices, rows and columns", "Z:Z,Y:Y,X:X", table="image"
@@ -78,16 +74,14 @@ class Settings:
         None,
         "some of npy,tif,h5,zarr; default: the first three, or from 4 GB on zarr",
         "LIST",
-        table="",
         choices=WRITERS,
-        limits={"min_length": 1},
+        min_length=1,
         incidental=True,
     )
     storage: Storage = option(
         "auto",
         "auto, device, host or disk: where a cone's solver keeps its vectors",
         "NAME",
-        table="",
         incidental=True,
     )
     chosen: Strength | None = None

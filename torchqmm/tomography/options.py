@@ -12,6 +12,8 @@ from typing import Any, Literal, TypeVar, get_args, get_origin
 
 from ..naming import named
 
+DEFAULT_TABLE = "corrections"
+_LIMITS = {"gt", "ge", "lt", "le", "min_length", "max_length"}
 F = TypeVar("F", bound=Callable[..., Any])
 
 
@@ -22,7 +24,8 @@ class Option:
     Attributes:
         help: What the option does, in a few words.
         metavar: What stands for its value in the command's help.
-        table: The table of the config that holds its key; `""` is the top level.
+        table: The table of the config that holds its key, if not the `table` of its class. The top
+            level is `""`.
         flag: Whether it has a flag; or the name of one that only turns it off, whose help is then
             "do not" and this option's.
         choices: The names that it may take, if a table lists them and its type does not.
@@ -34,7 +37,7 @@ class Option:
 
     help: str
     metavar: str | None = None
-    table: str = "corrections"
+    table: str = ""
     flag: bool | str = True
     choices: Collection[str] = ()
     limits: dict[str, Any] = field(default_factory=dict)
@@ -60,16 +63,23 @@ class Option:
 
 
 def option(default: Any, help: str, metavar: str | None = None, **details: Any) -> Any:
-    """A field of a dataclass that is an option. The `details` are attributes of `Option`."""
-    declared = Option(help, metavar, default=default, **details)
+    """A field of a dataclass that is an option. `details` are attributes of `Option`, or limits."""
+    limits = {name: details.pop(name) for name in _LIMITS & details.keys()}
+    declared = Option(help, metavar, default=default, limits=limits, **details)
     # A dataclass refuses some plain defaults, such as a slice.
     return field(default_factory=lambda: default, metadata={Option: declared})
+
+
+def completed(declared: dataclasses.Field, name: str, type: Any, table: str) -> Option:
+    """The option of a field, with the name, the type and the table that its class gives it."""
+    own = declared.metadata[Option]
+    return dataclasses.replace(own, name=name, type=type, table=own.table or table)
 
 
 def options_of(*classes: Any) -> list[Option]:
     """The options that those dataclasses declare."""
     return [
-        dataclasses.replace(each.metadata[Option], name=each.name, type=each.type)
+        completed(each, each.name, each.type, getattr(kind, "table", DEFAULT_TABLE))
         for kind in classes
         for each in dataclasses.fields(kind)
         if Option in each.metadata

@@ -27,14 +27,16 @@ class Grid(Step):
         "the image's shape; default: a pixel for each bin, and a slice for each row",
         table="image",
         flag=False,
-        limits={"gt": 0, "min_length": 2, "max_length": 3},
+        gt=0,
+        min_length=2,
+        max_length=3,
     )
     pixel_size: float | None = option(
         None,
         "the size of the image's pixels; default: that of a bin at the axis",
         "LENGTH",
         table="image",
-        limits={"gt": 0},
+        gt=0,
     )
     model: Model | Literal["auto"] = option(
         "auto",

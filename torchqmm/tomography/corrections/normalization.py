@@ -36,10 +36,7 @@ class Normalization(Step):
 
     kind: Kind = option("auto", "counts or integrals; default: as they look", "NAME", table="scan")
     air_bins: int | None = option(
-        None,
-        "how many bins at each end see only air; 0 leaves the level alone",
-        "N",
-        limits={"ge": 0},
+        None, "how many bins at each end see only air; 0 leaves the level alone", "N", ge=0
     )
     needs_geometry = False
 

@@ -26,10 +26,7 @@ class PhaseRetrieval(Step):
     """
 
     delta_beta: float | None = option(
-        None,
-        "retrieve the phase, for one material with this delta / beta",
-        "RATIO",
-        limits={"gt": 0},
+        None, "retrieve the phase, for one material with this delta / beta", "RATIO", gt=0
     )
     shared = True
 
