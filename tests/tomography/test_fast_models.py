@@ -12,8 +12,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchqmm as tq
-from torchqmm.kernels.filters import nufft
-from torchqmm.kernels.projection import columns
+from torchqmm.kernels.filters.planar_nufft import PlanarNufft
+from torchqmm.kernels.projection import columns, spokes
 
 ANGLES = torch.rand(19, dtype=F64, generator=torch.Generator().manual_seed(0)) * 7 - 2
 
@@ -39,16 +39,18 @@ def test_corners_and_a_wide_object_do_not_wrap_around(offset):
     assert (fourier - strip).abs().mean() < 0.004 * strip.max()
 
 
-@given(st.integers(1, 20), st.integers(1, 20), st.booleans())
-def test_the_non_uniform_fft_is_the_sum_that_defines_it(rows, width, real):
+@given(st.integers(1, 20), st.integers(1, 20))
+def test_the_non_uniform_fft_is_the_sum_that_defines_it(rows, width):
     torch.manual_seed(rows)
     points = 3 * torch.rand(40, 2, dtype=F64) - 1.5
-    x = torch.randn(rows, width, dtype=F64 if real else torch.complex128)
+    x = torch.randn(rows, width, dtype=F64)
     pixels = torch.cartesian_prod(torch.arange(rows) - rows // 2, torch.arange(width) - width // 2)
     matrix = (-2j * math.pi * points @ pixels.T.to(torch.complex128)).exp()
-    transform, y = nufft.Nufft((rows, width), points), torch.randn(40, dtype=torch.complex128)
-    assert relative(transform.forward(x), matrix @ x.flatten().to(matrix)) < 1e-3
-    assert relative(transform.adjoint(y).flatten(), matrix.mH @ y) < 1e-3
+    transform, y = PlanarNufft((rows, width), points), torch.randn(40, dtype=torch.complex128)
+    for values in (transform.forward(x[None])[0], transform.forward_on_cpu(x)):
+        assert relative(values, matrix @ x.flatten().to(matrix)) < 1e-3
+    for image in (transform.adjoint(y[None])[0], transform.adjoint_on_cpu(y)):
+        assert (image.flatten() - (matrix.mH @ y).real).norm() < 1e-3 * (matrix.mH @ y).norm()
 
 
 @given(
@@ -77,7 +79,7 @@ def test_the_fourier_projector_matches_its_twin(monkeypatch):
     A = tq.Projector(tq.ParallelBeam(ANGLES, 30, 0.8, 1.3), (21, 26), model="fourier")
     x = torch.rand(2, 21, 26, dtype=F64)
     expected = A.adjoint(A(x))
-    monkeypatch.setattr(nufft, "compiled_for", lambda *_: False)
+    monkeypatch.setattr(spokes, "compiled_for", lambda *_: False)
     assert relative(A.adjoint(A(x)), expected) < 1e-13
 
 

@@ -9,7 +9,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from ..kernels.filters.gridding import Gridding
+from ..kernels.filters.nufft import Nufft
 from ..tensors import as_tensor, in_precision, require_constant
 from .base import LinearOperator, broadcast, keep
 from .items import PerItem
@@ -135,8 +135,8 @@ class _Scattered(KernelOperator):
         shape = self.in_shape[1:]
         if x.is_meta:
             return x.new_empty(len(x), *(self.in_shape if transposed else self.out_shape))
-        gridding = self.cached((x.device, x.dtype), lambda: Gridding(shape, self._points, x))
-        z = gridding.apply(torch.complex(x[:, 0], x[:, 1]), transposed)
+        nufft = self.cached((x.device, x.dtype), lambda: Nufft.stored(shape, self._points, x))
+        z = (nufft.adjoint if transposed else nufft.forward)(torch.complex(x[:, 0], x[:, 1]))
         return torch.stack([z.real, z.imag], 1) / math.sqrt(math.prod(shape))
 
 

@@ -1,9 +1,9 @@
-"""`nufft`'s interpolation on a GPU. Points gather grid cells, and grid cells gather points.
+"""The interpolation of `PlanarNufft` on a GPU. Points gather grid cells, and cells gather points.
 
-The points are sorted by the cell of their first tap, so those near a cell are a few runs.
+The points are sorted by the cell of their first tap, so those near a cell are a few runs. The table
+holds, in that order, each point's number, that cell, and the weights as `(2 * taps, points)`, first
+down and then across; and last, each cell's first point.
 """
-
-from typing import NamedTuple
 
 import torch
 import triton.language as tl
@@ -12,26 +12,21 @@ from torch import Tensor
 from ..runtime.triton_launch import kernel, launch_tiles, tile
 
 
-class Table(NamedTuple):
-    order: Tensor  # Each point's number.
-    cells: Tensor
-    weights: Tensor  # `(2 * taps, points)`: down, and then across.
-    starts: Tensor  # For each cell, its first point.
-
-
-def interpolate(grids: Tensor, table: Table) -> Tensor:
-    """Complex `(batch, height, width)` to `(batch, points)`."""
-    out = grids.new_empty(len(grids), len(table.order))
+def interpolate(grids: Tensor, table: tuple[Tensor, ...]) -> Tensor:
+    """Map complex `(batch, height, width)` to `(batch, points)`."""
+    order, cells, weights, _ = table
+    out = grids.new_empty(len(grids), len(order))
     pairs = torch.view_as_real(out), torch.view_as_real(grids.contiguous())
-    sizes = *grids.shape[1:], len(table.weights) // 2
-    launch_tiles(_interpolate, *out.shape, *pairs, *table[:3], *sizes)
+    sizes = *grids.shape[1:], len(weights) // 2
+    launch_tiles(_interpolate, *out.shape, *pairs, order, cells, weights, *sizes)
     return out
 
 
-def spread(values: Tensor, table: Table, shape: list[int]) -> Tensor:
+def spread(values: Tensor, table: tuple[Tensor, ...], shape: list[int]) -> Tensor:
+    """The adjoint of `interpolate`, onto grids of that shape."""
     out = values.new_empty(len(values), *shape)
     pairs = torch.view_as_real(out), torch.view_as_real(values.contiguous())
-    sizes = values.shape[1], *shape, len(table.weights) // 2
+    sizes = values.shape[1], *shape, len(table[2]) // 2
     launch_tiles(_spread, len(out), out[0].numel(), *pairs, *table, *sizes)
     return out
 

@@ -13,14 +13,16 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..filters.nufft import Nufft
+from ..filters.planar_nufft import PlanarNufft
 from ..fusion.fused import constant, fused, taken, within
-from ..runtime import buffers, gpu
+from ..runtime import buffers
+from ..runtime.dispatch import compiled_for
 from ..runtime.threads import run_each
 from .rays import Rays
 
 _ROLL_OFF = 0.1  # In cycles per bin, to each side of the Nyquist frequency.
 _CLEARANCE = 24  # Bins between one period and the next, for that ringing.
+_LEAST_SUM = 1e-3  # The least sum of squared entries, as a share of the greatest.
 AT_ONCE = 1 << 24  # A GPU transforms a batch of up to so many pixels together.
 
 
@@ -52,7 +54,7 @@ class Spokes:
         )
         signed = torch.where(self._mirrored, -along, along)
         frequencies = signed[..., None] * torch.from_numpy(normal)[:, None]
-        self._nufft = Nufft(rays.shape, frequencies.view(-1, 2))
+        self._nufft = PlanarNufft(rays.shape, frequencies.view(-1, 2))
         passed = ((0.5 - along) / _ROLL_OFF).clamp(-1, 1).mul(math.pi / 2).sin().add(1) / 2
         size = frequencies.sinc().prod(2) * passed * torch.where(along > 0, 2, 1) / period
         origin = torch.from_numpy(normal @ (shape // 2) + intercept + before)[:, None]
@@ -65,12 +67,12 @@ class Spokes:
         self._placed: dict[tuple[torch.device, torch.dtype], list[Tensor]] = {}
 
     def apply(self, x: Tensor, transposed: bool, squared: bool) -> Tensor:
-        """With `squared`, each entry is only taken to be what they are on average."""
+        """A x or Aᵀ x. With `squared`, the entries' squares are estimated from each view's mean."""
         *_, gains, energies = self._constants(x)
         gains, before = gains * energies if squared else gains, self.margins[0]
         bins = slice(before, before + self.rays.n_bins)
-        if kernels := Nufft.kernels(x):
-            out = self._launch(kernels, x, transposed, gains, self.margins)
+        if not compiled_for(x):
+            out = self._whole_batch(x, transposed, gains, self.margins)
         elif transposed:
             views = x.view(len(x), -1, self.rays.n_bins)
             out = self._each(
@@ -80,26 +82,21 @@ class Spokes:
             images, shape = x.view(len(x), *self.rays.shape), (len(gains), self.rays.n_bins)
             out = self._each(lambda image: self._project(image)[:, bins] * gains, images, shape)
         # The ringing could make a sum of squares vanish, or negative.
-        return out.clamp_(min=1e-3 * out.amax((1, 2), keepdim=True)) if squared else out
+        return out.clamp_(min=_LEAST_SUM * out.amax((1, 2), keepdim=True)) if squared else out
 
     def interpolate(self, x: Tensor, transposed: bool) -> Tensor:
-        """Each pixel sums the views, with their margins, where it falls; or the transpose."""
+        """Sum, for each pixel, the views with their margins where it falls; or do the transpose."""
         image, views = self.rays.shape, (len(self._gains), self._period)
-        if kernels := Nufft.kernels(x):
-            return self._launch(kernels, x, not transposed, None, (0, 0))
+        if not compiled_for(x):
+            return self._whole_batch(x, not transposed, None, (0, 0))
         if transposed:
             return self._each(self._project, x.view(len(x), *image), views)
         return self._each(self._backproject, x.view(len(x), *views), image)
 
-    def _launch(
-        self,
-        kernels: gpu.Kernels,
-        x: Tensor,
-        back: bool,
-        gains: Tensor | None,
-        margins: tuple[int, int],
+    def _whole_batch(
+        self, x: Tensor, back: bool, gains: Tensor | None, margins: tuple[int, int]
     ) -> Tensor:
-        """What `_project` and `_backproject` do, in six launches."""
+        """Project, or backproject if `back`, on any device. On a GPU it takes six launches."""
         factors, signs, *_ = self._constants(x)
         turning, parts = (torch.view_as_real(factors), signs, self._period), []
         for some in x.split(max(1, AT_ONCE // math.prod(self.rays.shape))):
@@ -107,9 +104,9 @@ class Spokes:
                 views = _padded(some.view(len(some), len(factors), -1), gains, margins)
                 spectra = _unfolded(torch.view_as_real(torch.fft.rfft(views)), *turning)
                 spokes = torch.view_as_complex(spectra).flatten(1)
-                parts.append(self._nufft.adjoint_all(kernels, spokes))
+                parts.append(self._nufft.adjoint(spokes))
             else:
-                spokes = self._nufft.forward_all(kernels, some.view(-1, *self.rays.shape))
+                spokes = self._nufft.forward(some.view(-1, *self.rays.shape))
                 spectra = _folded(torch.view_as_real(spokes.view(-1, *factors.shape)), *turning)
                 views = torch.fft.irfft(
                     torch.view_as_complex(spectra), self._period, norm="forward"
@@ -121,15 +118,16 @@ class Spokes:
     def _each(
         self, function: Callable[[Tensor], Tensor], x: Tensor, shape: Sequence[int]
     ) -> Tensor:
+        """Apply a function to each item on a CPU, with the items shared among the threads."""
         out = buffers.empty_like(x.new_empty(()).expand(len(x), *shape))
         self._constants(x)  # Threads only read the tables.
-        self._nufft.prepare(x)
+        self._nufft.prepare_cpu(x)
         run_each(lambda item: out[item].copy_(function(x[item])), len(x), x)
         return out
 
     def _project(self, image: Tensor) -> Tensor:
         factors, signs, *_ = self._constants(image)
-        spectra = self._nufft.forward(image).view(factors.shape).mul_(factors)
+        spectra = self._nufft.forward_on_cpu(image).view(factors.shape).mul_(factors)
         spectra.imag.mul_(signs)
         # What lies beyond the Nyquist frequency folds back, as sampling would have it.
         half, count = self._period // 2 + 1, factors.shape[1]
@@ -146,9 +144,10 @@ class Spokes:
         high = low[:, self._period - count + 1 : self._period - low.shape[1] + 1].flip(1).conj()
         spectra = torch.cat([low, high], 1)
         spectra.imag.mul_(signs)
-        return self._nufft.adjoint(spectra.mul_(factors.conj()).flatten(), real=True)
+        return self._nufft.adjoint_on_cpu(spectra.mul_(factors.conj()).flatten())
 
     def _constants(self, like: Tensor) -> list[Tensor]:
+        """The factor of each point of a spoke; and each view's sign, gain and energy."""
         if (key := (like.device, like.dtype)) not in self._placed:
             reals = 1 - 2 * self._mirrored, self._gains[:, None], self._energies[:, None]
             factors = self._factors.to(like.device, like.dtype.to_complex())
@@ -165,7 +164,7 @@ def _padded(views: Tensor, gains: Tensor | None, margins: tuple[int, int]) -> Te
 
 @fused
 def _folded(spokes: Tensor, factors: Tensor, signs: Tensor, period: int) -> Tensor:
-    """Complex numbers are pairs along the last axis."""
+    """The views' half spectra, as in `_project`. Complex numbers are pairs along the last axis."""
     half, count = np.arange(period // 2 + 1), spokes.shape[-2]
 
     def turned(index: np.ndarray) -> tuple[Tensor, Tensor]:
@@ -181,6 +180,7 @@ def _folded(spokes: Tensor, factors: Tensor, signs: Tensor, period: int) -> Tens
 
 @fused
 def _unfolded(spectra: Tensor, factors: Tensor, signs: Tensor, period: int) -> Tensor:
+    """The spokes from the views' half spectra, as in `_backproject`."""
     along = np.arange(factors.shape[-2])
     a, b = (taken(part, np.minimum(along, period - along)) for part in spectra.unbind(-1))
     b, (c, d) = torch.where(constant(2 * along > period, a), -b, b) * signs, factors.unbind(-1)
