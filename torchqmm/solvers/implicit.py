@@ -25,11 +25,13 @@ from .pcg import Solution, pcg, restricted
 from .result import ConvergenceWarning, Result
 from .stopping import OuterRule, Stationarity
 
-_MOST_ITERATIONS = 5000
+ONLY_ONCE = "implicit gradients cannot be differentiated again: use unrolled ones"
+_MOST_ITERATIONS, _FEWEST_ITERATIONS = 5000, 20  # The range of the backward solve's limit.
+_LOOSEST = 1e-3  # Its relative residual, however loose the forward solve's tolerance is.
 
 
 def _may_need_gradients(f: Objective, bounds: Bounds | None) -> bool:
-    """A user's own operator may depend on tensors that it does not register."""
+    """Whether a tensor requires them, or a user's operator could hold one unregistered."""
     tensors = _tensors(f, bounds)
     return any(t.requires_grad for t in tensors) or not all(
         t.operator.only_kernels for t in f.terms
@@ -37,6 +39,7 @@ def _may_need_gradients(f: Objective, bounds: Bounds | None) -> bool:
 
 
 def refuse_tangents(f: Objective, bounds: Bounds | None) -> None:
+    """Raise if forward-mode differentiation is following any tensor of the problem."""
     if any(map(has_tangent, _tensors(f, bounds))):
         raise NotImplementedError("solve has no forward-mode derivative: use backward")
 
@@ -47,7 +50,7 @@ def _tensors(f: Objective, bounds: Bounds | None) -> list[Tensor]:
 
 
 def following(x: Tensor, bounds: Bounds | None) -> tuple[Tensor, Tensor]:
-    """x, with the derivative of a bound wherever that holds it; and where none does."""
+    """Return x with the derivative of a bound wherever that holds it, and the free entries."""
     free, found = torch.ones_like(x, dtype=torch.bool), x
     if bounds is not None:
         box = Box(bounds, tuple(x.shape), x)
@@ -59,7 +62,7 @@ def following(x: Tensor, bounds: Bounds | None) -> tuple[Tensor, Tensor]:
 
 
 def attach(f: Objective, result: Result, bounds: Bounds | None, stop: OuterRule | None) -> Result:
-    """The same result, with `x` and `objective` differentiable."""
+    """Return the same result, with `x` and `objective` differentiable."""
     if not _may_need_gradients(f, bounds):
         return result
     x, free = following(result.x, bounds)
@@ -77,44 +80,52 @@ def attach(f: Objective, result: Result, bounds: Bounds | None, stop: OuterRule 
     nudge = torch.zeros_like(x, requires_grad=True)
     value = f(x + nudge)
     (gradient,) = torch.autograd.grad(value.sum(), nudge, create_graph=True)
-    inverse = partial(apply_inverse, f, result, None if bounds is None else free, stop)
+
+    def inverse(v: Tensor) -> Tensor:
+        if torch.is_grad_enabled():
+            raise NotImplementedError(ONLY_ONCE)
+        with full_precision(v):
+            return apply_inverse(f, result, None if bounds is None else free, stop, v)
+
     # At a minimum f does not change with x to first order, so `value` has the right gradient too.
-    return dataclasses.replace(result, x=x + _Implicit.apply(gradient, inverse), objective=value)
+    return dataclasses.replace(result, x=x + Implicit.apply(inverse, gradient), objective=value)
 
 
-class _Implicit(torch.autograd.Function):
-    """Zero, whose derivative with respect to ∇f is −H⁻¹."""
+class Implicit(torch.autograd.Function):
+    """Zero, whose derivative with respect to ∇f is −H⁻¹. `inverse(v, *others)` gives H⁻¹ v."""
+
+    generate_vmap_rule = True
 
     @staticmethod
-    def forward(ctx: Any, gradient: Tensor, inverse: Callable[[Tensor], Tensor]) -> Tensor:
-        ctx.inverse = inverse
+    def forward(inverse: Callable[..., Tensor], gradient: Tensor, *others: Tensor) -> Tensor:
         return torch.zeros_like(gradient)
 
     @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
+        ctx.inverse = inputs[0]
+        ctx.save_for_backward(*inputs[2:])
+
+    @staticmethod
     def backward(ctx: Any, *cotangents: Tensor) -> Any:
-        if torch.is_grad_enabled():
-            raise NotImplementedError(
-                "implicit gradients cannot be differentiated again: use unrolled ones"
-            )
-        with full_precision(cotangents[0]):
-            return -ctx.inverse(cotangents[0]), None
+        others = ctx.saved_tensors
+        return None, -ctx.inverse(cotangents[0], *others), *[None] * len(others)
 
 
 def apply_inverse(
     f: Objective, result: Result, free: Tensor | None, stop: OuterRule | None, v: Tensor
 ) -> Tensor:
-    """H⁻¹ v, on the entries that are free."""
+    """Compute H⁻¹ v on the free entries, by preconditioned conjugate gradients."""
     tolerance = (stop or Stationarity()).tolerance
     point, _ = f.point_at(result.x)
     mask = None if free is None else free.view(point.x.shape).to(v.dtype)
     right = v.reshape(point.x.shape).contiguous()  # A sum's cotangent is one number, expanded.
     right = right if mask is None else right * mask
     precondition = partial(preconditioners.build("auto", point, v.dtype)[1], free=mask)
-    relative = min(1e-3, max(tolerance, 10 * torch.finfo(v.dtype).eps))
+    relative = min(_LOOSEST, max(tolerance, 10 * torch.finfo(v.dtype).eps))
     target = relative**2 * point.dot(right, right)
     limit = _MOST_ITERATIONS
     if not result.converged:  # Solving further than the forward pass did would gain nothing.
-        limit = max(20, int(result.history.inner_iterations.sum(0).max()))
+        limit = max(_FEWEST_ITERATIONS, int(result.history.inner_iterations.sum(0).max()))
         _warn(f"the forward solve ended with {result.status}, so its gradients are approximate")
 
     def solve_with(probe: Callable[[Tensor], Probe]) -> Solution:

@@ -6,6 +6,7 @@ mapped item. Gradients are those of `implicit`.
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -13,7 +14,7 @@ from torch import Tensor, nn
 
 from ..objectives.terms import Objective
 from .bounds import Bounds, as_tensors
-from .implicit import apply_inverse, following
+from .implicit import ONLY_ONCE, Implicit, apply_inverse, following
 from .result import Result
 from .stopping import OuterRule
 
@@ -48,12 +49,13 @@ def solve(
     result = replace(max(results, key=lambda each: each.iterations), statuses=statuses)
     x, free = following(found, bounds)
     gradient, value = torch.func.grad(lambda v: ((y := f(v)).sum(), y), has_aux=True)(x)
-    return replace(
-        result, x=x + _Implicit.apply(inverse, gradient, found, free, *held), objective=value
-    )
+    zero = Implicit.apply(partial(_Plain.apply, inverse), gradient, found, free, *held)
+    return replace(result, x=x + zero, objective=value)
 
 
 class _Holder(nn.Module):
+    """Lets `functional_call` run any function while the tensors of f are replaced."""
+
     def __init__(self, f: Objective) -> None:
         super().__init__()
         self.f = f
@@ -63,7 +65,7 @@ class _Holder(nn.Module):
 
 
 class _Plain(torch.autograd.Function):
-    """Calls a function on the tensors that the transforms have wrapped."""
+    """Calls a function on the plain tensors inside those that the transforms have wrapped."""
 
     @staticmethod
     def forward(function: Callable[..., Tensor], *tensors: Tensor | None) -> Tensor:
@@ -75,9 +77,7 @@ class _Plain(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Tensor) -> Any:
-        raise NotImplementedError(
-            "implicit gradients cannot be differentiated again: use unrolled ones"
-        )
+        raise NotImplementedError(ONLY_ONCE)
 
     @staticmethod
     def vmap(info: Any, dims: Any, function: Callable[..., Tensor], *tensors: Any) -> Any:
@@ -88,23 +88,3 @@ class _Plain(torch.autograd.Function):
             )
 
         return torch.stack([item(k) for k in range(info.batch_size)]), 0
-
-
-class _Implicit(torch.autograd.Function):
-    """Zero, whose derivative with respect to ∇f is −H⁻¹."""
-
-    generate_vmap_rule = True
-
-    @staticmethod
-    def forward(inverse: Callable[..., Tensor], gradient: Tensor, *others: Tensor) -> Tensor:
-        return torch.zeros_like(gradient)
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
-        ctx.inverse = inputs[0]
-        ctx.save_for_backward(*inputs[2:])
-
-    @staticmethod
-    def backward(ctx: Any, *cotangents: Tensor) -> Any:
-        saved = ctx.saved_tensors
-        return None, -_Plain.apply(ctx.inverse, cotangents[0], *saved), *[None] * len(saved)
