@@ -19,7 +19,17 @@ plugins:
             docstring_options: { warnings: false }
             docstring_section_style: list
             extensions: [scripts/site/fence_examples.py]
-            filters: ["!^_"]
+            filters:
+              - "!^_"
+              # The package's own interfaces, which are no part of the public API.
+              - "!^(cached|clear_cache|gives_complex|has_user_code|is_kernel|is_selection|is_user_code)$"
+              - "!^(multiply|only_kernels|own_batch|product|scratch_values|slice_reach|spans)$"
+              - "!^(split_between_ranks|squared_product|unknowns_read|whole_shape)$"
+              - "!^(components_at|is_convex_at|of_norms|step_values|with_coefficients)$"
+              - "!^(as_real|bounds_or_default|broadcast_batch|costs_at|default_bounds|default_start)$"
+              - "!^(flattened|named_coefficients|norm_dims|point_at|predict|real_term|residual_at)$"
+              - "!^(suggested_start|unmasked|weight_at|zero_start|constant_cost|curvature_bound)$"
+              - "!^(derivatives|exact_cost|excess|is_convex|prepared|usual_curvature)$"
             merge_init_into_class: true
             separate_signature: true
             show_bases: false

@@ -18,9 +18,9 @@ from .tensors import as_tensor
 
 __all__ = ["coil_maps"]
 
-_WIDEST, _WINDOW = 24, 6  # Samples along an axis.
-_SIGNAL = 0.02  # Of the largest singular value.
-_POWERS = 8
+_WIDEST, _WINDOW = 24, 6  # The samples along an axis of the calibration region, and of a window.
+_SIGNAL = 0.02  # Singular values under this share of the largest are taken for noise.
+_POWERS = 8  # The steps of the power method that finds each pixel's eigenvector.
 
 
 @torch.no_grad()
@@ -82,6 +82,7 @@ def _middle(sizes: Sequence[int], shape: Sequence[int]) -> tuple[EllipsisType | 
 
 
 def _region(sampled: Tensor) -> Shape:
+    """The size of the largest fully sampled box about the middle of k-space."""
     sizes = [1] * sampled.ndim
     for _, axis in itertools.product(range(_WIDEST - 1), range(sampled.ndim)):
         wider = [size + (k == axis) for k, size in enumerate(sizes)]
@@ -97,6 +98,7 @@ def _images(middle: Tensor, shape: Shape) -> Tensor:
 
 
 def _blurred(middle: Tensor, shape: Shape) -> Tensor:
+    """Each coil's image from the calibration region alone, under a Hann window."""
     windows = (
         torch.hann_window(n + 2, False, device=middle.device)[1:-1] for n in middle.shape[1:]
     )

@@ -106,7 +106,7 @@ def test_vectors(size):
 def test_banded(after):
     _, bank = tq.Framelet((9,))._banks(True, False)[0]
     x = torch.rand(2, 4, 5, 9, after, dtype=F64)
-    assert relative(banded.apply(bank, x, -2), banded.twin(bank, x)) < 1e-15
+    assert relative(banded.apply(bank, x, -2), banded.reference(bank, x)) < 1e-15
 
 
 def test_interpolation():

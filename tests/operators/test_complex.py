@@ -78,8 +78,8 @@ def test_gram_diagonal(A):
 
 def test_copies_and_casts_keep_the_imaginary_part(A):
     expected = A(x := random(*A.in_shape))
-    for twin in (copy.deepcopy(A), pickle.loads(pickle.dumps(A)), A.to(F64)):
-        assert relative(twin(x), expected) < 1e-14
+    for duplicate in (copy.deepcopy(A), pickle.loads(pickle.dumps(A)), A.to(F64)):
+        assert relative(duplicate(x), expected) < 1e-14
     single = A.float()(x.to(torch.complex64))
     assert single.dtype == torch.complex64 and relative(single, expected) < 1e-4
     assert A.to("meta").adjoint(A(x.to("meta"))).shape == x.shape

@@ -170,8 +170,8 @@ def test_nothing_is_left_behind(A, name):
     expected = OPERATORS[name]()(x) if name != "sparse-torch" else A(x)
     A(x.float())
     A.load_state_dict(A.state_dict())
-    for twin in (A.double(), copy.deepcopy(A), pickle.loads(pickle.dumps(A))):
-        assert relative(twin(x), expected) < 1e-14
+    for duplicate in (A.double(), copy.deepcopy(A), pickle.loads(pickle.dumps(A))):
+        assert relative(duplicate(x), expected) < 1e-14
     if name != "numpy-function":
         assert A.to("meta").adjoint(A(x.to("meta"))).shape == x.shape
         assert all(buffer.is_meta for buffer in A.buffers())

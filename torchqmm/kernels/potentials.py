@@ -1,4 +1,8 @@
-"""Value and curvature of the commonest potentials in one pass. Their twins are the classes."""
+"""The value and the curvature of the commonest potentials, in one pass on a CPU.
+
+The classes in `objectives/potentials/` define them, and a GPU's pass is traced from those. Here
+each formula is rearranged so that the value and the curvature share one division. That saves time.
+"""
 
 from typing import Any
 
@@ -14,7 +18,7 @@ from .runtime.jit import exact_jit, intrinsic, jit
 from .runtime.threads import run_range
 
 MINIMAL_SURFACES, SQUARE_ROOT, LORENTZIAN, GEMAN_MCCLURE, HUBER = range(5)
-_CHUNK = 1024
+_CHUNK = 1024  # So many entries stay in the first cache while each formula passes over them.
 _NARROW = 1e15  # Constants within this factor of one leave float32 room to spare.
 
 Recipe = list[tuple[int, float, float]]
@@ -41,7 +45,7 @@ def weigh(
 
 @intrinsic
 def _split(_: Any, number: Any) -> Any:
-    """A float64 as `(m, e)` with `number = m * 2**e` and m between √½ and √2."""
+    """Split a float64 into `(m, e)`, with `number = m * 2**e` and m between √½ and √2."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         long, double = ir.IntType(64), ir.DoubleType()
@@ -57,7 +61,7 @@ def _split(_: Any, number: Any) -> Any:
 
 @exact_jit
 def _add_lorentzian(s: np.ndarray, k: float, gain: float, v: np.ndarray, q: np.ndarray) -> None:
-    """A call to the C library's logarithm would keep this loop from being vectorized."""
+    """Add ln(1 + k s) and its curvature. The C library's logarithm would not be vectorized."""
     for i in range(len(q)):
         z = s[i] * k
         mantissa, exponent = _split(1 + z)
@@ -84,7 +88,7 @@ def _weigh(
     curvature: np.ndarray,
     sums: np.ndarray,
 ) -> None:
-    """The recipe sets the precision of each entry; their sum is float64."""
+    """Weigh those chunks. Each entry has the recipe's precision, and their sum is float64."""
     real, work = recipe.dtype.type, np.empty((3, _CHUNK), recipe.dtype)
     one, two, s, v, scratch = real(1), real(2), work[0], work[1], work[2]
     for task in range(start, stop):

@@ -74,7 +74,7 @@ def from_scipy(
 
 
 class _Flat:
-    """A class, not a closure, so that it can be pickled for a DataLoader's workers."""
+    """Applies a function of flat arrays. Unlike a closure, it can be pickled for a DataLoader."""
 
     def __init__(self, function: Callable[[np.ndarray], np.ndarray], shape: Shape) -> None:
         self.function, self.shape = function, shape
@@ -98,7 +98,7 @@ def to_deepinv(operator: LinearOperator, **options: Any) -> Any:
 
 @dataclass
 class _Product:
-    """Not a closure, so that a copy of the physics calls its own copy of the operator."""
+    """Applies an operator. Unlike a closure, it is copied with the physics that holds it."""
 
     operator: LinearOperator
     transposed: bool
@@ -134,7 +134,7 @@ def from_deepinv(physics: Any, in_shape: Sequence[int]) -> LinearOperator:
 
 @torch.no_grad()
 def _output_shape(physics: Any, x: Tensor) -> torch.Size:
-    """For one input; or, if it insists, for as many as one of its tensors has items."""
+    """The shape of its output for one input or, if it insists, for as many as it has items."""
     try:
         return physics.A(x[None]).shape
     except (AssertionError, RuntimeError, ValueError):

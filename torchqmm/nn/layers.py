@@ -26,7 +26,7 @@ Gradients = Literal["implicit", "unrolled"]
 
 
 class _Minimizer(nn.Module):
-    """Half-precision inputs, as autocast makes them, are solved and returned in float32."""
+    """A layer that minimizes. Half-precision inputs, as from autocast, are solved in float32."""
 
     def __init__(
         self,
@@ -78,10 +78,10 @@ class Reconstruction(_Minimizer):
     torch.Size([4, 3, 8, 8])
 
     Args:
-        operator: A.
-        regularizer: R; by default the gradient.
+        operator: The operator A.
+        regularizer: The operator R; by default the gradient.
         potential: A class from `tq.potentials`, or any function from a scale to a potential.
-        weight: Its initial value.
+        weight: The initial weight.
         scale: The initial scale of the potential.
         bounds: As in `solve`.
         gradients: `"implicit"` needs no memory for the iterations, but needs them to converge.
@@ -124,7 +124,7 @@ class Reconstruction(_Minimizer):
         *,
         operator: LinearOperator | None = None,
     ) -> Tensor:
-        """`x0` is a warm start, such as last epoch's output. `operator` replaces the layer's."""
+        """Reconstruct from the warm start `x0`, if any. `operator` replaces the layer's."""
         prior = Term(self.regularizer, None, self.potential(self.scale), self.weight)
         return self._minimize(self._fit(operator, data, data_weights) + prior, x0)
 
@@ -176,5 +176,5 @@ def _logarithm(value: float, name: str) -> nn.Parameter:
 
 
 def _widened(x: Tensor) -> Tensor:
-    """Any other array is left to `Term`."""
+    """Widen a tensor to at least float32. Any other array is left to `Term`."""
     return x.to(torch.promote_types(x.dtype, torch.float32)) if isinstance(x, Tensor) else x

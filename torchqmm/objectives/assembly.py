@@ -14,7 +14,9 @@ from ..operators.sparse import SparseMatrix
 from .parts import Part
 
 _REMEDY = 'use preconditioner="jacobi"'
-_BYTES_AN_ENTRY = 60
+_BYTES_AN_ENTRY = 60  # What an entry of W takes while it is assembled and factored.
+_IMPULSES = 12  # So many random pixels show how far W reaches.
+_MISMATCH = 1e-2  # A greater relative error in a product means that W reaches further than that.
 
 
 def assemble(parts: list[Part]) -> list[scipy.sparse.sparray]:
@@ -38,7 +40,7 @@ def _assemble_part(part: Part) -> list[scipy.sparse.csc_array]:
     probe = next(signs(part.x.shape, part.x, 1))
     for L, v, product in zip(triangles, _rows(probe), _rows(_product(part, probe)), strict=True):
         error = L @ v + L.T @ v - L.diagonal() * v - product
-        if np.linalg.norm(error) > 1e-2 * np.linalg.norm(product):
+        if np.linalg.norm(error) > _MISMATCH * np.linalg.norm(product):
             raise ValueError(
                 f"this {type(operator).__name__} joins distant pixels, so its curvature cannot be "
                 f"assembled sparsely: {_REMEDY}"
@@ -51,7 +53,7 @@ def _reach(part: Part) -> np.ndarray:
     operator, random = part.flat.operator, np.random.default_rng(0)
     weights = torch.as_tensor(1 + random.random(operator.out_shape)).to(part.x)
     reach = np.zeros(len(operator.in_shape), int)
-    for place in random.integers(operator.in_shape, size=(12, len(reach))):
+    for place in random.integers(operator.in_shape, size=(_IMPULSES, len(reach))):
         impulse = torch.zeros_like(part.x[0])
         impulse[tuple(place)] = 1
         response = operator.adjoint(weights * operator(impulse)).abs().cpu().numpy()
@@ -61,7 +63,7 @@ def _reach(part: Part) -> np.ndarray:
 
 
 def _by_combs(part: Part, periods: np.ndarray) -> list[scipy.sparse.csc_array]:
-    """Each product with a comb of far-apart teeth gives the columns of all those teeth."""
+    """Find W by probing: its product with a comb of far-apart impulses gives all their columns."""
     shape = part.x.shape[1:]
     _require_room(math.prod(periods.tolist()) * part.x.numel())
     rows, columns, values = [], [], []
@@ -78,7 +80,7 @@ def _by_combs(part: Part, periods: np.ndarray) -> list[scipy.sparse.csc_array]:
 
 
 def _teeth(size: int, offset: int, period: int) -> np.ndarray:
-    """The nearest tooth to each pixel of an axis."""
+    """The nearest impulse of a comb to each pixel of an axis."""
     count = (np.arange(size) - offset + period // 2) // period
     return offset + period * count.clip(0, (size - 1 - offset) // period)
 

@@ -45,9 +45,9 @@ class BankPart(Part):
 
     @cached_property
     def _here(self) -> tuple[Tensor, Tensor, Tensor]:
-        value, gradient, stiffness = self._sweep(None, "gradient")
-        assert gradient is not None and stiffness is not None
-        return value, gradient, stiffness
+        value, gradient, diagonal = self._sweep(None, "gradient")
+        assert gradient is not None and diagonal is not None
+        return value, gradient, diagonal
 
     def computed_value(self) -> Tensor:
         return self._here[0]
@@ -70,14 +70,8 @@ class BankPart(Part):
     def norms(self) -> tuple[Later, bool]:
         return lambda: self.flat.operator(self.x).square().sum(1, keepdim=True), False
 
-    def misfit(self) -> Tensor:
-        return self.slope(self.x)()
-
     def add_gradient(self, out: Tensor | None) -> Tensor:
         return self._here[1].clone() if out is None else out.add_(self._here[1])
-
-    def image(self, direction: Tensor) -> Tensor:
-        return direction
 
     def probe(self, v: Tensor) -> tuple[Later, Adding]:
         energy, product, _ = self._sweep(v, "product")
@@ -96,9 +90,3 @@ class BankPart(Part):
 
     def slope(self, image: Tensor) -> Later:
         return vectors.dot(self._here[1], image).clone
-
-    def moved(self, x: Tensor, direction: Tensor, image: Tensor, length: Tensor) -> "BankPart":
-        return BankPart(self.flat, self.stage, x)
-
-    def staged(self, stage: int | None) -> "BankPart":
-        return BankPart(self.flat, stage, self.x)

@@ -14,7 +14,7 @@ Coefficient = float | Tensor | Schedule
 
 
 def has_values(tensor: Tensor) -> bool:
-    """False for meta and fake tensors, and under `vmap`, where they cannot be validated."""
+    """Whether its values can be checked, unlike those of a meta or a fake tensor, or under vmap."""
     return not tensor.is_meta and type(tensor) in (Tensor, nn.Parameter) and not is_mapped(tensor)
 
 
@@ -25,7 +25,7 @@ def checked(
     rule: str = "real",
     masked: float | None = None,
 ) -> Coefficient:
-    """The coefficient, if all of its values are finite and allowed."""
+    """Return the coefficient, after checking that all of its values are finite and allowed."""
     if isinstance(value, Schedule):
         values = torch.tensor(value.step_values, dtype=torch.float64, device="cpu")
     elif isinstance(value, Real):
@@ -39,7 +39,7 @@ def checked(
 
 
 def at(value: Coefficient, step: int | None) -> float | Tensor:
-    """The value at a continuation step; `None` is the end."""
+    """The value at a continuation step; `None` stands for the last."""
     return value(step) if isinstance(value, Schedule) else value
 
 

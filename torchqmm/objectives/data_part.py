@@ -16,7 +16,7 @@ from ..kernels.algebra import vectors
 from ..kernels.fusion.fused import fused
 from ..kernels.runtime import collectives
 from .flat import FlatTerm, Later
-from .parts import ResidualPart
+from .parts import ResidualPart, total_dot
 
 Arrays = tuple[Tensor | None, ...]
 
@@ -99,7 +99,7 @@ class DataPart(ResidualPart):
         return collectives.total(2 * costs.flatten(1).sum(1, dtype=torch.float64), self.flat.shared)
 
     def slope(self, image: Tensor) -> Later:
-        return partial(_slope, self.derivative, image, self.flat.shared, self.slope_error)
+        return partial(total_dot, self.derivative, image, self.flat.shared, self.slope_error)
 
     def along(self, image: Tensor, lengths: tuple[float, float]) -> Later:
         return partial(_along, *self._arguments(), image, lengths, self.flat.shared)
@@ -129,11 +129,6 @@ def _value_and_slopes(
 @fused
 def _usual_curvature(formulas: Any, u: Tensor, arrays: Arrays, weight: Tensor | float) -> Tensor:
     return formulas.usual_curvature(u, *arrays) * weight
-
-
-def _slope(derivative: Tensor, image: Tensor, shared: bool, error: Tensor | None) -> Tensor:
-    slope = collectives.total(vectors.dot(derivative, image), shared)
-    return slope if error is None else slope + error
 
 
 def _along(

@@ -19,7 +19,7 @@ from ..operators.shapes import Shape
 from . import coefficients
 from .coefficients import Coefficient
 from .potentials.base import Component, Potential, of_squares
-from .potentials.catalogue import Square, as_formulas, fused_recipe
+from .potentials.catalogue import Square, as_formulas, cpu_recipe
 from .schedules import Schedule
 
 Later = Callable[[], Tensor]
@@ -163,7 +163,8 @@ class FlatTerm:
     ) -> tuple[Tensor, Tensor]:
         """The value and Q, by the fastest way. t² is `norms` or, if `square`, their squares."""
         potential, number = self.potential, float(coefficients.at(self._number, stage))
-        if compiled_for(like) and (recipe := fused_recipe(potential, stage, number)):
+        components = as_formulas(potential, stage, like)
+        if components and compiled_for(like) and (recipe := cpu_recipe(components, number)):
             return compiled.weigh(recipe, norms(), square, self.weights)
         if self.quadratic and square and not self.scale_varies:
             values = norms()
@@ -172,7 +173,7 @@ class FlatTerm:
                 self._curvature = {stage: unit * self.weight(stage)}
             curvature = self._curvature[stage].expand_as(values)
             return _half_squares(curvature, values), curvature
-        if (components := as_formulas(potential, stage, like)) is not None:
+        if components:
             return _weighed(norms, square, components, number, self.weights)
         return self.weigh_in_torch(norms() ** 2 if square else norms(), stage)
 

@@ -55,7 +55,7 @@ class Prior(nn.Module):
 
     @classmethod
     def load(cls, path: str | Path | None = None) -> Self:
-        """From a file that `save` or `torchqmm learn` wrote; by default the shipped one."""
+        """Read a file that `save` or `torchqmm learn` wrote; by default the shipped one."""
         content = _shipped() if path is None else archive.load(path, "prior", FORMAT_VERSION)
         tensors = [content.get(name) for name in ("filters", "log_gains")]
         sound = [t for t in tensors if isinstance(t, Tensor) and t.is_floating_point()]
@@ -66,7 +66,7 @@ class Prior(nn.Module):
         return cls(filters, log_gains, str(content.get("note", "")))
 
     def save(self, path: str | Path) -> None:
-        """As an `.npz` that holds no pickle."""
+        """Write it as an `.npz` that holds no pickle."""
         content = {"filters": self.filters, "log_gains": self.log_gains, "note": self.note}
         archive.save(path, "prior", FORMAT_VERSION, content)
 
@@ -93,11 +93,12 @@ class Learnt(Term):
     True
 
     Args:
-        shape: Of a picture or a volume. A volume is filtered in its three planes.
+        shape: That of a picture or a volume. A volume is filtered in its three planes.
         noise: In the units of x: detail far above it is kept. A number, or a tensor that
             broadcasts against x after two axes of size one, as `(batch, 1, 1, 1, 1)` for pictures.
-        weight: Likewise. With an operator A, a good start is the mean diagonal of AᵀA.
-        prior: By default the shipped one.
+        weight: A number or a tensor, as `noise` is. With an operator A, a good start is the mean
+            diagonal of AᵀA.
+        prior: The weights; by default the shipped ones.
         channels: If given, x has so many before its `shape`. Three are red, green and blue.
         spacing: The size of a voxel. A plane counts for less, the further from square its pixels.
     """

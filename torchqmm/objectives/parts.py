@@ -103,9 +103,9 @@ class Part(ABC):
         """Σ q data², over the residuals that x can change. It sets the size of their rounding."""
         return 0.0
 
-    @abstractmethod
     def misfit(self) -> Tensor:
-        """Σ q r², over the residuals that x can change."""
+        """Σ q r², over the residuals that x can change. With no data, it is xᵀ W x."""
+        return self.slope(self.image(self.x))()
 
     def state(self) -> list[Tensor]:
         """What steps have updated, and a checkpoint must hold beside x to continue exactly."""
@@ -122,9 +122,9 @@ class Part(ABC):
     def add_gradient(self, out: Tensor | None) -> Tensor:
         """Add the gradient to `out` in place. If that is `None`, return it as a new tensor."""
 
-    @abstractmethod
     def image(self, direction: Tensor) -> Tensor:
         """What the methods below need of a direction d: A d, or d itself if A is cheap."""
+        return direction
 
     @abstractmethod
     def probe(self, v: Tensor) -> tuple[Later, Adding]:
@@ -147,13 +147,13 @@ class Part(ABC):
         """`out`, or zeros like x if it is `None`."""
         return buffers.empty_like(self.x).zero_() if out is None else out
 
-    @abstractmethod
     def moved(self, x: Tensor, direction: Tensor, image: Tensor, length: Tensor) -> "Part":
         """The term at `x`, which lies `length` along a direction from here."""
+        return type(self)(self.flat, self.stage, x)
 
-    @abstractmethod
     def staged(self, stage: int | None) -> "Part":
         """The term at the same point, in another continuation step."""
+        return type(self)(self.flat, stage, self.x)
 
 
 class ResidualPart(Part):
@@ -244,7 +244,7 @@ class ResidualPart(Part):
     def probe(self, v: Tensor) -> tuple[Later, Adding]:
         image = self.image(v)
         weighted = self.q * image
-        energy = partial(_dot, weighted, image, self.flat.shared)
+        energy = partial(total_dot, weighted, image, self.flat.shared)
         return energy, partial(self._add_adjoint, weighted)
 
     def inner(self, left: Tensor, right: Tensor) -> Later:
@@ -259,8 +259,8 @@ class ResidualPart(Part):
         if self.incremental and image.dtype == torch.float32:
             part._earlier = self.derivative, self._gradient
             ends = (
-                partial(_dot, self._gradient, direction, self.flat.shares_x),
-                partial(_dot, self.derivative, image, self.flat.shared),
+                partial(total_dot, self._gradient, direction, self.flat.shares_x),
+                partial(total_dot, self.derivative, image, self.flat.shared),
             )
             part.slope_error, part._value_error = _errors(*ends, length, self._value_error)
         return part
@@ -309,18 +309,12 @@ class SmoothnessPart(Part):
     def _gram_diagonal(self, q: Tensor) -> Tensor:
         return differences.normal_diagonal(self.field, self.spacing)
 
-    def misfit(self) -> Tensor:
-        return self.slope(self.x)()
-
     def add_gradient(self, out: Tensor | None) -> Tensor:
         return self._add_normal(self.x, out)
 
     def _add_normal(self, v: Tensor, out: Tensor | None) -> Tensor:
         differences.add_normal(out := self.or_zeros(out), self.field, v, self.spacing)
         return out
-
-    def image(self, direction: Tensor) -> Tensor:
-        return direction
 
     def probe(self, v: Tensor) -> tuple[Later, Adding]:
         return self.inner(v, v), partial(self._add_normal, v)
@@ -330,14 +324,6 @@ class SmoothnessPart(Part):
 
     def slope(self, image: Tensor) -> Later:
         return self.inner(self.x, image)
-
-    def moved(
-        self, x: Tensor, direction: Tensor, image: Tensor, length: Tensor
-    ) -> "SmoothnessPart":
-        return SmoothnessPart(self.flat, self.stage, x)
-
-    def staged(self, stage: int | None) -> "SmoothnessPart":
-        return SmoothnessPart(self.flat, stage, self.x)
 
 
 def gradient_in(operator: LinearOperator) -> Gradient | None:
@@ -350,8 +336,9 @@ def _plus(value: Tensor, more: Tensor | None) -> Tensor:
     return value if more is None else value + more
 
 
-def _dot(a: Tensor, b: Tensor, shared: bool) -> Tensor:
-    return collectives.total(vectors.dot(a, b), shared)
+def total_dot(a: Tensor, b: Tensor, shared: bool, error: Tensor | None = None) -> Tensor:
+    """⟨a, b⟩, summed over the ranks if they share the vectors, plus a correction if any."""
+    return _plus(collectives.total(vectors.dot(a, b), shared), error)
 
 
 def _weighted(q: Tensor, a: Tensor, b: Tensor, shared: bool, error: Tensor | None) -> Tensor:

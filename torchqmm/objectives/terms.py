@@ -30,9 +30,8 @@ class Objective(nn.Module):
     tensor(3.)
     """
 
-    default_bounds: tuple[float | None, float | None] | None = (
-        None  # Of a term: its default bounds.
-    )
+    # A term may ask for bounds, which hold unless the caller gives others.
+    default_bounds: tuple[float | None, float | None] | None = None
 
     def __init__(self, terms: Iterable["Term"]) -> None:
         super().__init__()
@@ -59,7 +58,7 @@ class Objective(nn.Module):
         return coefficients.continuation_steps(self)
 
     def forward(self, x: Tensor, step: int | None = None) -> Tensor:
-        """f(x); or, given a continuation step, the relaxed objective at that step."""
+        """Compute f(x) or, given a continuation step, the relaxed objective at that step."""
         first, *rest = (term(x, step) for term in self.terms)
         return sum(rest, first)
 
@@ -113,7 +112,7 @@ class Objective(nn.Module):
         return SumPoint.of([term.flattened(batch, flat) for term in self.terms], flat, stage), batch
 
     def zero_start(self) -> Tensor:
-        """The zero start, of the data's kind and on their device. It takes no memory."""
+        """A zero unknown, of the data's precision and on their device. It takes no memory."""
         held = [term.data for term in self.terms if term.data is not None]
         held = held or [*self.parameters(), *self.buffers()]
         held = [v for v in held if v.is_floating_point() or v.is_complex()] or [torch.empty(0)]
@@ -124,15 +123,17 @@ class Objective(nn.Module):
         return held[0].new_zeros((), dtype=dtype).expand(*self.broadcast_batch(), *self.in_shape)
 
     def default_start(self, zero: Tensor) -> Tensor:
-        """The default one."""
-        return next((term.default_start(zero) for term in self.terms if term.default_bounds), zero)
+        """The start of a solve that was given none: `zero`, unless a term suggests another."""
+        starts = (term.suggested_start(zero) for term in self.terms)
+        return next((start for start in starts if start is not None), zero)
 
     def bounds_or_default(self, given: Any) -> Any:
+        """The bounds that were given or, if there are none, those that a term asks for."""
         domains = (term.default_bounds for term in self.terms if term.default_bounds)
         return next(domains, None) if given is None else given
 
     def as_real(self, x: Tensor) -> "Objective":
-        """The same function of the real and imaginary parts; f itself, if nothing is complex."""
+        """The same function of the real and imaginary parts, or f itself if nothing is complex."""
         real = x.real.expand(
             *self.broadcast_batch(batch_shape(x, self.in_shape, "x")), *self.in_shape
         )
@@ -215,16 +216,23 @@ class Term(Objective):
             else value
         )
 
+    def suggested_start(self, zero: Tensor) -> Tensor | None:
+        """A start that suits this term better than `zero`, if there is one."""
+        return None
+
     def costs_at(self, x: Tensor, step: int | None) -> Tensor:
+        """The weighted cost of each norm, in a way that autograd follows."""
         residual = self.residual_at(x)
         residual = residual.abs() if residual.is_complex() else residual
         costs = self.potential.of_norms(residual, self.norm_dims(), step)
         return self.weight_at(residual, step) * costs
 
     def predict(self, x: Tensor) -> Tensor:
+        """Compute A x, with any batch dimensions that the operator has itself."""
         return self.operator(with_batch(self.operator, x, self.in_shape))
 
     def residual_at(self, x: Tensor) -> Tensor:
+        """Compute A x − data."""
         image = self.predict(x)
         return image if self.data is None else image - in_precision(self.data, image)
 
@@ -236,7 +244,7 @@ class Term(Objective):
             return not self.operator.has_user_code or self.operator.adjoint(self.data).is_complex()
 
     def real_term(self, like: Tensor, complex_x: bool) -> "Term":
-        """If it is complex, the real term whose norms also run over the two parts."""
+        """The real term whose norms also run over the two parts, or this one if it is real."""
         data, operator = self.data, self.operator
         if not (
             complex_x or (data is not None and data.is_complex()) or is_complex(operator, like)
@@ -259,6 +267,7 @@ class Term(Objective):
         return term
 
     def weight_at(self, like: Tensor, step: int | None) -> float | Tensor:
+        """The weight at a continuation step, with zeros where the data were masked."""
         weight = coefficients.at(self.weight, step)
         weight = weight.to(like.dtype) if isinstance(weight, Tensor) else weight
         return weight if self._known is None else weight * self._known.to(like.dtype)
@@ -269,10 +278,12 @@ class Term(Objective):
         return tuple(dim - len(self.operator.out_shape) for dim in range(count))
 
     def flattened(self, batch: Shape, like: Tensor) -> FlatTerm:
+        """The solvers' view of this term, for that batch and for an x like that one."""
         parts = self.operator, self.data, self.potential, self.weight, self._known
         return FlatTerm(*parts, self.norm_dims(), batch, like)
 
     def named_coefficients(self) -> list[tuple[str, object]]:
+        """Everything that broadcasts against the norms, each with its name for error messages."""
         scales = [v for part in self.potential.components_at(0) for v in part[1:]]
         return [("weight", self.weight), *(("scale", scale) for scale in scales)]
 

@@ -16,7 +16,7 @@ from ..tensors import keeping_complex
 from .shapes import Shape, as_shape, batch_shape
 from .traits import Traits
 
-_PROBES = 32
+_PROBES = 32  # With so many random probes, an estimated diagonal is good to about 25 %.
 
 
 class LinearOperator(nn.Module):
@@ -33,8 +33,8 @@ class LinearOperator(nn.Module):
     tensor([3., 2., 1.])
 
     Args:
-        in_shape: Of one input.
-        out_shape: Of one output.
+        in_shape: The shape of one input.
+        out_shape: The shape of one output.
         batch: If it differs between batch items, the batch dimensions that it has itself. They
             broadcast against the input's.
 
@@ -45,15 +45,22 @@ class LinearOperator(nn.Module):
     in_shape: Shape
     out_shape: Shape
     group_dims: int = 0
+
+    # What the package's own operators tell its solvers. A user's operator keeps these defaults.
     # Whether each rank holds only a share of the "outputs", or of "both" inputs and outputs.
     split_between_ranks: str | None = None
-    # No row and no column holds more than one nonzero.
+    # Whether no row and no column holds more than one nonzero, as in a mask.
     is_selection: bool = False
-    # For a filter: how far it looks along the first axis. The output ends in the input's shape.
+    # How far a filter looks along the first axis. A filter's output ends in its input's shape.
     slice_reach: int | None = None
+    # The batch dimensions that it has itself; `batch_of` includes those of its parts.
     own_batch: Shape = ()
-    unknowns_read: frozenset[int] | None = None  # Which of several unknowns, if it is known.
-    gives_complex: bool = False  # Even from a real input.
+    # Which of several `unknowns` it reads, each named by its first entry, if that is known.
+    unknowns_read: frozenset[int] | None = None
+    # Whether its output is complex even if its input is real.
+    gives_complex: bool = False
+    # Whether it takes any precision, and both of its products lead autograd to all its tensors.
+    is_kernel: bool = False
 
     def __init__(
         self,
@@ -71,16 +78,16 @@ class LinearOperator(nn.Module):
             self.out_shape = as_shape(out_shape)
 
     def forward(self, x: Tensor) -> Tensor:
-        """A x."""
+        """Compute A x."""
         raise NotImplementedError(f"{type(self).__name__} must define forward(x)")
 
     def adjoint(self, y: Tensor) -> Tensor:
-        """Aᵀ y."""
+        """Compute Aᵀ y."""
         name, tracked = type(self).__name__, torch.is_grad_enabled()
         y = with_batch(self, y, self.out_shape)
         batch = batch_shape(y, self.out_shape, f"the input of {name}.adjoint")
 
-        def pull_back(dtype: torch.dtype) -> Tensor:
+        def transposed(dtype: torch.dtype) -> Tensor:
             x = torch.zeros(*batch, *self.in_shape, dtype=dtype, device=y.device)
             image = self.forward(x.requires_grad_())
             if not image.requires_grad:
@@ -91,11 +98,11 @@ class LinearOperator(nn.Module):
             return torch.autograd.grad(image, x, seed.clone(), create_graph=tracked)[0]
 
         try:
-            return with_autograd(partial(pull_back, y.dtype))
+            return with_autograd(partial(transposed, y.dtype))
         except (RuntimeError, TypeError):  # It may take only real inputs, as `rfft` does.
             if not y.is_complex():
                 raise
-            return with_autograd(partial(pull_back, y.dtype.to_real()))
+            return with_autograd(partial(transposed, y.dtype.to_real()))
 
     def gram_diagonal(self, weights: Tensor) -> Tensor:
         """The diagonal of Aᵀ diag(weights) A, for nonnegative weights shaped like an output.
@@ -119,13 +126,13 @@ class LinearOperator(nn.Module):
 
     @property
     def only_kernels(self) -> bool:
-        """Whether it is made of our kernels alone: they take any precision and learn nothing."""
+        """Whether every part of it `is_kernel`, so that its gradients need no checking."""
         leaves = (module for module in self.modules() if not any(module.children()))
         return all(getattr(leaf, "is_kernel", False) for leaf in leaves)
 
     @property
     def has_user_code(self) -> bool:
-        """Whether any of it is a user's code."""
+        """Whether it, or any part of it, runs a user's code."""
         return any(
             part.is_user_code() for part in self.modules() if isinstance(part, LinearOperator)
         )
@@ -135,10 +142,11 @@ class LinearOperator(nn.Module):
         return 0
 
     def is_user_code(self) -> bool:
+        """Whether this operator itself, apart from its parts, runs a user's code."""
         return not type(self).__module__.startswith("torchqmm.")
 
     def squared_product(self, x: Tensor, transposed: bool) -> Tensor | None:
-        """The product with the matrix of squared entries, if that is known."""
+        """The product with the matrix of squared entries, or its transpose; `None` if unknown."""
         return None
 
     def _apply(self, fn: Callable[[Tensor], Tensor], *more: Any, **options: Any) -> Any:
@@ -173,7 +181,7 @@ class LinearOperator(nn.Module):
 
 
 class Transpose(LinearOperator):
-    """`A.T`."""
+    """The transpose `A.T`."""
 
     def __init__(self, operator: LinearOperator) -> None:
         super().__init__(operator.out_shape, operator.in_shape)
@@ -191,7 +199,7 @@ class Transpose(LinearOperator):
 
 
 class Scaled(LinearOperator):
-    """`factor * A`."""
+    """The multiple `factor * A`."""
 
     def __init__(self, operator: LinearOperator, factor: complex) -> None:
         super().__init__(operator.in_shape, operator.out_shape)
@@ -219,7 +227,7 @@ class Scaled(LinearOperator):
 
 
 class Composition(LinearOperator):
-    """`outer @ inner`."""
+    """The product `outer @ inner`."""
 
     def __init__(self, outer: LinearOperator, inner: LinearOperator) -> None:
         require_operators(outer, inner)
@@ -256,7 +264,7 @@ class Composition(LinearOperator):
 
 
 class Sum(LinearOperator):
-    """`left + right`."""
+    """The sum `left + right`."""
 
     def __init__(self, left: LinearOperator, right: LinearOperator) -> None:
         require_operators(left, right)
@@ -268,9 +276,7 @@ class Sum(LinearOperator):
         super().__init__(left.in_shape, left.out_shape)
         self.left, self.right = left, right
         self.group_dims = min(left.group_dims, right.group_dims)
-        if (
-            left.unknowns_read and right.unknowns_read
-        ):  # A bare unknown has no norm of its own to insist on.
+        if left.unknowns_read and right.unknowns_read:  # A bare unknown shares any norm.
             self.unknowns_read = left.unknowns_read | right.unknowns_read
             self.group_dims = max(left.group_dims, right.group_dims)
 
@@ -294,13 +300,13 @@ class Sum(LinearOperator):
 
 
 def batch_of(operator: LinearOperator) -> Shape:
-    """The batch dimensions that it is known to have itself."""
+    """The batch dimensions that an operator and its parts are known to have themselves."""
     found = [own for part in operator.modules() if (own := getattr(part, "own_batch", ()))]
     return broadcast(*found) if found else ()
 
 
 def with_batch(operator: LinearOperator, x: Tensor, shape: Shape) -> Tensor:
-    """x, which ends in `shape`, expanded to have the operator's batch dimensions too."""
+    """Expand x, which ends in `shape`, to have the operator's batch dimensions too."""
     if not (own := batch_of(operator)):
         return x
     given = batch_shape(x, shape, f"the input of {type(operator).__name__}")
@@ -308,6 +314,7 @@ def with_batch(operator: LinearOperator, x: Tensor, shape: Shape) -> Tensor:
 
 
 def broadcast(*batches: Shape) -> Shape:
+    """Broadcast those batch dimensions against each other."""
     try:
         return tuple(np.broadcast_shapes(*batches))
     except ValueError:
@@ -318,6 +325,7 @@ def broadcast(*batches: Shape) -> Shape:
 
 
 def require_operators(*candidates: object) -> None:
+    """Raise unless each is a `LinearOperator`."""
     for candidate in candidates:
         if not isinstance(candidate, LinearOperator):
             raise TypeError(

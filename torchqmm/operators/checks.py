@@ -1,4 +1,4 @@
-"""Check an operator."""
+"""Check that an operator is linear, and that its adjoint is its transpose."""
 
 import warnings
 from weakref import WeakSet

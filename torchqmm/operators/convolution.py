@@ -32,9 +32,9 @@ class Convolution(LinearOperator):
     tensor([1., 2., 3., 0.])
 
     Args:
-        shape: Of the input.
-        kernel: With as many dimensions, and no larger. With one more, it is a bank of filters and
-            the output gains that dimension. It may be a `Parameter`, and complex.
+        shape: The shape of the input.
+        kernel: It has as many dimensions, and is no larger. With one more, it is a bank of
+            filters and the output gains that dimension. It may be a `Parameter`, and complex.
         boundary: What lies beyond the edge: its mirror image, zeros, or the opposite edge.
             `"valid"` keeps only the outputs that do not depend on it.
         method: By default the cheapest. Results differ only by rounding.
@@ -122,7 +122,7 @@ class Convolution(LinearOperator):
         return out.clamp(min=0).reshape(*x.shape[: -len(self.out_shape)], *self.in_shape)
 
     def _taps(self, like: Tensor) -> Tensor:
-        """`(filters, 1, ...)`, flipped, since torch's layers correlate."""
+        """The kernel as `(filters, 1, ...)`, and flipped, since torch's layers correlate."""
         if not (like.is_floating_point() or like.is_complex()):
             raise TypeError(f"Convolution takes floating-point tensors, not {like.dtype}")
         flipped = (
@@ -170,10 +170,9 @@ class Convolution(LinearOperator):
         fixed = fixed and not (kernel.is_complex() or is_transformed(kernel))
         if self.method in ("auto", "separable") and fixed and kernel.ndim == len(self.in_shape):
             version = None if kernel.is_inference() else kernel._version
-            if (
-                key := (kernel.data_ptr(), version, x.dtype.to_real() == torch.float64)
-            ) not in self._factored:
-                self._factored = {key: self._factor(1e-15 if key[2] else 3e-7)}
+            double = x.dtype.to_real() == torch.float64
+            if (key := (kernel.data_ptr(), version, double)) not in self._factored:
+                self._factored = {key: self._factor(1e-15 if double else 3e-7)}  # A few roundings.
             found = self._factored[key]
         if found is None and self.method == "separable" and not kernel.is_meta:
             raise ValueError("this kernel is trainable, or not an outer product: use method='auto'")
@@ -203,6 +202,7 @@ class Convolution(LinearOperator):
 
 
 def _extend(x: Tensor, axis: int, sources: np.ndarray) -> Tensor:
+    """Pad x along an axis with the pixels that `sources` names."""
     before, inside, after = _split(sources)
     if inside == len(sources):
         return x
@@ -232,7 +232,7 @@ def _split(sources: np.ndarray) -> tuple[np.ndarray, int, np.ndarray]:
 
 
 def _by_fft(x: Tensor, taps: Tensor, transposed: bool) -> Tensor:
-    """What torch's `conv` and `conv_transpose` compute."""
+    """Compute what torch's `conv` or `conv_transpose` would, by the FFT."""
     dims = tuple(range(2, x.ndim))
     sizes = [
         n + (k - 1 if transposed else 1 - k)

@@ -59,6 +59,7 @@ class Slabs:
         self._rank, count = collectives.rank_and_count()
         if whole[0] < count:
             raise ValueError(f"{whole[0]} slices cannot be split between {count} ranks")
+        # The shape of the volume, and the slices of every rank.
         self.whole_shape, self.spans = whole, cut(range(whole[0]), whole[0], count)
         self._thicknesses = [*map(len, self.spans)]
         self.slices = slice(self.spans[self._rank].start, self.spans[self._rank].stop)
@@ -78,7 +79,7 @@ class Slabs:
         Args:
             make: Builds the operator for a shape, as `tq.Gradient` does. The output must end in
                 that shape.
-            halo: Its reach; known for `Gradient` and `Framelet`.
+            halo: How many slices it reaches. That is known for `Gradient` and `Framelet`.
         """
         if halo is None:
             sample = make(self.shape)

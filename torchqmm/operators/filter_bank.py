@@ -13,6 +13,7 @@ from ..kernels.runtime.precision import full_precision
 from .base import LinearOperator, keep
 from .shapes import Shape, batch_shape
 
+# Brightness, red against blue, and green against both, as an orthonormal matrix.
 _OPPONENT = [[v / math.hypot(*row) for v in row] for row in ((1, 1, 1), (1, 0, -1), (1, -2, 1))]
 
 
@@ -26,7 +27,7 @@ class FilterBank(LinearOperator):
     """
 
     group_dims, slice_reach = 1, bank.SIDE // 2
-    is_kernel = True  # It takes any precision, and both products lead to its filters.
+    is_kernel = True
     filters: Tensor
 
     def __init__(self, shape: Shape, filters: Tensor, channels: int | None = None) -> None:
@@ -55,14 +56,14 @@ class FilterBank(LinearOperator):
         return self._mixed(self._gathered(y, self._pairs(y)), transposed=True)
 
     def gram_diagonal(self, weights: Tensor) -> Tensor:
-        """Exact but near the border, where the mirror shows a filter some pixels twice."""
+        """It is exact except near the border, where the mirror shows a filter some pixels twice."""
         sums = self._gathered(weights, self._pairs(weights) ** 2)
         return self._mixed(sums, transposed=True, power=2)
 
     def sweep(
         self, x: Tensor, v: Tensor | None, scale: float, gains: Tensor, asked: bank.Asked
     ) -> bank.Swept:
-        """As `bank.sweep`, over all planes, with the responses divided by `scale`."""
+        """Run `bank.sweep` over all planes, with the responses divided by `scale`."""
         kernel = butterflies.sweep if compiled_for(x) else bank.sweep
         x, v = self._mixed(x), None if v is None else self._mixed(v.to(x.dtype))
         filters, shares = self._centred(x).detach() / scale, gains.chunk(len(self.planes), 1)
@@ -73,17 +74,17 @@ class FilterBank(LinearOperator):
             sums = [
                 a if a is None or b is None else a.add_(b) for a, b in zip(sums, more, strict=True)
             ]
-        total, image, stiffness = sums
+        total, image, diagonal = sums
         assert total is not None
         back = partial(self._mixed, transposed=True)
         return bank.Swept(
             total,
             None if image is None else back(image),
-            None if stiffness is None else back(stiffness, power=2),
+            None if diagonal is None else back(diagonal, power=2),
         )
 
     def scratch_values(self, items: int, device: torch.device) -> float:
-        """The twin holds several copies of the responses of some whole planes."""
+        """Off the CPU, a pass holds several copies of the responses of some whole planes."""
         plane = max(self.in_shape[a] * self.in_shape[b] for a, b in self.planes)
         pixels = min(max(bank.CHUNK, plane), items * math.prod(self.in_shape))
         return 0 if device.type == "cpu" else 8 * 4 * len(self.filters) * pixels

@@ -17,6 +17,7 @@ from .kernel import KernelOperator
 from .shapes import Shape, as_shape, batch_shape
 
 Array = Tensor | ArrayLike
+_SUSPECT = 0.75  # Cycles per pixel. Points so far beyond 0.5 were probably given in another unit.
 
 
 class Fourier(LinearOperator):
@@ -29,7 +30,7 @@ class Fourier(LinearOperator):
     tensor([0., 0., 2., 0.])
 
     Args:
-        shape: Of the image.
+        shape: The shape of the image.
         mask: Which samples are taken, or a factor for each. It broadcasts against them.
         coils: `(count, *shape)`: each coil's sensitivity. The output then starts with that axis.
             It may require gradients, and so may `mask`.
@@ -99,7 +100,7 @@ class Fourier(LinearOperator):
         return x if self.coils is None or x.ndim < axes else x.unsqueeze(-axes - 1)
 
     def _factors(self, like: Tensor) -> tuple[Tensor, Tensor]:
-        """What the image and its transform are multiplied by."""
+        """The factors of the image before the transform, and of the samples after it."""
         if like.dtype.to_real() not in (torch.float32, torch.float64):
             raise TypeError(f"Fourier takes single or double precision, not {like.dtype}")
         shape = self.in_shape if self.scattered is None else ()
@@ -125,7 +126,7 @@ class Fourier(LinearOperator):
 
 
 class _Scattered(KernelOperator):
-    """The transform at some points, on the real and imaginary parts."""
+    """The transform at scattered points, as a real operator on real and imaginary parts."""
 
     def __init__(self, shape: Shape, points: Tensor) -> None:
         super().__init__((2, *shape), (2, len(points)))
@@ -149,7 +150,7 @@ def _scattered(shape: Shape, points: Array) -> LinearOperator:
         )
     if not (places.numel() and places.isfinite().all()):
         raise ValueError("points must be finite and not empty")
-    if (largest := float(places.abs().max())) > 0.75:
+    if (largest := float(places.abs().max())) > _SUSPECT:
         warnings.warn(
             f"points reach {largest:.3g} cycles per pixel, and are aliased beyond 0.5: divide "
             "radians by 2π, and cycles per image by its size",

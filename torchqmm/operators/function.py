@@ -65,7 +65,7 @@ class FunctionOperator(LinearOperator):
         return self._paired(y, transposed=True)
 
     def _paired(self, x: Tensor, transposed: bool) -> Tensor:
-        """One of the two functions, with the other as its backward."""
+        """Apply one of the two functions, with the other as its backward."""
         function = self.adjoint_function if transposed else self.function
         assert function is not None
         source, target = (self.in_shape, self.out_shape)[:: -1 if transposed else 1]
@@ -101,6 +101,8 @@ class FunctionOperator(LinearOperator):
 
 
 class _Attach(torch.autograd.Function):
+    """Gives a product that was computed without autograd the other product as its backward."""
+
     generate_vmap_rule = True
 
     @staticmethod

@@ -21,7 +21,7 @@ class PerItem(LinearOperator):
             [1., 0.]])
 
     Args:
-        operators: With the same shapes.
+        operators: They must all have the same shapes.
         batch: The batch dimensions that they fill, in row-major order; by default one. For
             `(items, channels, ...)` tensors it is `(items, 1)`.
     """
@@ -56,7 +56,7 @@ class PerItem(LinearOperator):
         return self.gram_diagonal(x) if transposed else None
 
     def traits(self) -> Traits:
-        """Those of the first, if all are of one kind."""
+        """The traits of the first operator, if all are of one kind."""
         every = [each.traits() for each in self._members]
         if len({(each.costly, each.spectrum) for each in every}) > 1:
             return Traits()
@@ -78,7 +78,7 @@ class PerItem(LinearOperator):
 
 
 def by_item(function: Callable[[Tensor], Tensor], own: Shape, x: Tensor, shape: Shape) -> Tensor:
-    """`function` sees x as `(the items of its own batch, all that share each one, *shape)`."""
+    """Apply `function` to x as `(items of its own batch, inputs that share each, *shape)`."""
     whole = broadcast(own, batch_shape(x, shape, "the input"))
     axes = tuple(k for k, size in enumerate(own, len(whole) - len(own)) if size > 1)
     front = tuple(range(len(axes)))
@@ -113,7 +113,7 @@ class Flattened(LinearOperator):
 
 @torch.no_grad()
 def differs_by_item(operator: LinearOperator, like: Tensor) -> bool:
-    """On a flat batch like that one. A user's operator need not say so, and is tried."""
+    """Whether it treats the items of that flat batch differently. A user's operator is tried."""
     if batch_of(operator) or not operator.has_user_code or like.is_meta:
         return bool(batch_of(operator))
     one = torch.rand(like[:1].shape, generator=torch.Generator().manual_seed(0), device="cpu")

@@ -15,8 +15,8 @@ from .shapes import batch_shape
 class KernelOperator(LinearOperator):
     """An operator whose products autograd cannot follow: each is the other's backward.
 
-    It computes in the precision and on the device of its input. What it derives for them goes
-    into `_cache`, which is dropped whenever the module is moved, cast, loaded or copied.
+    A subclass writes `multiply`, which computes in the precision and on the device of its input.
+    What it keeps through `cached` is dropped whenever the module is moved, cast, loaded or copied.
     """
 
     is_kernel = True
@@ -28,7 +28,7 @@ class KernelOperator(LinearOperator):
         self.register_buffer("_anchor", torch.empty(0), persistent=False)
 
     def multiply(self, x: Tensor, transposed: bool, squared: bool) -> Tensor:
-        """A x or Aᵀ x, for exactly one batch dimension; with each entry of A squared if asked."""
+        """Compute A x or Aᵀ x for one batch dimension, with each entry of A squared if asked."""
         raise NotImplementedError
 
     def forward(self, x: Tensor) -> Tensor:
@@ -42,6 +42,7 @@ class KernelOperator(LinearOperator):
 
     @outside_compiler
     def product(self, x: Tensor, transposed: bool) -> Tensor:
+        """Compute A x or Aᵀ x for any batch, real or complex, in a way that autograd follows."""
         if isinstance(x, Tensor) and x.is_complex():  # The matrix is real.
             return torch.complex(*self.product(torch.stack([x.real, x.imag]), transposed))
         return _Product.apply(x, self, transposed)
@@ -61,16 +62,21 @@ class KernelOperator(LinearOperator):
         return out.reshape(*batch, *target).to(x.dtype).contiguous().detach()
 
     def cached(self, key: Any, make: Callable[[], Any]) -> Any:
+        """Return what `make` gives, which is called only once for each key."""
         if key not in self._cache:
             self._cache[key] = make()
         return self._cache[key]
 
-    def _apply(self, *args: Any, **kwargs: Any) -> Any:
+    def clear_cache(self) -> None:
+        """Forget what `cached` has kept."""
         self._cache = {}
+
+    def _apply(self, *args: Any, **kwargs: Any) -> Any:
+        self.clear_cache()
         return super()._apply(*args, **kwargs)
 
     def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
-        self._cache = {}
+        self.clear_cache()
         super()._load_from_state_dict(*args, **kwargs)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -78,6 +84,8 @@ class KernelOperator(LinearOperator):
 
 
 class _Product(torch.autograd.Function):
+    """A product whose backward is the transposed product."""
+
     @staticmethod
     def forward(x: Tensor, operator: KernelOperator, transposed: bool) -> Tensor:
         return operator._batched(x, transposed)

@@ -15,7 +15,7 @@ _tried: WeakKeyDictionary[LinearOperator, bool] = WeakKeyDictionary()
 
 
 class OnParts(LinearOperator):
-    """Its input is split only if that is `complex`; its output always is."""
+    """The real form of an operator. Its output is always split, and its input if it is complex."""
 
     def __init__(self, operator: LinearOperator, complex_input: bool) -> None:
         super().__init__((2,) * complex_input + tuple(operator.in_shape), (2, *operator.out_shape))
@@ -40,12 +40,13 @@ class OnParts(LinearOperator):
 
 
 def on_parts(operator: LinearOperator, complex_input: bool) -> LinearOperator:
+    """The real form of an operator. A real operator simply acts on each part."""
     real = not (operator.has_user_code or _says_complex(operator))
     return Channels(operator, 2) if complex_input and real else OnParts(operator, complex_input)
 
 
 def is_complex(operator: LinearOperator, like: Tensor) -> bool:
-    """Whether it makes a complex output of a real input like that. A user's is tried, once."""
+    """Whether it maps a real input like that to a complex output. A user's is tried, once."""
     if _says_complex(operator) or not operator.has_user_code:
         return _says_complex(operator)
     if operator not in _tried:

@@ -30,7 +30,10 @@ def _placed_dct(patch: Shape, device: torch.device, dtype: torch.dtype) -> Tenso
 
 
 class Patches(KernelOperator):
-    """`(pixels of a patch, *positions)`. A last, closer patch covers whatever the stride leaves."""
+    """Copies out overlapping patches, as `(pixels of a patch, *positions)`.
+
+    A last, closer patch covers whatever the stride leaves.
+    """
 
     def __init__(self, shape: Shape, patch: Shape, stride: Shape) -> None:
         starts = [
@@ -38,11 +41,11 @@ class Patches(KernelOperator):
             for n, p, s in zip(shape, patch, stride, strict=True)
         ]
         super().__init__(shape, (math.prod(patch), *map(len, starts)))
-        self._patch, self._starts = patch, starts
+        self.patch, self._starts = patch, starts
 
     def multiply(self, x: Tensor, transposed: bool, squared: bool) -> Tensor:
         def placed() -> Cover:
-            grids = np.ix_(*map(np.arange, self._patch)), np.ix_(*map(np.array, self._starts))
+            grids = np.ix_(*map(np.arange, self.patch)), np.ix_(*map(np.array, self._starts))
             flat = (np.ravel_multi_index(grid, self.in_shape).ravel() for grid in grids)
             offsets, origins = (torch.as_tensor(index, device=x.device) for index in flat)
             return Cover(offsets, origins, math.prod(self.in_shape))
@@ -61,7 +64,7 @@ class PatchDST(LinearOperator):
     (64, 125, 125)
 
     Args:
-        shape: Of the image.
+        shape: The shape of the image.
         patch: Its size: one number, or one for each axis.
         stride: The distance between patches, at most their size. Every pixel is covered.
         sparse: S, a square matrix, as `tq.restoration.learn_transform` gives it; or a `Parameter`.
@@ -97,7 +100,7 @@ class PatchDST(LinearOperator):
 
     @property
     def matrix(self) -> Tensor:
-        """W. Each row is a flattened patch."""
+        """The matrix W. Each row is a flattened patch."""
         return self._matrix(self._dct if self.sparse is None else self.sparse)
 
     def forward(self, x: Tensor) -> Tensor:
@@ -114,7 +117,7 @@ class PatchDST(LinearOperator):
         return self._mix(squares, self._cover(x))
 
     def _matrix(self, like: Tensor) -> Tensor:
-        dct = _placed_dct(self._cover._patch, like.device, like.dtype)
+        dct = _placed_dct(self._cover.patch, like.device, like.dtype)
         with full_precision(like):
             return dct if self.sparse is None else self.sparse.to(like) @ dct
 

@@ -12,6 +12,7 @@ Shape = tuple[int, ...]
 
 
 def as_shape(shape: Sequence[int] | int) -> Shape:
+    """Check a shape, and return it as a tuple. One number is the shape of a vector."""
     sizes = tuple(shape) if isinstance(shape, Sequence) else (shape,)
     if not sizes or not all(isinstance(size, Integral) and size > 0 for size in sizes):
         raise ValueError(
@@ -34,7 +35,7 @@ def batch_shape(x: Tensor, shape: Shape, what: str) -> Shape:
 
 
 def per_axis(value: float | Tensor | Sequence[float], axes: int, name: str) -> tuple[float, ...]:
-    """One positive length for each axis."""
+    """Turn one length, or one for each axis, into a positive length for each axis."""
     require_constant(value, name, "a length")
     listed = [float(v) for v in value] if isinstance(value, list | tuple) else value
     lengths = as_tensor(listed, name).to("cpu", torch.float64).flatten()
@@ -45,7 +46,7 @@ def per_axis(value: float | Tensor | Sequence[float], axes: int, name: str) -> t
 
 
 def counts_per_axis(value: int | Sequence[int], axes: int, name: str) -> Shape:
-    """One positive integer for each axis."""
+    """Turn one count, or one for each axis, into a positive integer for each axis."""
     counts = per_axis(value, axes, name)
     if not all(count.is_integer() for count in counts):
         raise ValueError(f"{name} must be whole numbers of pixels, not {value}")

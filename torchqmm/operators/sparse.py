@@ -50,7 +50,7 @@ class SparseMatrix(KernelOperator):
         self.to(device, self.values.dtype)
 
     def to_scipy(self) -> scipy.sparse.csr_array:
-        """The matrix."""
+        """The matrix, on the CPU."""
         parts = tuple(part.cpu().numpy() for part in (self.values, self.columns, self.starts))
         return scipy.sparse.csr_array(parts, (math.prod(self.out_shape), math.prod(self.in_shape)))
 

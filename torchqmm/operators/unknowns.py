@@ -22,7 +22,7 @@ class Unknown(KernelOperator):
         self._margins = first, math.prod(whole) - first - math.prod(shape)
 
     def bounds(self, lower: float | None, upper: float | None) -> tuple[Tensor, Tensor]:
-        """For a solver: those bounds on this unknown, and none on the others."""
+        """The `bounds` of a solver that hold this unknown within those, and leave the rest free."""
         own = self.adjoint(torch.ones(self.out_shape, dtype=torch.float64)) > 0
         free = torch.full(self.in_shape, math.inf, dtype=torch.float64)
         return (
@@ -37,7 +37,7 @@ class Unknown(KernelOperator):
 
 
 def unknowns(*shapes: Sequence[int]) -> tuple[Unknown, ...]:
-    """For an objective of several unknowns: one operator for each, which picks it out.
+    """Make an operator for each of an objective's several unknowns, which picks that one out.
 
     `solve` returns all of them as one tensor. `QMMOptimizer` takes them as a list, in this order.
 

@@ -132,7 +132,8 @@ class Projector(KernelOperator):
         geometry = geometry.from_vectors(parts.flatten(1), detector)
         options: dict[str, Any] = {"storage": self.storage, "memory_budget": self.memory_budget}
         part = Projector(geometry, shape, self.pixel_size, self.model, **options)
-        part._rays, part._cache = part._rays._replace(row_shift=self._rays.row_shift + lowered), {}
+        part._rays = part._rays._replace(row_shift=self._rays.row_shift + lowered)
+        part.clear_cache()
         return part
 
     def traits(self) -> Traits:

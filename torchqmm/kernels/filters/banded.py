@@ -22,9 +22,9 @@ class Bank(NamedTuple):
 
     taps: np.ndarray
     offsets: np.ndarray
-    used: np.ndarray  # (matrices, offsets): whether that diagonal has any nonzero
-    jobs: np.ndarray  # sorted by target
-    placed: dict[tuple[torch.device, torch.dtype], Tensor]  # Tables, where they have been needed.
+    used: np.ndarray  # For each matrix and offset, whether that diagonal has any nonzero.
+    jobs: np.ndarray  # They are sorted by target.
+    placed: dict[tuple[torch.device, torch.dtype], Tensor]  # Copies of the tables on devices.
 
     @classmethod
     def of(cls, matrices: list[scipy.sparse.sparray], jobs: list[tuple[int, int, int]]) -> "Bank":
@@ -43,11 +43,11 @@ def apply(bank: Bank, x: Tensor, axis: int) -> Tensor:
     folded = x.reshape(*x.shape[:2], x.shape[2:axis].numel(), x.shape[axis], -1)
     if kernels := gpu.kernels(x, "filters.triton_banded", _example):
         return kernels.apply(folded, _taps(bank, x), _terms(bank, x)).view(shape)
-    return (_compiled if compiled_for(x) else twin)(bank, folded).view(shape)
+    return (_compiled if compiled_for(x) else reference)(bank, folded).view(shape)
 
 
-def twin(bank: Bank, x: Tensor) -> Tensor:
-    """The definition, on `(batch, channels, before, axis, after)`."""
+def reference(bank: Bank, x: Tensor) -> Tensor:
+    """The definition of `apply`, on `(batch, channels, before, axis, after)`."""
     rows = bank.taps.shape[2]
     out = x.new_zeros(len(x), int(bank.jobs[-1, 0]) + 1, x.shape[2], rows, x.shape[4])
     taps = _taps(bank, x)[..., None]
@@ -111,7 +111,7 @@ def _along(
     x: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """The axis is the contiguous one."""
+    """Apply the bank along the contiguous axis."""
     u = np.uint64
     for line in range(start, stop):
         item, row = divmod(line, x.shape[2])
@@ -139,7 +139,7 @@ def _across(
     x: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Whole contiguous lines are combined."""
+    """Apply the bank along another axis, by combining whole contiguous lines."""
     for line in range(start, stop):
         plane, i = divmod(line, out.shape[3])
         item, row = divmod(plane, x.shape[2])

@@ -12,30 +12,30 @@ from torch import Tensor
 from torch.nn.functional import conv2d, conv_transpose2d
 
 SIDE, BEFORE = 8, 3  # A pixel's window starts so many pixels before it.
-POWERS = (0.5, 0.25, -0.25, -1.0)  # Of 1 + t².
+POWERS = (0.5, 0.25, -0.25, -1.0)  # The potential is a sum of these powers of 1 + t².
 CHUNK = 1 << 19  # Pixels whose responses are held at once.
 
 Plane = tuple[int, int]
-"""Two axes, counted from the end."""
+"""A plane is a pair of axes, counted from the end."""
 Asked = Literal["gradient", "energy", "product", "hessian"]
 
 
 class Swept(NamedTuple):
-    """What one pass gives. With W = Aᵀ Q A at x, and for each `Asked`:
+    """What one pass gives. It depends on what was `Asked`, and W is Aᵀ Q A at x.
 
     Attributes:
         total: For each item, in float64: the value with the gradient, and otherwise vᵀ W v.
-        image: The gradient; nothing; W v; or the Hessian times v.
-        stiffness: With the gradient: Q times the filters' squared norms, summed for each pixel.
+        image: The gradient, `None` for the energy, the product W v, or the Hessian times v.
+        diagonal: Q times the filters' squared norms, summed for each pixel; only with the gradient.
     """
 
     total: Tensor
     image: Tensor | None
-    stiffness: Tensor | None
+    diagonal: Tensor | None
 
 
 def paired(filters: Tensor) -> Tensor:
-    """`(count, 8, 8)` to `(2 parts, 2 · count, 8, 8)`, with the mirrored filters last."""
+    """Split `(count, 8, 8)` into `(2 parts, 2 · count, 8, 8)`, with the mirrored filters last."""
     both = torch.cat([filters, filters.flip(-1)])
     turned = both.flip(-2, -1)
     return torch.stack([both + turned, both - turned]) / 2
@@ -48,7 +48,7 @@ def mirrored(size: int, device: torch.device | str) -> Tensor:
 
 
 def responses(planes: Tensor, pairs: Tensor) -> Tensor:
-    """`(count, rows, columns)` to `(count, 2, norms, rows, columns)`."""
+    """Filter `(count, rows, columns)` into `(count, 2, norms, rows, columns)`."""
     for axis in (1, 2):
         planes = planes.index_select(axis, mirrored(planes.shape[axis], planes.device))
     return conv2d(planes[:, None], pairs.flatten(0, 1)[:, None]).unflatten(1, pairs.shape[:2])
@@ -72,7 +72,7 @@ def profile(squared: Tensor, gains: Tensor) -> Tensor:
 
 
 def curvature(squared: Tensor, gains: Tensor) -> Tensor:
-    """Its ϑ′(t) / t, which is Σ gain · (1 + t²)^(power − 1)."""
+    """The ϑ′(t) / t of `profile`, which is Σ gain · (1 + t²)^(power − 1)."""
     p = (1 + squared).sqrt().rsqrt()
     return p**2 * (gains[0] + p * (gains[1] + p**2 * (gains[2] + p**3 * gains[3])))
 
@@ -80,7 +80,7 @@ def curvature(squared: Tensor, gains: Tensor) -> Tensor:
 def sweep(
     x: Tensor, v: Tensor | None, plane: Plane, filters: Tensor, gains: Tensor, asked: Asked
 ) -> Swept:
-    """Over that plane of `(batch, ...)`, for `gains` of `(powers, norms)`."""
+    """Make one pass over that plane of `(batch, ...)`, with `gains` of `(powers, norms)`."""
     pairs, gains = paired(filters), gains[..., None, None]
     sizes = pairs.square().sum((0, 2, 3))[:, None, None]
     shape = x.movedim(plane, (-2, -1)).shape
@@ -92,20 +92,20 @@ def sweep(
     def joined(parts: list[Tensor]) -> Tensor | None:
         return torch.cat(parts).view(shape).movedim((-2, -1), plane) if parts else None
 
-    totals, images, stiffness = [], [], []
+    totals, images, diagonal = [], [], []
     for here, along in zip(chunks(x), chunks(x if v is None else v), strict=True):
         at = responses(here, pairs)
         squared = at.square().sum(1, keepdim=True)
         q, change = curvature(squared, gains), at if v is None else responses(along, pairs)
-        pull = q * change
-        costs = profile(squared, gains) if v is None else pull * change
+        weighted = q * change
+        costs = profile(squared, gains) if v is None else weighted * change
         totals.append(costs.sum((1, 2, 3, 4), dtype=torch.float64))
         if asked == "gradient":
-            stiffness.append((q * sizes).sum((1, 2)))
+            diagonal.append((q * sizes).sum((1, 2)))
         if asked == "hessian":
             falling = torch.stack([g * (1 - p) for g, p in zip(gains, POWERS, strict=True)])
-            bend = 2 * curvature(squared, falling) / (1 + squared)
-            pull = pull - bend * (at * change).sum(1, keepdim=True) * at
+            radial = 2 * curvature(squared, falling) / (1 + squared)
+            weighted = weighted - radial * (at * change).sum(1, keepdim=True) * at
         if asked != "energy":
-            images.append(gathered(pull, pairs))
-    return Swept(torch.cat(totals).view(len(x), -1).sum(1), joined(images), joined(stiffness))
+            images.append(gathered(weighted, pairs))
+    return Swept(torch.cat(totals).view(len(x), -1).sum(1), joined(images), joined(diagonal))

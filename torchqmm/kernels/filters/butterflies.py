@@ -29,16 +29,17 @@ _GRADIENT, _ENERGY, _PRODUCT, _HESSIAN = range(4)
 def sweep(
     x: Tensor, v: Tensor | None, plane: Plane, filters: Tensor, gains: Tensor, asked: Asked
 ) -> Swept:
+    """Do what `bank.sweep` does."""
     cover, inside, pitch = _layout(tuple(x.shape[1:]), plane)
     here = cover.extract(x.flatten(1))
     along = here if v is None else cover.extract(v.flatten(1))
     planes, length = len(x) * here.shape[1], here.shape[2]
     out = buffers.empty_like(here).zero_() if asked != "energy" else here
-    stiffness = buffers.empty_like(here) if v is None else here
+    diagonal = buffers.empty_like(here) if v is None else here
     # Bands that are two apart never write to the same place, whatever the number of threads.
     band = _STRIP * max(64, math.ceil((SIDE * pitch + _STRIP) / _STRIP))
     totals = np.zeros((planes, math.ceil(len(inside) / band)))
-    rows = tuple(each.numpy().reshape(planes, length) for each in (here, along, out, stiffness))
+    rows = tuple(each.numpy().reshape(planes, length) for each in (here, along, out, diagonal))
     taps, dtype = _folded(array(filters)), rows[0].dtype
     sizes = array(filters.square().sum((1, 2)))
     bank = taps, np.ascontiguousarray(taps.swapaxes(1, 2)), array(gains.T), sizes
@@ -52,13 +53,13 @@ def sweep(
     if v is not None:
         return Swept(total, image, None)
     shape = x.movedim(plane, (-2, -1)).shape
-    grid = stiffness[..., : shape[-2] * pitch].unflatten(-1, (-1, pitch))[..., : shape[-1]]
+    grid = diagonal[..., : shape[-2] * pitch].unflatten(-1, (-1, pitch))[..., : shape[-1]]
     return Swept(total, image, grid.reshape(shape).movedim((-2, -1), plane))
 
 
 @lru_cache(12)
 def _layout(shape: tuple[int, ...], plane: Plane) -> tuple[Cover, np.ndarray, int]:
-    """What copies the padded planes out; which of their places start a window; and their width."""
+    """The copier of the padded planes, which of their places start a window, and their width."""
     strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
     down, across = (mirrored(shape[axis], "cpu").numpy() * strides[axis] for axis in plane)
     starts = np.zeros(1, int)
@@ -77,7 +78,7 @@ def _layout(shape: tuple[int, ...], plane: Plane) -> tuple[Cover, np.ndarray, in
 
 
 def _folded(filters: np.ndarray) -> np.ndarray:
-    """`(4 kinds, count, 16 taps)`, in the order of `_fold`."""
+    """Fold the filters into `(4 kinds, count, 16 taps)`, in the order of `_fold`."""
     a, b, c, d = (filters[:, ::i, ::j][:, :_HALF, :_HALF] for i in (1, -1) for j in (1, -1))
     kinds = np.stack([a + b + c + d, a - b - c + d, a + b - c - d, a - b + c - d]) / 4
     return kinds.reshape(4, len(filters), _TAPS)
@@ -97,7 +98,7 @@ def _sweep(
     asked: int,
     width: Any,
 ) -> None:
-    (x, v, out, stiffness), (taps, back, gains, sizes) = rows, bank
+    (x, v, out, diagonal), (taps, back, gains, sizes) = rows, bank
     folds = _aligned(4 * _TAPS * _STRIP, x)
     at, change = _aligned(4 * len(sizes) * _STRIP, x), _aligned(4 * len(sizes) * _STRIP, x)
     for task in range(start, stop):
@@ -108,11 +109,11 @@ def _sweep(
             _fold(x, first, pitch, folds, width)
             _mix(taps, folds, at, width)
             if asked == _GRADIENT:
-                total = _weigh(at, gains, sizes, inside, place, stiffness, first, width)
+                total = _weigh(at, gains, sizes, inside, place, diagonal, first, width)
             else:
                 _fold(v, first, pitch, folds, width)
                 _mix(taps, folds, change, width)
-                total = _bend(at, change, gains, inside, place, asked == _HESSIAN, width)
+                total = _apply_curvature(at, change, gains, inside, place, asked == _HESSIAN, width)
             totals[plane, number] += total
             if asked != _ENERGY:
                 _mix(back, at, folds, width)
@@ -128,7 +129,7 @@ def _aligned(size: int, like: np.ndarray) -> np.ndarray:
 
 @leaf
 def _fold(x: np.ndarray, first: int, pitch: int, folds: np.ndarray, width: Any) -> None:
-    """Even along both axes; odd along both; odd down; odd across."""
+    """Fold a strip's windows into sums: even along both axes, odd along both, down, and across."""
     kind = _TAPS * _STRIP
     for tap in range(_TAPS):
         i, j = tap // _HALF, tap % _HALF
@@ -145,7 +146,7 @@ def _fold(x: np.ndarray, first: int, pitch: int, folds: np.ndarray, width: Any) 
 
 @leaf
 def _unfold(folds: np.ndarray, out: np.ndarray, first: int, pitch: int, width: Any) -> None:
-    """The adjoint of `_fold`. Column by column, since a load must wait for a store it overlaps."""
+    """The adjoint of `_fold`. It goes by columns, since a load waits for a store it overlaps."""
     kind = _TAPS * _STRIP
     for column in range(SIDE):
         j, sign = (column, 1) if column < _HALF else (SIDE - 1 - column, -1)
@@ -162,7 +163,7 @@ def _unfold(folds: np.ndarray, out: np.ndarray, first: int, pitch: int, width: A
 
 @leaf
 def _mix(matrices: np.ndarray, source: np.ndarray, target: np.ndarray, width: Any) -> None:
-    """A matrix product for each kind, on four rows and two vectors at a time."""
+    """Multiply each kind by its matrix, on four rows and two vectors at a time."""
     _, rows, inner = matrices.shape
     step = len(width)
     for kind in range(4):
@@ -199,7 +200,7 @@ def _responses(kinds: np.ndarray, at: int, stride: int, width: Any) -> Any:
 
 @leaf
 def _cost(even: Any, odd: Any, gains: np.ndarray, norm: int) -> Any:
-    """`bank.profile` and `bank.curvature`, with one division."""
+    """Compute `bank.profile` and `bank.curvature`, with one division."""
     g0, g1, g2, g3 = gains[norm, 0], gains[norm, 1], gains[norm, 2], gains[norm, 3]
     squared = even * even + odd * odd
     half = lanes.sqrt(squared + 1)
@@ -219,44 +220,44 @@ def _weigh(
     sizes: np.ndarray,
     inside: np.ndarray,
     place: int,
-    stiffness: np.ndarray,
+    diagonal: np.ndarray,
     first: int,
     width: Any,
 ) -> float:
-    """The value. The responses are multiplied by Q."""
+    """Return a strip's value, store its diagonal, and multiply its responses by Q."""
     count, total = len(sizes), lanes.zeros(at, width)
     for s in range(0, _STRIP, len(width)):
         live = lanes.load(inside, place + s, width)
-        costs = stiff = lanes.zeros(at, width)
+        costs = entries = lanes.zeros(at, width)
         for k in range(count):
             a, b, c, d = _responses(at, k * _STRIP + s, count * _STRIP, width)
             (one, q), (other, r) = _cost(a, b, gains, k), _cost(c, d, gains, count + k)
-            costs, stiff = costs + (one + other), stiff + sizes[k] * (q + r)
+            costs, entries = costs + (one + other), entries + sizes[k] * (q + r)
             q, r = q * live, r * live
             a, b, c, d = q * a, q * b, r * c, r * d
             _put(at, k * _STRIP + s, count * _STRIP, a + c, a - c, b + d, b - d)
         total = total + live * costs
-        lanes.store(stiffness, first + s, stiff)
+        lanes.store(diagonal, first + s, entries)
     return lanes.total(total)
 
 
 @leaf
-def _pull(a: Any, b: Any, u: Any, v: Any, gains: np.ndarray, norm: int, exact: bool) -> Any:
-    """For the responses (a, b) of x and (u, v) of a direction: the energy, and the product."""
+def _product(a: Any, b: Any, u: Any, v: Any, gains: np.ndarray, norm: int, exact: bool) -> Any:
+    """The energy and the product, from the responses (a, b) of x and (u, v) of a direction."""
     g0, g1, g2, g3 = gains[norm, 0], gains[norm, 1], gains[norm, 2], gains[norm, 3]
     p2 = 1 / lanes.sqrt(a * a + b * b + 1)
     p = lanes.sqrt(p2)
     q = p2 * (g0 + p * (g1 + p2 * (g2 + p2 * p * g3)))
     energy, first, second = q * (u * u + v * v), q * u, q * v
     if exact:
-        bend = p2 * p2 * p2 * (g0 + p * (1.5 * g1 + p2 * (2.5 * g2 + p2 * p * (4 * g3))))
-        bend = bend * (a * u + b * v)
-        first, second = first - bend * a, second - bend * b
+        radial = p2 * p2 * p2 * (g0 + p * (1.5 * g1 + p2 * (2.5 * g2 + p2 * p * (4 * g3))))
+        radial = radial * (a * u + b * v)
+        first, second = first - radial * a, second - radial * b
     return energy, first, second
 
 
 @leaf
-def _bend(
+def _apply_curvature(
     at: np.ndarray,
     change: np.ndarray,
     gains: np.ndarray,
@@ -265,15 +266,15 @@ def _bend(
     exact: bool,
     width: Any,
 ) -> float:
-    """The energy of the `change`. What W or the Hessian makes of it replaces the responses."""
+    """Return the energy of `change`, and store its product with W, or the Hessian, in `at`."""
     count, total = len(gains) // 2, lanes.zeros(at, width)
     for s in range(0, _STRIP, len(width)):
         live = lanes.load(inside, place + s, width)
         for k in range(count):
             a, b, c, d = _responses(at, k * _STRIP + s, count * _STRIP, width)
             t, u, v, w = _responses(change, k * _STRIP + s, count * _STRIP, width)
-            one, a, b = _pull(a, b, live * t, live * u, gains, k, exact)
-            other, c, d = _pull(c, d, live * v, live * w, gains, count + k, exact)
+            one, a, b = _product(a, b, live * t, live * u, gains, k, exact)
+            other, c, d = _product(c, d, live * v, live * w, gains, count + k, exact)
             total = total + (one + other)
             _put(at, k * _STRIP + s, count * _STRIP, a + c, a - c, b + d, b - d)
     return lanes.total(total)

@@ -55,7 +55,7 @@ def inner(a: Tensor, b: Tensor, spacing: Spacing) -> Tensor:
 
 @fused
 def add_normal(out: Tensor, q: Tensor, v: Tensor, spacing: Spacing) -> None:
-    """`out += Gᵀ diag(q) G v`, with one weight for each pixel. `out` must be contiguous."""
+    """Add Gᵀ diag(q) G v to `out`, with one weight for each pixel. `out` must be contiguous."""
     if len(spacing) <= 3 and compiled_for(out, q, v):
         _run(stencils.NORMAL, spacing, q, v, out)
         return
@@ -89,7 +89,7 @@ def relax(
     inverse: Tensor,
     length: float,
 ) -> Tensor:
-    """A Jacobi step, `x + length * inverse * (v − B x)`, for B = diag(local) + Σ Gᵀ diag(q) G."""
+    """The Jacobi step `x + length * inverse * (v − B x)`, for B = diag(local) + Σ Gᵀ diag(q) G."""
     (q, spacing), *others = terms
     if others or len(spacing) > 3 or not compiled_for(x, v, q):
         product = local * x
@@ -102,7 +102,7 @@ def relax(
 
 
 def _beside(x: Tensor, axis: int, way: int) -> Tensor:
-    """Each pixel's neighbour; at the edge, itself."""
+    """Each pixel's neighbour along an axis, or the pixel itself at the edge."""
     index = (np.arange(x.shape[axis]) + way).clip(0, x.shape[axis] - 1)
     return taken(x, index, *[None] * (x.ndim - 1 - axis))
 

@@ -48,6 +48,7 @@ def filtered(x: Tensor, response: Tensor) -> Tensor:
 
 
 def halved_shape(shape: Sequence[int]) -> tuple[int, ...]:
+    """The shape with half as many rows and columns, rounded up."""
     return (*shape[:-2], *(-(-size // 2) for size in shape[-2:]))
 
 
@@ -79,7 +80,7 @@ def _padded(x: Tensor) -> Tensor:
 
 @fused
 def _means(x: Tensor) -> Tensor:
-    """Of blocks of 2 × 2 pixels, and padded."""
+    """The means of blocks of 2 × 2 pixels, padded for the transform."""
     down, across = (
         [within(2 * np.arange(count) + k, size) for k in (0, 1)]
         for count, size in zip(padded_shape(halved_shape(x.shape)), x.shape[-2:], strict=True)

@@ -24,7 +24,7 @@ class Cover:
         self._offsets, self._origins, self._pixels = offsets, origins, pixels
 
     def extract(self, x: Tensor) -> Tensor:
-        """`(batch, pixels)` to `(batch, offsets, origins)`."""
+        """Copy `(batch, pixels)` into `(batch, offsets, origins)`."""
         shape = len(x), len(self._offsets), len(self._origins)
         if not compiled_for(x):
             return x.index_select(1, self._index).view(shape)

@@ -25,7 +25,7 @@ def _read(table: np.ndarray, at: int, out: np.ndarray, width: tuple[int, ...]) -
 def _pixels(
     kind: int, k: np.ndarray, arrays: Any, at: int, back: Steps, on: Steps, width: tuple[int, ...]
 ) -> Any:
-    """The output from the flat index `at` on."""
+    """Compute one vector of the output, from the flat index `at` on."""
     a, b, (right, local, inverse), out = arrays
     p, here, total = _read(a, at, out, width), _read(b, at, out, width), lanes.zeros(out, width)
     for axis in range(3):
@@ -45,6 +45,7 @@ def _pixels(
 def sweep(
     start: int, stop: int, kind: int, k: np.ndarray, arrays: Any, width: tuple[int, ...]
 ) -> None:
+    """Make that kind of pass over those lines. `k` holds each axis's factor, and a step length."""
     out, n = arrays[3], len(width)
     _, slices, rows, columns = out.shape
     for line in range(start, stop):

@@ -7,7 +7,7 @@ from ..runtime.triton_launch import kernel, launch_tiles, tile
 
 
 def apply(x: Tensor, taps: Tensor, terms: Tensor) -> Tensor:
-    """On `(batch, channels, before, axis, after)`.
+    """Apply a bank to `(batch, channels, before, axis, after)`.
 
     `terms[target, k]` is a source, a row of `taps` and an offset; a source of −1 pads the list.
     """

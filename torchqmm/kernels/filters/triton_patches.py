@@ -7,7 +7,7 @@ from ..runtime.triton_launch import kernel, launch_tiles, tile
 
 
 def add_back(patches: Tensor, copies: Tensor, starts: Tensor) -> Tensor:
-    """Pixel p's are at the places `copies[starts[p] : starts[p + 1]]` of each item."""
+    """Sum each pixel's copies. Those of pixel p lie at `copies[starts[p] : starts[p + 1]]`."""
     out = patches.new_empty(len(patches), len(starts) - 1)
     launch_tiles(_add_back, *out.shape, out, patches.contiguous(), copies, starts, len(copies))
     return out

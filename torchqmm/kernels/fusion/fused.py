@@ -29,6 +29,8 @@ _MOST_PLANS, _MOST_ARGUMENTS = 4096, 400  # A kernel's arguments must fit 4 kB.
 
 
 def fused(function: Function) -> Function:
+    """Make a function one launch on a GPU. Anywhere else, it runs as it is written."""
+
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
         if (first := _first_tensor(arguments)) is None or not gpu.serves(first):
@@ -50,7 +52,7 @@ def fused(function: Function) -> Function:
 
 
 def constant(values: np.ndarray, like: Tensor) -> Tensor:
-    """A small table on that tensor's device, where it is sent only once."""
+    """Put a small table on that tensor's device, where it is sent only once."""
     tracer = _tracer.get()
     device = like.device if tracer is None else tracer.device
     table = _placed(values.tobytes(), values.dtype.str, values.shape, device)
@@ -58,7 +60,7 @@ def constant(values: np.ndarray, like: Tensor) -> Tensor:
 
 
 def taken(x: Tensor, *indices: np.ndarray | None) -> Tensor:
-    """x at those indices of its last axes. `None` is the whole axis, and −1 stands for a zero."""
+    """Take x at those indices of its last axes. `None` is the whole axis, and −1 gives a zero."""
     axes = {k: v for k, v in enumerate(indices, x.ndim - len(indices)) if v is not None}
     if tracer := _tracer.get():
         return tracer.take(x, {k: constant(v.astype(np.int32), x) for k, v in axes.items()})
@@ -70,11 +72,12 @@ def taken(x: Tensor, *indices: np.ndarray | None) -> Tensor:
 
 
 def within(index: np.ndarray, size: int) -> np.ndarray:
-    """For `taken`: zeros where an index lies outside an axis of that size."""
+    """Prepare indices for `taken`, so that it gives zeros outside an axis of that size."""
     return np.where((index >= 0) & (index < size), index, -1)
 
 
 def is_tracing() -> bool:
+    """Whether a fused function is being traced just now."""
     return _tracer.get() is not None
 
 
@@ -92,7 +95,7 @@ class _View(NamedTuple):
 
 
 class _Plan(NamedTuple):
-    """Buffers are numbered as the tracer has them, with the arguments first."""
+    """How to run a traced function. Buffers are numbered as in the tracer, arguments first."""
 
     source: Source | None
     items: int

@@ -13,7 +13,7 @@ class Untraceable(Exception):
 
 
 class Run(NamedTuple):
-    """Axes of an item that one stride steps through; by way of a `table` of indices, if any."""
+    """Some axes of an item that one stride steps through, by way of a `table` of indices if any."""
 
     size: int
     stride: int
@@ -25,7 +25,7 @@ class Place(NamedTuple):
 
     buffer: int
     offset: int
-    pitch: int  # From item to item.
+    pitch: int  # The stride from item to item.
     runs: tuple[Run, ...]
 
     @classmethod
@@ -48,8 +48,11 @@ class Place(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Node:
-    """`varies` says whether it differs between the entries of an item, and `late` whether it
-    needs a finished sum."""
+    """A value in a traced function.
+
+    `varies` says whether it differs between an item's entries, and `late` whether it needs a
+    finished sum.
+    """
 
     dtype: torch.dtype
     varies: bool
@@ -68,7 +71,7 @@ class Number(Node):
 
 @dataclass(frozen=True, eq=False)
 class Formula(Node):
-    """Triton's text, with a field for each operand."""
+    """An operation, as Triton's text with a field for each operand."""
 
     text: str
     operands: tuple[Node, ...]

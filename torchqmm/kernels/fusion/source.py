@@ -14,11 +14,11 @@ import torch
 
 from .graph import TYPES, Formula, Load, Node, Number, Place, Sum
 
-BLOCK, MOST_PARTS = 512, 1024
+BLOCK, MOST_PARTS = 512, 1024  # The entries of a program's step, and the programs of an item.
 
 
 class Source:
-    """The kernel takes `buffers`, then `numbers`, then `parts`, `partials` and `counters`.
+    """A kernel's `text`. It takes `buffers`, `numbers`, `parts`, `partials` and `counters`.
 
     Args:
         wide: Whether an offset within an item may not fit 32 bits.
@@ -122,7 +122,7 @@ class Source:
         return self._known[text]
 
     def _address(self, place: Place) -> tuple[str, str]:
-        """And the mask of a load from it."""
+        """The text of a place's address, and that of the mask of a load from it."""
         start = f"{self._buffer(place.buffer)} + item * {self._size(place.pitch)}"
         start = self._define(f"{start} + {self._number(place.offset)}", False)
         offsets, masks, inner = [], ["live"] * bool(place.runs), place.entries

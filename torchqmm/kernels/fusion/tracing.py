@@ -35,11 +35,11 @@ _FREE = {"empty", "_unsafe_view"}
 
 
 class Tracer(TorchDispatchMode):
-    """Buffers are numbered as they appear.
+    """Records each operation of torch as nodes. Buffers are numbered as they appear.
 
     Attributes:
-        buffers: A meta tensor on each.
-        given: For those that are not made within, the tensor that each stands for.
+        buffers: A meta tensor on each buffer.
+        given: The real tensor of each buffer that the function does not make itself.
         written: What each place holds at the end, and `items` for how many items.
     """
 
@@ -69,7 +69,7 @@ class Tracer(TorchDispatchMode):
         return self._numbers[key]
 
     def take(self, x: Tensor, tables: dict[int, Tensor]) -> Tensor:
-        """An argument at those indices of those axes."""
+        """Take an argument at those indices of those axes."""
         if self.buffer(x) not in self.given:
             raise Untraceable("indices into a value of the same kernel")
         runs = {k: Run(len(v), x.stride(k), self.buffer(v)) for k, v in tables.items()}
@@ -161,7 +161,7 @@ class Tracer(TorchDispatchMode):
 
 
 def _common_type(values: Sequence[Any], out: Tensor) -> torch.dtype:
-    """As in torch, a tensor with no dimension widens no other."""
+    """The type of an operation. As in torch, a tensor with no dimension widens no other."""
     tensors = [value for value in values if isinstance(value, Tensor)]
     reals = [tensor for tensor in tensors if tensor.is_floating_point()]
     if not reals and (out.is_floating_point() or not tensors):

@@ -31,7 +31,7 @@ def run(source: Source, items: int, buffers: Sequence[Tensor]) -> None:
 
 @cache
 def _compiled(text: str) -> Any:
-    """Triton reads a function's source through `linecache`."""
+    """Compile a kernel's text. Triton reads a function's source through `linecache`."""
     name = f"<torchqmm {hashlib.sha256(text.encode()).hexdigest()[:16]}>"
     linecache.cache[name] = len(text), None, text.splitlines(keepends=True), name
     scope = {"__name__": __name__, "tl": tl, "joined": joined, "log1p": log1p, "expm1": expm1}
@@ -47,7 +47,7 @@ def joined(low: tl.tensor, high: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def log1p(z: tl.tensor) -> tl.tensor:
-    """The quotient makes up for the rounding of 1 + z."""
+    """ln(1 + z). The quotient makes up for the rounding of 1 + z."""
     u = 1 + z
     return tl.where(u == 1, z, tl.log(u) * tl.where(u - 1 == z, 1, z / (u - 1)))
 

@@ -39,7 +39,7 @@ class DataTerm(Term):
     """
 
     data: Tensor
-    convex = True  # If h is not, solvers do not take their first step along the FBP.
+    is_convex = True  # If h is not, solvers do not take their first step along the FBP.
 
     def __init__(
         self,
@@ -51,7 +51,7 @@ class DataTerm(Term):
     ) -> None:
         if data is None or isinstance(weight, Schedule):
             raise TypeError(f"{type(self).__name__} needs data, and a weight that is no schedule")
-        super().__init__(A, data, _NoPotential(self.convex), weight, group_dims=0)
+        super().__init__(A, data, _NoPotential(self.is_convex), weight, group_dims=0)
         if self.data.is_complex():
             raise TypeError(f"the data of {type(self).__name__} must be real")
         for name, values in arrays.items():

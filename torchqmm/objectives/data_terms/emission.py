@@ -77,7 +77,7 @@ class Emission(Poisson):
         return u - unit * counted
 
     @torch.no_grad()
-    def default_start(self, zero: Tensor) -> Tensor:
+    def suggested_start(self, zero: Tensor) -> Tensor:
         """The even image that explains as many counts as there are."""
         self.real_term(zero.real, zero.is_complex())
         dims = tuple(range(-len(self.operator.out_shape), 0))

@@ -12,7 +12,7 @@ from ...operators.base import keep
 from ..coefficients import Coefficient, at, checked
 
 Component = tuple["Potential", float | Tensor, float | Tensor]
-"""`(mother, scale, gain)`, standing for `gain * ϑ(t / scale)`."""
+"""A tuple `(mother, scale, gain)`, which stands for `gain * ϑ(t / scale)`."""
 
 
 class Potential(nn.Module):
@@ -64,10 +64,11 @@ class Potential(nn.Module):
         return self.of_norms(t, (), None, weighting=True)
 
     def components_at(self, step: int | None) -> list[Component]:
+        """The scaled mother functions whose sum it is, at a continuation step."""
         return [(self, at(self.scale, step), 1.0)]
 
     def with_coefficients(self, change: Callable[[Any], Any]) -> "Potential":
-        """A view of it with other scales and fractions; itself, if they stay the same."""
+        """A view of it whose scales and fractions are changed, or itself if none changes."""
         changed = {
             name: value.with_coefficients(change) if isinstance(value, Potential) else change(value)
             for name in ("scale", "fraction", "start", "end")
@@ -83,13 +84,14 @@ class Potential(nn.Module):
         return view
 
     def is_convex_at(self, step: int | None) -> bool:
+        """Whether it is known to be convex at a continuation step."""
         return all(mother.convex for mother, *_ in self.components_at(step))
 
     def of_norms(
         self, residual: Tensor, dims: tuple[int, ...], step: int | None, weighting: bool = False
     ) -> Tensor:
         """θ, or θ′/t, of the norms over `dims`, which are kept with size one."""
-        limit = torch.finfo(residual.dtype).max ** 0.4
+        limit = torch.finfo(residual.dtype).max ** 0.4  # Its square leaves room for a sum.
         largest = residual.abs().amax(dims, keepdim=True) if dims else residual.abs()
         results = []
         for mother, scale, gain in self.components_at(step):
@@ -134,6 +136,7 @@ def _extrapolate(
     with torch.no_grad():
         far = torch.full((), limit**2, dtype=squared.dtype, device=squared.device)
         ratio = 4 * mother.curvature(far) / mother.curvature(far / 4)
+        # Rounded, so that a whole or a zero power comes out exactly.
         power = (ratio.log2().nan_to_num(0, 0, 0) * 4096).round() / 4096
     if weighting:
         return result * excess ** (power - 2)

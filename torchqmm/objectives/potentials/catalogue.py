@@ -12,6 +12,8 @@ from ...kernels import potentials as fused
 from ..coefficients import Coefficient, at
 from .base import Component, Potential
 
+_SERIES_BELOW = 0.05  # Up to this t, the series below are exact to rounding.
+
 
 def _root(squared: Tensor) -> Tensor:
     """t, kept just above zero so that it can be divided by and differentiated."""
@@ -21,10 +23,10 @@ def _root(squared: Tensor) -> Tensor:
 def _with_series(squared: Tensor, far: Callable[[Tensor], Tensor], series: list[float]) -> Tensor:
     """`far(t)`, but `t² Σ series[k] tᵏ` near zero, where `far` cancels."""
     t = _root(squared)
-    small, total = t.clamp(max=0.05), torch.zeros_like(t)
+    small, total = t.clamp(max=_SERIES_BELOW), torch.zeros_like(t)
     for coefficient in reversed(series):
         total = total * small + coefficient
-    return torch.where(t < 0.05, squared * total, far(t))
+    return torch.where(t < _SERIES_BELOW, squared * total, far(t))
 
 
 class Square(Potential):
@@ -58,7 +60,7 @@ class Green(Potential):
 
     def profile(self, squared: Tensor) -> Tensor:
         def far(t: Tensor) -> Tensor:
-            capped = t.clamp(max=20)
+            capped = t.clamp(max=20)  # Beyond that it is linear to rounding, and sinh overflows.
             return (2 * (capped / 2).sinh() ** 2).log1p() + (t - capped)
 
         series = [1 / 2, 0, -1 / 12, 0, 1 / 45, 0, -17 / 2520, 0, 31 / 14175]
@@ -244,12 +246,11 @@ _FUSED: dict[type, int] = {
 }
 
 
-def fused_recipe(potential: Potential, step: int | None, weight: float) -> fused.Recipe | None:
-    """The weighted potential as the fused kernel takes it, if it can."""
+def cpu_recipe(components: list[Component], weight: float) -> fused.Recipe | None:
+    """Weighted components from `as_formulas` as the CPU's kernel takes them, if it has them all."""
     recipe = []
-    for mother, scale, gain in potential.components_at(step):
-        varies = any(isinstance(value, Tensor) and value.numel() > 1 for value in (scale, gain))
-        if varies or type(mother) not in _FUSED or getattr(mother, "exponent", 0.5) != 0.5:
+    for mother, scale, gain in components:
+        if type(mother) not in _FUSED or getattr(mother, "exponent", 0.5) != 0.5:
             return None
         scale, gain = (v.item() if isinstance(v, Tensor) else v for v in (scale, gain))
         recipe.append((_FUSED[type(mother)], scale**-2, weight * gain))
@@ -257,8 +258,11 @@ def fused_recipe(potential: Potential, step: int | None, weight: float) -> fused
 
 
 def as_formulas(potential: Potential, step: int | None, like: Tensor) -> list[Component] | None:
-    """Its components, if each is one of ours with one scale, and with a mother that is the same
-    object whenever it has the same formula. A kernel can then be kept for it."""
+    """The components as a fused pass takes them, or `None` if it cannot.
+
+    Each must be from this file and have one scale. Mothers with the same formula become the same
+    object, so that they share a kernel.
+    """
     found = []
     for mother, *numbers in potential.components_at(step):
         varies = any(isinstance(value, Tensor) and value.numel() > 1 for value in numbers)

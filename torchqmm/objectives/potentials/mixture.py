@@ -17,9 +17,9 @@ class Mixture(Potential):
     Each power is concave in t² and each gain is an exponential, so any parameters are admissible.
 
     Args:
-        log_gains: `(powers, filters)`.
+        log_gains: The logarithm of each power's factor for each filter, as `(powers, filters)`.
         shares: A factor for each plane of a `FilterBank`.
-        axes: How many its input has.
+        axes: The number of axes of that bank's input.
     """
 
     log_gains: Tensor
@@ -32,7 +32,7 @@ class Mixture(Potential):
         self.shares, self.axes = tuple(shares), axes
 
     def gains(self, like: Tensor) -> Tensor:
-        """`(powers, norms)`. A filter and its mirror image have the same."""
+        """The factors as `(powers, norms)`. A filter and its mirror image have the same."""
         each = self.log_gains.to(like).exp()
         return torch.cat([share * each for share in self.shares for _ in range(2)], 1)
 
