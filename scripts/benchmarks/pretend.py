@@ -10,6 +10,8 @@ import os
 os.environ["TRITON_INTERPRET"] = "1"
 
 import contextlib
+import dataclasses
+import functools
 import inspect
 import sys
 import warnings
@@ -20,7 +22,7 @@ import torch
 from torch.utils import _pytree as pytree
 from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
-from triton.runtime.interpreter import InterpretedFunction
+from triton.runtime.interpreter import InterpretedFunction, interpreter_builder
 
 from torchqmm.kernels.runtime import dispatch
 
@@ -135,7 +137,13 @@ def perform(operation, args, kwargs):
     return pytree.tree_map_only(torch.Tensor, OnDevice, out) if stays else out
 
 
-_interpret = InterpretedFunction.run
+# The interpreter works out a check for overflow after each integer operation, and then drops it.
+interpreter_builder.options = dataclasses.replace(
+    interpreter_builder.options, sanitize_overflow=False
+)
+_interpret, _prepare_and_call = InterpretedFunction.run, InterpretedFunction.__call__
+_prepared = set()  # The modules that the interpreter has been set up for, in this launch.
+_source = functools.cache(inspect.getsource)
 _TYPES = {"float32": "fp32", "float64": "fp64", "int32": "i32", "int64": "i64", "bool": "u1"}
 
 
@@ -153,14 +161,24 @@ def _launch(self, *args, **options):
             kinds[key] = "*" + _TYPES[str(value.dtype).removeprefix("torch.")]
         else:
             kinds[key] = "i32" if -(2**31) <= value < 2**31 else "i64"
-    text = inspect.getsource(self.fn) if name == "fused" else None
+    text = _source(self.fn) if name == "fused" else None
     found = {"module": module, "name": name, "text": text, "kinds": kinds, "constants": constants}
     kernels[repr(found)] = found
+    _prepared.clear()
+    _prepared.add(module)
     with _disable_current_modes():
         _interpret(self, *map(bare, args), **options)
 
 
-InterpretedFunction.run = _launch
+def _call(self, *args, **options):
+    """Call a function from a kernel. The interpreter would set itself up anew for each call."""
+    if self.fn.__module__ in _prepared:
+        return self.rewrite()(*args, **options)
+    _prepared.add(self.fn.__module__)
+    return _prepare_and_call(self, *args, **options)
+
+
+InterpretedFunction.run, InterpretedFunction.__call__ = _launch, _call
 
 
 @contextlib.contextmanager
