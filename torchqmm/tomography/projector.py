@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..kernels.projection import engine as projection
 from ..kernels.projection.derivatives import view_gradient
-from ..kernels.projection.rays import FOURIER, LINE, LINEAR, SEPARABLE, STRIP, Rays
+from ..kernels.projection.rays import FOURIER, LINE, LINEAR, SEPARABLE, STRIP, Rays, require_computable
 from ..operators.kernel import KernelOperator
 from ..operators.shapes import as_shape, per_axis
 from ..operators.traits import Traits
@@ -92,6 +92,7 @@ class Projector(KernelOperator):
             geometry._divergent,
             _MODELS[model],
         )
+        require_computable(self._rays)
         # A buffer, so that `solve` sees it. Only its graph matters.
         followed = self._views(geometry.vectors) if geometry.vectors.requires_grad else None
         self.register_buffer("_followed", followed, persistent=False)

@@ -16,6 +16,7 @@ from .footprints import Layout
 from .rays import SEPARABLE, Rays
 
 _PANEL_BYTES = 1 << 23, 1 << 27  # The least and the most of upright views that are held at a time.
+_MOST_TAPS = 1024  # Buffers and loops grow with the ratio of a voxel's shadow to a detector pixel.
 
 
 class Columns:
@@ -37,10 +38,16 @@ class Columns:
             )
         widths = [np.abs(m[:, 1, k, None] - u / w * m[:, 0, k, None]) / w for k in (1, 2)]
         steps = np.ones(1) if self._planar else m[:, 2, :1] / w
+        self._tilted_taps = panels.taps(self._maps, rays)
+        sizes = np.max(widths), steps.max(), self._tilted_taps
+        if not (np.max(sizes) <= _MOST_TAPS and steps.min() >= 1 / _MOST_TAPS):
+            raise ValueError(
+                f'model="separable" needs voxels within {_MOST_TAPS} times the size of the '
+                'detector\'s pixels: check the lengths, or use "linear"'
+            )
         self._taps = math.ceil(1.01 * np.max(widths)) + 1, math.ceil(steps.max()) + 1
         self._sizes = 1 / steps.min(), steps.max()
         self._placed: dict[tuple[torch.device, torch.dtype, bool], list[Tensor]] = {}
-        self._tilted_taps = panels.taps(self._maps, rays)
 
     def apply(self, x: Tensor, transposed: bool, squared: bool) -> Tensor:
         """For a tilted detector, `squared` takes the entries to be those of the upright one."""

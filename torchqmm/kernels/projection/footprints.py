@@ -133,8 +133,19 @@ def _aligned(rows: int, length: int, like: np.ndarray) -> np.ndarray:
 
 @leaf
 def _vectors(low: float, high: float, count: int, width: int) -> tuple[int, int]:
-    """The whole vectors of `count` cells that meet this span."""
-    return int(min(max(low, 0.0), count)) // width * width, math.ceil(min(max(high, 0.0), count))
+    """The range of `count` cells that meet this span, from the start of a vector of `width`.
+
+    It is empty if the span misses them, for `_resample` would then read far outside its source.
+    """
+    if not (low < count and high > 0):
+        return 0, 0
+    return int(max(low, 0.0)) // width * width, math.ceil(min(high, count))
+
+
+@leaf
+def _is_guarded(size: float, guard: int, width: int) -> bool:
+    """Whether `guard` zeros hold all that a vector of cells of this size reads beyond the ends."""
+    return size > 0 and (size + 2) * width <= guard
 
 
 @jit
@@ -169,6 +180,8 @@ def project(
                     at, begin, end = c * length + guard, 0, slices
                     if layout.n_rows:
                         step, size, foot = table[3, c], table[4, c], table[5, c]
+                        if not _is_guarded(size, guard, n):
+                            continue
                         begin, end = _vectors(foot, foot + step * slices, layout.n_rows, n)
                         cells = -foot * size, size, begin, end
                         _resample(tile, at, cells, line, 0, False, layout.squared, width)
@@ -216,6 +229,8 @@ def backproject(
                 step, size, foot = table[3, c], table[4, c], table[5, c]
                 begin, end = 0, slices
                 if layout.n_rows:
+                    if not _is_guarded(step, guard, n):
+                        continue
                     begin, end = _vectors(foot, foot + step * slices, layout.n_rows, n)
                     gain *= size
                 for k in range(int(low), math.ceil(high), GROUP):

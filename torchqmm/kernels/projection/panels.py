@@ -16,6 +16,11 @@ from .rays import Rays
 
 _FOUR = (0,) * 4
 _UPRIGHT = 1e-9  # In pixels, over the whole detector.
+_MOST_STRETCH = 64  # How much larger than the real detector the upright one may be.
+_TOO_OBLIQUE = (
+    'the rays meet this tilted detector too obliquely for model="separable": check its offsets, '
+    'or use "linear"'
+)
 
 
 def upright(rays: Rays) -> tuple[Rays, np.ndarray]:
@@ -40,16 +45,37 @@ def upright(rays: Rays) -> tuple[Rays, np.ndarray]:
     # Each real pixel is a point, and the upright detector's matrices say where its ray falls.
     points = np.zeros((len(views), 4, 3))
     points[:, :3], points[:, 3, 0] = rays.views[:, 1:].swapaxes(1, 2), 1
-    corners = np.array([[1, u, v] for u in (0, rays.n_bins - 1) for v in (0, rays.n_rows - 1)]).T
-    mapped = rays._replace(views=views).matrices() @ points @ corners
-    places = mapped[:, 1:] / mapped[:, :1]
+    places = _places(rays._replace(views=views).matrices() @ points, rays)
     # With the whole detector's parity, so that a slight tilt moves no sample far from a pixel.
     halves = np.array([rays.n_bins - 1, rays.n_rows - 1 + 2 * rays.row_shift]) % 2 / 2
     low, high = np.floor(places.min((0, 2))) - 2 - halves, np.ceil(places.max((0, 2))) + 2 + halves
     bins, rows = (round(count) for count in high - low + 1)
     views[:, 1] += views[:, 2] * low[0] + views[:, 3] * low[1]
     standing = rays._replace(views=views, n_bins=bins, n_rows=rows)
-    return standing, standing.matrices() @ points
+    maps = standing.matrices() @ points
+    # `transfer` reads two pixels to each side unchecked, so rounding must not have moved these.
+    places, most = _places(maps, rays), rays.n_bins + rays.n_rows + 2 * abs(rays.row_shift)
+    inside = (places > 1.5) & (places < np.array([[bins], [rows]]) - 2.5)
+    if not inside.all() or max(bins, rows) > _MOST_STRETCH * most:
+        raise ValueError(_TOO_OBLIQUE)
+    return standing, maps
+
+
+def _corners(rays: Rays) -> np.ndarray:
+    """The detector's four corners, as columns of `(1, bin, row)`."""
+    return np.array([[1, u, v] for u in (0, rays.n_bins - 1) for v in (0, rays.n_rows - 1)]).T
+
+
+def _places(maps: np.ndarray, rays: Rays) -> np.ndarray:
+    """Where the real detector's corners fall on the upright one: `(views, bin | row, corners)`.
+
+    All its pixels fall between those, unless some ray runs along the upright detector.
+    """
+    mapped = maps @ _corners(rays)
+    depths = mapped[:, :1]
+    if not (depths.min(2) * _MOST_STRETCH > np.abs(depths).max(2)).all():
+        raise ValueError(_TOO_OBLIQUE)
+    return mapped[:, 1:] / depths
 
 
 def lengths(rays: Rays) -> np.ndarray:
@@ -68,7 +94,7 @@ def taps(maps: np.ndarray, rays: Rays) -> int:
     """The most real pixels in a line that read one upright pixel; zero if there are no maps."""
     if not len(maps):
         return 0
-    corners = np.array([[1, u, v] for u in (0, rays.n_bins - 1) for v in (0, rays.n_rows - 1)]).T
+    corners = _corners(rays)
     mapped, reach = maps @ corners, 0.0
     for step in itertools.product([0], (-2, 2), (-2, 2)):
         back = np.linalg.solve(maps, mapped / mapped[:, :1] + np.array(step)[:, None])

@@ -1,5 +1,6 @@
 """A scan in index coordinates, where voxel centres are integers: what projection kernels take."""
 
+import contextlib
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,10 @@ LINE, LINEAR, STRIP, FOURIER, SEPARABLE = range(5)
 # slopes under FLAT count as zero and the intercept is then snapped to a multiple of 1 / SNAP.
 FLAT, SNAP = 1e-11, 2.0**32
 TABULATED = 1 << 22  # A GPU holds the table of so many rays at a time.
+# No coordinate may exceed this, so that the product of two is finite even in float32.
+_FARTHEST = 1e18
+# The most bins that the Fourier model's period may have, unless the scan itself is that large.
+_LONGEST_PERIOD = 1 << 18
 
 
 class Rays(NamedTuple):
@@ -60,3 +65,26 @@ class Rays(NamedTuple):
         views = self.views.copy()
         views[:, 1] -= before * views[:, 2]
         return self._replace(views=views, n_bins=before + self.n_bins + after)
+
+
+def require_computable(rays: Rays) -> None:
+    """Refuse rays whose numbers would overflow, or cancel to nothing, in a kernel.
+
+    The kernels rely on this check. Within its limits they take any rays, even ones that miss.
+    """
+    matrices = np.full(1, np.inf)
+    if (np.abs(rays.views) < _FARTHEST).all():
+        with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
+            matrices = rays.matrices()
+    if not (np.abs(matrices) < _FARTHEST).all():
+        raise ValueError(
+            "the geometry's distances, offsets or bins are out of all proportion to the image's "
+            "pixels: check them, and give all lengths in one unit"
+        )
+    if rays.model == FOURIER:
+        farthest_bin = (np.abs(matrices[:, 1, 1:]) @ [*rays.shape, 1]).max()
+        if farthest_bin > max(_LONGEST_PERIOD, 16 * (rays.n_bins + sum(rays.shape))):
+            raise ValueError(
+                f'the image\'s shadow reaches bin {farthest_bin:.3g}, too far for model="fourier": '
+                'check the offset and the size of the bins, or use "linear"'
+            )

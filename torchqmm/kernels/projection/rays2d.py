@@ -9,7 +9,8 @@ from torch import Tensor
 from ..runtime.jit import exact_jit
 from .rays import FLAT, LINE, SNAP, STRIP, Rays
 
-_NEGLIGIBLE = 1e-12
+_NEGLIGIBLE = 1e-12  # A smaller share of a pixel is rounding, and is not stored.
+_WIDEST = 1 << 30  # A strip's width in pixels has to fit a 32-bit integer.
 
 
 def entries(rays: Rays, views: Tensor) -> tuple[Tensor, Tensor]:
@@ -45,7 +46,8 @@ def entries(rays: Rays, views: Tensor) -> tuple[Tensor, Tensor]:
             follow(centre + step / 2),
         )
         low = (torch.minimum(one - one_slope / 2, other - other_slope / 2) + 0.5).floor()
-        minor = low + torch.arange(strip_span(rays), device=views.device)
+        span = min(strip_span(rays), max(rays.shape))
+        minor = low.clamp(min=0) + torch.arange(span, device=views.device)
         area = _area(one - minor + 0.5, one_slope) - _area(other - minor + 0.5, other_slope)
         length = (along * size).norm(dim=-1)[..., None, None]
         cross = (along[..., 0] * step[..., 1] - along[..., 1] * step[..., 0]).abs()[..., None, None]
@@ -91,7 +93,7 @@ def strip_width(rays: Rays) -> float:
 
 def strip_span(rays: Rays) -> int:
     """The most pixels that one strip meets in one step."""
-    return math.ceil(1.5 * strip_width(rays)) + 2
+    return math.ceil(min(_WIDEST, 1.5 * strip_width(rays))) + 2
 
 
 @exact_jit

@@ -135,7 +135,7 @@ def _aim(
                     enter, leave = max(enter, min(p, q)), min(leave, max(p, q) + 1)
                 table[3 * m, count], table[3 * m + 1, count] = intercept, slope
                 table[3 * m + 2, count] = 1 / max(abs(slope), FLAT) if rays.model == LINE else 1
-            if enter < leave:
+            if enter < leave and length < np.inf:  # Rounding can leave a ray no direction.
                 table[6, count] = table[1, count] * table[4, count] if rays.model == LINE else 0
                 table[7, count], rows[count] = math.sqrt(length), r
                 count, first, last = count + 1, min(first, int(enter)), max(last, math.ceil(leave))

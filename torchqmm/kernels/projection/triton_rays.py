@@ -53,7 +53,8 @@ class Tracer:
                 views = self._matrices[first:], count // view, rays.n_rows, rays.n_bins, first
                 launch_tiles(_backproject, len(x), voxels, *common, *views, *flags)
             else:
-                launch_tiles(_project, len(x), count, *common, voxels, self._span, *flags)
+                taps = min(self._span, max(self._shape))
+                launch_tiles(_project, len(x), count, *common, voxels, taps, *flags)
         return out
 
     def _tables(self) -> Iterator[tuple[int, tuple[Tensor, Tensor]]]:
@@ -278,7 +279,7 @@ def _project(
         m, q = _locate(q0, q1, i)
         if model == _STRIP:
             lowest = tl.minimum(p - tl.abs(p_slope) / 2, (m - j) + q - tl.abs(q_slope) / 2)
-            first = j + 1 + tl.floor(lowest).to(tl.int32)
+            first = tl.maximum(j + 1 + tl.floor(lowest).to(tl.int32), 0)
             for tap in range(span):
                 k = first + tap
                 area = _area((j + 1 - k) + p, p_slope) - _area((m + 1 - k) + q, q_slope)
