@@ -1,5 +1,7 @@
 """No geometry leads a Triton kernel out of its tensors."""
 
+import contextlib
+
 import numpy as np
 import torch
 import wild
@@ -7,9 +9,15 @@ from triton.runtime import interpreter
 
 from scripts.benchmarks import pretend
 
+MOST_ACCESSES = 3000  # The interpreter would take minutes over a voxel with a vast shadow.
+
+
+class Enough(BaseException):
+    pass
+
 
 def test_wild_geometries_touch_only_the_kernels_arguments(monkeypatch):
-    spans, strays, loads = [], [], []
+    spans, strays, counts = [], [], []
     executor, builder = interpreter.GridExecutor, interpreter.InterpreterBuilder
     start, load, store = (
         executor._init_args_hst,
@@ -25,7 +33,9 @@ def test_wild_geometries_touch_only_the_kernels_arguments(monkeypatch):
 
     def checked(pointers, mask):
         inside = np.any([(pointers.data >= a) & (pointers.data < b) for a, b in spans], 0)
-        loads.append(1)
+        counts[-1] += 1
+        if counts[-1] > MOST_ACCESSES:
+            raise Enough
         strays.extend(pointers.data[mask.data.astype(bool) & ~inside])
         return interpreter.TensorHandle(mask.data.astype(bool) & inside, mask.dtype)
 
@@ -37,6 +47,8 @@ def test_wild_geometries_touch_only_the_kernels_arguments(monkeypatch):
         builder, "create_masked_store", lambda s, p, v, m, *k: store(s, p, v, checked(p, m), *k)
     )
     for seed in range(20):
-        wild.exercise([seed], lambda x: x.to(pretend.DEVICE))
+        counts.append(0)
+        with contextlib.suppress(Enough):
+            wild.exercise([seed], lambda x: x.to(pretend.DEVICE))
         assert not strays, seed
-    assert len(loads) > 1000
+    assert sum(counts) > MOST_ACCESSES

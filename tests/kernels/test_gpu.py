@@ -77,8 +77,8 @@ def test_the_check_command(capsys, monkeypatch):
     assert sum(line.endswith("| ok |") for line in lines) == 19
     assert sum(line.endswith(" ms |") for line in lines) == 5 and lines[-1] == "all is well"
 
-    twin = engine.twin
-    monkeypatch.setattr(engine, "twin", lambda *arguments: 1.01 * twin(*arguments))
+    reference = engine.reference
+    monkeypatch.setattr(engine, "reference", lambda *arguments: 1.01 * reference(*arguments))
     assert main(["check", "--dtype", "float64"]) == 1
     assert "| WRONG |" in capsys.readouterr().out
 

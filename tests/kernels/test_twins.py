@@ -56,7 +56,7 @@ def check_projector(A, tolerance, batch=2):
     for stored in (True, False):
         engine = projection.Projection(A._rays, stored)
         for v, transposed in ((x, False), (y, True)):
-            expected = projection.twin(A._rays, v, transposed, False)
+            expected = projection.reference(A._rays, v, transposed, False)
             got = engine.apply(v, transposed, False).flatten(1)
             assert (got - expected).norm() <= tolerance * (1 + expected.norm())
 
@@ -113,7 +113,9 @@ def test_interpolation():
     views, matrices = torch.rand(2, 3, 5, 6, dtype=F64), torch.rand(3, 3, 4, dtype=F64)
     matrices[:, 0] = matrices[:, 0] / 20 + torch.tensor([0, 0, 0, 0.7])
     arguments = views, matrices, (3, 4, 5)
-    assert relative(interpolation.backproject(*arguments), interpolation.twin(*arguments)) < 1e-13
+    assert (
+        relative(interpolation.backproject(*arguments), interpolation.reference(*arguments)) < 1e-13
+    )
 
 
 def test_offsets_widen_before_they_overflow():

@@ -24,18 +24,18 @@ from ..tomography.projector import Projector
 from . import check_cases as cases
 
 _TOLERANCES = {torch.float32: 2e-4, torch.float64: 1e-8}
-_ITERATIONS = 8  # As many as one preconditioner serves.
+_ITERATIONS = 8  # These are timed. They are as many as one preconditioner serves.
 
 
 def run(device: torch.device, dtype: torch.dtype, timed: bool = True) -> int:
-    """Prints tables in Markdown, and returns the exit code."""
+    """Print the tables in Markdown, and return the exit code."""
     like, failures = torch.empty(0, device=device, dtype=dtype), 0
     print(_machine(device), f"in {str(dtype).removeprefix('torch.')}\n", sep=", ")
-    print("| case | from its twin | from the CPU | dot test | repeats | verdict |")
+    print("| case | from plain torch | from the CPU | dot test | repeats | verdict |")
     print("|---|---|---|---|---|---|")
     operators = {name: partial(cases.products, make) for name, make in cases.OPERATORS.items()}
     for name, example in (operators | cases.RUNS).items():
-        cells, faults = _tried(name, example, like)
+        cells, faults = _run_case(name, example, like)
         failures += bool(faults)
         print(f"| {' | '.join([name, *cells, '; '.join(faults) or 'ok'])} |", flush=True)
     if timed and not failures:
@@ -64,8 +64,8 @@ def _machine(device: torch.device) -> str:
     )
 
 
-def _tried(name: str, example: gpu.Example, like: Tensor) -> tuple[list[str], list[str]]:
-    """A row's cells, and what is wrong. A kernel that has given way to its twin counts too."""
+def _run_case(name: str, example: gpu.Example, like: Tensor) -> tuple[list[str], list[str]]:
+    """Run a case, and return its cells and its faults. A fallback to plain torch is a fault."""
     cells, faults, tolerance = [""] * 4, [], _TOLERANCES[like.dtype]
     with warnings.catch_warnings(record=True) as caught, torch.no_grad():
         warnings.simplefilter("always")

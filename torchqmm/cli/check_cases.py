@@ -33,7 +33,7 @@ def turn(views: int) -> Tensor:
 
 
 def parallel(model: Model) -> Projector:
-    """Half of its rays run along the pixels' edges."""
+    """A parallel beam, half of whose rays run along the pixels' edges."""
     return Projector(ParallelBeam(turn(4), 9, 1.5), (10, 13), model=model, storage="matrix-free")
 
 
@@ -71,7 +71,7 @@ def products(make: Callable[[], LinearOperator], like: Tensor) -> Iterator[Tenso
 
 
 def filtered(make: Callable[[], Projector], like: Tensor) -> Iterator[Tensor]:
-    """FBP, and the gradient through it."""
+    """Yield a filtered backprojection, and the gradient through it."""
     A = make()
     with torch.enable_grad():
         x = fbp(A, y := random_like(like, BATCH, *A.out_shape).requires_grad_())
@@ -102,7 +102,7 @@ def iterate(make: Callable[[Tensor], Objective], like: Tensor, **options: Any) -
 
 
 def differentiated(like: Tensor) -> Iterator[Tensor]:
-    """A solve, and the gradient of its result with respect to the strength."""
+    """Yield a solution, and its gradient with respect to the strength."""
     data, edges = random_like(like, 1, 14), Gradient((1, 14))
     with torch.enable_grad():
         weight = like.new_tensor(0.1, requires_grad=True)

@@ -14,12 +14,13 @@ _PATIENCE = timedelta(days=30)  # A block may take hours. A rank that dies is no
 
 
 def is_follower() -> bool:
+    """Whether `torchrun` has started this process as any rank but the first."""
     return int(os.environ.get("WORLD_SIZE", 1)) > 1 and os.environ.get("RANK", "0") != "0"
 
 
 @contextmanager
 def joined(task: str, device: str) -> Iterator[Team]:
-    """Ranks swap only a few numbers, on the CPU. With the device `cuda`, each takes its own GPU."""
+    """Join the other ranks, which swap only a few numbers. With `cuda`, each takes its own GPU."""
     if (size := int(os.environ.get("WORLD_SIZE", 1))) == 1:
         yield ALONE
         return

@@ -1,4 +1,4 @@
-"""One line for each warning or error."""
+"""Print each warning or error on one line."""
 
 import sys
 

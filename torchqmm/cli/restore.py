@@ -111,7 +111,7 @@ def _volume(stack: Stack, config: RestoreConfig, options: dict[str, Any], job: J
 
 
 def _save_planes(before: Tensor, after: Tensor, path: Path) -> None:
-    """Through the planes that vary most, since a sparse object may miss the middle ones."""
+    """Draw the planes that vary most, since a sparse object may miss the middle ones."""
     places = [int(before.std([k for k in range(3) if k != axis]).argmax()) for axis in range(3)]
     gain = int((after.max() / before.max() / 2).nan_to_num(1, 1).clamp(min=1))
     shown = {"input" + f" × {gain}" * (gain > 1): gain * before, "restored": after}
@@ -150,7 +150,7 @@ def _picture(config: RestoreConfig, options: dict[str, Any], job: Job) -> Outcom
 
 
 def _kernel(config: RestoreConfig, voxel: Sequence[float] | None = None) -> Tensor:
-    """Scaled to sum to one, since a picture of a kernel has no scale of its own."""
+    """The blur, scaled to sum to one, since a picture of a kernel has no scale of its own."""
     if (path := config.kernel) is None:
         sigma = config.sigma or 1.0
         if voxel is not None and not isinstance(sigma, tuple):  # The same length along every axis.

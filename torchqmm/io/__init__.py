@@ -1,1 +1,1 @@
-"""Files: scans and pictures in, results out."""
+"""Read scans, pictures and graphs, and write results."""

@@ -9,7 +9,7 @@ from .scans.pictures import open_picture
 
 
 def read_array(path: str | Path) -> np.ndarray:
-    """A NumPy file, or the grey values of a TIFF or PNG."""
+    """Read a NumPy file, or the grey values of a TIFF or PNG, as float64."""
     path = existing(path)
     with reading(path):
         if path.suffix.lower() == ".npy":

@@ -22,12 +22,16 @@ _PLAIN = tifffile.PHOTOMETRIC.MINISBLACK, tifffile.PHOTOMETRIC.RGB
 
 @dataclass(frozen=True)
 class Photo:
-    """`values` are floats, `(channels, rows, columns)`, on the scale of `dtype`, without alpha."""
+    """A picture, and what is needed to write it back as it came.
+
+    Attributes:
+        values: Floats of `(channels, rows, columns)`, on the scale of `dtype`, without alpha.
+    """
 
     values: Tensor
     dtype: np.dtype
     alpha: np.ndarray | None = None
-    profile: bytes | None = None  # ICC.
+    profile: bytes | None = None  # The ICC colour profile.
     compression_noise: float = 0.0  # The standard deviation that JPEG's rounding adds.
 
     def with_values(self, values: Tensor) -> Self:
@@ -47,7 +51,7 @@ class Photo:
         return torch.tensordot(shares, self.values.double(), 1)
 
     def thumbnail(self, like: "Photo") -> Tensor:
-        """`(rows, columns)` or `(rows, columns, 3)`, from 0 to 1 over the range of `like`."""
+        """A small copy of `(rows, columns[, 3])`, scaled from 0 to 1 over the range of `like`."""
         step = max(1, max(self.values.shape) // 1200)
         small, guide = (photo.values[:, ::step, ::step] for photo in (self, like))
         low, high = (0, 255) if self.dtype == np.uint8 else np.nanpercentile(guide, [0.1, 99.9])
@@ -61,7 +65,7 @@ class Photo:
 
 
 def read_photo(path: str | Path) -> Photo:
-    """PNG, JPEG, TIFF, or anything else that Pillow reads; 8-bit, 16-bit or float."""
+    """Read a PNG, JPEG, TIFF or anything else that Pillow reads, in 8 bits, 16 bits or floats."""
     path = existing(path)
     with reading(path), warnings.catch_warnings():
         warnings.simplefilter("ignore", Image.DecompressionBombWarning)  # Its error limit stays.
@@ -111,7 +115,7 @@ def _other(path: Path) -> _Decoded:
 
 
 def _values(picture: Image.Image, path: Path) -> tuple[np.ndarray, bytes | None]:
-    """And the colour profile, if it still describes them."""
+    """Return the pixels, and the colour profile if it still describes them."""
     profile = picture.info.get("icc_profile")
     if picture.format == "PNG":  # Pillow would cut 16-bit colour to 8 bits.
         import imagecodecs
@@ -127,14 +131,14 @@ def _values(picture: Image.Image, path: Path) -> tuple[np.ndarray, bytes | None]
 
 
 def _compression_noise(picture: Image.Image) -> float:
-    """From the rounding steps of the brightness's low frequencies, which a blur lets through."""
+    """Estimate JPEG's noise from its quantization of the low frequencies, which survive a blur."""
     tables = getattr(picture, "quantization", None)
     steps = np.reshape(tables[min(tables)], (8, 8))[:4, :4] if tables else np.zeros(1)
     return float(np.sqrt(np.mean(steps**2) / 12))
 
 
 def write_photo(photo: Photo, path: str | Path) -> None:
-    """As TIFF, or as PNG for 8 or 16 bits. Integers are rounded and clipped."""
+    """Write a TIFF, or a PNG of 8 or 16 bits. Integers are rounded and clipped."""
     values = photo.values.detach().cpu().permute(1, 2, 0).numpy()
     if photo.dtype.kind in "ui":
         values = values.round().clip(np.iinfo(photo.dtype).min, np.iinfo(photo.dtype).max)

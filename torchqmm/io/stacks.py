@@ -15,7 +15,7 @@ from .photos import is_tiff
 
 
 class Stack(NamedTuple):
-    """`values` are `(channels, slices, rows, columns)`. A voxel's size is `None` if not stated."""
+    """A volume of `(channels, slices, rows, columns)`, with a voxel's size if the file has it."""
 
     values: Tensor
     voxel: tuple[float, float, float] | None = None
@@ -23,7 +23,7 @@ class Stack(NamedTuple):
 
 
 def read_stack(path: str | Path) -> Stack | None:
-    """`None` if the file may hold just one picture."""
+    """Read a volume, or return `None` if the file may hold just one picture."""
     path = existing(path)
     with reading(path):
         if path.suffix.lower() == ".npy":

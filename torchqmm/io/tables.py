@@ -15,7 +15,7 @@ _SPACES = str.maketrans({"\u200b": "", "°": ""})
 
 
 def read_table(path: Path) -> tuple[np.ndarray, list[str]]:
-    """The numbers, with NaN in empty cells, and the cells of the header line if there is one.
+    """Read the numbers, with NaN in empty cells, and the cells of the header line if it has one.
 
     Cells may be separated by commas, semicolons, tabs, bars or spaces. Unless commas separate
     them, a comma is a decimal mark. Comments, blank lines and lines above the numbers are skipped.
@@ -54,7 +54,7 @@ def read_table(path: Path) -> tuple[np.ndarray, list[str]]:
 
 
 def table_lines(path: Path) -> tuple[dict[int, str], str]:
-    """The lines that are no comments, by their numbers; and what separates their cells."""
+    """Return the lines that are not comments, by their numbers, and the delimiter of cells."""
     lines = content_lines(normalize("NFKC", read_text(path)).translate(_SPACES), ' "')
     return lines, _delimiter(list(lines.values())[len(lines) // 2 :])
 
@@ -66,7 +66,7 @@ def split(line: str, delimiter: str) -> list[str]:
 
 
 def _is_mostly_data(cells: list[str], values: list[float | None]) -> bool:
-    """Then it is a damaged row, and no header. Headers that number their columns use integers."""
+    """Whether it is a damaged row, not a header. A header that numbers columns uses integers."""
     numbers = [c for c, v in zip(cells, values, strict=True) if v is not None and not math.isnan(v)]
     return 2 * len(numbers) >= len(cells) > 2 and not all(c.strip().isdigit() for c in numbers)
 

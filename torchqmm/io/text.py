@@ -1,4 +1,4 @@
-"""Text files, however they were saved."""
+"""Read text files, in whatever encoding they were saved."""
 
 import codecs
 import contextlib
@@ -14,13 +14,13 @@ _MARKS = [
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
-# How lines start that tables skip. A spreadsheet's error, such as #DIV/0!, is a cell.
+# Tables skip the lines that start like this. A spreadsheet's error, such as #DIV/0!, is a cell.
 _COMMENT = re.compile(r"#(?!N/A\b|[A-Z][A-Z/0]+[!?])|%|//|sep=")
 _MOST_BYTES = 1 << 30
 
 
 def read_text(path: str | Path) -> str:
-    """With `\\n` line ends. See `decoded`."""
+    """The file's text with `\\n` line ends, in the encoding that `decoded` finds."""
     return decoded(path)[0]
 
 
@@ -57,7 +57,7 @@ def content_lines(text: str, before_comment: str | None = None) -> dict[int, str
 
 
 def number(cell: object) -> float | None:
-    """With a decimal point or comma; `None` if it is no number."""
+    """Read a number with a decimal point or comma; return `None` if the cell holds none."""
     with contextlib.suppress(ValueError):
         return float(str(cell).replace(",", ".").replace("\u2212", "-"))
     return None

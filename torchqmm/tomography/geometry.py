@@ -34,7 +34,7 @@ class Geometry:
 
     @classmethod
     def from_vectors(cls, vectors: Tensor | ArrayLike, detector_shape: int | Sequence[int]) -> Self:
-        """Any views, as rows like those of `vectors`.
+        """Make a geometry of any views, from rows like those of `vectors`.
 
         In 2D there are six columns, as in ASTRA's `parallel_vec` and `fanflat_vec`, and
         `detector_shape` is the number of bins. In 3D there are twelve, and it is (rows, bins).
@@ -45,7 +45,7 @@ class Geometry:
 
     @classmethod
     def from_astra(cls, vectors: Tensor | ArrayLike, detector_shape: int | Sequence[int]) -> Self:
-        """ASTRA's vectors, 2D or 3D, so that the same volume array gives the same projections.
+        """Convert ASTRA's 2D or 3D vectors, so that the same array gives the same projections.
 
         In ASTRA's 3D geometries y grows with the row, and here it falls. ASTRA also orders
         projections as (rows, views, bins): swap their first two axes.
@@ -89,7 +89,7 @@ class Geometry:
             )
 
     def _binned(self, factors: Sequence[int]) -> Self:
-        """With so many pixels as one along each of the detector's axes; any left over go."""
+        """The geometry of the detector binned by these factors. Pixels left over are dropped."""
         parts, shape = self._parts().clone(), self.detector_shape
         for step, (count, factor) in enumerate(zip(shape[::-1], factors[::-1], strict=True), 2):
             parts[:, 1] -= parts[:, step] * (count % factor) / 2
@@ -204,7 +204,7 @@ class ConeBeam(Geometry):
         source_detector: The distance from the source to the detector.
         detector_offset: The shift of the detector along its bins.
         row_offset: The shift of the detector along z.
-        tilt: The detector's turn in its own plane, in radians: positive lifts the last bin.
+        tilt: The detector's turn in its own plane, in radians: positive raises the last bin.
         pitch: How far the source and the detector rise in one turn. A helix is centred on z = 0.
     """
 
@@ -233,10 +233,10 @@ class ConeBeam(Geometry):
         centre = towards_source * (near - far) + rise
         centre += along * _per_view(detector_offset, "detector_offset", along)
         centre += up * _per_view(row_offset, "row_offset", along)
-        lean = _per_view(tilt, "tilt", along)
+        roll = _per_view(tilt, "tilt", along)
         height, width = _sizes(bin_size, 2)
-        bins = width * (along * lean.cos() + up * lean.sin())
-        rows = height * (up * lean.cos() - along * lean.sin())
+        bins = width * (along * roll.cos() + up * roll.sin())
+        rows = height * (up * roll.cos() - along * roll.sin())
         self._set(torch.cat([towards_source * near + rise, centre, bins, rows], 1), shape)
 
 
@@ -261,7 +261,7 @@ def measured(values: Tensor | ArrayLike, name: str) -> Tensor:
 
 
 def directions(angles: Tensor | ArrayLike, helical: bool = False) -> tuple[Tensor, Tensor]:
-    """Unit vectors along the detector and towards the source."""
+    """The unit vectors along the detector and towards the source, at each angle."""
     t = measured(angles, "angles")
     if t.ndim != 1:
         raise ValueError(f"angles must be one-dimensional, not of shape {tuple(t.shape)}")

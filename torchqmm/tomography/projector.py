@@ -11,7 +11,15 @@ from torch import Tensor
 
 from ..kernels.projection import engine as projection
 from ..kernels.projection.derivatives import view_gradient
-from ..kernels.projection.rays import FOURIER, LINE, LINEAR, SEPARABLE, STRIP, Rays, require_computable
+from ..kernels.projection.rays import (
+    FOURIER,
+    LINE,
+    LINEAR,
+    SEPARABLE,
+    STRIP,
+    Rays,
+    require_computable,
+)
 from ..operators.kernel import KernelOperator
 from ..operators.shapes import as_shape, per_axis
 from ..operators.traits import Traits
@@ -54,7 +62,7 @@ class Projector(KernelOperator):
             `"separable"` spreads each voxel over the bins and rows that its shadow covers.
         storage: `"auto"` stores the matrix of a 2D geometry if it fits the budget and half of the
             free memory, and otherwise works `"matrix-free"`. Results differ only by rounding.
-        memory_budget: In bytes.
+        memory_budget: The most bytes that a stored matrix may take.
     """
 
     _followed: Tensor | None
@@ -106,7 +114,7 @@ class Projector(KernelOperator):
         return self._rays.model not in (FOURIER, SEPARABLE)
 
     def to_scipy(self) -> scipy.sparse.csr_array:
-        """The matrix in float64, for row-major flattenings. For a stack, that of one slice."""
+        """The matrix in float64, for row-major flattenings. A stack gives that of one slice."""
         if not self._has_matrix:
             raise ValueError(
                 f"model={self.model!r} has no matrix: use tq.nn.to_scipy, or another model"
@@ -116,8 +124,7 @@ class Projector(KernelOperator):
     def _cropped(
         self, voxels: Sequence[range], views: slice = slice(None), rows: range | None = None
     ) -> "Projector":
-        """The block of the matrix for those views and detector rows, and those voxels along the
-        first axes."""
+        """The matrix's block for those views, detector rows and voxels along the first axes."""
         geometry, shape = self.geometry[views], list(self.in_shape)
         parts, detector = geometry._parts(), list(geometry.detector_shape)
         for axis, span in enumerate(voxels):
@@ -138,7 +145,7 @@ class Projector(KernelOperator):
         return part
 
     def traits(self) -> Traits:
-        """Few views put the response on few spokes in frequency, each far above the mean."""
+        """With few views, the spectrum lies on a few spokes, each far above the mean."""
         return Traits(
             costly=True,
             spectrum=_one_over_frequency,
@@ -175,7 +182,7 @@ class Projector(KernelOperator):
         return out + _Moved.apply(self._followed, x.detach(), out.shape, self, transposed)
 
     def _view_gradient(self, images: Tensor, data: Tensor) -> Tensor:
-        """Of ⟨data, A images⟩."""
+        """The gradient of ⟨data, A images⟩ with respect to the views."""
         data = data.reshape(-1, *self.out_shape)
         data = data.transpose(1, 2) if len(self.in_shape) > len(self._rays.shape) else data
         images = images.reshape(-1, math.prod(self._rays.shape))
@@ -200,7 +207,7 @@ class Projector(KernelOperator):
 
 
 class _Moved(torch.autograd.Function):
-    """Zero, with the derivative of a product with respect to the views."""
+    """A term that is zero, but carries a product's derivative with respect to the views."""
 
     @staticmethod
     def forward(ctx: Any, views: Tensor, x: Tensor, shape: Any, A: Projector, back: bool) -> Tensor:
@@ -217,7 +224,7 @@ class _Moved(torch.autograd.Function):
 
 
 def _one_over_frequency(down: Tensor, across: Tensor) -> Tensor:
-    """It levels off at the image's size."""
+    """The spectrum of AᵀA, 1 / |frequency|, which levels off at the size of the image."""
     return 1 / (down.hypot(across) + 0.5 / max(len(down), 2 * len(across) - 2))
 
 

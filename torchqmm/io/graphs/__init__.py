@@ -1,1 +1,1 @@
-"""Graphs' files."""
+"""Read graphs from their files, and write their positions."""

@@ -32,8 +32,8 @@ class GraphFile:
     """A graph as a file holds it.
 
     Attributes:
-        names: Of the nodes.
-        ends: `(edges, 2)`, numbers of nodes.
+        names: The name of each node.
+        ends: The numbers of each edge's two nodes, as `(edges, 2)`.
         values: What each edge carries, unchecked; `None` where it carries nothing.
         line_of: Gives the line on which an edge stands.
         says_lengths: Whether the file calls its values lengths.
@@ -64,12 +64,12 @@ class GraphFile:
 
 
 def clean(name: object) -> str:
-    """Names that look the same are the same."""
+    """Normalize a name, so that names which look the same are the same."""
     return normalize("NFC", str(name).replace("\xa0", " ").replace("\u200b", "").strip())
 
 
 def read_edge_list(text: str, header: bool | None = None) -> GraphFile:
-    """Nodes come in order of first mention, or in numerical order if all are integers."""
+    """Read an edge list. Nodes are in order of first mention, or of value if all are integers."""
     rows = _rows(text)
     (source, target, column), says_lengths, notes = _take_header(rows, header)
     table = {
@@ -94,7 +94,7 @@ def read_edge_list(text: str, header: bool | None = None) -> GraphFile:
 
 
 def _spellings(mentioned: list[str]) -> dict[str, str]:
-    """Each name as written and as meant, in order. NumPy and pandas write integers as floats."""
+    """Map each name as written to the name meant: NumPy and pandas write integers as floats."""
     names = {name: name for name in mentioned}
     floats = {name for name in names if re.fullmatch(r"\d{1,15}\.0+|\d\.\d+e\+0\d", name)}
     if not all(name in floats or re.fullmatch(r"-?[0-9]{1,18}", name) for name in names):
@@ -146,7 +146,7 @@ def _cells(line: str, delimiter: str, place: int) -> list[str]:
 def _take_header(
     rows: dict[int, list[str]], header: bool | None
 ) -> tuple[tuple[int, int, int | None], bool, list[str]]:
-    """Remove the header and any title above it. Returns the columns of the ends and the value."""
+    """Remove the header and any title above it, and find the columns of the ends and the value."""
     lines, notes = list(rows), []
     named = (k for k in range(min(10, len(lines))) if _names_ends(rows, lines[: k + 1]))
     count = 0 if header is False else 1 + next(named, -1)
@@ -170,7 +170,7 @@ def _take_header(
 
 
 def _check_bare(rows: dict[int, list[str]]) -> None:
-    """With no header, a line is two nodes, perhaps a length, and perhaps a time."""
+    """Check that each line of a bare list is two nodes, perhaps a length, and perhaps a time."""
     widths = {len(list(filter(None, cells))) for cells in rows.values()} - {1}
     for line, cells in rows.items():
         if len(widths) > 1 and cells[2:] and cells[2][:1] not in "{" and number(cells[2]) is None:

@@ -72,7 +72,7 @@ def _numbered(size: int, first: int = 1) -> list[str]:
 def _with_lines(
     text: str, names: list[str], ends: Any, values: list[object], says_lengths: bool = False
 ) -> GraphFile:
-    """For parsers that keep no line numbers: an edge stands on a line that names both its ends."""
+    """Build a graph whose parser kept no line numbers. An edge's line is one with both its ends."""
     ends = np.asarray(ends, np.int64).reshape(-1, 2)
 
     def line_of(edge: int) -> int:
@@ -104,7 +104,7 @@ def _matrix_market(text: str) -> GraphFile:
 
 
 def _bare_matrix(text: str) -> GraphFile:
-    """A Matrix Market file that has lost its banner, and perhaps the line with its size too."""
+    """Read a Matrix Market file that has lost its banner, and perhaps the line with its size."""
     graph = read_edge_list(text)
     if not all(name.isdecimal() for name in graph.names):
         return graph
@@ -120,7 +120,7 @@ def _bare_matrix(text: str) -> GraphFile:
 
 
 def _metis(text: str) -> GraphFile:
-    """After the header, line i lists the neighbours of node i; a blank line is a lone node."""
+    """Read METIS, where line i lists the neighbours of node i, and a blank line is a lone node."""
     rows = [
         (k, s.split())
         for k, s in enumerate(text.split("\n"), 1)
@@ -236,7 +236,7 @@ def _dot_nodes(graph: Any, defaults: dict[str, Any], edges: list[Any]) -> Iterat
 
 
 def _dot_name(text: str) -> str:
-    """Without quotes or a port."""
+    """A node's name, without its quotes and its port."""
     if text.startswith("<"):
         return clean(text[1 : text.rindex(">")])
     quoted = re.match(r'"((?:[^"\\]|\\.)*)"', text, re.S)
@@ -252,7 +252,7 @@ _REWRITTEN = re.compile(
 
 
 def write_positions(names: list[str], positions: np.ndarray, path: Path) -> None:
-    """As CSV. An apostrophe goes before any name that a spreadsheet would not keep as text."""
+    """Write a CSV, with an apostrophe before any name that a spreadsheet would not keep as text."""
     axes = ["x", "y", "z", *(f"x{k + 1}" for k in range(3, positions.shape[1]))][
         : positions.shape[1]
     ]

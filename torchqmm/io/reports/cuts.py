@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
-VOXELS = 4_500_000  # At three bytes each and in base 64, 18 MB.
+VOXELS = 4_500_000  # The most in a report. At three bytes each and in base 64, they take 18 MB.
 _MIDDLE = 1024  # The most pixels across the middle slice of a volume.
-_WANTED = 16  # Cuts in each direction; they are coarsened until so many fit.
+_WANTED = 16  # The cuts in each direction are coarsened until so many fit.
 
 
 class Cut(NamedTuple):
-    """Across `axis` at `index`. Pixels are averaged by `factor`, and slices picked by `step`."""
+    """The plane across `axis` at index `at`, binned by `factor`, of every `step`-th slice."""
 
     axis: int
     at: int
@@ -24,7 +24,7 @@ class Cut(NamedTuple):
 
 
 def choose_cuts(shape: Sequence[int]) -> list[Cut]:
-    """For a volume of `(slices, rows, columns)`."""
+    """Choose the planes that a report shows of a volume of `(slices, rows, columns)`."""
     slices, rows, columns = shape
     if slices == 1:
         return [Cut(0, 0, math.ceil(math.sqrt(rows * columns / VOXELS)))]
@@ -48,7 +48,7 @@ def choose_cuts(shape: Sequence[int]) -> list[Cut]:
 
 
 def pieces(cuts: Sequence[Cut], slab: Tensor, first: int = 0) -> list[Tensor]:
-    """What a slab that begins at slice `first` holds of each cut; of some, nothing."""
+    """The part of each cut, perhaps empty, that lies in a slab which begins at slice `first`."""
     found = []
     for axis, at, factor, step in cuts:
         if axis == 0 and at - first not in range(len(slab)):
@@ -64,7 +64,7 @@ def pieces(cuts: Sequence[Cut], slab: Tensor, first: int = 0) -> list[Tensor]:
 
 
 def joined(slabs: Sequence[Sequence[Tensor]], like: Sequence[Tensor] = ()) -> list[Tensor]:
-    """The cuts, from the pieces of consecutive slabs. If those end early, zero up to `like`."""
+    """Join the pieces of consecutive slabs into cuts, padded with zeros to the sizes of `like`."""
     cuts = [torch.cat([p for p in parts if len(p)] or parts) for parts in zip(*slabs, strict=True)]
     for k, whole in enumerate(like):
         cuts[k], part = torch.zeros_like(whole), cuts[k]

@@ -12,12 +12,13 @@ from matplotlib.figure import Figure
 
 from .figures import save
 
+# More names or dots than these would hide the edges.
 _MOST_NAMES, _MOST_DOTS, _SHADES = 300, 3000, 32
 _COLOURS = LinearSegmentedColormap.from_list("length", ["#d7191c", "#e6a800", "#1a9641"], _SHADES)
 
 
 def save_drawing(names: list[str], positions: np.ndarray, ends: np.ndarray, path: Path) -> None:
-    """On the first two axes, with edges from red, the shortest, to green. SVG keeps its text."""
+    """Draw the first two axes, with edges from red, the shortest, to green. SVG keeps its text."""
     xy = np.pad(positions, ((0, 0), (0, 1)))[:, :2]
     lengths = np.linalg.norm(positions[ends[:, 0]] - positions[ends[:, 1]], axis=1)
     low, high = np.percentile(lengths, [1, 99]) if len(lengths) else (1.0, 1.0)

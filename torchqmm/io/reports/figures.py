@@ -25,10 +25,10 @@ def save_mask(mask: Tensor, path: str | Path) -> None:
 
 
 def save_preview(images: Mapping[str, Tensor | Mapping[str, Tensor]], path: str | Path) -> None:
-    """Titled images side by side, in the grey levels of the last.
+    """Draw titled images side by side, in the grey levels of the last.
 
-    A volume is shown by its three middle slices, and a thin stack by its middle slice. In its
-    place may stand those slices, by what they add to the title.
+    A volume is shown by its three middle slices, and a thin stack by its middle slice. The
+    slices may be given in place of the volume, each under the words that it adds to the title.
     """
     planes = {k: planes_of(v) if isinstance(v, Tensor) else v for k, v in images.items()}
     cuts = {k: {name: _small(cut) for name, cut in some.items()} for k, some in planes.items()}
@@ -60,13 +60,13 @@ def directions(slices: int) -> list[str]:
 
 
 def _small(plane: Tensor) -> np.ndarray:
-    """Drawing takes many copies of a picture, and shows under 600 pixels of it."""
+    """Bin a picture, since drawing takes many copies of it and shows under 600 pixels."""
     factor = min(max(1, max(plane.shape) // 600), *plane.shape)
     return torch.nn.functional.avg_pool2d(plane.detach().cpu()[None], factor)[0].numpy()
 
 
 def save_pictures(pictures: Mapping[str, Tensor], path: str | Path) -> None:
-    """Titled pictures side by side, each `(rows, columns)` or `(rows, columns, 3)`, from 0 to 1."""
+    """Draw titled pictures side by side. Each is `(rows, columns[, 3])`, from 0 to 1."""
     rows, columns = next(iter(pictures.values())).shape[:2]
     height = 6 * min(max(rows / columns, 0.3), 1.6) + 0.4
     figure = Figure((6 * len(pictures), height), layout="constrained")
@@ -78,7 +78,7 @@ def save_pictures(pictures: Mapping[str, Tensor], path: str | Path) -> None:
 
 
 def save_transform_rows(matrix: Tensor, path: str | Path) -> None:
-    """Each row of a patch transform as a patch, mid-grey being zero."""
+    """Draw each row of a patch transform as a patch, in which mid-grey is zero."""
     side = math.isqrt(len(matrix))
     patches = (matrix / matrix.abs().amax(1, keepdim=True) / 2 + 0.5).view((side,) * 4)
     framed = torch.nn.functional.pad(patches, (0, 1, 0, 1), value=1).transpose(1, 2)
@@ -86,7 +86,7 @@ def save_transform_rows(matrix: Tensor, path: str | Path) -> None:
 
 
 def save_convergence(result: Result, diagnosis: str, path: str | Path) -> None:
-    """The objective's distance from its lowest value, the gradient, the steps and a diagnosis."""
+    """Plot the objective above its lowest value, the gradient's norm and the steps' lengths."""
     history = result.history
     objective = history.objective.reshape(len(history), -1).sum(1).numpy()
     gradient = history.gradient_norm.reshape(len(history), -1).norm(dim=1).numpy()

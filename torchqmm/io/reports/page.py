@@ -20,12 +20,13 @@ from .cuts import Cut
 
 @dataclass
 class Page:
-    """
+    """The content of a report.
+
     Attributes:
-        shape: `(slices, rows, columns)`.
-        voxel: Their sizes.
+        shape: The volume's `(slices, rows, columns)`.
+        voxel: A voxel's size along each of those.
         result: A picture for each of the `cuts`.
-        fbp: Likewise, if the geometry has one.
+        fbp: The same pictures of the filtered backprojection, if the geometry has one.
         facts: Short figures, by name.
     """
 
@@ -79,7 +80,7 @@ class Page:
 def _picture(
     values: np.ndarray, dtype: str, span: tuple[float, float] | None = None
 ) -> dict[str, Any]:
-    """Whole numbers, which stand for `low + step * number`."""
+    """Encode a picture as whole numbers, each of which stands for `low + step * number`."""
     low, high = span or (float(values.min()), float(values.max()))
     step = (high - low) / np.iinfo(dtype).max or 1.0
     numbers = ((np.nan_to_num(values.astype(float)).clip(low, high) - low) / step).round()

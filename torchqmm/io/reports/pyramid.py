@@ -16,7 +16,7 @@ from ...spans import as_slice
 from ...units import in_millimetres
 from .volume import Volume
 
-_SIDE, _DEPTH = 128, 64  # Of a chunk.
+_SIDE, _DEPTH = 128, 64  # The most voxels across a chunk, and the most slices in one.
 _BLOSC: Any = {"id": "blosc", "cname": "lz4", "clevel": 5, "shuffle": 1}
 _UNITS = {1e3: "meter", 10: "centimeter", 1: "millimeter", 1e-3: "micrometer", 1e-6: "nanometer"}
 _UNITS |= {1e-7: "angstrom", 1e-9: "picometer"}
@@ -61,7 +61,7 @@ def _fill(array: Any, volume: Volume, depth: int) -> None:
 
 
 def _halved(array: Any, volume: Volume) -> Volume:
-    """Means of two voxels each way, or of one at an odd end."""
+    """The pyramid's next level: means of two voxels each way, or of one at an odd end."""
     factors = [min(2, size) for size in volume.extent[1:]]
 
     def read(channel: int, span: range) -> Tensor:
@@ -85,7 +85,7 @@ def _description(levels: list[Volume]) -> dict[str, Any]:
         return [named[axis] for axis in finest.axes]
 
     def transformations(level: Volume) -> list[dict[str, Any]]:
-        """Coordinates are those of voxels' centres."""
+        """A level's scale and shift. Coordinates are those of the voxels' centres."""
         own, first = np.array(level.voxel), np.array(finest.voxel)
         shift = first * finest.origin + (own - first) / 2
         return [

@@ -16,10 +16,11 @@ _SLAB = 1 << 26  # Bytes that are passed on at a time.
 
 
 class Volume(NamedTuple):
-    """An image counts as one slice. `read(channel, slices)` gives `(slices, rows, columns)`.
+    """A volume that is read a slab at a time. An image counts as one slice.
 
     Attributes:
-        shape: As the user gets it: an image or a volume, after any channels.
+        shape: The shape that the user gets: that of an image or a volume, after any channels.
+        read: `read(channel, slices)` gives a tensor of `(slices, rows, columns)`.
         voxel: The sizes along the slices, the rows and the columns.
         origin: Which voxel of the whole field is the first here.
     """
@@ -43,7 +44,7 @@ class Volume(NamedTuple):
 
     @property
     def extent(self) -> tuple[int, int, int, int]:
-        """Channels, slices, rows and columns."""
+        """The numbers of channels, slices, rows and columns."""
         slices, rows, columns = (1, 1, *self.shape[self.channels :])[-3:]
         return self.shape[0] if self.channels else 1, slices, rows, columns
 
@@ -52,7 +53,7 @@ class Volume(NamedTuple):
         return "c" * self.channels + "zyx"[self.channels - len(self.shape) :]
 
     def place(self, channel: int, slices: slice) -> tuple[int | slice, ...]:
-        """The index of those in an array of its shape."""
+        """The index of that channel and those slices in an array of the volume's shape."""
         return (*[channel] * self.channels, *[slices] * ("z" in self.axes), slice(None))
 
     @property

@@ -27,8 +27,9 @@ def write_volume(
     slice_size: float | None = None,
     channels: bool = False,
 ) -> None:
-    """As float32 with its pixel size. By suffix: ImageJ TIFF, HDF5's `/exchange/data`, OME-Zarr.
+    """Write an image or a volume in float32, with its pixel size.
 
+    The suffix chooses the format: ImageJ TIFF, HDF5's `/exchange/data`, or OME-Zarr.
     `slice_size` is the distance between slices, if it is not `pixel_size`. With `channels`, the
     first axis runs over those.
     """
@@ -44,7 +45,7 @@ def write_volume(
 
 
 def _write_npy(volume: Volume, path: Path) -> None:
-    """In its own precision."""
+    """Write a NumPy file, the only format that keeps the volume's own precision."""
     kind = torch.empty(0, dtype=volume.dtype).numpy().dtype.str
     with replacing(path) as temporary, temporary.open("wb") as file:
         header = {"descr": kind, "fortran_order": False, "shape": volume.shape}

@@ -16,7 +16,7 @@ _LABELLED = re.compile(
 
 
 def read_angles(path: Path) -> np.ndarray:
-    """In degrees: one row or column, the column that a heading names, or what follows "angle:"."""
+    """Read degrees from a lone row or column, a column with a heading, or after each "angle:"."""
     with reading(existing(path)):
         if path.suffix.lower() == ".npy":
             return np.load(path, allow_pickle=False).astype(np.float64).ravel()
@@ -33,7 +33,7 @@ def read_angles(path: Path) -> np.ndarray:
 
 
 def _under_heading(lines: dict[int, str], delimiter: str) -> tuple[np.ndarray, str] | None:
-    """The other columns may hold anything."""
+    """The column whose heading names an angle, and that heading. The others may hold anything."""
     rows = {place: split(line, delimiter) for place, line in lines.items()}
     for place in reversed(lines):
         if not _HEADING.search(lines[place]) or any(

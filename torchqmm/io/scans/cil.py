@@ -79,5 +79,5 @@ def _read_config(source: Source, config: h5py.Group, origin: str) -> None:
         known["row_offset"] = float((centre - pivot) @ up) * (-1 if "top" in origin else 1)
     offset = float((pivot - centre) @ across) / known["bin_size"]
     known["axis"] = (source.frames.shape[2] - 1) / 2 + offset * (-1 if "right" in origin else 1)
-    if abs(lean := float(vector("rotation_axis/direction", default=(0, 0, 1)) @ normal)) > 1e-3:
-        known["laminography"] = math.asin(lean)
+    if abs(sine := float(vector("rotation_axis/direction", default=(0, 0, 1)) @ normal)) > 1e-3:
+        known["laminography"] = math.asin(sine)

@@ -36,10 +36,10 @@ class ScanFile:
 
     Args:
         path: A file or a folder, in one of the formats that the manual lists.
-        angles: In degrees, in place of the file's: `"0:180"` (the end is left out, unless the last
-            view repeats the first), `"0:180:0.5"`, or the path of a list.
+        angles: Degrees to use in place of the file's: `"0:180"` (the end is left out, unless the
+            last view repeats the first), `"0:180:0.5"`, or the path of a list.
         flats: A file or a folder of flat fields, in place of the scan's own.
-        darks: Likewise for dark fields.
+        darks: A file or a folder of dark fields, in place of the scan's own.
         order: Which axis of a bare array runs over the views.
         transpose: Whether the rotation axis is horizontal in the pictures; by default they show it.
         binning: How many detector pixels to average, each way.
@@ -123,7 +123,7 @@ class ScanFile:
             warnings.warn(warning, stacklevel=2)
 
     def read(self, rows: slice = slice(None)) -> Scan:
-        """Those detector rows, counted after binning."""
+        """Read those detector rows, which are counted after binning."""
         chosen = range(self.shape[1])[rows]
         if chosen.step != 1 or not chosen:
             raise ValueError(
@@ -137,7 +137,7 @@ class ScanFile:
         return own
 
     def _staged(self, rows: range, passes: Passes) -> Self:
-        """With those rows quick to read, whatever the file's compression."""
+        """The same scan, with a plain copy of those rows if the file is slow to read by rows."""
         own, down = copy.copy(self), self._binning[0]
         copies: dict[str, Any] = {
             name: staged(frames, range(rows.start * down, rows.stop * down), passes, name)
@@ -148,14 +148,14 @@ class ScanFile:
         return own
 
     def _staged_bytes(self, rows: range) -> int:
-        """The disk that this takes."""
+        """The bytes of disk that such a copy takes."""
         kinds = self._source.frames, self._source.flats, self._source.darks
         slow = [frames for frames in kinds if frames is not None and not frames.by_rows]
         sizes = (f.shape[0] * f.some(1).read(slice(1)).nbytes for f in slow)
         return sum(sizes) * len(rows) * self._binning[0]
 
     def _read(self, rows: range, blank: bool = False) -> Scan:
-        """If `blank`, the projections are only a shape, and nothing is read."""
+        """Read those rows. If `blank`, the projections are only a shape, and nothing is read."""
         source, (down, across) = self._source, self._binning
         size = 12 * self.shape[0] * len(rows) * self.shape[2] * (not blank)
         memory.require(size, "cpu", "reading the scan", f"read fewer {named('slices')}")
@@ -188,7 +188,7 @@ class ScanFile:
         )
 
     def _load(self, frames: Frames, rows: range) -> Tensor:
-        """Rows that are not consecutive are not averaged with their neighbours."""
+        """Read and bin those rows. Rows that are not consecutive are binned only along the bins."""
         (down, across), bins = self._binning, self.shape[2]
         window = slice(rows.start * down, rows.stop * down)
         if rows.step > 1:

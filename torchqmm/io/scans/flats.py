@@ -13,11 +13,11 @@ from ..files import existing, reading
 from .formats import open_source
 from .source import Frames
 
-_CLEAR = 3  # Times the noise's power, for a change of the beam to count.
+_CLEAR = 3  # A change of the beam counts only if it has so many times the power of the noise.
 
 
 def open_fields(path: str | Path, like: Frames, turned: bool) -> Frames:
-    """Flats or darks that are kept apart from their scan, whose array may have been `turned`."""
+    """Open flats or darks that are kept apart from a scan, whose axes may have been `turned`."""
     with reading(path := existing(path)):
         if path.is_dir():
             from .folder import joined
@@ -54,7 +54,7 @@ class Drift:
 
     @classmethod
     def find(cls, flats: Tensor, times: np.ndarray) -> Self | None:
-        """From some rows of the flats, less the dark. `None` if the beam is steady."""
+        """Estimate it from some rows of the flats, less the dark; `None` if the beam is steady."""
         changes = _spectrum(_changes(flats, times))
         power = changes.abs().square().mean((0, 1)) * len(changes) / (len(changes) - 1)
         pairs, sizes = np.flatnonzero(np.diff(times) == 0), np.unique(times, return_counts=True)[1]
@@ -88,13 +88,13 @@ class Drift:
 
 
 def _changes(flats: Tensor, times: np.ndarray) -> Tensor:
-    """Of each group against the mean, as fractions."""
+    """How each group of flats differs from the mean of all, as a fraction of that mean."""
     groups = torch.stack([typical(flats[times == time]) for time in np.unique(times)])
     return _finite(groups / typical(flats) - 1)
 
 
 def _spectrum(lines: Tensor) -> Tensor:
-    """With their mirror images, since their two ends differ."""
+    """The Fourier transform of each line followed by its mirror image, since its ends differ."""
     return torch.fft.rfft(torch.cat([lines, lines.flip(-1)], -1))
 
 

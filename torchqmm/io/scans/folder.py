@@ -52,7 +52,7 @@ def open_scan(folder: Path, variable: str | None) -> Source:
 def read_pictures(
     folder: Path, pictures: Sequence[Path], raw: bool = True
 ) -> tuple[Source, Series]:
-    """If they are `raw`, flats and darks are among them, and known by their names or subfolders."""
+    """Read a series. Among `raw` pictures, flats and darks are known by their names or folders."""
     groups: dict[str, list[Path]] = {"projections": [], "flats": [], "darks": []}
     for path in pictures:
         name = str(path.relative_to(folder)).lower() if raw else ""
@@ -104,7 +104,7 @@ def _source(series: Series) -> Source:
 
 
 def _times(folder: Path, flats: list[Path], series: Series) -> np.ndarray | None:
-    """From names that say "after", or from numbers that fall among those of the projections."""
+    """How many views precede each flat, going by "after" in its name or by its running number."""
     after = np.array([bool(_AFTER.search(str(path.relative_to(folder)).lower())) for path in flats])
     if after.any():
         return after * len(series.paths)

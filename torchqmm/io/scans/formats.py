@@ -15,7 +15,7 @@ _STRAYS = 6  # Pictures that may lie beside a scan's file, such as those of an e
 
 
 class Format(NamedTuple):
-    """The module, here, has `open_scan(path, variable)`, which gives `None` for another layout."""
+    """A reader, whose module's `open_scan(path, variable)` gives `None` for another layout."""
 
     module: str
     suffixes: tuple[str, ...]
@@ -68,9 +68,8 @@ def _only_scan(folder: Path) -> Path | None:
     scans = [path for path in files if path.suffix.lower() in whole - {*_PICTURES, *_TABLES}]
     if len(pictures) > _STRAYS or not scans:
         return pictures[0] if len(pictures) == 1 else None
-    headers = [
-        path for path in scans if path.suffix.lower() in (".nxs", ".nx")
-    ]  # They link to frames.
+    # A NeXus file links to the other files, which hold its frames.
+    headers = [path for path in scans if path.suffix.lower() in (".nxs", ".nx")]
     if len(headers or scans) > 1:
         names = " or ".join(each.name for each in (headers or scans)[:2])
         raise ValueError(f"it holds several scans: name one, as {names}")

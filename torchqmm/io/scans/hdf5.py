@@ -16,11 +16,11 @@ from ...units import in_kev, in_millimetres
 from ..files import note_data_file, reading
 from .source import Frames, Source, check_size
 
-_FEW_ROWS = 8  # In a chunk, which is read whole.
+_FEW_ROWS = 8  # A chunk is read whole, so with more rows than this it is slow to read by rows.
 
 
 def walk(group: h5py.Group, prefix: str = "", depth: int = 0) -> Iterator[str]:
-    """Names, those of dangling links too. h5py's own visitor does not follow links."""
+    """Yield every name, even a dangling link's. h5py's own visitor does not follow links."""
     for name in group:
         yield f"{prefix}/{name}"
         if depth < 4 and isinstance(child := group.get(name), h5py.Group):
@@ -28,7 +28,7 @@ def walk(group: h5py.Group, prefix: str = "", depth: int = 0) -> Iterator[str]:
 
 
 def has(file: h5py.Group, name: str) -> bool:
-    """Even if it is a link to nothing."""
+    """Whether the file has that name, even if it is a link to nothing."""
     return file.get(name, getlink=True) is not None
 
 
@@ -54,7 +54,7 @@ def dataset_at(file: h5py.File, name: str) -> h5py.Dataset:
 
 
 def _check_sources(dataset: h5py.Dataset, depth: int = 0) -> None:
-    """HDF5 would fill in zeros, without a word, for the parts that it cannot find."""
+    """Refuse a virtual dataset with missing parts, for which HDF5 would silently give zeros."""
     own, layout = Path(dataset.file.filename), dataset.id.get_create_plist()
     parts = {
         (layout.get_virtual_filename(k), layout.get_virtual_dsetname(k))
@@ -82,7 +82,7 @@ def _check_sources(dataset: h5py.Dataset, depth: int = 0) -> None:
 
 
 def _as_hdf5_finds(name: str, folder: Path) -> Path | None:
-    """A file that has moved is looked for by its last name, beside the one that names it."""
+    """Find a part's file. One that has moved is sought by its last name, beside its master."""
     places = os.environ.get("HDF5_VDS_PREFIX", "").replace("${ORIGIN}", str(folder))
     short = PureWindowsPath(name).name if Path(name).is_absolute() else name
     tried = [Path(name)] * Path(name).is_absolute()
@@ -95,7 +95,11 @@ def _as_hdf5_finds(name: str, folder: Path) -> Path | None:
 def read_frames(
     path: Path, file: h5py.File, name: str, axes: Sequence[int | None] = (0, 1, 2), channel: int = 0
 ) -> Frames:
-    """`axes` are the dataset's for frames, rows and bins, or `None`. Any other holds channels."""
+    """Open a dataset as frames.
+
+    `axes` are its axes for the frames, the rows and the bins, or `None` for one that it lacks. Any
+    other axis holds channels.
+    """
     dataset, present = dataset_at(file, name), [axis for axis in axes if axis is not None]
     if dataset.ndim - len(present) not in (0, 1) or dataset.dtype.kind not in "uif":
         raise ValueError(f"{name} is {dataset.dtype} of {dataset.shape}, not (frames, rows, bins)")
@@ -123,14 +127,14 @@ def read_frames(
 
 
 def stack_axes(dataset: h5py.Dataset) -> tuple[int | None, ...]:
-    """Those of a stack of frames, or of one sinogram."""
+    """The axes for `read_frames` of a stack of frames, or of one sinogram."""
     if dataset.ndim not in (2, 3):
         raise ValueError(f"{dataset.name} has shape {dataset.shape}, not (frames, rows, bins)")
     return (0, 1, 2) if dataset.ndim == 3 else (0, None, 1)
 
 
 def split_by_key(frames: Frames, key: np.ndarray) -> Source:
-    """By NXtomo's image key: 0 for a projection, 1 for a flat, 2 for a dark."""
+    """Sort frames by NXtomo's image key: 0 for a projection, 1 for a flat and 2 for a dark."""
     if len(key) != frames.shape[0] or not (key == 0).any():
         raise ValueError("its image_key must mark each frame, and some as projections (0)")
     views, flats, darks = (
@@ -143,7 +147,7 @@ def split_by_key(frames: Frames, key: np.ndarray) -> Source:
 def choose(
     names: Sequence[str], variable: str | None, what: str, source_warnings: list[str]
 ) -> str:
-    """The one that `variable` names; or else the first, with a warning if there are others."""
+    """Choose the name that `variable` gives, or the first, with a warning if there are others."""
     if variable is None:
         if len(names) > 1:
             source_warnings.append(
@@ -168,7 +172,7 @@ def unit_of(dataset: h5py.Dataset) -> str:
 
 
 def numbers(dataset: Any) -> np.ndarray | None:
-    """`None` if it is absent, or holds a placeholder such as NaN or a word."""
+    """A small dataset's values; `None` if it is absent, or has a placeholder like NaN or a word."""
     if not isinstance(dataset, h5py.Dataset) or not 0 < (dataset.size or 0) <= 10**6:
         return None
     try:
@@ -203,7 +207,7 @@ def read_kev(dataset: Any) -> float | None:
 
 
 def read_pixel_sizes(source: Source, across: Any, down: Any) -> None:
-    """From the datasets of the two sizes, if they are there. With a unit, they become mm."""
+    """Read the pixel sizes from those of the two datasets that exist, in mm if they have a unit."""
     for name, dataset in (("bin_size", across), ("row_size", down)):
         if dataset is None:
             continue

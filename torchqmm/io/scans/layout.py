@@ -41,7 +41,7 @@ def views_first(source: Source, order: Order) -> Frames:
 
 
 def without_wrapping(frames: Frames, notes: list[str]) -> Frames:
-    """Unsigned counts stored as int16 jump from 32,767 to −32,768, or are all negative."""
+    """Restore unsigned counts that were stored as int16, and so jump from 32,767 to −32,768."""
 
     def unsigned(values: np.ndarray) -> np.ndarray:
         return values.astype(np.int16, copy=False).view(np.uint16)

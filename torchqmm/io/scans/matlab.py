@@ -16,7 +16,7 @@ from .source import Frames, Source
 
 
 def open_scan(path: Path, variable: str | None) -> Source:
-    """A Helsinki struct; a sparse `A` with its data `m`; or a bare sinogram and its angles."""
+    """Read a Helsinki struct, a sparse `A` with its data `m`, or a bare sinogram and its angles."""
     if h5py.is_hdf5(path):
         with h5py.File(path) as file:
             content = _from_hdf5(file)
@@ -101,7 +101,7 @@ def _bare(content: dict[str, Any], variable: str | None) -> Source:
 
 
 def _from_hdf5(node: h5py.Group | h5py.Dataset) -> Any:
-    """As `scipy.io.loadmat` would give it. MATLAB writes each array with its axes reversed."""
+    """Read a node as `scipy.io.loadmat` would. MATLAB writes each array with its axes reversed."""
     if isinstance(node, h5py.Dataset):
         memory.require(2 * node.nbytes, "cpu", node.name, "check that the file is sound")
         values = np.asarray(node[()]).T.squeeze()

@@ -10,9 +10,8 @@ from mrcfile.mrcfile import MrcFile
 from .angles import read_angles
 from .source import Frames, Source, check_size
 
-_FEI_RECORD = (
-    32  # Floats for each frame in FEI's first header: [0] is the tilt, [11] the pixel in m.
-)
+# FEI's first header has so many floats for each frame: [0] is the tilt, [11] the pixel in metres.
+_FEI_RECORD = 32
 
 
 def open_scan(path: Path, variable: str | None) -> Source:
@@ -63,6 +62,5 @@ def _from_extended_header(file: MrcFile) -> tuple[np.ndarray | None, float]:
         tilts, sizes = table[::_FEI_RECORD], table[11::_FEI_RECORD]
     else:
         return None, 0
-    return tilts.astype(np.float64) if np.ptp(tilts) > 0 else None, float(sizes[0]) if 0 < sizes[
-        0
-    ] < 1e-3 else 0
+    degrees = tilts.astype(np.float64) if np.ptp(tilts) > 0 else None
+    return degrees, float(sizes[0]) if 0 < sizes[0] < 1e-3 else 0

@@ -27,7 +27,7 @@ def open_scan(path: Path, variable: str | None) -> Source | None:
 
 
 def _marks_views(file: h5py.File, key: str) -> bool:
-    """A file of nothing but flats, or darks, is a plain stack of frames."""
+    """Whether the key marks a scan. A file of only flats, or only darks, is a plain stack."""
     values = hdf5.numbers(file.get(key))
     return values is None or values[0] == 0 or np.ptp(values) > 0
 
@@ -110,7 +110,7 @@ def _read_beam(source: Source, entry: h5py.Group, detector: h5py.Group) -> None:
 
 
 def _read_translations(source: Source, entry: h5py.Group, is_view: np.ndarray) -> None:
-    """NeXus has the beam along z and y up. Only movement during the scan matters."""
+    """Read how the sample moves during the scan. NeXus has the beam along z, and y upwards."""
     known, moved = source.known, {}
     for axis in "xyz":
         name = f"sample/{axis}_translation"

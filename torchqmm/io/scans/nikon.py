@@ -37,8 +37,8 @@ def open_scan(path: Path, variable: str | None) -> Source | None:
         "unit": given.text("Units") or "mm",
     }
     source.set_white_level(given.number("WhiteLevel", 0))
-    if lean := given.number("ObjectTilt", 0):
-        source.known["laminography"] = math.radians(lean)
+    if tilt := given.number("ObjectTilt", 0):
+        source.known["laminography"] = math.radians(tilt)
     if abs(offset := given.number("DetectorOffsetY", 0)) > size:
         source.warnings.append(
             f"DetectorOffsetY is {offset:g}, and is not applied, since its sign is not documented: "

@@ -9,7 +9,7 @@ from .source import Frames, Source
 
 def open_scan(path: Path, variable: str | None) -> Source:
     def mapped() -> np.memmap:
-        """Anew for each read, since the pages that it touches stay resident."""
+        """Map the file anew for each read, since the pages that a map touches stay resident."""
         return np.load(path, mmap_mode="r", allow_pickle=False)
 
     if (array := mapped()).flags.c_contiguous:

@@ -33,7 +33,7 @@ def open_scan(path: Path, variable: str | None) -> Source | None:
 
 
 def _arrays(file: h5py.File, names: list[str], every: bool) -> list[str]:
-    """The signals of NXdata groups; failing those, the stacks; failing those, the tables."""
+    """The arrays that could be the scan: NXdata's signals, or else stacks, or else tables."""
     signals = [name for name in names if _is_signal(file, name) or name in _USUAL]
     shaped = {
         rank: [n for n in names if getattr(file.get(n), "ndim", 0) == rank] for rank in (3, 2)
@@ -43,9 +43,8 @@ def _arrays(file: h5py.File, names: list[str], every: bool) -> list[str]:
     if every:
         return [*ranked[0], *shaped[3], *shaped[2]]
     best = next((found for found in [*ranked, shaped[2]] if found), [])
-    return list({file.get(name, name): name for name in reversed(best)}.values())[
-        ::-1
-    ]  # Once each.
+    first_names = {file.get(name, name): name for name in reversed(best)}  # Links give several.
+    return [*reversed(first_names.values())]
 
 
 def _is_signal(file: h5py.File, name: str) -> bool:

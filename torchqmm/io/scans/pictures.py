@@ -16,12 +16,12 @@ from ..files import existing, note_data_file, reading
 from ..text import number
 from .source import Frames, check_size
 
-_MOST_COMPRESSION = 2000
+_MOST_COMPRESSION = 2000  # A file that claims a higher ratio is taken to be truncated.
 _ANGLE = re.compile(r"srot|s?omega|theta|angle|rot(ation)?([-_ ]?ang(le)?)?", re.IGNORECASE)
 
 
 class Picture(NamedTuple):
-    """With the rotation angle, if the header has one."""
+    """A file's frames, with their rotation angle if the header has one."""
 
     frames: Frames
     degrees: float | None = None
@@ -50,7 +50,7 @@ def _open_png(path: Path) -> Picture:
 
 
 def _open_tiff(path: Path) -> Picture:
-    """Its own pages, even if it is one file of an OME set."""
+    """Open the file's own pages, even if it is one file of an OME set."""
     with tifffile.TiffFile(path, is_ome=False) as file:
         first, series = file.pages.first, file.series[0]
         # Three or four frames saved as the planes of one page are not colours.

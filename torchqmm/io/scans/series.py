@@ -15,9 +15,10 @@ _NUMBER = re.compile(r"(?:(?<![^\W_])-)?\d+(?:\.\d+)?")
 
 
 class Series(NamedTuple):
-    """
+    """The pictures that are a scan's views.
+
     Attributes:
-        paths: In the order in which they were taken.
+        paths: Their files, in the order in which they were taken.
         counter: Their running numbers, if they have any.
         degrees: Their angles, if the names hold them too.
     """
@@ -46,7 +47,7 @@ def numbers_in(path: Path) -> list[float]:
 
 
 def largest_series(folder: Path, paths: Sequence[Path]) -> Series:
-    """Of the pictures whose names differ only in their numbers."""
+    """Find the largest group of pictures whose names differ only in their numbers."""
 
     def pattern(path: Path) -> str:
         name = _NUMBER.sub("#", str(path.relative_to(folder).with_suffix("")).lower())

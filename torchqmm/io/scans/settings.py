@@ -11,7 +11,7 @@ from .source import Source
 
 
 class Settings:
-    """Keys are matched without case or spaces, and the first section that has one counts."""
+    """A settings file. Keys match without case or spaces, and the first section with one counts."""
 
     def __init__(self, path: Path) -> None:
         parser = configparser.ConfigParser(
@@ -35,7 +35,7 @@ class Settings:
         return found
 
     def pictures(self, prefix: str) -> tuple[Source, Series]:
-        """The projections of that name; failing those, any series in the folder."""
+        """Read the projections of that name, or failing those, any series in the folder."""
         folder = self.path.parent
         every = pictures_in(folder, "*") or pictures_in(folder, "*/*")
         own = [

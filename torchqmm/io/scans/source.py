@@ -16,9 +16,10 @@ ALL = slice(None)
 
 
 class Frames(NamedTuple):
-    """`load(frames, rows, columns)` reads that window of the frames in an array of indices.
+    """A stack of detector images that are read only when they are asked for.
 
     Attributes:
+        load: `load(indices, rows, columns)` reads that window of the frames with those indices.
         by_rows: Whether a few rows of each frame can be read for their share of the cost.
     """
 
@@ -28,7 +29,7 @@ class Frames(NamedTuple):
 
     @classmethod
     def of(cls, array: np.ndarray) -> "Frames":
-        """Of a stack, or of a sinogram as frames of one row."""
+        """The frames of a stack in memory, or of a sinogram, whose frames have one row."""
         if array.ndim not in (2, 3) or array.dtype.kind not in "uif":
             raise ValueError(
                 "a scan is a real array of (views, bins) or (views, rows, bins), "
@@ -40,7 +41,7 @@ class Frames(NamedTuple):
 
     @classmethod
     def stored(cls, path: Path, offset: int, shape: tuple[int, ...], dtype: np.dtype) -> "Frames":
-        """Of such an array that lies uncompressed in a file."""
+        """The frames of a stack or a sinogram that lies uncompressed in a file."""
         shape = cls.of(np.broadcast_to(np.zeros((), dtype), shape)).shape
         if path.stat().st_size < offset + math.prod(shape) * dtype.itemsize:
             raise ValueError(f"it is too short for its {shape[0]} frames: it is truncated")
@@ -78,7 +79,7 @@ class Frames(NamedTuple):
         return self.load(np.arange(self.shape[0]), rows, columns)
 
     def some(self, most: int) -> "Frames":
-        """At most so many, evenly spread."""
+        """At most so many of the frames, evenly spread."""
         return self.take(np.linspace(0, self.shape[0] - 1, min(most, self.shape[0])).astype(int))
 
     def take(self, chosen: np.ndarray) -> "Frames":
@@ -90,21 +91,22 @@ class Frames(NamedTuple):
         return self._replace(load=lambda k, r, c: change(self.load(k, r, c)))
 
     def transposed(self) -> "Frames":
-        """With the rows and columns of each frame swapped."""
+        """The same frames, with the rows and columns of each swapped."""
         count, rows, columns = self.shape
         return Frames((count, columns, rows), lambda k, r, c: self.load(k, c, r).transpose(0, 2, 1))
 
 
 @dataclass
 class Source:
-    """
+    """A scan as its file describes it.
+
     Attributes:
         ordered: Whether the format says which axis runs over the views.
         upright: Whether it says that the rotation axis is vertical in the frames.
         flat_times: For each flat, how many views were taken before it.
         named_angles: Whether `degrees` come from the names of files.
         channels: The frames of each, if there are several; `frames` is then their mean.
-        known: Fields of `Scan`.
+        known: The fields of `Scan` that the file gives.
         gap: The first picture after which their numbering skips.
         unread: Files beside the frames that may describe them, but that no reader knows.
     """
@@ -125,7 +127,7 @@ class Source:
     warnings: list[str] = field(default_factory=list)
 
     def set_white_level(self, level: float) -> None:
-        """For frames that the scanner has already divided by its flat field."""
+        """Use a constant flat field, for frames that the scanner has already divided by its own."""
         if self.flats is None and level > 0:
             self.flats = Frames.of(np.broadcast_to(np.float32(level), (1, *self.frames.shape[1:])))
             self.notes.append(f"the white level is {level:g}")

@@ -80,7 +80,7 @@ def state(source: Source, stated: dict[str, Any]) -> None:
 
 
 def in_order_of(named: np.ndarray, stated: np.ndarray | None) -> np.ndarray | None:
-    """Stated angles that only rise, or fall, go with the pictures as their names' angles rise."""
+    """Put stated angles that only rise or fall in the order of the angles in the files' names."""
 
     def is_steady(degrees: np.ndarray) -> bool:
         steps = np.diff(np.unwrap(degrees, period=360))

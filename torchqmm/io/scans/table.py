@@ -9,7 +9,7 @@ from .source import Frames, Source
 
 
 def open_scan(path: Path, variable: str | None) -> Source:
-    """pandas and spreadsheets number the columns and the rows; those numbers are not data."""
+    """Read the table, without the numbers that pandas and spreadsheets give rows and columns."""
     table, notes = read_table(path)[0], []
     for name in ("row", "column", "row"):
         line = table[0, 1:] if name == "row" else table[:, 0]

@@ -17,7 +17,7 @@ def open_scan(path: Path, variable: str | None) -> Source:
     with olefile.OleFileIO(str(path)) as file:
 
         def values(name: str, dtype: str) -> np.ndarray:
-            """Empty if there is no such stream."""
+            """The numbers in a stream, which are none if there is no such stream."""
             return np.frombuffer(file.openstream(name).read() if file.exists(name) else b"", dtype)
 
         def first(name: str, dtype: str, default: float = 0) -> float:

@@ -1,1 +1,1 @@
-"""Line integrals and backprojection."""
+"""The kernels that compute line integrals and backprojections."""

@@ -50,12 +50,12 @@ class Columns:
         self._placed: dict[tuple[torch.device, torch.dtype, bool], list[Tensor]] = {}
 
     def apply(self, x: Tensor, transposed: bool, squared: bool) -> Tensor:
-        """For a tilted detector, `squared` takes the entries to be those of the upright one."""
+        """Multiply. For a tilted detector, `squared` uses the entries of the upright one."""
         out = self._map(x, transposed, self._forms, len(self.rays.shape) - 1, squared)
         return out.clamp_(min=0) if squared and len(self._maps) else out
 
     def interpolate(self, x: Tensor, transposed: bool) -> Tensor:
-        """Each voxel sums the views where it falls, over its squared depth; or the transpose."""
+        """Backproject for FDK, or the transpose: a voxel sums its views over its squared depth."""
         return self._map(x, not transposed, self._plain, 2, False)
 
     def _map(self, x: Tensor, back: bool, forms: np.ndarray, power: int, squared: bool) -> Tensor:
@@ -72,7 +72,7 @@ class Columns:
             return out
         volumes, data = (out.zero_(), x) if back else (x, out)
         if not compiled_for(x):
-            self._twin(volumes, data, back, forms, layout)
+            self._reference(volumes, data, back, forms, layout)
         elif self._planar:  # Its batch takes the place of the slices.
             views = data[:, :, 0].transpose(0, 1)
             lines = views.contiguous() if back else buffers.empty_like(views)
@@ -150,7 +150,7 @@ class Columns:
                 run_range(footprints.project, n, *common)
                 run_range(panels.transfer, n, 4 * held.size, *moving)
 
-    def _twin(
+    def _reference(
         self, volumes: Tensor, data: Tensor, back: bool, forms: np.ndarray, layout: Layout
     ) -> None:
         rows, voxels = max(layout.n_rows, 1), volumes.flatten(1)

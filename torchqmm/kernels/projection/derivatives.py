@@ -11,11 +11,11 @@ from torch import Tensor
 from . import engine
 from .rays import FOURIER, LINE, Rays
 
-_MOVE, _FOURIER_MOVE = 1e-6, 1e-3  # In pixels. The second model is smooth, but only to 1e-4.
+_MOVE, _FOURIER_MOVE = 1e-6, 1e-3  # In pixels. The Fourier model is smooth only to 1e-4.
 
 
 def view_gradient(rays: Rays, images: Tensor, data: Tensor) -> Tensor:
-    """Of ⟨data, A images⟩, for `(batch, rays)` and `(batch, voxels)`; shaped like `rays.views`."""
+    """The gradient of ⟨data, A images⟩ with respect to `rays.views`. Both have a batch axis."""
     images, out = images.detach().double(), np.zeros(rays.views.shape)
     data = data.detach().double().view(len(data), len(rays.views), -1)
     first = 1 if rays.divergent else max(rays.shape) / np.abs(rays.views[:, 0]).max()
@@ -27,7 +27,7 @@ def view_gradient(rays: Rays, images: Tensor, data: Tensor) -> Tensor:
         return engine.shared(rays._replace(views=views), False).apply(images, False, False)
 
     for axis in range(len(rays.shape)):
-        # A line that is square to the axis changes only by jumps, at the pixels' edges.
+        # A line perpendicular to the axis changes only by jumps, at the pixels' edges.
         counted = data * _slanted(rays, axis, data.device) if rays.model == LINE else data
         for vector in range(rays.views.shape[1]):
             step = (_FOURIER_MOVE if rays.model == FOURIER else _MOVE) / levers[vector]
@@ -37,7 +37,7 @@ def view_gradient(rays: Rays, images: Tensor, data: Tensor) -> Tensor:
 
 
 def _slanted(rays: Rays, axis: int, device: torch.device) -> Tensor:
-    """`(views, rays)`: which are not square to that axis."""
+    """A mask of `(views, rays)`, true for the rays that are not perpendicular to that axis."""
     rows = torch.as_tensor(rays.by_row(), device=device)
     source, first, step = rows[..., axis, None].unbind(1)
     bins = torch.arange(rays.n_bins, device=device)

@@ -21,8 +21,9 @@ from .rays import FOURIER, LINE, SEPARABLE, STRIP, TABULATED, Rays
 from .spokes import AT_ONCE, Spokes
 from .tiles import TiledProjector
 
-_TWIN_ENTRIES = 1 << 21  # How many weights the torch twin holds at a time.
-# Bytes for each nonzero, at most: tiles, which float64 keeps in float32 too; CSR, being built.
+_REFERENCE_ENTRIES = 1 << 21  # How many weights the reference implementation holds at a time.
+# The most bytes for each nonzero: in tiles, which for float64 keep a float32 copy too, and in a
+# CSR matrix while it is being built.
 _TILE_BYTES, _CSR_BYTES = {torch.float32: 6, torch.float64: 14}, 48
 
 
@@ -77,7 +78,7 @@ class Projection:
             return self._csr[key].multiply(x, transposed, squared)
         if compiled_for(x):
             return rays3d.trace(rays, x, transposed, squared)
-        return twin(rays, x, transposed, squared)
+        return reference(rays, x, transposed, squared)
 
 
 Engine = Projection | Spokes | Columns
@@ -86,7 +87,7 @@ _alive: WeakValueDictionary[tuple[object, ...], Engine] = WeakValueDictionary()
 
 
 def shared(rays: Rays, stored: bool | None = None, budget: float = math.inf) -> Engine:
-    """One for all who project the same rays, so that a stack and its slabs build one matrix."""
+    """The one engine for these rays, so that a stack and its slabs build their matrix once."""
     fast = _FAST.get(rays.model)
     key = rays.views.tobytes(), *rays[1:], *(() if fast else (stored, budget))
     if (engine := _alive.get(key)) is None:
@@ -109,8 +110,8 @@ def scratch(rays: Rays, items: int, device: torch.device) -> float:
     return 18 * min(rays.n_rays, 2 * TABULATED)
 
 
-def twin(rays: Rays, x: Tensor, transposed: bool, squared: bool) -> Tensor:
-    """The product in plain torch, a few detector rows at a time."""
+def reference(rays: Rays, x: Tensor, transposed: bool, squared: bool) -> Tensor:
+    """The reference implementation: the product in plain torch, a few detector rows at a time."""
     out, start = x.new_zeros(len(x), math.prod(rays.shape) if transposed else rays.n_rays), 0
     for pixels, weights in _rows(rays, rays.by_row(), x.device):
         weights = (weights**2 if squared else weights).to(x.dtype)
@@ -133,7 +134,7 @@ def matrix(rays: Rays) -> scipy.sparse.csr_array:
 def _compressed(
     rays: Rays, device: torch.device, dtype: torch.dtype
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The rows' starts, the columns and the values, built on that device."""
+    """Build the CSR matrix on that device: its rows' starts, its columns and its values."""
     pieces, indices = [], index_dtype(math.prod(rays.shape))
     for pixels, weights in _rows(rays, rays.by_row(), device):
         pixels, order = pixels.sort(1)
@@ -158,7 +159,7 @@ def count_entries(rays: Rays) -> int:
 
 
 def _rows(rays: Rays, rows: np.ndarray, device: torch.device) -> Iterator[tuple[Tensor, Tensor]]:
-    count = max(1, _TWIN_ENTRIES // (4 * rays.n_bins * max(rays.shape)))
+    count = max(1, _REFERENCE_ENTRIES // (4 * rays.n_bins * max(rays.shape)))
     entries = rays2d.entries if len(rays.shape) == 2 else rays3d.entries
     for some in torch.as_tensor(rows, device=device).split(count):
         pixels, weights = entries(rays, some)

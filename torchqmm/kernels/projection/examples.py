@@ -1,4 +1,4 @@
-"""Tiny scans, on which a GPU's kernels are first held against their twins."""
+"""Tiny scans, on which a GPU's kernels are first compared with plain torch."""
 
 import math
 from collections.abc import Iterator
@@ -12,7 +12,7 @@ from .rays import Rays
 
 
 def tiny_scan(axes: int, model: int, divergent: bool = True) -> Rays:
-    """Three views of 4 × 5 pixels or 3 × 4 × 5 voxels, on a detector that leans a little."""
+    """Three views of 4 × 5 pixels or 3 × 4 × 5 voxels, on a slightly tilted detector."""
     cos, sin = (f(np.array([0.3, 1.9, 4.0]))[:, None] for f in (np.cos, np.sin))
     z, y, x = np.eye(3)
     along, across = cos * y + sin * x, sin * y - cos * x + 0.1 * z

@@ -17,21 +17,21 @@ from torch import Tensor
 from ..runtime import lanes
 from ..runtime.jit import jit, leaf
 
-TILE = 16  # Columns a side.
+TILE = 16  # A tile has so many columns of voxels a side.
 GROUP = 3  # Bins are taken in threes, and the detector has so many spare ones.
 
 
 class Layout(NamedTuple):
     n_bins: int
-    n_rows: int  # Zero for a planar geometry.
-    power: int  # Of the depth.
+    n_rows: int  # A planar geometry has none.
+    power: int  # A footprint is divided by this power of its depth.
     squared: bool
 
 
 def entries(
     matrix: Tensor, shape: tuple[int, ...], layout: Layout, taps: tuple[int, int]
 ) -> tuple[Tensor, Tensor]:
-    """For one view: flat indices into `(bins, rows)` and weights, both `(taps, *shape)`."""
+    """One view's flat indices into `(bins, rows)` and its weights, both `(taps, *shape)`."""
     z, y, x = torch.meshgrid([torch.arange(n).to(matrix) for n in shape], indexing="ij")
     w, u, v = (row[0] * z + row[1] * y + row[2] * x + row[3] for row in matrix)
     u, v = u / w, v / w
@@ -54,7 +54,7 @@ def entries(
 
 @leaf
 def _aim(m: np.ndarray, top: int, left: int, layout: Layout, table: np.ndarray) -> None:
-    """For each column of a tile: its footprint's ends and height, and where its voxels fall."""
+    """Tabulate, for each column of a tile, its footprint's ends and height, and its rows."""
     for c in range(TILE * TILE):
         y, x = float(top + c // TILE), float(left + c % TILE)
         inverse = 1 / (m[0, 1] * y + m[0, 2] * x + m[0, 3])
@@ -125,7 +125,7 @@ def _resample(
 
 @jit
 def _aligned(rows: int, length: int, like: np.ndarray) -> np.ndarray:
-    """Zeros that start a cache line."""
+    """An array of zeros that starts at a cache line."""
     block = np.zeros(rows * length + 16, like.dtype)
     skip = -np.int64(block.ctypes.data) % 64 // block.itemsize
     return block[skip : skip + rows * length].reshape(rows, length)

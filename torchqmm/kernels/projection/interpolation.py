@@ -30,15 +30,15 @@ class Interpolator:
                 return kernels.project(x, self._matrices.to(x), self._detector)
             return kernels.backproject(x, self._matrices.to(x), self._shape)
         if not transposed:
-            run = backproject if compiled_for(x) else twin
+            run = backproject if compiled_for(x) else reference
             return run(x, self._matrices, self._shape)
 
-        def pull_back() -> Tensor:
+        def transpose() -> Tensor:
             shape = len(x), len(self._matrices), *self._detector
             views = torch.zeros(shape, dtype=x.dtype, device=x.device, requires_grad=True)
-            return torch.autograd.grad(twin(views, self._matrices, self._shape), views, x)[0]
+            return torch.autograd.grad(reference(views, self._matrices, self._shape), views, x)[0]
 
-        return with_autograd(pull_back)
+        return with_autograd(transpose)
 
 
 def _example(like: Tensor) -> Iterator[Tensor]:
@@ -57,7 +57,8 @@ def backproject(views: Tensor, matrices: Tensor, shape: tuple[int, ...]) -> Tens
     return out
 
 
-def twin(views: Tensor, matrices: Tensor, shape: tuple[int, ...]) -> Tensor:
+def reference(views: Tensor, matrices: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """The reference implementation of `backproject`, in plain torch."""
     axes = [torch.arange(size, device=views.device, dtype=views.dtype) for size in shape]
     voxels = torch.stack(torch.meshgrid(*axes, indexing="ij"), -1).flatten(0, 1)
     sizes = views.new_tensor(views.shape[:1:-1])
@@ -99,7 +100,7 @@ def _backproject(
 def _backproject_plane(
     start: int, stop: int, padded: np.ndarray, matrices: np.ndarray, out: np.ndarray
 ) -> None:
-    """One slice from one detector row. The divisions have a loop of their own, which vectorizes."""
+    """Backproject one detector row into one slice. The divisions have their own vector loop."""
     rows, columns, last = out.shape[2], out.shape[3], padded.shape[3] - 1.0
     places, gains = np.empty(columns), np.empty(columns)
     for line in range(start, stop):

@@ -1,4 +1,4 @@
-"""Between a real detector and the upright one that the separable projector sees.
+"""Resample between a real detector and the upright one that the separable projector sees.
 
 A tilted detector is read from the upright one by cubic interpolation, which hardly blurs it.
 """
@@ -15,7 +15,7 @@ from ..runtime.jit import jit, leaf
 from .rays import Rays
 
 _FOUR = (0,) * 4
-_UPRIGHT = 1e-9  # In pixels, over the whole detector.
+_UPRIGHT = 1e-9  # A tilt of so many pixels over the whole detector is only rounding.
 _MOST_STRETCH = 64  # How much larger than the real detector the upright one may be.
 _TOO_OBLIQUE = (
     'the rays meet this tilted detector too obliquely for model="separable": check its offsets, '
@@ -24,14 +24,17 @@ _TOO_OBLIQUE = (
 
 
 def upright(rays: Rays) -> tuple[Rays, np.ndarray]:
-    """Rays whose detector rows rise along z, and the maps from `(1, bin, row)` to a multiple of
-    theirs. If the detector is so already, there are no maps."""
+    """The rays to a detector whose rows rise along z, and each view's map onto it.
+
+    A map takes a real pixel's `(1, bin, row)` to a multiple of its place on the upright detector.
+    If the real one is upright already, there are no maps.
+    """
     views, none = rays.views.copy(), np.empty((0, 3, 3))
     if len(rays.shape) == 2:
         return rays, none
     first, across, up = views[:, 1], views[:, 2], views[:, 3]
-    lean = max(np.abs(across[:, 0]).max() * rays.n_bins, np.abs(up[:, 1:]).max() * rays.n_rows)
-    if lean < _UPRIGHT * up[:, 0].min():
+    tilt = max(np.abs(across[:, 0]).max() * rays.n_bins, np.abs(up[:, 1:]).max() * rays.n_rows)
+    if tilt < _UPRIGHT * up[:, 0].min():
         return rays, none
 
     centre = first + across * (rays.n_bins - 1) / 2 + up * ((rays.n_rows - 1) / 2 + rays.row_shift)
@@ -79,8 +82,10 @@ def _places(maps: np.ndarray, rays: Rays) -> np.ndarray:
 
 
 def lengths(rays: Rays) -> np.ndarray:
-    """For each view, G such that a voxel's share of the ray to `p = (1, bin, row)` is √(pᵀGp)
-    times its footprint there."""
+    """The quadratic form G of each view, which gives the length of a ray in a voxel.
+
+    For the ray to `p = (1, bin, row)`, that is √(pᵀGp) times the voxel's footprint at p.
+    """
     views, size = rays.views, np.array(rays.pixel_size)
     ray = views[:, 1] - views[:, 0] if rays.divergent else views[:, 0]
     frame = np.concatenate([ray[:, None], views[:, 2:]], 1)
@@ -105,7 +110,7 @@ def taps(maps: np.ndarray, rays: Rays) -> int:
 def entries(
     forms: Tensor, maps: Tensor | None, real: tuple[int, int], rows: int, squared: bool
 ) -> tuple[Tensor, Tensor]:
-    """For one view: flat indices into the upright `(bins, rows)` and weights, `(taps, *real)`."""
+    """One view's flat indices into the upright `(bins, rows)` and weights, as `(taps, *real)`."""
     v, u = torch.meshgrid([torch.arange(n).to(forms) for n in real], indexing="ij")
     points = torch.stack([torch.ones_like(u), u, v], -1)
     if maps is not None:
@@ -125,7 +130,7 @@ def entries(
 
 @leaf
 def _cubic(t: float) -> tuple[float, float, float, float]:
-    """Keys's weights for the samples at −1, 0, 1 and 2."""
+    """The weights of cubic convolution (Keys, 1981) for the samples at −1, 0, 1 and 2."""
     s = 1 - t
     return (
         -0.5 * t * s * s,

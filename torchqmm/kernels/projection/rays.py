@@ -18,7 +18,9 @@ _LONGEST_PERIOD = 1 << 18
 
 
 class Rays(NamedTuple):
-    """A ray is followed along its *major* axis, the one that it is closest to, so that each
+    """The rays of a scan, and the grid that they cross.
+
+    A ray is followed along its *major* axis, the one that it is closest to, so that each
     *minor* coordinate is `intercept + slope * step` with `|slope| <= 1`.
 
     `views[v]` holds the source (or the rays' direction), the centre of the first detector pixel,
@@ -40,13 +42,13 @@ class Rays(NamedTuple):
         return len(self.views) * self.n_rows * self.n_bins
 
     def by_row(self) -> np.ndarray:
-        """Each detector row as a view of its own."""
+        """The views, with each detector row as a view of its own."""
         rows = self.views[:, None, :3].repeat(self.n_rows, 1)
         rows[:, :, 1] += np.arange(self.n_rows)[:, None] * self.views[:, None, -1]
         return rows.reshape(-1, 3, len(self.shape))
 
     def matrices(self) -> np.ndarray:
-        """`matrices[v] @ (slice, row, column, 1)` is `w * (1, bin, detector row)`.
+        """Each view's projection matrix, from `(slice, row, column, 1)` to `w * (1, bin, row)`.
 
         w is the depth, from zero at the source to one at the detector; for parallel rays, one.
         """
@@ -61,7 +63,7 @@ class Rays(NamedTuple):
         return matrices
 
     def widened(self, before: int, after: int) -> "Rays":
-        """With so many more bins at each end of the detector."""
+        """The same rays, with so many more bins at each end of the detector."""
         views = self.views.copy()
         views[:, 1] -= before * views[:, 2]
         return self._replace(views=views, n_bins=before + self.n_bins + after)

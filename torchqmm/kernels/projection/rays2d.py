@@ -1,4 +1,4 @@
-"""The entries of a 2D projection matrix: `entries` defines them in torch; `fill` is its twin."""
+"""The entries of a 2D projection matrix: `entries` defines them in torch; `fill` is compiled."""
 
 import math
 
@@ -14,7 +14,7 @@ _WIDEST = 1 << 30  # A strip's width in pixels has to fit a 32-bit integer.
 
 
 def entries(rays: Rays, views: Tensor) -> tuple[Tensor, Tensor]:
-    """Flat pixel indices and float64 weights, both `(views, bins, n)`, padded with zero weights."""
+    """The flat pixel indices and float64 weights, as `(views, bins, n)`, padded with zeros."""
     source, first, step = views[:, None].unbind(2)
     size = views.new_tensor(rays.pixel_size)
     centre = first + torch.arange(rays.n_bins, device=views.device)[:, None] * step
@@ -114,7 +114,7 @@ def _bins_through(view: np.ndarray, box: np.ndarray, n_bins: int, divergent: boo
 
 @exact_jit
 def _follow(view: np.ndarray, position: float, major: int, divergent: bool) -> tuple[float, float]:
-    """Intercept and slope of the ray through a position on the detector."""
+    """The intercept and slope of the ray through a position on the detector."""
     at_major = view[1, major] + position * view[2, major]
     at_minor = view[1, 1 - major] + position * view[2, 1 - major]
     run = at_major - view[0, major] if divergent else view[0, major]

@@ -1,4 +1,4 @@
-"""The 3D projector: `entries` defines it in torch, and `trace` is its compiled twin.
+"""The 3D projector: `entries` defines it in torch, and `trace` is compiled.
 
 In one step along its major axis a ray meets at most 2 × 2 voxels. Along each minor axis a `share`
 of the step lies in the lower of the two.
@@ -19,7 +19,7 @@ _BLOCK = 64  # Steps taken at a time, so that neighbouring rays find their voxel
 
 
 def entries(rays: Rays, rows: Tensor) -> tuple[Tensor, Tensor]:
-    """Flat voxel indices and float64 weights, `(rows, bins, n)`, for rows as in `Rays.by_row`."""
+    """The flat voxel indices and float64 weights, as `(rows, bins, n)`, for `Rays.by_row`."""
     source, first, step = rows[:, None].unbind(2)
     centre = first + torch.arange(rays.n_bins, device=rows.device)[:, None] * step
     along = centre - source if rays.divergent else source.expand_as(centre)
@@ -215,7 +215,7 @@ def _step(
     where: np.ndarray,
     shares: np.ndarray,
 ) -> None:
-    """Each ray's lowest voxel at step `i`, and the shares of its four. This loop is vectorized."""
+    """Find each ray's lowest voxel at step `i`, and the shares of its four, in a vector loop."""
     real = shares.dtype.type
     zero, one = real(0), real(1)
     for r in range(count):

@@ -20,7 +20,8 @@ _CANDIDATES = [
     [_SAME, _QUARTER, _MIRROR, _QUARTER @ _MIRROR],
     _TURNS + [turn @ _MIRROR for turn in _TURNS],
 ]
-# Relative to the size of the scene. Only rounding is forgiven, so sharing never changes a result.
+# Views are the same to within this share of the scene's size. That is only rounding, so sharing
+# never changes a result.
 _TOLERANCE = 1e-14
 
 
@@ -34,7 +35,7 @@ class Symmetry(NamedTuple):
 
 
 def find_symmetry(rays: Rays) -> Symmetry:
-    """The cheapest way to cover all the views."""
+    """Find the cheapest way to cover all the views."""
     square = rays.shape[0] == rays.shape[1] and rays.pixel_size[0] == rays.pixel_size[1]
     options = [
         _cover(rays, moves) for moves in _CANDIDATES if square or all(m[0, 0] for m in moves)

@@ -23,10 +23,10 @@ from . import rays2d
 from .rays import Rays
 from .symmetry import find_symmetry
 
-_TILE = 96
+_TILE = 96  # A tile has so many pixels a side, so that its indices fit in 16 bits.
 _PITCH = _TILE + 1  # Odd, so that a column of a tile does not fall into one cache set.
-_VECTOR_BYTES = 64
-_VIEWS_ON_THE_FLY = 16
+_VECTOR_BYTES = 64  # The lanes of one pixel fill a cache line at most.
+_VIEWS_ON_THE_FLY = 16  # Without storage, the entries of so many views are held at a time.
 
 
 class _Block(NamedTuple):
@@ -76,7 +76,7 @@ class TiledProjector:
             yield [batch[start : start + size] for batch in batches]
 
     def _plan(self, images: np.ndarray, stored: bool) -> tuple[tuple[int, ...], int]:
-        """The lanes (a power of two of them) and the number of threads."""
+        """Choose the SIMD lanes, a power of two of them, and the number of threads."""
         if stored and images.dtype not in self._stored:
             self._store(images.dtype)
         width = 1 << (len(images) * len(self.symmetry.maps) - 1).bit_length()
@@ -118,7 +118,7 @@ class TiledProjector:
     def _blocks(
         self, part: int, parts: int, dtype: np.dtype, stored: bool, squared: bool
     ) -> Iterator[Iterator[_Block]]:
-        """One thread's work: for each set of tiles, the blocks that add up to its matrix."""
+        """Yield one thread's work: for each set of tiles, the blocks that add up to its matrix."""
 
         def powered(block: _Block) -> _Block:
             return block._replace(weights=block.weights**2) if squared else block

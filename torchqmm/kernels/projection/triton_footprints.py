@@ -37,14 +37,14 @@ def backproject(
 
 @triton.jit
 def _row(matrix: tl.tensor, which: tl.constexpr) -> tl.tensor:
-    """Its factors of y, of x and of one."""
+    """Load a row of the matrix: its factors of y, of x and of one."""
     row = matrix + 4 * which
     return tl.load(row + 1), tl.load(row + 2), tl.load(row + 3)
 
 
 @triton.jit
 def _affine(y: tl.tensor, x: tl.tensor, a: tl.tensor, b: tl.tensor, c: tl.tensor) -> tl.tensor:
-    """Both kernels must round alike."""
+    """Compute a y + b x + c in one fixed order, since both kernels must round alike."""
     return tl.fma(a, y, tl.fma(b, x, c))
 
 
@@ -58,7 +58,7 @@ def _across(
     ux: tl.tensor,
     power: tl.constexpr,
 ) -> tl.tensor:
-    """From w and w times the bin: the footprint's start, width and height, and 1 / w."""
+    """The footprint's start, width and height, and 1 / w, given w and w times the bin."""
     inverse = 1 / w
     width = tl.maximum(tl.abs(uy - u * inverse * wy), tl.abs(ux - u * inverse * wx)) * inverse
     gain = (inverse * inverse if power == 2 else inverse) / width
@@ -67,7 +67,7 @@ def _across(
 
 @triton.jit
 def _overlap(offset: tl.tensor, size: tl.tensor) -> tl.tensor:
-    """Of a unit cell with a span that starts `offset` into it."""
+    """The overlap of a unit cell with a span that starts `offset` into it."""
     return tl.maximum(tl.minimum(offset + size, 1) - tl.maximum(offset, 0), 0)
 
 
@@ -162,10 +162,10 @@ def _project(
     steep, n0, n1 = tl.where(upright, ax, ay), tl.where(upright, ny, nx), tl.where(upright, nx, ny)
     slope, intercept = -tl.where(upright, ay, ax) / steep, -a1 / steep
     # How far from it a footprint can still touch the bin, at the deepest corner.
-    ey, ex, lean = wy * (ny - 1), wx * (nx - 1), tl.maximum(tl.abs(wy), tl.abs(wx))
+    ey, ex, deepening = wy * (ny - 1), wx * (nx - 1), tl.maximum(tl.abs(wy), tl.abs(wx))
     near = w1 + tl.minimum(ey, 0) + tl.minimum(ex, 0)
     far = w1 + tl.maximum(ey, 0) + tl.maximum(ex, 0)
-    room = tl.abs(steep) * (1 - lean / near / 2)
+    room = tl.abs(steep) * (1 - deepening / near / 2)
     reach = tl.where(room > 0, (far + tl.abs(steep)) / 2 / room + 0.01, 2.0**20)
     taps = tl.max(tl.minimum(tl.floor(2 * reach) + 1, n1)).to(tl.int32)
     rate = tl.where(tl.abs(slope) < 1e-9, 1e-9, slope)

@@ -31,7 +31,7 @@ def _times(row: tl.tensor, z: tl.tensor, y: tl.tensor, x: tl.tensor) -> tl.tenso
 
 @triton.jit
 def _falls(matrix: tl.tensor, z: tl.tensor, y: tl.tensor, x: tl.tensor) -> tl.tensor:
-    """The bin, the row, and 1 / w², which is zero behind the source."""
+    """The bin and the row that a voxel falls on, and 1 / w², which is zero behind the source."""
     w = _times(matrix, z, y, x)
     inverse = tl.where(w > 0, 1 / w, 0)
     u, v = _times(matrix + 4, z, y, x) * inverse, _times(matrix + 8, z, y, x) * inverse
@@ -86,7 +86,7 @@ def _turn(major: tl.tensor, z: tl.tensor, y: tl.tensor, x: tl.tensor) -> tl.tens
 
 @triton.jit
 def _plane(matrix: tl.tensor, which: tl.constexpr, at: tl.tensor) -> tl.tensor:
-    """Of the voxels that fall on a bin or a row."""
+    """The coefficients of the plane of voxels that fall on a bin or a row."""
     row = matrix + 4 * which
     return (
         tl.load(row) - at * tl.load(matrix),

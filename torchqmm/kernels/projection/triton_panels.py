@@ -10,7 +10,7 @@ from ..runtime.triton_launch import kernel, launch_tiles, tile
 def transfer(
     source: Tensor, target: Tensor, tables: Tensor, taps: int, transposed: bool, squared: bool
 ) -> None:
-    """Between `(batch, views, rows, bins)` tensors whose items are contiguous.
+    """Resample between `(batch, views, rows, bins)` tensors whose items are contiguous.
 
     `tables` holds each view's form and, unless `taps` is zero, its map and that map's inverse.
     """

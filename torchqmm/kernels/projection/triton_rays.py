@@ -75,7 +75,7 @@ class Tracer:
 def _turn(
     major: tl.tensor, z: tl.tensor, y: tl.tensor, x: tl.tensor, planar: tl.constexpr
 ) -> tl.tensor:
-    """Along the major axis, and along the two minor ones."""
+    """Reorder three values as those along the major axis and along the two minor ones."""
     first = tl.where(major == 0, z, tl.where(major == 1, y, x))
     if planar:
         second, third = tl.where(major == 1, x, y), z
@@ -97,7 +97,7 @@ def _follow(at_major: tl.tensor, at_minor: tl.tensor, run: tl.tensor, rise: tl.t
 def _clip(
     enter: tl.tensor, leave: tl.tensor, p0: tl.tensor, p1: tl.tensor, n: tl.tensor, by: tl.tensor
 ) -> tl.tensor:
-    """To the steps at which a line is within `by` of an axis's voxels."""
+    """Narrow a range to the steps at which a line is within `by` of an axis's voxels."""
     slope = tl.where(p1 == 0, _FLAT, p1)
     a, b = (-0.5 - by - p0) / slope, (n - 0.5 + by - p0) / slope
     return tl.maximum(enter, tl.minimum(a, b)), tl.minimum(leave, tl.maximum(a, b) + 1)
@@ -129,7 +129,7 @@ def _aim(
     count: tl.tensor,
     height: tl.constexpr,
 ) -> None:
-    """A ray is two lines, p and q: along the two minor axes, or along the edges of a strip."""
+    """Tabulate each ray as two lines, p and q: along the minor axes, or a strip's two edges."""
     _, ray, live = tile(items, count, height)
     view, row, k = views + 12 * (ray // n_bins // n_rows), ray // n_bins % n_rows, ray % n_bins
     sz, sy, sx = tl.load(view), tl.load(view + 1), tl.load(view + 2)
@@ -180,7 +180,7 @@ def _aim(
 
 @triton.jit
 def _line(lines: tl.tensor, facts: tl.tensor, count: tl.tensor, which: tl.constexpr) -> tl.tensor:
-    """Its intercept and slope, and the slope again in the data's precision."""
+    """Load a line's intercept and slope, and the slope again in the data's precision."""
     at = lines + 2 * which * count
     return tl.load(at), tl.load(at + count), tl.load(facts + (1 + which) * count)
 
@@ -202,7 +202,7 @@ def _locate(intercept: tl.tensor, slope: tl.tensor, i: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def _share(beyond: tl.tensor, slope: tl.tensor, model: tl.constexpr) -> tl.tensor:
-    """Of a step, in the lower of two voxels."""
+    """The share of a step that lies in the lower of two voxels."""
     return unit(
         0.5 - (beyond * (1 / tl.maximum(tl.abs(slope), _FLAT)) if model == _LINE else beyond)
     )
@@ -366,7 +366,7 @@ def _backproject(
     voxels: tl.tensor,
     height: tl.constexpr,
 ) -> None:
-    """It adds to what the `earlier` views gave."""
+    """Backproject these views, and add them to what the `earlier` views gave."""
     item, voxel, live = tile(items, voxels, height)
     volume, data = volume + item * voxels + voxel, data + item * n_rays
     z, y, x = (voxel // nx // ny).to(tl.int32), (voxel // nx % ny).to(tl.int32), voxel % nx

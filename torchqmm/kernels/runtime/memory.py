@@ -1,4 +1,4 @@
-"""How much memory a device has left, under any cap, and a refusal before it runs out."""
+"""Find how much memory a device has left under any cap, and refuse work before it runs out."""
 
 import contextlib
 import ctypes
