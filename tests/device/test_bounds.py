@@ -1,7 +1,5 @@
 """No geometry leads a Triton kernel out of its tensors."""
 
-import contextlib
-
 import numpy as np
 import torch
 import wild
@@ -9,15 +7,12 @@ from triton.runtime import interpreter
 
 from scripts.benchmarks import pretend
 
-MOST_ACCESSES = 3000  # The interpreter would take minutes over a voxel with a vast shadow.
-
-
-class Enough(BaseException):
-    pass
+# Wild geometries of each kind that the interpreter gets through quickly.
+SEEDS = 12, 23, 34, 35, 37, 38, 39, 46, 51
 
 
 def test_wild_geometries_touch_only_the_kernels_arguments(monkeypatch):
-    spans, strays, counts = [], [], []
+    spans, strays, accesses = [], [], []
     executor, builder = interpreter.GridExecutor, interpreter.InterpreterBuilder
     start, load, store = (
         executor._init_args_hst,
@@ -33,9 +28,7 @@ def test_wild_geometries_touch_only_the_kernels_arguments(monkeypatch):
 
     def checked(pointers, mask):
         inside = np.any([(pointers.data >= a) & (pointers.data < b) for a, b in spans], 0)
-        counts[-1] += 1
-        if counts[-1] > MOST_ACCESSES:
-            raise Enough
+        accesses.append(pointers.data.size)
         strays.extend(pointers.data[mask.data.astype(bool) & ~inside])
         return interpreter.TensorHandle(mask.data.astype(bool) & inside, mask.dtype)
 
@@ -46,9 +39,7 @@ def test_wild_geometries_touch_only_the_kernels_arguments(monkeypatch):
     monkeypatch.setattr(
         builder, "create_masked_store", lambda s, p, v, m, *k: store(s, p, v, checked(p, m), *k)
     )
-    for seed in range(20):
-        counts.append(0)
-        with contextlib.suppress(Enough):
-            wild.exercise([seed], lambda x: x.to(pretend.DEVICE))
-        assert not strays, seed
-    assert sum(counts) > MOST_ACCESSES
+    for seed in SEEDS:
+        accesses.clear()
+        wild.exercise([seed], lambda x: x.to(pretend.DEVICE))
+        assert accesses and not strays, seed

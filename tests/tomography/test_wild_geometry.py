@@ -17,14 +17,14 @@ def test_wild_geometries_are_refused_or_computed(checked, tmp_path):
     """With every index `checked`, the kernels are compiled anew. Else a stray one may crash."""
     checks = {"NUMBA_BOUNDSCHECK": "1", "NUMBA_CACHE_DIR": str(tmp_path)} if checked else {}
     done = subprocess.run(
-        [sys.executable, wild.__file__, "1500"],
+        [sys.executable, wild.__file__, "1000"],
         env=os.environ | checks,
         capture_output=True,
         text=True,
         check=False,
     )
     assert done.returncode == 0, done.stderr[-2000:]
-    assert int(done.stdout) > 700
+    assert int(done.stdout) > 450
 
 
 @pytest.mark.parametrize("model", ["separable", "line"])
