@@ -146,6 +146,7 @@ def test_what_a_killed_run_was_writing_is_still_ours():
             out.check(["result.h5"])
 
 
+@pytest.mark.figures
 @pytest.mark.parametrize("command", ["reconstruct", "denoise", "layout", "learn"])
 def test_without_a_record_our_files_are_known_by_their_content(command):
     assert main([*map(str, COMMANDS[command][0]), "--output", "out"]) == 0

@@ -47,7 +47,9 @@ def unrecorded_outputs(folder: Path) -> list[str]:
 
 
 def could_be_output(path: Path) -> bool:
-    """Whether nothing in the file's content speaks against a run having written it."""
+    """Whether the file is of the type that a run writes under its name."""
+    if path.suffix == ".png":
+        return _matches(path, _PNG)
     patterns = [files[path.name] for _, _, files in _KINDS if path.name in files]
     return not patterns or any(_matches(path, pattern) for pattern in patterns)
 
