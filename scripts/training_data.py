@@ -19,6 +19,7 @@ TEST = ["camera", "coins", "immunohistochemistry", "clock"]
 def parse(description, steps):
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--images", default="phantoms", help="phantoms, photos, or an ImageFolder")
+    parser.add_argument("--count", type=int, default=1000, help="of phantoms, or a folder's crops")
     parser.add_argument("--size", type=int, default=64)
     parser.add_argument("--views", type=int, default=16)
     parser.add_argument("--noise", type=float, default=0.01, help="relative to a typical ray")
@@ -34,24 +35,25 @@ def parse(description, steps):
 def load(arguments):
     """Endless training batches of 8, and 16 test images, grey and between 0 and 1."""
     size = (arguments.size,) * 2
-    grey = [v2.ToImage(), v2.RGB(), v2.Grayscale(), v2.ToDtype(torch.float32, scale=True)]
-    crop = v2.Compose([*grey, v2.RandomResizedCrop(size, (0.08, 0.6)), v2.RandomHorizontalFlip()])
+    grey = v2.Compose([v2.ToImage(), v2.RGB(), v2.Grayscale(), v2.ToDtype(torch.float32, True)])
+    crop = v2.Compose([v2.RandomResizedCrop(size, (0.08, 0.6)), v2.RandomHorizontalFlip()])
     if arguments.images == "phantoms":
         fine = [2 * side for side in size]
         training, test = (
             [v2.Resize(size)(tq.phantoms.random_ellipses(fine)[None]) for _ in range(n)]
-            for n in (1000, 16)
+            for n in (arguments.count, 16)
         )
     elif arguments.images == "photos":
+        photos = {name: grey(getattr(skimage.data, name)()) for name in TRAINING + TEST}
         training, test = (
-            [crop(getattr(skimage.data, name)()) for name in names * n]
-            for names, n in ((TRAINING, 40), (TEST, 4))
+            [crop(photos[name]) for name in names * n] for names, n in ((TRAINING, 40), (TEST, 4))
         )
     else:
-        folder = datasets.ImageFolder(arguments.images, crop)
+        folder = datasets.ImageFolder(arguments.images, v2.Compose([grey, crop]))
         training, test = torch.utils.data.random_split(folder, [0.8, 0.2])
         training, test = (
-            [part[k % len(part)][0] for k in range(n)] for part, n in ((training, 1000), (test, 16))
+            [part[k % len(part)][0] for k in range(n)]
+            for part, n in ((training, arguments.count), (test, 16))
         )
     sampler = torch.utils.data.RandomSampler(training, num_samples=8 * arguments.steps)
     loader = torch.utils.data.DataLoader(training, 8, sampler=sampler)

@@ -54,20 +54,26 @@ def by_cone(pitch):
     torch.testing.assert_close(got, expected[slabs.slices], rtol=0, atol=1e-9)
 
 
+RUNS = [
+    ({"method": tq.methods.QMM(tq.stopping.FixedCount(10)), "max_iter": 1}, 1e-12),
+    # Many conjugate-gradient iterations amplify rounding, by how much depends on the CPU.
+    ({"method": "qmm", "max_iter": 1, "bounds": (0, None)}, 1e-9),
+    ({"method": tq.methods.QuasiNewton(preconditioner="jacobi"), "max_iter": 12}, 1e-5),
+    ({"stop": tq.stopping.Stationarity(1e-9)}, 1e-7),
+]
+
+
 def agree(_):
     by_cone(0)
     by_cone(12)
-    for one, split, mine in (by_views(), by_slabs()):
+    problems = by_views(), by_slabs()
+    # Each rank solves one of the two problems by itself, and tells the other the answers.
+    alone = torch.stack([tq.solve(problems[dist.get_rank()][0], **run).x for run, _ in RUNS])
+    dist.all_gather(answers := [torch.empty_like(alone) for _ in problems], alone)
+    for (one, split, mine), expected in zip(problems, answers, strict=True):
         torch.testing.assert_close(split(TRUTH[mine] / 2), one(TRUTH / 2), rtol=1e-13, atol=0)
-        for options, tolerance in [
-            ({"method": tq.methods.QMM(tq.stopping.FixedCount(10)), "max_iter": 1}, 1e-12),
-            # Many conjugate-gradient iterations amplify rounding, by how much depends on the CPU.
-            ({"method": "qmm", "max_iter": 1, "bounds": (0, None)}, 1e-9),
-            ({"method": tq.methods.QuasiNewton(preconditioner="jacobi"), "max_iter": 12}, 1e-5),
-            ({"stop": tq.stopping.Stationarity(1e-9)}, 1e-7),
-        ]:
-            expected, got = tq.solve(one, **options), tq.solve(split, **options)
-            torch.testing.assert_close(got.x, expected.x[mine], rtol=0, atol=tolerance)
+        for (run, tolerance), x in zip(RUNS, expected, strict=True):
+            torch.testing.assert_close(tq.solve(split, **run).x, x[mine], rtol=0, atol=tolerance)
 
 
 def crash(path):
@@ -85,8 +91,10 @@ def resume(path):
 
 
 if __name__ == "__main__":
-    program, rank, folder = sys.argv[1:]
+    *programs, rank, folder = sys.argv[1:]
     torch.set_num_threads(1)
-    dist.init_process_group("gloo", f"file://{folder}/{program}", rank=int(rank), world_size=2)
-    {"agree": agree, "crash": crash, "resume": resume}[program](f"{folder}/run.npz")
+    dist.init_process_group("gloo", f"file://{folder}/{programs[0]}", rank=int(rank), world_size=2)
+    for program in programs:
+        {"agree": agree, "crash": crash, "resume": resume}[program](f"{folder}/run.npz")
+        print(program, "passed", file=sys.stderr, flush=True)
     dist.destroy_process_group()

@@ -10,8 +10,8 @@ import torchqmm as tq
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="names Linux's loopback interface")
 
 
-def two_ranks(program, folder):
-    command = [sys.executable, Path(__file__).with_name("ranks.py"), program]
+def two_ranks(folder, *programs):
+    command = [sys.executable, Path(__file__).with_name("ranks.py"), *programs]
     options = {
         "env": os.environ | {"GLOO_SOCKET_IFNAME": "lo"},
         "stderr": subprocess.PIPE,
@@ -19,21 +19,17 @@ def two_ranks(program, folder):
     }
     ranks = [subprocess.Popen([*command, str(rank), folder], **options) for rank in range(2)]
     try:
-        return [(rank.communicate(timeout=200)[1], rank.returncode) for rank in ranks]
+        return [(rank.communicate(timeout=400)[1], rank.returncode) for rank in ranks]
     finally:
         for rank in ranks:
             rank.kill()
 
 
-def test_two_ranks_give_the_one_process_result(tmp_path):
-    errors, codes = zip(*two_ranks("agree", tmp_path), strict=True)
-    assert codes == (0, 0), "".join(errors)
-
-
-def test_a_lost_rank_leaves_a_clear_error_and_a_usable_checkpoint(tmp_path):
-    (errors, code), _ = two_ranks("crash", tmp_path)
+def test_two_ranks_give_the_one_process_result_and_survive_the_loss_of_one(tmp_path):
+    (errors, code), (others, _) = two_ranks(tmp_path, "agree", "crash")
+    assert "agree passed" in errors and "agree passed" in others, errors + others
     assert code != 0 and "rank 0 lost contact with another rank" in errors
-    for errors, code in two_ranks("resume", tmp_path):
+    for errors, code in two_ranks(tmp_path, "resume"):
         assert code == 0, errors
 
 
