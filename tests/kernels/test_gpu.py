@@ -18,14 +18,14 @@ from torchqmm.kernels.runtime import collectives, gpu
 from torchqmm.kernels.runtime.dispatch import is_readable, only_reference
 
 
-def test_a_kernel_that_is_wrong_or_missing_gives_way_to_its_twin(monkeypatch):
+def test_a_kernel_that_is_wrong_or_missing_gives_way_to_its_reference(monkeypatch):
     monkeypatch.setattr(gpu, "serves", is_readable)
     monkeypatch.setattr(gpu, "_verified", {})
 
     def example(like):
         yield torch.full((2,), 1 + 0.01 * is_readable(like))
 
-    with pytest.warns(RuntimeWarning, match="differs from its torch twin"):
+    with pytest.warns(RuntimeWarning, match="differs from its reference implementation"):
         assert gpu.kernels(torch.ones(1), "algebra.vectors", example) is None
     with pytest.warns(RuntimeWarning, match="ModuleNotFoundError"):
         assert gpu.kernels(torch.ones(1), "missing", example) is None
@@ -150,7 +150,7 @@ def test_a_long_inner_loop_waits_once_an_iteration():
 
 
 @pytest.mark.parametrize("storage", ["stored", "matrix-free"])
-def test_the_torch_twins_solve_the_same_problem(storage):
+def test_the_reference_implementations_solve_the_same_problem(storage):
     f = small_ct(size=12) + tq.Term(tq.Framelet((12, 12)), None, tq.potentials.Huber(0.1), 0.01)
     expected = tq.solve(f, bounds=(0, None), max_iter=12)
     f.terms[0].operator.storage = storage
@@ -158,7 +158,7 @@ def test_the_torch_twins_solve_the_same_problem(storage):
         assert relative(tq.solve(f.double(), bounds=(0, None), max_iter=12).x, expected.x) < 1e-9
 
 
-def test_the_torch_twins_give_the_same_layout_and_picture():
+def test_the_reference_implementations_give_the_same_layout_and_picture():
     ring = torch.stack([torch.arange(30), torch.arange(30).roll(1)])
     image, known = torch.rand(2, 14, 13, dtype=torch.float64), torch.rand(14, 13) < 0.6
 
