@@ -1,4 +1,4 @@
-"""Every Triton kernel against the CPU's, which tests/kernels holds against the twins."""
+"""Every Triton kernel against the CPU's, which tests/kernels checks in turn."""
 
 import json
 import os

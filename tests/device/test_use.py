@@ -16,7 +16,7 @@ from torchqmm.kernels.runtime import gpu
 
 
 @pytest.fixture(autouse=True)
-def _by_the_twins(monkeypatch):
+def _by_the_reference_implementations(monkeypatch):
     """The interpreter would take hours over these."""
     monkeypatch.setattr(gpu, "serves", lambda _: False)
 

@@ -1,4 +1,4 @@
-"""The solver's fused passes against their torch twins, and the buffers that they reuse."""
+"""The solver's fused passes against their reference implementations, and their buffers."""
 
 import pytest
 import torch

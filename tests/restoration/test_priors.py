@@ -29,7 +29,7 @@ def test_denoising_a_photograph_beats_the_best_of_scikit_images_total_variation(
     assert psnr(result.x, UNSEEN) > max(psnr(torch.from_numpy(x), UNSEEN) for x in sweep) + 0.3
 
 
-def test_a_slanted_edge_keeps_its_course_up_to_the_border():
+def test_a_slanted_edge_stays_straight_up_to_the_border():
     down, across = torch.meshgrid(*[torch.arange(40.0)] * 2, indexing="ij")
     scene, kernel = (0.5 * (across - 2 * down) + 10.5).clamp(0, 1), torch.ones(1, 5) / 5
     blurred = tq.Convolution(scene.shape, kernel, "valid")(scene)

@@ -48,8 +48,8 @@ def test_deblurring_needs_no_boundary_condition_and_shifts_nothing(kernel):
         skimage.restoration.wiener(y.numpy(), kernel.numpy(), balance, clip=False)
         for balance in (0.003, 0.03, 0.3)
     )
-    rival = max(psnr(y, GREY), *(psnr(torch.tensor(x), GREY) for x in wiener))
-    assert psnr(deblur(y, kernel).x, GREY) > rival + 3
+    best_other = max(psnr(y, GREY), *(psnr(torch.tensor(x), GREY) for x in wiener))
+    assert psnr(deblur(y, kernel).x, GREY) > best_other + 3
 
 
 def test_inpainting_beats_the_biharmonic_fill_and_keeps_what_is_known():

@@ -1,4 +1,4 @@
-"""The projectors for large scans, against exact chords and against their torch twins."""
+"""The projectors for large scans, against exact chords and their reference implementations."""
 
 import math
 import os
@@ -60,7 +60,7 @@ def test_the_non_uniform_fft_is_the_sum_that_defines_it(rows, width):
     st.floats(-3, 3),
     st.booleans(),
 )
-def test_voxel_columns_match_their_twin(height, width, tilt, pitch, narrow):
+def test_voxel_columns_match_their_reference(height, width, tilt, pitch, narrow):
     geometry = tq.ConeBeam(
         ANGLES[:4], (21, 9), (height, width), 60, 70, 0.4, tilt=tilt, pitch=pitch
     )
@@ -71,11 +71,11 @@ def test_voxel_columns_match_their_twin(height, width, tilt, pitch, narrow):
     fast = A(x), A.adjoint(y), A.gram_diagonal(y)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(columns, "compiled_for", lambda *_: False)
-        twins = A(x), A.adjoint(y), A.gram_diagonal(y)
-    assert max(map(relative, fast, twins)) < (1e-5 if narrow else 1e-12)
+        expected = A(x), A.adjoint(y), A.gram_diagonal(y)
+    assert max(map(relative, fast, expected)) < (1e-5 if narrow else 1e-12)
 
 
-def test_the_fourier_projector_matches_its_twin(monkeypatch):
+def test_the_fourier_projector_matches_its_reference(monkeypatch):
     A = tq.Projector(tq.ParallelBeam(ANGLES, 30, 0.8, 1.3), (21, 26), model="fourier")
     x = torch.rand(2, 21, 26, dtype=F64)
     expected = A.adjoint(A(x))

@@ -1,1 +1,1 @@
-"""Compiled loops and their plain torch twins: the only code that knows a device. Private."""
+"""Compiled loops and their reference implementations: the only code that knows a device."""
