@@ -1,6 +1,6 @@
 """Scans that do not fit the memory: what cutting them costs, and whether they survive kills.
 
-    python -m scripts.benchmarks.large [capped] [tall] [huge] [kills] [rivals]
+    python -m scripts.benchmarks.large [capped] [tall] [huge] [kills] [alternatives]
 
 Linux only. The scans are simulated once, into results/scans.
 """
@@ -20,6 +20,7 @@ import torchqmm as tq
 from scripts.benchmarks.measuring import TWO_RANKS
 from scripts.benchmarks.scans import FOLDER, arguments, command
 from scripts.benchmarks.simulation import Simulated
+from torchqmm.ct.corrected import Corrected
 from torchqmm.ct.starts import estimate
 from torchqmm.solvers.bounds import holding
 from torchqmm.spans import as_slice, cut, widened
@@ -86,12 +87,13 @@ def kills(count=20):
     print(f"against the run in memory, the worst slice is off by {max(offsets):.4%}")
 
 
-def rivals(slabs=4):
+def alternatives(slabs=4):
     """Other ways to cut a cone, done in memory. Work is counted in voxels projected."""
     scan = Simulated(128, 128, 180, cone=True)
     given = tq.ct.prepare(tq.ct.read_scan(arguments("cone", scan)[3], **scan.distances))
     A, y, w, windows = given.operator, given.sinogram, given.weights, Windows(given.operator)
-    strength, start = tq.ct.choose_strength(A, y, w), estimate(given, "hann").clamp(min=0)
+    strength = tq.ct.choose_strength(A, y, w)
+    start = estimate(Corrected.of(given), "hann").clamp(min=0)
     whole = tq.ct.reconstruct(given, chosen=strength)
     every = range(len(start))
 
@@ -134,5 +136,5 @@ def rivals(slabs=4):
 
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or ["capped", "tall", "rivals"]:
-        {each.__name__: each for each in (capped, tall, huge, kills, rivals)}[name]()
+    for name in sys.argv[1:] or ["capped", "tall", "alternatives"]:
+        {each.__name__: each for each in (capped, tall, huge, kills, alternatives)}[name]()

@@ -20,7 +20,7 @@ from torchqmm.cli.check_cases import turn
 from torchqmm.kernels.runtime.gpu import random_like
 from torchqmm.operators.channels import Channels
 from torchqmm.restoration.priors import plain
-from torchqmm.solvers import preconditioners
+from torchqmm.solvers import scaling
 
 SHAPE, NEVER = (8, 9), tq.stopping.Stationarity(0)
 
@@ -65,7 +65,7 @@ def iterations(name):
 
     The preconditioner takes the form that it has at real sizes.
     """
-    preconditioners._HALVED_FROM = 4
+    scaling._HALVED_FROM = 4
     (make, options), marks = PROBLEMS[name], []
     f = make(torch.empty(0, device=pretend.DEVICE))
 

@@ -16,9 +16,10 @@ import torch
 
 import torchqmm as tq
 from torchqmm.kernels.runtime import memory
+from torchqmm.objectives.outputs import stored_outputs
 from torchqmm.solvers import footprint
 from torchqmm.solvers.methods.choice import choose_method
-from torchqmm.solvers.methods.quasi_newton import Lean
+from torchqmm.solvers.methods.quasi_newton import QuasiNewton
 
 
 def problem(name: str, n: int) -> tq.Objective:
@@ -48,21 +49,21 @@ def problem(name: str, n: int) -> tq.Objective:
     return strength.objective(A, y, weights, "robust" if kind == "robust" else "edges")
 
 
-def measure(name: str, n: int, lean: bool, bounded: bool) -> str:
+def measure(name: str, n: int, short: bool, bounded: bool) -> str:
     bounds, stop = (0, None) if bounded else None, tq.stopping.Stationarity(3e-3)
     tq.solve(problem(name, 32), bounds=bounds, stop=stop)  # Load the kernels.
     f = problem(name, n)
-    method = Lean() if lean else choose_method(None, f, bounded)
-    estimate = footprint.needed(f, f.zero_start(), method, bounds)
+    method = QuasiNewton(1) if short else choose_method(None, f, bounded)
+    estimate = footprint.needed(f, f.zero_start(), method, bounds, short)
     memory.release()
     Path("/proc/self/clear_refs").write_text("5")
     before = memory.resident()
-    with memory.capped(before + 1.02 * estimate if lean else None):
+    with memory.capped(before + 1.02 * estimate if short else None):
         result = tq.solve(f, bounds=bounds, stop=stop)
     peak = memory.peak() - before
-    copy, data = 4 * math.prod(f.in_shape), 4 * footprint.stored_outputs(f)
+    copy, data = 4 * math.prod(f.in_shape), 4 * stored_outputs(f)
     return (
-        f"| {name}{', x ≥ 0' * bounded} | {data / copy:.2f} | {'short' if lean else 'ample'} "
+        f"| {name}{', x ≥ 0' * bounded} | {data / copy:.2f} | {'short' if short else 'ample'} "
         f"| {peak / copy:.1f} | {estimate / peak:.2f} | {result.iterations} |"
     )
 
@@ -77,10 +78,10 @@ def main() -> None:
     print("|---|---|---|---|---|---|")
     with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
         for name in arguments.names:
-            for lean in (False, True):
+            for short in (False, True):
                 bounded = name not in ("denoise", "framelet")
                 print(
-                    pool.submit(measure, name, arguments.size, lean, bounded).result(), flush=True
+                    pool.submit(measure, name, arguments.size, short, bounded).result(), flush=True
                 )
 
 

@@ -23,8 +23,8 @@ class Watched(EnergyNorm):
 
     seen: list = field(default_factory=list)
 
-    def _test(self, point):
-        enough, gradient = super()._test(point), point.gradient[0]
+    def test_at(self, point):
+        enough, gradient = super().test_at(point), point.gradient[0]
         units = 2 * weights[0].sum() / point.diagonal()[0, 0, 0]  # The solver rescales lengths.
         possible = units * (gradient @ inverse * gradient).sum()
 

@@ -27,7 +27,10 @@ def test_the_fast_way_is_as_good_as_the_long_one(scan):
     prepared = tq.ct.prepare(tq.ct.read_scan("scan.h5", **scan.distances))
     model = "separable" if scan.cone else "fourier"
     assert prepared.operator.model == model and any(model in note for note in prepared.notes)
-    assert thin_part(prepared).sinogram.numel() < 0.6 * prepared.sinogram.numel()
+    assert (
+        thin_part(prepared.operator, prepared.sinogram, prepared.weights)[1].numel()
+        < 0.6 * prepared.sinogram.numel()
+    )
     fast = tq.ct.reconstruct(prepared)
     whole = tq.ct.choose_strength(prepared.operator, prepared.sinogram, prepared.weights)
     long = tq.ct.reconstruct(prepared, chosen=whole, stop=tq.stopping.Stationarity(3e-4))

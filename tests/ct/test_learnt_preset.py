@@ -10,7 +10,6 @@ from helpers import never_rises, random_prior, relative, turn
 
 import torchqmm as tq
 from scripts.benchmarks.simulation import Simulated
-from torchqmm.ct import blocks
 
 QUICK = {"check": False, "align": False, "preset": "learnt"}
 
@@ -36,11 +35,10 @@ def test_it_beats_total_variation_on_a_texture_in_any_units():
     assert relative(small.x * 2**20, learnt.x) < 1e-3
 
 
-def test_a_cone_on_disk_gives_the_same_volume(monkeypatch):
+def test_a_cone_on_disk_gives_the_same_volume():
     (cone := Simulated(32, 20, 36, cone=True)).write("cone.h5")
     whole = tq.ct.reconstruct("cone.h5", **QUICK, **cone.distances)
-    monkeypatch.setattr(blocks, "_CODE", math.inf)
-    on_disk = tq.ct.reconstruct("cone.h5", **QUICK, **cone.distances)
+    on_disk = tq.ct.reconstruct("cone.h5", storage="disk", **QUICK, **cone.distances)
     assert abs(cone.psnr(on_disk.x) - cone.psnr(whole.x)) < 0.3
     assert on_disk.objective == pytest.approx(float(whole.objective), rel=0.01)
 

@@ -11,7 +11,7 @@ from scans import AXIS, BINS, write_scan
 
 import torchqmm as tq
 from torchqmm.cli.main import main
-from torchqmm.ct import channel, survey
+from torchqmm.ct import channel, choosing
 from torchqmm.kernels.projection.tiles import TiledProjector
 from torchqmm.tomography import preparation
 from torchqmm.tomography.step import Step
@@ -55,7 +55,7 @@ def test_slabs_share_one_matrix_and_one_choice_and_take_their_part_of_a_support(
     support[5, :32] = False
     built, chosen = (
         counted(monkeypatch, TiledProjector, "_store"),
-        counted(monkeypatch, survey, "choose_strength"),
+        counted(monkeypatch, choosing, "choose_strength"),
     )
     in_slabs = tq.ct.reconstruct("scan.h5", slab=3, support=support, axis=AXIS + 1e-3, rings=False)
     assert len(built) == len(chosen) == 1 and "slabs of 3" in in_slabs.notes[-1]
@@ -68,7 +68,7 @@ def test_a_resumed_run_keeps_its_plan_and_its_finished_slabs(monkeypatch):
     assert halted.status == "interrupted" and not halted.x[6:].any()
     with pytest.raises(ValueError, match="different problem"):
         tq.ct.reconstruct("scan.h5", "out", slab=3, resume=True, strength=2)
-    chosen = counted(monkeypatch, survey, "choose_strength")
+    chosen = counted(monkeypatch, choosing, "choose_strength")
     resumed = tq.ct.reconstruct("scan.h5", "out", slab=3, resume=True)
     assert len(solves) == 4 and not chosen and not Path("out/checkpoint").exists()
     assert torch.equal(resumed.x, tq.ct.reconstruct("scan.h5", slab=3).x)

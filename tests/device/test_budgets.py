@@ -9,8 +9,9 @@ from helpers import turn
 import torchqmm as tq
 from scripts.benchmarks import launches, pretend
 from torchqmm.kernels.projection import engine
-from torchqmm.solvers import footprint, preconditioners
-from torchqmm.solvers.methods.quasi_newton import Lean, QuasiNewton
+from torchqmm.kernels.runtime import memory
+from torchqmm.solvers import footprint, scaling
+from torchqmm.solvers.methods.quasi_newton import QuasiNewton
 
 BUDGETS = {
     "CT, line": 60,
@@ -24,7 +25,7 @@ BUDGETS = {
 
 @pytest.fixture(autouse=True)
 def _as_at_real_sizes(monkeypatch):
-    monkeypatch.setattr(preconditioners, "_HALVED_FROM", 4)
+    monkeypatch.setattr(scaling, "_HALVED_FROM", 4)
 
 
 @pytest.mark.parametrize("name", BUDGETS)
@@ -71,17 +72,22 @@ def test_no_matrix_is_built_on_the_host_nor_a_table_twice(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("model", "method"), [("fourier", QuasiNewton), ("fourier", Lean), ("line", Lean)]
+    ("model", "short"), [("fourier", False), ("fourier", True), ("line", True)]
 )
-def test_the_memory_estimate_is_not_too_low(model, method, monkeypatch):
+def test_the_memory_estimate_is_not_too_low(model, short, monkeypatch):
     monkeypatch.setattr(footprint, "_ALLOCATOR", 0)
     A = tq.Projector(tq.ParallelBeam(turn(1) + 0.3, 32), (32, 32), model=model).to(pretend.DEVICE)
     y = torch.rand(A.out_shape).to(pretend.DEVICE)
     f = tq.Term(A, y) + tq.Term(tq.Gradient(A.in_shape), None, tq.potentials.Huber(0.1))
-    options = {"method": method(), "bounds": (0, None), "stop": launches.NEVER}
-    tq.solve(launches.ct(y, model), max_iter=1, **options)  # What a process keeps in any case.
+    needed = footprint.needed(f, f.zero_start(), QuasiNewton(1 if short else 5), (0, None), short)
+    monkeypatch.setattr(memory, "fits", lambda size, device: size <= needed)
+    options = {"method": None if short else "quasi-newton", "bounds": (0, None)}
+    options |= {"x0": f.zero_start(), "stop": launches.NEVER}
+    tq.solve(
+        launches.ct(y, model), max_iter=1, **options | {"x0": None}
+    )  # What a process keeps in any case.
     gc.collect()
     before = pretend.memory["peak"] = pretend.memory["now"]
-    x = tq.solve(f, max_iter=4 if method is QuasiNewton else 2, **options).x
-    ratio = footprint.needed(f, x, method(), (0, None)) / (pretend.memory["peak"] - before)
+    tq.solve(f, max_iter=2 if short else 6, **options)
+    ratio = needed / (pretend.memory["peak"] - before)
     assert 1 <= ratio < 1.5

@@ -1,7 +1,5 @@
 """What users do with tensors that are on a device."""
 
-import math
-
 import numpy as np
 import pytest
 import tifffile
@@ -11,7 +9,6 @@ from helpers import relative, slow, turn
 import torchqmm as tq
 from scripts.benchmarks import pretend
 from scripts.benchmarks.simulation import Simulated
-from torchqmm.ct import blocks
 from torchqmm.kernels.runtime import gpu
 
 
@@ -33,18 +30,17 @@ def test_indexing_a_geometry(index):
     assert torch.equal(geometry[index.to(pretend.DEVICE)].vectors, geometry.vectors[index])
 
 
-@pytest.mark.parametrize("on_disk", [slow(False), True])
-def test_reconstructing_a_cone(on_disk, tmp_path, monkeypatch):
+@pytest.mark.parametrize("storage", [slow("device"), "host", "disk"])
+def test_reconstructing_a_cone(storage, tmp_path):
     cone = Simulated(12, 8, 6, cone=True)
     cone.write(tmp_path / "cone.h5")
-    if on_disk:
-        monkeypatch.setattr(blocks, "_CODE", math.inf)
     options = {
         "check": False,
         "align": False,
         "chosen": tq.ct.Strength(0.1, 0.01, 5),
         "max_iter": 2,
         "axis": 5.5,
+        "storage": storage,
     }
     here, there = (
         tq.ct.reconstruct(tmp_path / "cone.h5", device=device, **options, **cone.distances).x

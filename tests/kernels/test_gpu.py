@@ -143,7 +143,7 @@ def test_a_long_inner_loop_waits_once_an_iteration():
             point.gradient,
             lambda r: r,
             point.dot,
-            tq.stopping.EnergyNorm(0.1, 1)._test(point),
+            tq.stopping.EnergyNorm(0.1, 1).test_at(point),
             9,
         )
     assert device.waits == 8

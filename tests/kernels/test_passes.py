@@ -34,13 +34,11 @@ def test_the_passes_of_an_iteration(size, varying):
     free = steps.unblocked(x, g, limits)
 
     def passes():
-        memory = torch.ones(2, 2, 3, size, dtype=F64)
         return (
             steps.measure(x, g, 1 + d**2, limits, (earlier, slope)),
-            steps.bend(x, d, g, free, limits),
+            steps.project(x, d, g, free, limits),
             steps.move(x, length, d, limits),
-            steps.remember(*memory, 1, length, d, (slope, g), free),
-            memory,
+            steps.gradient_change((slope, g), free, length, [d, earlier, x]),
         )
 
     assert same_in_torch(steps, passes)

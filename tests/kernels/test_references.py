@@ -91,15 +91,15 @@ def test_fused_differences(shape):
 
 @pytest.mark.parametrize("size", [1, 4097, 300_000])
 def test_vectors(size):
-    rows, v, factors = (
-        torch.rand(2, 3, size),
+    stacked, v, factors = (
+        torch.rand(3, 2, size),
         torch.rand(2, size, dtype=F64),
         torch.rand(2, 3, dtype=F64),
     )
-    assert relative(vectors.dots(rows, v), vectors.dots_twin(rows, v)) < 1e-13
-    assert (
-        relative(vectors.combine(v, factors, rows), vectors.combine_twin(v, factors, rows)) < 1e-15
-    )
+    for rows in (stacked, [*stacked]):
+        assert relative(vectors.dots(rows, v), vectors.dots_reference(rows, v)) < 1e-13
+        combined = vectors.combine(v, factors, rows)
+        assert relative(combined, vectors.combine_reference(v, factors, rows)) < 1e-15
 
 
 @pytest.mark.parametrize("after", [1, 3])

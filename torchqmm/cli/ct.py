@@ -17,7 +17,7 @@ from ..io.reports.job import Job, Outcome
 from ..objectives.terms import Objective, Term
 from ..operators.shapes import Shape
 from ..solvers.footprint import require_memory
-from ..solvers.methods.quasi_newton import Lean
+from ..solvers.methods.quasi_newton import QuasiNewton
 from ..tomography import phantoms
 from ..tomography.options import options_of
 from ..tomography.preparation import Prepared, prepare, step_options
@@ -114,7 +114,9 @@ def _simulate(config: CTConfig, simulation: Simulation) -> tuple[Prepared, Tenso
     steps["model"] = "line" if steps["model"] == "auto" else steps["model"]
     prepared = prepare(blank, **steps | _NO_CORRECTIONS)
     A = prepared.operator
-    require_memory(Term(A), prepared.sinogram.new_zeros(()).expand(A.in_shape), Lean(), (0, None))
+    require_memory(
+        Term(A), prepared.sinogram.new_zeros(()).expand(A.in_shape), QuasiNewton(1), (0, None), True
+    )
     truth = simulation.attenuation * phantoms.shepp_logan(A.in_shape, torch.float64)
     generator = torch.Generator().manual_seed(simulation.seed)
     prepared.sinogram.copy_(phantoms.add_photon_noise(A(truth), simulation.photons, generator))

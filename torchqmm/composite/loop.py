@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ..kernels.algebra.vectors import ratio, spread
 from ..kernels.runtime.dispatch import with_autograd
-from ..objectives.surrogate import Point, Probe
+from ..objectives.surrogate import Point, Probe, Properties
 from ..solvers.driver import Driver
 from ..solvers.methods.base import Method, Situation, State
 from ..solvers.result import Result
@@ -79,7 +79,7 @@ def descend(
 
 
 class _StepPoint(Point):
-    auditable = False
+    properties = Properties(checkable=False)  # The parabola holds only along the next step.
 
     def __init__(self, step: Callable[[Tensor], Step], x: Tensor) -> None:
         self._step, self._shape, self.given = step, x.shape, step(x)
@@ -126,7 +126,7 @@ class _StepPoint(Point):
 class _Take(Method):
     memory, preconditioner = 0, "jacobi"
 
-    def _step(self, now: Situation, state: State) -> tuple[Point, Tensor | int]:
+    def step(self, now: Situation, state: State) -> tuple[Point, Tensor | int]:
         point = now.point
         assert isinstance(point, _StepPoint)
         state.setdefault("measures", []).append(point.measure)

@@ -1,41 +1,54 @@
 """One channel of a scan, which most scans are all of: survey it, and solve its blocks."""
 
-import dataclasses
+import math
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 from torch import Tensor
 
+from ..archive import digest
 from ..io.reports.cuts import choose_cuts, pieces
 from ..io.reports.job import Job
 from ..io.reports.volume import Volume
 from ..kernels.runtime import memory
 from ..progress import tracked
-from ..solvers.result import Result, Status
-from ..tomography.preparation import facts_of
+from ..solvers.result import RESUMABLE, Result, Status, with_x
+from ..storage.vectors import SlabVector, Vector
+from ..tomography.preparation import Prepared, facts_of
+from .choosing import settle_strength
+from .corrected import Corrected, in_bands
+from .narrowing import narrowed
 from .opening import OpenScan
 from .plan import Plan, Slab
-from .preview import Preview, as_volume
+from .preview import Preview, as_volume, cuts_of, volume_of
+from .region import Region
 from .review import Review, doubts
 from .settings import Settings
 from .solving import solve_block
+from .starts import plain_fbp
 from .store import Store
-from .streaming import solve_on_disk
 from .survey import survey
+
+_HOW = {
+    "disk": "the volume was solved on disk, and passed through the memory in slabs",
+    "host": "the volume was kept in the host's memory, and passed through the device in slabs",
+}
 
 
 @dataclass
 class Solved:
-    """
+    """What solving one channel gave.
+
     Attributes:
-        result: Its x is empty unless the `volume` is in memory.
+        result: Its x is a tensor if that is in memory.
+        volume: The same x in any case, with its place and its voxels' size.
         found: The figures of the report.
         reviews: One for each block.
         resumable: Whether a block can be continued, whatever became of the others.
     """
 
-    result: Result
+    result: Result[Tensor | Volume]
     volume: Volume
     found: dict[str, Any]
     notes: list[str]
@@ -48,36 +61,107 @@ class Solved:
 def solve_channel(
     scan: OpenScan, settings: Settings, job: Job | None, findings: dict[str, Any]
 ) -> Solved | None:
-    """`findings` are not sought anew. Of a team, only the leader gets the outcome."""
+    """`findings` are not sought anew. Of several ranks, only the first gets the outcome."""
     store = Store(job)
     with store.team.leader_first():
         plan, sample, preview = survey(scan, settings, store, findings)
-    notes = sample.notes
-    if plan.streamed:
-        result, volume, review = solve_on_disk(scan, sample, plan, settings, store, preview)
-        if job is None:
-            result = dataclasses.replace(result, x=_in_memory(volume))
-        volume, parts = volume if job else Volume.of(result.x), [(result, review)]
-        notes = [*notes, "the volume was solved on disk, and passed through the memory in slabs"]
-    else:
-        slabs = store.team.mine(plan.slabs())
-        for slab, ahead in tracked("blocks", [*zip(slabs, [*slabs[1:], None], strict=False)]):
-            if _solve_slab(slab, ahead, scan, plan, settings, store, preview) == Status.INTERRUPTED:
-                break
-            memory.release()
-        store.team.gather()
-        store.drop_staged()
+    run = _Run(scan, sample, plan, settings, store, preview)
+    # Ranks share a stack slab by slab. A cone is one block, each pass over which they share.
+    slabs = store.team.mine(plan.slabs()) if plan.storage == "device" else plan.slabs()
+    for slab, ahead in tracked("blocks", [*zip(slabs, [*slabs[1:], None], strict=False)]):
+        if run.solve(slab, ahead) == Status.INTERRUPTED:
+            break
+        memory.release()
+    store.team.gather()
+    store.drop_staged()
     scan.forget()
-    if not store.team.leads:
-        return None
-    if not plan.streamed:
-        result, volume, parts = store.gathered()
+    return _summed_up(run) if store.team.leads else None
+
+
+@dataclass
+class _Run:
+    """What the survey has left for every block."""
+
+    scan: OpenScan
+    sample: Prepared
+    plan: Plan
+    settings: Settings
+    store: Store
+    preview: Preview
+
+    def solve(self, slab: Slab, ahead: Slab | None) -> Status:
+        """Read, correct, solve, review and write one block. Meanwhile the one `ahead` is read."""
+        scan, plan, store, identity = self.scan, self.plan, self.store, self._identity(slab)
+        result, review = store.solved(slab, identity)
+        if result is not None and review is not None:
+            return result.status
+        block = self._corrected(slab)
+        if ahead is not None:
+            scan.read_ahead(ahead.rows)
+        if (region := scan.region(block.operator.in_shape)) is not None:
+            block, region = narrowed(block, region)
+            block, self.preview.whole = block.on_device() if plan.region_fits else block, None
+        result = result or store.checkpointed(
+            partial(solve_block, block, slab, plan, self.settings), slab, block
+        )
+        review = Review.of(block, result.x, slab, self._fbp_cuts(block, slab, region))
+        x = self._own(result.x, slab, region)
+        if isinstance(x, Volume) and (plan.storage == "host" or store.job is None):
+            memory.require(x.nbytes, "cpu", "the volume", "give an `output`")
+            x = x.whole()
+        store.write(slab, with_x(result, x), review, identity)
+        return result.status
+
+    def _identity(self, slab: Slab) -> str:
+        if self.store.job is None:
+            return ""
+        if self.plan.storage == "device":
+            return self.scan.identity(slab.rows)
+        return digest([self.plan.identity, self.settings.identity()])
+
+    def _corrected(self, slab: Slab) -> Corrected:
+        scan, sample, plan, store = self.scan, self.sample, self.plan, self.store
+        if plan.storage == "device":
+            return Corrected.of(scan.corrected(slab.rows, plan.findings))
+        device = self.settings.device if scan.banded else sample.sinogram.device
+        storage = store.storage(device, math.prod(sample.operator.in_shape))
+        block = in_bands(scan, sample, plan.findings, storage, store.once)
+        store.drop_staged()
+        settle_strength(block, sample, plan, self.settings, store)
+        return block
+
+    def _own(self, image: Vector, slab: Slab, region: Region | None) -> Tensor | Volume:
+        """The image without the margins that were solved only for the sake of the rest."""
+        if isinstance(image, SlabVector):
+            return volume_of(image, region.inner) if region else volume_of(image)
+        image = image[region.inner] if region else image
+        return image[slab.crop()] if self.plan.thickness and len(image) > len(slab.kept) else image
+
+    def _fbp_cuts(self, block: Corrected, slab: Slab, region: Region | None) -> list[Tensor]:
+        """The block's share of the report's cuts through the FBP, if the report shows one."""
+        if not self.preview.title:
+            return []
+        fbp = self.preview.whole if block.start is None else block.start
+        fbp = self._own(plain_fbp(block) if fbp is None else fbp, slab, region)
+        if isinstance(fbp, Volume):
+            return cuts_of(fbp)
+        height = len(self.scan.rows) if self.plan.thickness else len(fbp := as_volume(fbp))
+        return pieces(choose_cuts((height, *fbp.shape[-2:])), as_volume(fbp), slab.kept.start)
+
+
+def _summed_up(run: _Run) -> Solved:
+    """Put the blocks together, and warn of what their reviews show."""
+    scan, sample, plan, (result, parts) = run.scan, run.sample, run.plan, run.store.gathered()
+    volume = result.x if isinstance(result.x, Volume) else Volume.of(result.x)
+    notes = [*sample.notes]
+    if plan.storage in _HOW and not plan.region_fits:
+        notes.append(_HOW[plan.storage])
     if plan.thickness is not None:
-        notes = [*notes, f"reconstructed {len(scan.rows)} slices in slabs of {plan.thickness}"]
+        notes.append(f"reconstructed {len(scan.rows)} slices in slabs of {plan.thickness}")
 
     reviews, doubted = [review for _, review in parts], [*sample.warnings]
     # Otherwise the cause is already named.
-    if facts_of(sample).geometry_is_trusted and not result.status._resumable:
+    if facts_of(sample).geometry_is_trusted and result.status not in RESUMABLE:
         doubted += doubts(reviews)
     scan.warn(doubted)
     voxel, origin = (getattr(sample.operator, "pixel_size", (1.0,)) * 3)[-3:], [0, 0, 0]
@@ -92,48 +176,5 @@ def solve_channel(
     if sample.rings is not None:
         found["rings_before"], found["rings_after"] = sample.rings
     volume = volume._replace(voxel=voxel, unit=scan.unit, origin=origin)
-    resumable = any(part.status._resumable for part, _ in parts)
-    return Solved(result, volume, found, [*notes], doubted, reviews, preview, resumable)
-
-
-def _solve_slab(
-    slab: Slab,
-    ahead: Slab | None,
-    scan: OpenScan,
-    plan: Plan,
-    settings: Settings,
-    store: Store,
-    preview: Preview,
-) -> Status:
-    """Read, correct, solve, review and write. Meanwhile the slab `ahead` is read."""
-    identity = scan.identity(slab.rows) if store.job else ""
-    result, review = store.solved(slab, identity)
-    if result is not None and review is not None:
-        return result.status
-    block = scan.corrected(slab.rows, plan.findings)
-    if ahead is not None:
-        scan.read_ahead(ahead.rows)
-    if (region := scan.region(block.operator.in_shape)) is not None:
-        block, preview.whole = region.narrowed(block), None
-    result = result or store.checkpointed(
-        partial(solve_block, block, slab, plan, settings), slab, block
-    )
-
-    def own(image: Tensor) -> Tensor:
-        image = image[region.inner] if region else image
-        return image[slab.crop()] if plan.thickness and len(image) > len(slab.kept) else image
-
-    cuts = []
-    if preview.title:
-        fbp = preview.whole if facts_of(block).start is None else facts_of(block).start
-        fbp = as_volume(own(block.fbp() if fbp is None else fbp))
-        height = len(scan.rows) if plan.thickness else len(fbp)
-        cuts = pieces(choose_cuts((height, *fbp.shape[1:])), fbp, slab.kept.start)
-    review = Review.of(block, result.x, slab, cuts)
-    store.write(slab, dataclasses.replace(result, x=own(result.x)), review, identity)
-    return result.status
-
-
-def _in_memory(volume: Volume) -> Tensor:
-    memory.require(volume.nbytes, "cpu", "the volume", "give an `output`")
-    return volume.whole()
+    resumable = any(part.status in RESUMABLE for part, _ in parts)
+    return Solved(result, volume, found, notes, doubted, reviews, run.preview, resumable)

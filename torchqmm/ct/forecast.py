@@ -8,6 +8,7 @@ from tqdm import tqdm
 
 from ..io.reports.job import Job
 from ..kernels.runtime import memory
+from ..tomography.presets import PRESETS
 from ..tomography.projector import Projector
 from .blocks import Sizes
 from .opening import Input, OpenScan
@@ -16,9 +17,8 @@ from .settings import Settings
 # Seconds on one core of the benchmarks' machine. A product: for each voxel and view, or for the
 # Fourier model each voxel. The rest of an iteration: for each voxel. Corrections: for each value.
 _PRODUCT = {"separable": 5.5e-10, "line": 3e-9, "linear": 4e-9, "strip": 6e-9}
-_FOURIER, _REST, _ON_DISK, _CORRECTING = 6e-8, 7e-8, 3e-7, 2e-7
-_LEARNT = 6e-7  # What that preset adds to an iteration, for each voxel.
-_ITERATIONS, _SURVEY = 15, 10
+_FOURIER, _REST, _IN_SLABS, _CORRECTING = 6e-8, 7e-8, 3e-7, 2e-7
+_ITERATIONS, _SURVEY = 15, 10  # A usual number of iterations, and the seconds of the survey.
 
 
 def forecast(given: Input, settings: Settings, job: Job) -> list[str]:
@@ -32,15 +32,18 @@ def forecast(given: Input, settings: Settings, job: Job) -> list[str]:
         how = (
             f"in {math.ceil(len(scan.rows) / blocks.thickness)} slabs of {blocks.thickness} slices"
         )
-    elif blocks.streamed:
-        how = f"on disk, since in memory it would take {_gb(peak)}"
-        how, peak = how if peak > memory.cap() else "on disk", math.inf
+    elif blocks.storage != "device":
+        how = "on disk" if blocks.storage == "disk" else "in the host's memory"
+        how = f"corrected {how}, and the region solved in one block" if blocks.region_fits else how
+        how += f", since all in one block would take {_gb(peak)}" * (peak > memory.cap())
+        peak = math.inf
     result = scan.channels * math.prod(sizes.shape) * settings.dtype.itemsize
     count = min(_ITERATIONS, settings.solver.get("max_iter") or math.inf)
     voxels = math.prod(sizes.solved) * (1 + 6 / blocks.thickness if blocks.thickness else 1)
     product = _FOURIER if A.model == "fourier" else _PRODUCT[A.model] * A.geometry.n_views
-    work = (count + 4) * voxels * (2 * product + (_ON_DISK if blocks.streamed else _REST))
-    work += count * voxels * _LEARNT * (settings.preset == "learnt")
+    in_slabs = blocks.storage != "device" and not blocks.region_fits
+    work = (count + 4) * voxels * (2 * product + (_IN_SLABS if in_slabs else _REST))
+    work += count * voxels * PRESETS[settings.preset].seconds
     cores = min(torch.get_num_threads(), os.cpu_count() or 1) * job.team.size
     seconds = _SURVEY + scan.channels * (work + _CORRECTING * sizes.data) / cores
     views, cap = A.geometry.n_views, memory.cap()

@@ -14,8 +14,8 @@ from ..io.scans.file import ScanFile
 from ..naming import named
 from ..operators.base import LinearOperator
 from ..operators.shapes import Shape
-from ..solvers.streamed.passes import Passes
 from ..spans import as_slice
+from ..storage.disk import Disk
 from ..tomography.preparation import Detector, Prepared, outline, run_steps
 from ..tomography.scan import Scan, detector_rows
 from .region import Region, within
@@ -31,7 +31,7 @@ class OpenScan:
         rows: The detector rows that are to be reconstructed.
         bins: How wide they are.
         stacked: Whether each gives a slice of its own.
-        first_slice: Of a stack's region.
+        first_slice: Where a stack's region begins.
         banded: Whether they are one problem, of which only a band is corrected at a time.
         channels: How many the scan has. If several, its rows are their mean.
     """
@@ -97,21 +97,21 @@ class OpenScan:
         return outline(_selected(scan, self._settings), detector, **self._settings.steps)
 
     def region(self, shape: Shape) -> Region | None:
-        """Of a block of that shape. A stack's slices have been chosen with its rows."""
+        """The region in a block of that shape. A stack's slices have been chosen with its rows."""
         if (wanted := self._settings.region) is None:
             return None
         return Region.of(wanted[-2:] if self.stacked else wanted, shape)
 
-    def stage(self, passes: Passes) -> None:
+    def stage(self, disk: Disk) -> None:
         """Read it once, if it cannot be read a few rows at a time."""
         if isinstance(self._given, ScanFile):
-            self._given = self._given._staged(self.rows, passes)
+            self._given = self._given._staged(self.rows, disk)
 
     def staged_bytes(self) -> int:
         return self._given._staged_bytes(self.rows) if isinstance(self._given, ScanFile) else 0
 
     def read_ahead(self, rows: range) -> None:
-        """On another thread, for the next `read`."""
+        """Read those rows on another thread, for the next `read`."""
         if isinstance(self._given, ScanFile):
             pool = ThreadPoolExecutor(1)
             self._ahead = {rows: pool.submit(self._fetch, rows)}
@@ -124,7 +124,7 @@ class OpenScan:
             self._corrected.clear()
 
     def warn(self, doubts: list[str]) -> None:
-        """Of those that are new. What came with the scan was said when that was opened."""
+        """Warn of the doubts that are new. Those of the scan itself came when it was opened."""
         for doubt in doubts:
             if doubt not in self._warned:
                 self._warned.add(doubt)
@@ -147,7 +147,7 @@ class OpenScan:
         )
 
     def corrected(self, rows: range, findings: dict[str, Any]) -> Prepared:
-        """Whatever `findings` lacks is estimated from these rows, and added to it."""
+        """Those rows, corrected. What `findings` lacks is estimated from them, and added."""
         if rows not in self._corrected:
             self._corrected.clear()
             self._corrected[rows] = run_steps(
@@ -169,7 +169,7 @@ class OpenScan:
         return block.sinogram, block.weights
 
     def identity(self, rows: range, *ignored: str) -> str:
-        """Of these rows as they were measured, and of all the settings but the `ignored` ones."""
+        """A digest of these rows as they were measured, and of the settings but the `ignored`."""
         if rows not in self._digests:
             given = self._given
             measured = (

@@ -19,6 +19,7 @@ from ..progress import reporting, tracked
 from ..solvers.result import Status
 from ..tensors import takes_arrays
 from ..tomography.preparation import Prepared
+from ..tomography.presets import PRESETS
 from ..tomography.scan import Scan
 from ..tomography.strength import Strength
 from .channel import solve_channel
@@ -64,7 +65,7 @@ def _file_names(scan: OpenScan, settings: Settings) -> list[str]:
     widest = 2 * scan.bins  # The image of a detector that is offset as far as can be.
     most = scan.channels * len(scan.rows) * widest**2 * settings.dtype.itemsize
     names = [f"result.{kind}" for size in (0, most) for kind in settings.formats_of(size)]
-    return [*names, "report.html", *["segmentation.png"] * (settings.preset == "disc")]
+    return [*names, "report.html", *["segmentation.png"] * bool(PRESETS[settings.preset].segmenter)]
 
 
 def _checksum(scan: ScanFile | Scan | Prepared, rows: range) -> str:
@@ -153,7 +154,7 @@ def reconstruct(
 
 def _write(outcome: Outcome, job: Job) -> None:
     """Write the files. A result that is not in memory gets its `x` from `result.npy`."""
-    if outcome.result.x.numel():
+    if isinstance(outcome.result.x, Tensor):
         job.write(outcome)
         return
     if (unasked := outcome.omitted.pop("result.npy", None)) is not None:

@@ -11,7 +11,7 @@ import torch
 from ..atomic import replacing
 from ..tomography.strength import Strength
 
-_FORMAT = 3
+_FORMAT = 4
 # Steps that format 1 did not know. A run that began without them goes on without them.
 _SINCE_1 = (
     "Air",
@@ -48,12 +48,15 @@ class Plan:
     """What every block works from.
 
     Attributes:
-        identity: Of the settings and of the sample.
+        identity: A digest of the settings and of the sample.
         rows: The first detector row, and the one after the last.
-        thickness: Of a slab; `None` if the scan is one block.
+        thickness: The slices in a slab of a stack, or `None` if the scan is one block.
         findings: What each step estimated.
-        strength: `None` if none had to be chosen.
-        streamed: If the volume is solved on disk, how many steps its method remembers.
+        strength: The regularizer's strength, or `None` if none has been chosen.
+        storage: Where the corrected data lie, and with them the solver's vectors: on the
+            `"device"`, in the `"host"`'s memory, or on `"disk"`.
+        remembered: How many steps the default method remembers, if the storage limits that.
+        region_fits: Whether a region is taken out of the storage, and solved on the device.
     """
 
     identity: str
@@ -61,7 +64,9 @@ class Plan:
     thickness: int | None
     findings: dict[str, Any]
     strength: Strength | None = None
-    streamed: int = 0
+    storage: str = "device"
+    remembered: int | None = None
+    region_fits: bool = False
 
     def slabs(self) -> list[Slab]:
         rows = range(*self.rows)
@@ -83,6 +88,8 @@ class Plan:
             content = json.loads(path.read_text(encoding="utf-8"), object_hook=_unlisted)
             if (version := content.pop("format_version")) in range(1, _FORMAT + 1):
                 content["findings"] |= dict.fromkeys(_SINCE_1 if version == 1 else ())
+                if remembered := content.pop("streamed", 0):  # As format 3 said it.
+                    content |= {"storage": "disk", "remembered": remembered}
                 strength = content.pop("strength")
                 return cls(**content, strength=strength and Strength(**strength))
         except (ValueError, KeyError, TypeError, AttributeError) as error:

@@ -10,13 +10,16 @@ from ..io.reports.job import Job
 from ..io.reports.volume import Volume
 from ..operators.base import LinearOperator
 from ..progress import say
+from ..spans import as_slice
+from ..storage.vectors import SlabVector
 from ..tomography.filtering import is_circular
 from ..tomography.geometry import ConeBeam
 from ..tomography.projector import Projector
 
 
 class Preview:
-    """
+    """What a run knows of its FBP.
+
     Attributes:
         title: `None` if there is no FBP to show, or nowhere to show it.
         whole: The FBP itself, of a scan that is one block.
@@ -37,13 +40,13 @@ class Preview:
 
 
 def cuts_of(volume: Volume) -> list[Tensor]:
-    """The report's, through its first channel."""
+    """The pictures of the report's cuts through the volume's first channel."""
     cuts = choose_cuts(volume.extent[1:])
     return joined([pieces(cuts, slab, span.start) for span, slab in volume.slabs(0)])
 
 
 def middle_planes(shape: Sequence[int], pictures: Sequence[Tensor]) -> Mapping[str, Tensor]:
-    """Of the report's cuts, the nearest to the middle in each direction, in true proportion."""
+    """The report's cuts that are nearest to the middle in each direction, in true proportion."""
     from ..io.reports.figures import directions
 
     planes, cuts = {}, dict(zip(choose_cuts(shape), pictures, strict=True))
@@ -54,5 +57,16 @@ def middle_planes(shape: Sequence[int], pictures: Sequence[Tensor]) -> Mapping[s
     return planes
 
 
+def volume_of(x: SlabVector, inside: Sequence[slice] = (slice(None),) * 3) -> Volume:
+    """That part of a volume which lies in a storage, as the report's writers read it."""
+    kept = [range(n)[some] for n, some in zip(x.shape, inside, strict=True)]
+
+    def read(_: int, span: range) -> Tensor:
+        return x.read(kept[0][as_slice(span)])[:, inside[1], inside[2]].cpu()
+
+    return Volume(tuple(map(len, kept)), x.dtype, read)
+
+
 def as_volume(image: Tensor) -> Tensor:
+    """An image counts as one slice."""
     return image.reshape(-1, *(1, *image.shape)[-2:])

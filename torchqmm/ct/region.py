@@ -1,18 +1,11 @@
-"""Part of the image, at full resolution: what lies around it is estimated, and subtracted."""
+"""Which part of the image is wanted, and which is solved for that."""
 
-import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple, Self
-
-import torch
-from torch import Tensor
 
 from ..naming import named
 from ..operators.shapes import Shape
 from ..spans import as_slice, widened
-from ..tomography.preparation import Prepared, with_facts
-from ..tomography.projector import Projector
-from .starts import estimate
 
 _MARGIN = 16  # Voxels that are solved and dropped at each side, where the estimate's noise shows.
 
@@ -35,22 +28,6 @@ class Region(NamedTuple):
     def inner(self) -> tuple[slice, ...]:
         """Where the wanted voxels lie among the solved."""
         return tuple(as_slice(k, s.start) for k, s in zip(self.kept, self.solved, strict=True))
-
-    def narrowed(self, block: Prepared) -> Prepared:
-        A, inside = block.operator, tuple(map(as_slice, self.solved))
-        if (around := estimate(block, "ramp")) is None or not isinstance(A, Projector):
-            raise ValueError(f"{named('region')} needs a circular orbit, as FBP does: drop it")
-        start, part = around[inside].clone(), A._cropped(self.solved)
-        around[inside] = 0
-        weights = block.weights * meets(part(torch.ones_like(start)), part)
-        sinogram = block.sinogram - A(around)
-        narrowed = dataclasses.replace(block, operator=part, sinogram=sinogram, weights=weights)
-        return with_facts(narrowed, start=start)
-
-
-def meets(chords: Tensor, projector: Projector) -> Tensor:
-    """Which rays cross the region. The others say nothing of it."""
-    return chords > min(projector.pixel_size) / 2
 
 
 def within(wanted: slice, count: int) -> range:

@@ -14,7 +14,8 @@ from ..io.reports.job import Job, Outcome
 from ..io.reports.page import Page
 from ..io.reports.volume import Volume
 from ..io.reports.volumes import WRITERS
-from ..solvers.result import Result, Status, combined
+from ..solvers.result import Image, Result, Status, combined
+from ..tomography.presets import PRESETS
 from .channel import Solved
 from .preview import cuts_of, middle_planes
 from .review import misfit
@@ -22,7 +23,7 @@ from .settings import Settings
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
-class Reconstructed(Result):
+class Reconstructed(Result[Image]):
     """A `Result` that also says what was found.
 
     For a stack that was solved in slabs, `objective` is their sum, `history` is that of the one
@@ -30,8 +31,8 @@ class Reconstructed(Result):
 
     Attributes:
         axis: The bin that the rotation axis falls on, before any binning.
-        pixel_size: Of `x`.
-        unit: Of lengths, if the scan has one.
+        pixel_size: The width of a pixel of `x`.
+        unit: The unit of lengths, if the scan has one.
         notes: Everything that was detected or assumed.
         warnings: Every reason to doubt the image. A sound scan has none.
     """
@@ -46,12 +47,12 @@ class Reconstructed(Result):
 def report(
     channels: list[Solved], name: str, settings: Settings, job: Job | None, count: int = 1
 ) -> Outcome:
-    """Of `count` channels, those that were solved. The pictures show the middle one."""
+    """The outcome of those of `count` channels that were solved. Pictures show the middle one."""
     shown = channels[len(channels) // 2]
     whole, notes, volume = shown.result, shown.notes, shown.volume
     if count > 1:
         volume = _stacked([channel.volume for channel in channels], count)
-        whole = combined(torch.empty(0) if job else volume.whole(), [c.result for c in channels])
+        whole = combined(volume if job else volume.whole(), [c.result for c in channels])
         notes = [
             f"the result's first axis runs over {count} channels; "
             f"the pictures and these notes are of channel {len(channels) // 2}",
@@ -68,10 +69,9 @@ def report(
 
     cuts, slabs = cuts_of(shown.volume), [review.fbp for review in shown.reviews]
     fbp, title = joined(slabs, cuts) if all(slabs) else None, shown.preview.title
-    pictures: dict[str, Any] = {"QMM": shown.result.x.detach().cpu()}
-    if whole_shown := bool(pictures["QMM"].numel()) and (
-        fbp is None or shown.preview.whole is not None
-    ):
+    x, whole_shown = shown.result.x, fbp is None or shown.preview.whole is not None
+    if whole_shown := whole_shown and isinstance(x, Tensor):
+        pictures: dict[str, Any] = {"QMM": torch.as_tensor(x).detach().cpu()}
         pictures = {title: shown.preview.whole, **pictures} if title and fbp else pictures
     else:
         both = {title: fbp, "QMM": cuts} if title and fbp else {"QMM": cuts}
@@ -85,7 +85,7 @@ def report(
         "report.html": lambda path: _page(name, shown, cuts, fbp, result, job).save(path),
         "preview.png": partial(save_preview, pictures),
     }
-    if settings.preset == "disc":
+    if PRESETS[settings.preset].segmenter:
         image = shown.volume.whole()
         files["segmentation.png"] = partial(save_mask, image > image.max() / 2)
     share, worst = misfit(shown.reviews)
@@ -98,7 +98,7 @@ def report(
 
 
 def _stacked(volumes: list[Volume], count: int) -> Volume:
-    """As channels. Those that an interruption left out are zero."""
+    """The volumes as the channels of one. Those that an interruption left out are zero."""
     first = volumes[0]
 
     def read(channel: int, span: range) -> Tensor:
@@ -114,7 +114,7 @@ def _page(
     shown: Solved,
     cuts: list[Tensor],
     fbp: list[Tensor] | None,
-    result: Reconstructed,
+    result: Reconstructed[Any],
     job: Job,
 ) -> Page:
     volume, (share, worst) = shown.volume, misfit(shown.reviews)

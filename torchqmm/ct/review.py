@@ -11,11 +11,12 @@ from torch.nn.functional import adaptive_avg_pool2d, avg_pool1d
 
 from ..naming import named
 from ..solvers.selection import estimate_noise
-from ..spans import as_slice
-from ..tomography.preparation import Prepared
-from ..tomography.projector import Projector
+from ..storage.vectors import Vector, layers_of
+from ..tomography.windows import couples_slices
+from .corrected import Corrected
 from .plan import Slab
 
+# The most rows that are looked at, the cells across each, and the side of the residual's picture.
 _ROWS, _CELLS, _SHOWN = 16, 96, 512
 _POOR = 0.06  # Of the data's spread. Sound real scans leave up to two thirds of it.
 _ABOVE_NOISE = 3  # A scintillator blurs noise, which then averages out more slowly.
@@ -28,7 +29,7 @@ class Review:
     Attributes:
         excess: The rms of the weighted residual, over the noise's.
         pattern: The rms of the cells, less what noise explains.
-        noise: What that is.
+        noise: The rms of the cells that noise explains.
         spread: The standard deviation of the data.
         stripes: The share of the cells' power that is the same in every view.
         levels: The share that is the same across each view.
@@ -50,25 +51,30 @@ class Review:
     fbp: list[Tensor]
 
     @classmethod
-    def of(cls, block: Prepared, x: Tensor, slab: Slab, fbp: list[Tensor]) -> Self:
-        A, (views, *_, bins) = block.operator, block.sinogram.shape
-        x, rows = x.detach().to(block.sinogram), slice(None)
+    @torch.no_grad()
+    def of(cls, block: Corrected, x: Vector, slab: Slab, fbp: list[Tensor]) -> Self:
+        """The review of the block's own rows, or of some of them if they are many."""
+        A, (views, *height, bins) = block.A, block.sinogram.shape
+        rows = range(math.prod(height))
+        if isinstance(x, Tensor):
+            x = x.detach().to(block.sinogram)
         if len(slab.kept) < len(slab.solved):
-            rows, own = slab.crop(), x
+            rows, own = rows[slab.crop()], x
             if len(x) == len(slab.kept):  # As a slab of format 2 has it.
-                x = x.new_zeros(A.in_shape)
-                x[rows] = own
-        elif isinstance(A, Projector) and len(A.geometry.detector_shape) == 2:
-            rows = as_slice(inner_rows(A.geometry.detector_shape[0]))
-        with torch.no_grad():
-            model, data, weights = (
-                (some := v.reshape(views, -1, bins)[:, rows])[:, :: stride(some.shape[1])]
-                for v in (A(x), block.sinogram.detach(), block.weights.detach())
-            )
-        return cls.of_rows(data, weights, data - model, fbp)
+                x = x.new_zeros(A.operator.in_shape)
+                x[slab.crop()] = own
+        elif couples_slices(A.operator):  # A cone's end rows see what no volume holds.
+            rows = rows[len(rows) // 8 : len(rows) - len(rows) // 8]
+
+        def some(vector: Vector) -> Tensor:
+            stack = vector.reshape(views, -1, bins) if isinstance(vector, Tensor) else vector
+            return layers_of(stack, rows[:: len(rows) // _ROWS + 1], 1)
+
+        model, data, weights = map(some, (A.forward(x), block.sinogram, block.weights))
+        return cls._of_rows(data, weights, data - model, fbp)
 
     @classmethod
-    def of_rows(cls, data: Tensor, weights: Tensor, residual: Tensor, fbp: list[Tensor]) -> Self:
+    def _of_rows(cls, data: Tensor, weights: Tensor, residual: Tensor, fbp: list[Tensor]) -> Self:
         views, _, bins = data.shape
         data = torch.where(known := weights > 0, data, 0)
         residual = torch.where(known, residual, 0).nan_to_num(0, 0, 0)
@@ -113,15 +119,6 @@ class Review:
             "in a pattern that changes from view to view: check the angles and their order, the "
             f"distances, {named('axis')} and {named('transpose', True)}, and if the sample moved"
         )
-
-
-def inner_rows(height: int) -> range:
-    """A cone's end rows see what no volume holds."""
-    return range(height // 8, height - height // 8)
-
-
-def stride(rows: int) -> int:
-    return rows // _ROWS + 1
 
 
 def misfit(reviews: Sequence[Review]) -> tuple[float, Review]:

@@ -1,70 +1,135 @@
-"""Solve one block."""
+"""Solve: one block's objective, bounds, start and stopping rule, wherever its data lie."""
 
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..kernels.runtime.precision import full_precision
+from ..objectives.slab_point import SlabObjective, sum_of_terms
 from ..objectives.terms import Objective, Term
-from ..operators.shapes import Shape
+from ..operators.base import LinearOperator
 from ..progress import Phase
 from ..solvers.bounds import Bounds
 from ..solvers.result import Result
-from ..solvers.solve import Iterate, solve
-from ..solvers.stopping import OuterRule, Unchanging
+from ..solvers.solve import Iterate, minimize, solve, translated
+from ..solvers.stopping import Unchanging
 from ..spans import as_slice
-from ..tomography.disc import reconstruct_disc
-from ..tomography.preparation import Prepared, facts_of
-from ..tomography.strength import Strength, until_settled
+from ..storage.disk import Disk
+from ..storage.vectors import Vector, generated
+from ..tomography.preparation import Prepared
+from ..tomography.presets import PRESETS
+from ..tomography.strength import Strength, preset_objective, until_settled
+from .corrected import Corrected
 from .plan import Plan, Slab
+from .preview import volume_of
 from .settings import Settings
-from .starts import estimate
+from .starts import estimate, has_fbp
 
 TOLERANCE = 3e-4  # The image is then far closer to the minimum than the noise puts it to the truth.
-_TO_SETTLE, _TO_STATIONARITY = 11, 100  # Usual numbers of iterations.
+_TO_SETTLE, _TO_STATIONARITY = 11, 100  # Usual numbers of iterations, for the progress bar.
 
 
 def solve_block(
-    block: Prepared, slab: Slab, plan: Plan, settings: Settings, **running: Any
-) -> Result:
+    block: Corrected, slab: Slab, plan: Plan, settings: Settings, **running: Any
+) -> Result[Vector]:
     """`running` are further options of `solve`."""
-    own = slab.solved if plan.thickness else None
-    options = running | settings.solver
-    if settings.preset == "disc" and settings.regularizer is None:
+    options, preset = running | settings.solver, PRESETS[settings.preset]
+    if preset.segmenter is not None and settings.regularizer is None:
         kept = {k: v for k, v in options.items() if k not in ("bounds", "stop", "method", "x0")}
-        with watched(kept):
-            return reconstruct_disc(block, strength=settings.strength, **kept)
-    strength = settings.chosen or plan.strength
-    options["bounds"] = bounds_of(settings, own, block.operator.in_shape, block.sinogram.device)
+        whole = Prepared(block.operator, block.sinogram, block.weights, notes=block.notes)
+        with _watched(kept):
+            return preset.segmenter(whole, strength=settings.strength, **kept)
+
+    strength, own = settings.chosen or plan.strength, slab.solved if plan.thickness else None
+    f = _objective(block, strength, settings)
+    options.setdefault("stop", strength and until_settled(strength, TOLERANCE))
     if "x0" in settings.solver:
-        options["x0"] = _share(options["x0"], own)
-    elif "x0" not in options and starts_warm(settings):
-        options["x0"] = facts_of(block).start
-        # `solve` itself goes to FBP only if the objective is convex.
-        if facts_of(block).start is None and (
-            facts_of(block).coarse_image is not None or settings.preset == "learnt"
-        ):
-            options["x0"] = estimate(block, "hann")
-    options["stop"] = stop_of(settings, strength)
-    with watched(options):
-        return solve(_objective(block, strength, settings), **options)
+        options["x0"] = _part_of(options["x0"], own)
+    elif "x0" not in options and settings.regularizer is None and preset.start != "zero":
+        # From no start, `solve` takes its first step along FBP if the objective is convex.
+        wanted = block.coarse_image is not None or preset.start == "fbp"
+        warm = block.start is None and wanted and has_fbp(block.operator)
+        options["x0"] = estimate(block, "hann") if warm else block.start
+    if isinstance(f, SlabObjective):
+        return _solve_in_slabs(f, block, plan, settings, options)
+    options["bounds"] = _bounds(settings, block, own)
+    with _watched(options):
+        return solve(f, **options)
 
 
-def starts_warm(settings: Settings) -> bool:
-    return settings.preset != "sharp" and settings.regularizer is None
+def _solve_in_slabs(
+    f: SlabObjective, block: Corrected, plan: Plan, settings: Settings, options: dict[str, Any]
+) -> Result[Vector]:
+    """The same solve. What the user gives or gets as a whole volume is cut, or put together."""
+    x0, zero, bounds = options.pop("x0", None), f.zero_start(), partial(_bounds, settings, block)
+    if settings.solver.get("x0") is not None:
+        given = torch.as_tensor(x0).detach().expand(f.in_shape)
+        x0 = generated(
+            lambda span: given[as_slice(span)].to(block.device, zero.dtype, copy=True), zero
+        )
+    options["bounds"] = None if bounds(range(1)) is None else bounds
+    options["callback"] = translated(options.get("callback"), x=_as_tensor)
+    options |= {"from_scratch": x0 is None, "remembered": plan.remembered}
+    with _watched(options), torch.no_grad(), full_precision(torch.empty(0, device=block.device)):
+        return minimize(f, zero if x0 is None else x0, **options)
 
 
-def stop_of(settings: Settings, strength: Strength | None) -> OuterRule | None:
-    return settings.solver.get("stop", strength and until_settled(strength, TOLERANCE))
+def _as_tensor(x: Any) -> Tensor:
+    """An iterate for the user's callback. One that lies on disk is mapped to a temporary copy."""
+    volume = volume_of(x)
+    return volume.mapped(x.storage.folder) if isinstance(x.storage, Disk) else volume.whole()
+
+
+def _objective(
+    block: Corrected, strength: Strength | None, settings: Settings
+) -> Objective | SlabObjective:
+    data = block.sinogram, block.weights
+    if settings.regularizer is not None:
+        return sum_of_terms(block.A, _least_squares, data, settings.regularizer)
+    assert strength is not None
+    preset = PRESETS[settings.preset]
+    return preset_objective(strength, block.A, *data, preset, settings.strength, settings.prior)
+
+
+def _least_squares(A: LinearOperator, sinogram: Tensor, weights: Tensor) -> Term:
+    return Term(A, sinogram, weight=weights)
+
+
+def _bounds(settings: Settings, block: Corrected, slices: range | None) -> Bounds | None:
+    """The bounds of those slices, or of all. Outside the support, both are zero."""
+    bounds, shape = settings.solver.get("bounds", (0, None)), block.operator.in_shape
+    if isinstance(bounds, tuple | list):
+        bounds = tuple(_part_of(bound, slices) for bound in bounds)
+    if settings.support is None:
+        return bounds
+    inside = _part_of(settings.support, slices).to(block.device) != 0
+    shape = shape if slices is None else (len(slices), *shape[-2:])
+    if inside.shape not in (shape, shape[-2:]) or not settings.support.any():
+        raise ValueError(
+            f"the support must be of shape {shape[-2:]} and not empty; it is {tuple(inside.shape)}"
+        )
+    lower, upper = bounds or (None, None)
+    return (
+        torch.where(inside, -math.inf if lower is None else lower, 0.0),
+        torch.where(inside, math.inf if upper is None else upper, 0.0),
+    )
+
+
+def _part_of(value: Any, slices: range | None) -> Any:
+    """The part of `value` that belongs to these slices, if it covers the whole volume."""
+    whole = isinstance(value, Tensor) and value.ndim == 3 and len(value) > 1
+    return value[as_slice(slices)] if whole and slices is not None else value
 
 
 @contextmanager
-def watched(options: dict[str, Any]) -> Iterator[None]:
-    """Add a callback that shows the run's progress. One that outlasts the usual number
-    of iterations is expected to go on for half as long again as it is overdue."""
+def _watched(options: dict[str, Any]) -> Iterator[None]:
+    """Add a callback that shows the run's progress. A run that outlasts the usual number of
+    iterations is expected to go on for half as long again as it is overdue."""
     theirs, brief = options.get("callback"), isinstance(options.get("stop"), Unchanging)
     usual = _TO_SETTLE if brief else _TO_STATIONARITY
 
@@ -76,40 +141,3 @@ def watched(options: dict[str, Any]) -> Iterator[None]:
     options["callback"] = callback
     with Phase("solving", usual) as phase:
         yield
-
-
-def _objective(block: Prepared, strength: Strength | None, settings: Settings) -> Objective:
-    A, sinogram, weights = block.operator, block.sinogram, block.weights
-    if settings.regularizer is not None:
-        return Term(A, sinogram, weight=weights) + settings.regularizer(A.in_shape)
-    assert strength is not None and settings.preset != "disc"
-    return strength.objective(
-        A, sinogram, weights, settings.preset, settings.strength, prior=settings.prior
-    )
-
-
-def _share(value: Any, slices: range | None) -> Any:
-    """Of what may have been given for the whole volume."""
-    whole = isinstance(value, Tensor) and value.ndim == 3 and len(value) > 1
-    return value[as_slice(slices)] if whole and slices is not None else value
-
-
-def bounds_of(
-    settings: Settings, slices: range | None, shape: Shape, device: torch.device
-) -> Bounds | None:
-    """For those slices, or for all; closed to zero outside the support."""
-    bounds = settings.solver.get("bounds", (0, None))
-    if isinstance(bounds, tuple | list):
-        bounds = tuple(_share(bound, slices) for bound in bounds)
-    if settings.support is None:
-        return bounds
-    inside = _share(settings.support, slices).to(device) != 0
-    if inside.shape not in (shape, shape[-2:]) or not settings.support.any():
-        raise ValueError(
-            f"the support must be of shape {shape[-2:]} and not empty; it is {tuple(inside.shape)}"
-        )
-    lower, upper = bounds or (None, None)
-    return (
-        torch.where(inside, -math.inf if lower is None else lower, 0.0),
-        torch.where(inside, math.inf if upper is None else upper, 0.0),
-    )

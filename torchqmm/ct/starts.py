@@ -4,36 +4,55 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
 
+from ..operators.base import LinearOperator
 from ..operators.shapes import Shape
+from ..storage.vectors import Vector, generated, lazily
 from ..tomography.fbp import fbp
 from ..tomography.filtering import is_circular
-from ..tomography.preparation import Prepared, facts_of
 from ..tomography.projector import Projector
 from ..tomography.sinograms import fill_gaps
+from .corrected import Corrected
+
+_FILLING = 14  # Copies of the lines that `fill_gaps` may hold, with its indices.
+
+
+def has_fbp(A: LinearOperator) -> bool:
+    return isinstance(A, Projector) and is_circular(A.geometry)
+
+
+def plain_fbp(block: Corrected, window: str = "ramp") -> Vector:
+    filled = lazily(fill_gaps, block.sinogram, block.weights, scratch=_FILLING)
+    return block.A.filtered_backward(fbp, filled, window)
 
 
 @torch.no_grad()
-def estimate(block: Prepared, window: str) -> Tensor | None:
+def estimate(block: Corrected, window: str) -> Vector:
     """The coarse image, if there is one, with the detail that FBP finds in what that leaves.
 
     FBP alone fades towards a cone's ends. The error then lies in layers across the axis, which a
     circular orbit hardly sees, and which take dozens of iterations to go.
     """
-    A = block.operator
-    if not isinstance(A, Projector) or not is_circular(A.geometry):
-        return None
-    if (coarse := facts_of(block).coarse_image) is None:
-        return fbp(A, fill_gaps(block.sinogram, block.weights), window)
-    start = enlarged(coarse, A.in_shape, range(A.in_shape[0]))
-    return start.add_(fbp(A, A(start).neg_().add_(block.sinogram).mul_(block.weights > 0), window))
+    if block.coarse_image is None:
+        return plain_fbp(block, window)
+    A, shape, coarse = block.A, block.operator.in_shape, block.coarse_image.to(block.device)
+
+    def enlarged(span: range) -> Tensor:
+        return _enlarged(coarse, shape, span)
+
+    start = generated(enlarged, block.sinogram, shape=shape, axis=0)
+    unexplained = lazily(_unexplained, A.forward(start), block.sinogram, block.weights)
+    return lazily(Tensor.add_, A.filtered_backward(fbp, unexplained, window), start)
 
 
-def enlarged(rough: Tensor, shape: Shape, first_axis: range) -> Tensor:
-    """That span of it, interpolated linearly."""
-    places = (torch.tensor(first_axis).to(rough) + 0.5) * len(rough) / shape[0] - 0.5
-    places = places.clamp(0, len(rough) - 1)
-    below, share = places.long(), places.frac().view(-1, *[1] * (rough.ndim - 1))
-    layers = rough[below].lerp(rough[places.ceil().long()], share)
-    return interpolate(
-        layers[:, None], shape[1:], mode="bilinear" if rough.ndim == 3 else "linear"
-    )[:, 0]
+def _unexplained(image: Tensor, sinogram: Tensor, weights: Tensor) -> Tensor:
+    return image.neg_().add_(sinogram).mul_(weights > 0)
+
+
+def _enlarged(coarse: Tensor, shape: Shape, span: range) -> Tensor:
+    """That span along the first axis of the coarse image, interpolated linearly to that shape."""
+    places = (torch.tensor(span).to(coarse) + 0.5) * len(coarse) / shape[0] - 0.5
+    places = places.clamp(0, len(coarse) - 1)
+    below, share = places.long(), places.frac().view(-1, *[1] * (coarse.ndim - 1))
+    layers = coarse[below].lerp(coarse[places.ceil().long()], share)
+    mode = "bilinear" if coarse.ndim == 3 else "linear"
+    return interpolate(layers[:, None], shape[1:], mode=mode)[:, 0]

@@ -6,10 +6,12 @@ import tempfile
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from .. import archive
 from ..atomic import remove_folder
 from ..io.reports.job import Job
 from ..io.reports.volume import Volume
@@ -17,13 +19,18 @@ from ..kernels.runtime import memory
 from ..kernels.runtime.team import ALONE
 from ..solvers import finished
 from ..solvers.checkpoint import OtherProblemError
-from ..solvers.result import Result, combined
+from ..solvers.result import RESUMABLE, Result, combined, with_x
 from ..spans import as_slice, common
-from ..tomography.preparation import Prepared
-from . import unplanned
+from ..storage.base import Storage
+from ..storage.disk import Disk
+from ..storage.host import Host
+from . import earlier
+from .corrected import Corrected
 from .plan import Plan, Slab
 from .preview import as_volume
 from .review import Review
+
+_DURABLE = 1 << 28  # Voxels. A smaller run is soon done again, and flushing would slow it.
 
 
 class Store:
@@ -32,11 +39,11 @@ class Store:
     def __init__(self, job: Job | None) -> None:
         self.job, self.team = job, job.team if job else ALONE
         self._volume: Tensor | None = None
-        self._solved: dict[Slab, tuple[Result, Review]] = {}
+        self._solved: dict[Slab, tuple[Result[Any], Review]] = {}  # With no x if it is elsewhere.
 
     @functools.cached_property
     def folder(self) -> Path:
-        """Without a job it is temporary, and lasts as long as the store."""
+        """The checkpoints' folder. Without a job it is temporary, and goes with the store."""
         if self.job is not None:
             return self.job.checkpoints
         self._temporary = tempfile.TemporaryDirectory(prefix="torchqmm-")
@@ -51,6 +58,20 @@ class Store:
         if self.team.leads and (self.job is not None or "folder" in vars(self)):
             remove_folder(self.staged)
 
+    def storage(self, device: torch.device, voxels: int) -> Storage:
+        """The one that the plan names, for a volume of that size."""
+        if self._plan.storage == "host":
+            return Host(device)
+        return Disk(self.folder / "passes", device, self.team, durable=voxels > _DURABLE)
+
+    def once(self, name: str, make: Callable[[], dict[str, Any]]) -> dict[str, Any]:
+        """What the function makes. The other ranks and a resumed run read it from a file."""
+        path = self.folder / "passes" / f"{name}.npz"
+        with self.team.leader_first():
+            if not path.exists():
+                archive.save(path, name, 1, {"content": make()})
+        return archive.load(path, name, 1)["content"]
+
     def saved_plan(self) -> Plan | None:
         return Plan.load(self.folder / "plan.json") if self._holds("plan.json") else None
 
@@ -58,7 +79,8 @@ class Store:
         self._plan = plan
         if self.job is not None and self.team.leads:
             if not self._holds("plan.json"):
-                unplanned.set_aside(self.folder)
+                earlier.set_aside(self.folder)
+            earlier.take_up_passes(self.folder)
             for path in self.folder.glob("unfinished-*.npz"):
                 path.unlink()
             plan.save(self.folder / "plan.json")
@@ -70,12 +92,14 @@ class Store:
         result, saved = finished.load(self.folder / name, identity)
         return result, Review(**saved["review"]) if "review" in saved else None
 
-    def checkpointed(self, solve: Callable[..., Result], slab: Slab, block: Prepared) -> Result:
+    def checkpointed(
+        self, solve: Callable[..., Result[Any]], slab: Slab, block: Corrected
+    ) -> Result[Any]:
         """Call `solve` with the options that save it, and continue it if it was begun."""
         if self.job is None:
             return solve()
         options = self.job.options(self._run_file(slab))
-        if (start := unplanned.start(self.folder, slab.solved, block)) is not None:
+        if (start := earlier.start(self.folder, slab.solved, block)) is not None:
             solve = partial(solve, x0=start)
             try:
                 return solve(**options)
@@ -83,16 +107,14 @@ class Store:
                 options["checkpoint"].unlink()
         return solve(**options)
 
-    def write(self, slab: Slab, result: Result, review: Review, identity: str) -> None:
-        """Take a result for the slab's own slices."""
-        if self._plan.thickness is None and not (self.job and self.job.part):
+    def write(self, slab: Slab, result: Result[Any], review: Review, identity: str) -> None:
+        """Take a result for the slab's own slices. Its x is a tensor, or a volume on disk."""
+        alone = self._plan.thickness is None and not (self.job and self.job.part)
+        if alone or isinstance(result.x, Volume):
             self._solved[slab] = result, review
             return
         x, objective = result.x.detach().cpu(), result.objective.detach().cpu()
-        self._solved[slab] = (
-            dataclasses.replace(result, x=torch.empty(0), objective=objective),
-            review,
-        )
+        self._solved[slab] = dataclasses.replace(result, x=None, objective=objective), review
         if self.job is None:
             if self._volume is None:
                 shape = len(range(*self._plan.rows)), *x.shape[1:]
@@ -100,36 +122,29 @@ class Store:
                 self._volume = x.new_zeros(shape)
             self._volume[as_slice(slab.kept)] = x
             return
-        unfinished = result.status._resumable
+        unfinished = result.status in RESUMABLE
         path = self.folder / f"{'unfinished' if unfinished else 'slab'}-{slab.kept.start}.npz"
         finished.save(path, identity, result, review=vars(review))
         if not unfinished:
             (self.folder / self._run_file(slab)).unlink(missing_ok=True)
 
-    def gathered(self) -> tuple[Result, Volume, list[tuple[Result, Review]]]:
-        """Of the whole team, up to the first slab that an interruption left out.
-
-        For slabs, the history is that of the one that took longest, and x is there only if the
-        volume is in memory.
-        """
+    def gathered(self) -> tuple[Result[Tensor | Volume], list[tuple[Result[Any], Review]]]:
+        """The result of all the ranks' slabs, up to the first that an interruption left out; and
+        each slab's own. The history is that of the slab that took longest."""
         solved = {}
         for slab in self._plan.slabs():
             if slab in self._solved:
                 solved[slab] = self._solved[slab]
             elif self.job is not None and (path := self._file(slab)).exists():
                 result, saved = finished.load(path)
-                solved[slab] = (
-                    dataclasses.replace(result, x=torch.empty(0)),
-                    Review(**saved["review"]),
-                )
+                solved[slab] = with_x(result, None), Review(**saved["review"])
             else:
                 break
         results, parts = [result for result, _ in solved.values()], [*solved.values()]
-        if results[0].x.numel():
-            return results[0], Volume.of(results[0].x), parts
-        if self._volume is not None:
-            return combined(self._volume, results), Volume.of(self._volume), parts
-        return combined(torch.empty(0), results), self._on_disk([*solved]), parts
+        if results[0].x is not None:
+            return results[0], parts
+        whole = self._on_disk([*solved]) if self._volume is None else self._volume
+        return combined(whole, results), parts
 
     def _on_disk(self, slabs: list[Slab]) -> Volume:
         like, whole = finished.load(self._file(slabs[0]))[0].x, self._plan.thickness is None

@@ -6,25 +6,26 @@ from ..kernels.runtime import memory
 from ..naming import named
 from ..progress import say
 from ..solvers.checkpoint import OtherProblemError
-from ..solvers.streamed.passes import Passes
 from ..spans import common
-from ..tomography.counts import FEW
+from ..storage.disk import Disk
 from ..tomography.fbp import fbp
-from ..tomography.preparation import Prepared, facts_of, shared_by_channels
+from ..tomography.preparation import Prepared, shared_by_channels
 from ..tomography.projector import Projector
 from ..tomography.scan import Scan
-from ..tomography.strength import Strength, choose_strength, guessed
-from ..tomography.thinning import Lines, middle, thin_part
+from ..tomography.thinning import middle
 from ..tomography.windows import Windows
 from .blocks import Blocks, Sizes
+from .choosing import settle_strength
+from .corrected import Corrected
 from .opening import OpenScan
 from .plan import Plan
 from .preview import Preview
 from .settings import Settings
 from .store import Store
 
-_FILLED, _PROBES = 1.5, 32
-_CONE_ROWS = 16
+_FILLED = 1.5  # Rows whose views vary so many times more than noise would have an object in them.
+_PROBES = 32  # If the middle of a stack is empty, so many other rows are looked at.
+_CONE_ROWS = 16  # The sample of a cone that is corrected in bands.
 
 
 def survey(
@@ -32,11 +33,11 @@ def survey(
 ) -> tuple[Plan, Prepared, Preview]:
     """The plan, and the corrected sample. A resumed run keeps the plan that it began with.
 
-    The strength of a streamed volume has to wait until all of it is corrected.
+    The strength of a cone that is corrected in bands has to wait until all of those are done.
     """
     saved, room = store.saved_plan(), memory.room(settings.device)
     store.drop_staged()
-    blocks = Blocks(saved.thickness, saved.streamed) if saved else Blocks()
+    blocks = Blocks.of(saved) if saved else Blocks()
     if (outline := scan.outline()) is not None and store.team.leads:
         sizes = Sizes(scan, outline, settings, store.job)
         sizes.require(blocks := blocks if saved else sizes.choose(room), room)
@@ -49,6 +50,7 @@ def survey(
         )
     findings = saved.findings if saved else findings
     sample = scan.corrected(rows, findings)
+    scan.region(sample.operator.in_shape)  # Only now is it known how wide the image is.
     if not saved and outline is not None and sample.operator.in_shape[-1] != outline.in_shape[-1]:
         sizes = Sizes(scan, sample.operator, settings, store.job)  # The field has been widened.
         sizes.require(wider := sizes.choose(room), room)
@@ -61,12 +63,12 @@ def survey(
             sample = scan.corrected(rows, findings)
         blocks = wider
     span = scan.rows.start, scan.rows.stop
-    plan = saved or Plan(identity, span, blocks.thickness, findings, streamed=blocks.streamed)
+    plan = saved or Plan(identity, span, findings=findings, **blocks._asdict())
     say(sample.notes)
     scan.warn(sample.warnings)
     preview = _previewed(sample, rows, scan, plan, store)
-    if not plan.streamed:
-        settle_strength(plan, sample, settings)
+    if plan.storage == "device":
+        settle_strength(Corrected.of(sample), sample, plan, settings, store)
     store.keep(plan)
     return plan, sample, preview
 
@@ -77,7 +79,7 @@ def shared_findings(scan: OpenScan, settings: Settings) -> dict[str, Any]:
     blocks, room = Blocks(), memory.room(settings.device)
     if (outline := scan.outline()) is not None:
         blocks = Sizes(scan, outline, settings, None).choose(room)
-    scan.banded = blocks.streamed > 0
+    scan.banded = blocks.storage != "device"
     scan.corrected(_sample(scan, blocks), findings)
     scan.forget()
     return shared_by_channels(findings)
@@ -85,9 +87,9 @@ def shared_findings(scan: OpenScan, settings: Settings) -> dict[str, Any]:
 
 def _opened(scan: OpenScan, blocks: Blocks, store: Store) -> range:
     """Make the scan ready to be read in those blocks. Returns the rows of its sample."""
-    scan.banded = blocks.streamed > 0 and not scan.prepared
-    if blocks.are_several and not (store.folder / "passes" / "data").exists():
-        scan.stage(Passes(store.staged))
+    scan.banded = blocks.storage != "device" and not scan.prepared
+    if blocks.are_several and not (store.folder / "passes" / "data").exists():  # Not yet corrected.
+        scan.stage(Disk(store.staged))
     return _sample(scan, blocks)
 
 
@@ -95,7 +97,7 @@ def _previewed(sample: Prepared, rows: range, scan: OpenScan, plan: Plan, store:
     preview = Preview(store.job, A := sample.operator)
     if not (preview.title and store.team.leads):
         return preview
-    if not plan.streamed:
+    if plan.storage == "device":
         preview.first(image := sample.fbp().detach().cpu())
         preview.whole = image if plan.thickness is None else None
     elif isinstance(A, Projector) and sample.sinogram.shape[1] == len(rows):
@@ -110,9 +112,10 @@ def _previewed(sample: Prepared, rows: range, scan: OpenScan, plan: Plan, store:
 
 
 def _sample(scan: OpenScan, blocks: Blocks) -> range:
-    """The middle rows; of a stack, unless they are nearly empty and others are not."""
+    """The rows to survey: the middle ones, unless those of a stack are empty and others are not."""
     if blocks.thickness is None:
-        return scan.rows[middle(len(scan.rows), _CONE_ROWS)] if blocks.streamed else scan.rows
+        whole = blocks.storage == "device"
+        return scan.rows if whole else scan.rows[middle(len(scan.rows), _CONE_ROWS)]
     rows = scan.rows[middle(len(scan.rows))]
     if _shadow(scan.read(rows)) > _FILLED:
         return rows
@@ -132,45 +135,3 @@ def _shadow(scan: Scan) -> float:
         views = views / scan.flat
     views = views.nan_to_num(0, 0, 0)
     return float(views.std(-1).mean() / (views.diff().std(-1).mean() / 2**0.5 + 1e-30))
-
-
-def settle_strength(
-    plan: Plan, sample: Prepared, settings: Settings, read: Lines | None = None
-) -> None:
-    if settings.chooses_strength:
-        found = plan.strength or _strength(
-            thin_part(sample, read), settings, facts_of(sample).weights_are_counts
-        )
-        plan.strength = found
-        if found.counted:
-            few = f"many rays have under {FEW} photons, where the logarithm is biased"
-            if plan.streamed:
-                sample.warnings.append(
-                    f"{few}, and a volume on disk is fitted to it all the same: use "
-                    f"{named('binning')} or more {named('memory')}"
-                )
-            else:
-                sample.notes.append(f"{few}: the counts are fitted by their Poisson likelihood")
-        how = "predicts held-out views best"
-        if plan.streamed and found == guessed(found.noise, found.stiffness):
-            how = "follows from that alone, since no trial fits the memory"
-        sample.notes.append(
-            f"the noise is about {found.noise:.3g}; a weight of {found.weight:.3g} on total "
-            f"variation {how}" + ", and sets the learnt prior's" * (settings.preset == "learnt")
-        )
-    say(sample.notes)
-
-
-def _strength(part: Prepared, settings: Settings, counted: bool) -> Strength:
-    assert settings.preset != "disc"
-    bounds = settings.solver.get("bounds", (0, None))
-    if bounds and any(getattr(bound, "ndim", 0) > 2 for bound in bounds):
-        bounds = float(bounds[0].min()) if hasattr(bounds[0], "min") else bounds[0], None
-    return choose_strength(
-        part.operator,
-        part.sinogram,
-        part.weights,
-        preset=settings.preset,
-        bounds=bounds,
-        counted=counted,
-    )

@@ -17,7 +17,7 @@ from torch import Tensor
 
 from ..kernels.algebra import cholesky
 from ..kernels.graphs import pairs, paths
-from ..objectives.surrogate import Point, Probe
+from ..objectives.surrogate import Probe, ResidualPoint
 
 _NEIGHBOURS = 30
 
@@ -119,10 +119,8 @@ class Stress:
         return scipy.sparse.diags_array(diagonal) - below
 
 
-class StressPoint(Point):
-    """x is `(1, dimensions, points)`."""
-
-    has_misfit = True
+class StressPoint(ResidualPoint):
+    """The stress at a layout x, which has the shape `(1, dimensions, points)`."""
 
     def __init__(self, stress: Stress, x: Tensor) -> None:
         self._stress, self.x = stress, x

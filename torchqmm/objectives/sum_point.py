@@ -8,14 +8,15 @@ import torch
 from torch import Tensor
 
 from ..kernels.algebra import cholesky
-from ..kernels.algebra.vectors import weighted_dot
+from ..kernels.algebra.vectors import spread, weighted_dot
 from ..kernels.fusion.fused import fused
+from ..kernels.runtime.dispatch import certainly
 from .assembly import assemble
 from .bank_part import BankPart, is_swept
 from .data_part import DataPart, FlatDataTerm
 from .flat import FlatTerm, Later
 from .parts import Adding, Part, ResidualPart, SmoothnessPart, gradient_in
-from .surrogate import Images, Point, Probe
+from .surrogate import Images, Probe, Properties, TermsPoint
 
 
 def _sum(tensors: Iterable[Tensor]) -> Tensor:
@@ -51,17 +52,19 @@ def part_at(flat: FlatTerm, x: Tensor, stage: int | None) -> Part:
     return (SmoothnessPart if alike else ResidualPart)(flat, stage, x)
 
 
-class SumPoint(Point):
+class SumPoint(TermsPoint):
     """The images of a direction are itself and its products with each term's operator."""
 
-    has_misfit = True
+    x: Tensor
 
     def __init__(self, parts: list[Part], stage: int | None, drifts: bool = False) -> None:
         self.parts, self.x, self.stage, self.drifts = parts, parts[0].x, stage, drifts
-        self.stiff = any(part.flat.traits.spectrum for part in parts)
-        self.dear = any(isinstance(part, BankPart) for part in parts)
-        self.shared = parts[0].flat.shares_x
-        self.local = any(isinstance(part, DataPart) for part in parts)
+        self.properties = Properties(
+            stiff=any(part.flat.traits.spectrum for part in parts),
+            costly_curvature=any(isinstance(part, BankPart) for part in parts),
+            majorizes=not any(isinstance(part, DataPart) for part in parts),
+            shared=parts[0].flat.shares_x,
+        )
 
     @classmethod
     def of(cls, terms: list[FlatTerm], x: Tensor, stage: int | None) -> Self:
@@ -95,12 +98,14 @@ class SumPoint(Point):
         return torch.stack(misfits) / 2, torch.stack(inputs)
 
     def widened(self) -> Self:
+        """This point in float64, if the operators are sure to take that."""
         foreign = any(part.flat.operator.has_user_code for part in self.parts)
         if foreign or self.x.dtype == torch.float64:
             return self
         return self.of([part.flat.widened() for part in self.parts], self.x.double(), self.stage)
 
     def factors(self, tolerance: float) -> list[cholesky.Factor]:
+        """Incomplete Cholesky factors of each item's W."""
         return [cholesky.factor(lower, tolerance) for lower in assemble(self.parts)]
 
     def shortcut(self, dtype: torch.dtype) -> Tensor | None:
@@ -141,6 +146,16 @@ class SumPoint(Point):
     def along(self, images: Images, lengths: tuple[float, float]) -> Tensor:
         pairs = zip(self.parts, images[1:], strict=True)
         return _totals([[part.along(image, lengths) for part, image in pairs]])[:, 0]
+
+    def refreshed(self, items: Tensor) -> Self:
+        fresh = self.at(self.x)
+        if certainly(items):
+            return fresh
+        state = [
+            [torch.where(spread(items, a), a, b) for a, b in zip(*pair, strict=True)]
+            for pair in zip(fresh.state(), self.state(), strict=True)
+        ]
+        return self.restored(state)
 
     def state(self) -> list[list[Tensor]]:
         return [part.state() for part in self.parts]

@@ -1,24 +1,26 @@
 """How a solver sees a problem: at each point, a quadratic that touches it from above."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Self
+from functools import cached_property, partial
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from ..kernels.algebra import cholesky, vectors
+from ..kernels.algebra import vectors
 from ..kernels.algebra.vectors import signs
 from ..kernels.runtime import collectives
-from ..kernels.runtime.dispatch import certainly, with_autograd
+from ..kernels.runtime.dispatch import with_autograd
 from ..operators.shapes import Shape
+from ..storage.vectors import Vector, run
 
-Images = list[Tensor]
+Images = list[Vector]
 """A direction, then what a problem computes from it once, linearly, to move along it."""
 
-Probe = tuple[Tensor, Callable[[], Tensor]]
+Probe = tuple[Tensor, Callable[[], Vector]]
 """vᵀ W v, and a way to get W v, which least squares can do without on its last iteration."""
 
 
@@ -48,30 +50,42 @@ class Surrogate:
     preconditioner: Callable[[Tensor], Tensor] | None = None
 
 
-class Point(ABC):
-    """A surrogate as the solvers use it: lazy, with one batch dimension and float64 scalars.
+class Properties(NamedTuple):
+    """What a solver should know about a problem, whichever point it is at.
 
     Attributes:
-        stage: The continuation step; `None` for the objective itself.
-        drifts: Whether this point was reached by updates, in which rounding errors add up.
-        stiff: Whether the curvature spans so wide a range that one cheap step achieves little.
-        dear: Whether the curvature along a direction costs as much as a new point.
-        auditable: Whether the curvature holds in every direction, not only along the next step.
-        has_misfit: Whether f is a sum over residuals, so that `misfits` is known.
-        shared: Whether this process holds only a share of x.
-        local: Whether W is only the curvature that is usual here. `along` must then vouch for
-            every step.
+        stiff: The curvature spans so wide a range that one cheap step achieves little.
+        costly_curvature: The curvature along a direction costs as much as a new point.
+        majorizes: The quadratic lies above f in every direction. If not, W is only the curvature
+            that is usual here, and every step needs a bound from `Point.along`.
+        checkable: Conjugate gradients on the quadratic may be used to check convergence.
+        shared: This process holds only a share of x.
     """
 
-    x: Tensor
+    stiff: bool = False
+    costly_curvature: bool = False
+    majorizes: bool = True
+    checkable: bool = True
+    shared: bool = False
+
+
+class Point(ABC):
+    """A surrogate as the solvers use it. A new kind of problem writes the five abstract methods.
+
+    Everything is computed when it is first asked for. Vectors have one batch dimension, and
+    scalars are float64 tensors with one number for each item.
+
+    Attributes:
+        stage: The step of continuation, or `None` for the objective itself.
+        drifts: Whether this point was reached by updates, in which rounding errors add up.
+        preconditioner: The problem's own, if it has one.
+    """
+
+    x: Vector
+    properties = Properties()
     stage: int | None = None
     drifts: bool = False
-    stiff: bool = False
-    dear: bool = False
-    auditable: bool = True
-    has_misfit: bool = False
-    shared: bool = False
-    local: bool = False
+    preconditioner: Callable[[Vector], Vector] | None = None
 
     @property
     @abstractmethod
@@ -79,59 +93,35 @@ class Point(ABC):
 
     @property
     @abstractmethod
-    def gradient(self) -> Tensor: ...
+    def gradient(self) -> Vector: ...
 
     @abstractmethod
-    def probe(self, v: Tensor) -> Probe: ...
+    def probe(self, v: Vector) -> Probe: ...
 
     @abstractmethod
-    def diagonal(self) -> Tensor: ...
+    def diagonal(self) -> Vector:
+        """The diagonal of W."""
 
     @abstractmethod
-    def at(self, x: Tensor) -> Self:
+    def at(self, x: Vector) -> Self:
         """The surrogate at another point, computed from scratch."""
 
-    def constant(self) -> Tensor | float:
-        """What f has beyond `value`, whatever x is."""
-        return 0.0
-
-    def misfits(self) -> tuple[Tensor, Tensor]:
-        """For each term, Σ q r² / 2 over the residuals that x can change, and the same for the
-        numbers that they are differences of. Both are `(terms, batch)`."""
-        raise NotImplementedError
-
-    def widened(self) -> Self:
-        """This point in float64, if the problem is sure to take that."""
-        return self
-
-    def preconditioner(self) -> Callable[[Tensor], Tensor] | None:
-        """The problem's own preconditioner, if it has one."""
-        return None
-
-    def factors(self, tolerance: float) -> list[cholesky.Factor]:
-        """Incomplete Cholesky factors of each item's W."""
-        raise ValueError('only a sum of terms can be assembled: use preconditioner="jacobi"')
-
-    def shortcut(self, dtype: torch.dtype) -> Tensor | None:
-        """A step that should fit the data roughly, if the problem knows one."""
-        return None
-
     def staged(self, stage: int | None) -> Self:
-        """The surrogate of another continuation step, at the same point."""
+        """The surrogate of another step of continuation, at the same point."""
         return self
 
     def total(self, share: Tensor) -> Tensor:
-        """The whole of a sum over x."""
-        return collectives.total(share, self.shared)
+        """The whole of a sum over x, from this process's share of it."""
+        return collectives.total(share, self.properties.shared)
 
-    def dot(self, a: Tensor, b: Tensor) -> Tensor:
-        return self.total(vectors.dot(a, b))
+    def dot(self, a: Vector, b: Vector) -> Tensor:
+        return self.total(run(vectors.dot, a, b))
 
-    # A problem that can do better along a direction, from its images, overrides the rest.
-    def images(self, direction: Tensor) -> Images:
+    # The rest is f along a line. A problem that can save products there overrides it.
+    def images(self, direction: Vector) -> Images:
         return [direction]
 
-    def moved(self, x: Tensor, images: Images, length: Tensor) -> Self:
+    def moved(self, x: Vector, images: Images, length: Tensor) -> Self:
         """The surrogate at `x`, which is `length` along a direction from here."""
         return self.at(x)
 
@@ -149,23 +139,43 @@ class Point(ABC):
         along a direction."""
         return self.inner([images], images)[:, 0]
 
-    def state(self) -> list[list[Tensor]]:
-        """What updates have accumulated, so that a checkpoint continues exactly."""
-        return []
 
-    def restored(self, state: list[list[Tensor]]) -> Self:
-        return self
+class ResidualPoint(Point):
+    """A point of a sum over residuals. What they cost gives the problem a natural size."""
 
+    @abstractmethod
+    def misfits(self) -> tuple[Tensor, Tensor]:
+        """For each term, Σ q r² / 2 over the residuals that x can change, and the same for the
+        numbers that they are differences of. Both are `(terms, batch)`."""
+
+
+class TermsPoint(ResidualPoint):
+    """A point of a sum of terms, which updates its operators' products as it moves."""
+
+    @abstractmethod
+    def constant(self) -> Tensor | float:
+        """What f has beyond `value`, whatever x is."""
+
+    @abstractmethod
+    def shortcut(self, dtype: torch.dtype) -> Vector | None:
+        """A step that should fit the data roughly, if an operator has a rough inverse."""
+
+    @abstractmethod
     def refreshed(self, items: Tensor) -> Self:
         """This point, with the drift removed from some items and the others untouched."""
-        fresh = self.at(self.x)
-        if certainly(items):
-            return fresh
-        state = [
-            [torch.where(vectors.spread(items, a), a, b) for a, b in zip(*pair, strict=True)]
-            for pair in zip(fresh.state(), self.state(), strict=True)
-        ]
-        return self.restored(state)
+
+    @abstractmethod
+    def state(self) -> list[Any]:
+        """What the updates have accumulated, so that a checkpoint continues exactly."""
+
+    @abstractmethod
+    def restored(self, state: list[Any]) -> Self:
+        """This point, with what `state` gave."""
+
+
+def unknowns_of(x: Vector) -> int:
+    """How many entries each item has in this process."""
+    return math.prod(x.shape[1:])
 
 
 class UserPoint(Point):
@@ -185,6 +195,8 @@ class UserPoint(Point):
                 f"its batch dimensions, not {tuple(given.gradient.shape)} and {self.batch}"
             )
         self.x = x.reshape(given.value.numel(), *(x.shape[len(self.batch) :] or (1,)))
+        if given.preconditioner is not None:
+            self.preconditioner = partial(_on_batch, given.preconditioner, x.shape, x.dtype)
 
     @cached_property
     def value(self) -> Tensor:
@@ -194,17 +206,8 @@ class UserPoint(Point):
     def gradient(self) -> Tensor:
         return self._given.gradient.detach().to(self.x.dtype).reshape(self.x.shape)
 
-    def _flat(self, function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
-        def apply(v: Tensor) -> Tensor:
-            out = with_autograd(
-                lambda: function(_ordinary(v.to(self.x.dtype).reshape(self._shape)))
-            )
-            return out.detach().to(v.dtype).reshape(v.shape)
-
-        return apply
-
     def probe(self, v: Tensor) -> Probe:
-        product = self._flat(self._given.curvature)(v)
+        product = _on_batch(self._given.curvature, self._shape, self.x.dtype, v)
         return self.dot(v, product), lambda: product
 
     def diagonal(self) -> Tensor:
@@ -217,13 +220,18 @@ class UserPoint(Point):
         )
         return vectors.spread(mean.to(self.x.dtype), self.x).expand_as(self.x)
 
-    def preconditioner(self) -> Callable[[Tensor], Tensor] | None:
-        given = self._given.preconditioner
-        return None if given is None else self._flat(given)
-
     def at(self, x: Tensor) -> Self:
         return type(self)(self._function, x.reshape(self._shape))
 
 
+def _on_batch(
+    function: Callable[[Tensor], Tensor], shape: Shape, dtype: torch.dtype, v: Tensor
+) -> Tensor:
+    """Apply a user's function, which takes their own shape and precision, to a solver's vector."""
+    out = with_autograd(lambda: function(_ordinary(v.to(dtype).reshape(shape))))
+    return out.detach().to(v.dtype).reshape(v.shape)
+
+
 def _ordinary(x: Tensor) -> Tensor:
+    """A tensor that autograd may use, even if x was made in inference mode."""
     return x.clone() if x.is_inference() else x.detach()

@@ -14,7 +14,7 @@ from tqdm.auto import tqdm
 
 from ..archive import digest
 from ..solvers import finished
-from ..solvers.result import Result, Status, combined
+from ..solvers.result import RESUMABLE, Result, Status, combined
 
 Window = tuple[EllipsisType, slice, slice]
 _TILE = 512  # The longest side of a tile, in pixels.
@@ -51,7 +51,7 @@ def solve_in_tiles(
             return dataclasses.replace(
                 result, x=result.x.to(start), objective=result.objective.to(start)
             )
-        if not (result := solve(window, options | {"checkpoint": run})).status._resumable:
+        if (result := solve(window, options | {"checkpoint": run})).status not in RESUMABLE:
             finished.save(done, identity, result)
             run.unlink(missing_ok=True)
         return result

@@ -1,6 +1,9 @@
 """Bounds on each entry of the unknown."""
 
 import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -8,6 +11,7 @@ from torch import Tensor
 from ..kernels.algebra import steps
 from ..objectives.coefficients import has_values
 from ..operators.shapes import Shape
+from ..storage.vectors import SlabVector, Vector, generated, lazily
 from ..tensors import as_tensor
 
 Bounds = tuple[float | Tensor | None, float | Tensor | None]
@@ -44,12 +48,36 @@ class Box:
     def limits(self) -> steps.Limits:
         return self.lower, self.upper
 
-    def clamp(self, x: Tensor) -> Tensor:
-        return x.clamp(self.lower, self.upper)
+    def clamp(self, x: Vector) -> Vector:
+        return lazily(torch.clamp, x, *self.limits)
 
-    def free(self, x: Tensor, gradient: Tensor) -> Tensor:
+    def free(self, x: Vector, gradient: Vector) -> Vector:
         """One where descent is not blocked by a bound that x touches, and zero where it is."""
-        return steps.unblocked(x, gradient, self.limits)
+        return lazily(steps.unblocked, x, gradient, self.limits)
+
+
+class _SlabBox(Box):
+    """Its bounds are numbers, or else are made for each slab when that is needed."""
+
+    def __init__(self, bounds: Callable[[range], Bounds], like: SlabVector) -> None:
+        shape, dtype, device = like.shape, like.dtype, like.storage.device
+
+        def limit(which: int, span: range) -> Tensor:
+            slab = torch.empty((), dtype=dtype, device=device).expand(1, len(span), *shape[2:])
+            return Box(bounds(span), tuple(slab.shape), slab).limits[which]
+
+        first = [limit(which, range(1)) for which in range(2)]
+        self.lower, self.upper = (
+            generated(partial(limit, which), like) if end.ndim else end.cpu()
+            for which, end in enumerate(first)
+        )
+
+
+def box_of(bounds: Any, shape: Shape, like: Vector) -> Box | None:
+    """For a `SlabVector`, `bounds` is a function that gives those of a span of slices."""
+    if bounds is None:
+        return None
+    return Box(bounds, shape, like) if isinstance(like, Tensor) else _SlabBox(bounds, like)
 
 
 def limits_of(box: Box | None) -> steps.Limits | None:

@@ -28,7 +28,7 @@ class Snapshot:
 
     @torch.no_grad()
     def differs(self, driver: Driver, iterates: tuple[Tensor, Tensor], *others: Any) -> bool:
-        """Whether anything does, or the user's iterate from the driver's.
+        """Whether anything has changed, or the user's iterate from the driver's.
 
         Without a user's code, it waits for a device once.
         """
@@ -45,7 +45,7 @@ class Snapshot:
             new, old = _images(f, iterates[1]), self._images
         else:  # At a minimum the gradient is rounding, on the scale of D x.
             size, points = (
-                driver.diagonal * driver.point.x,
+                driver.preconditioner.diagonal * driver.point.x,
                 (driver.point.at(driver.point.x), driver.point),
             )
             new, old = ([p.value, p.gradient + size] for p in points)
@@ -56,7 +56,7 @@ class Snapshot:
 
 @torch.no_grad()
 def _images(f: Problem, x: Tensor) -> list[Tensor]:
-    """Of one random input, under each operator of the user's."""
+    """The image of one random input under each operator that the user wrote."""
     terms = f.terms if isinstance(f, Objective) else []
     if not (own := [term.operator for term in terms if term.operator.has_user_code]):
         return []
@@ -83,7 +83,7 @@ def _held(f: Problem, others: tuple[Any, ...]) -> list[Any]:
 
 
 def _alike(new: Any, old: Any) -> bool:
-    """The same, but for a tensor's values."""
+    """Whether they are the same, but for a tensor's values."""
     if isinstance(new, Tensor) and isinstance(old, Tensor):
         return (new.shape, new.dtype, new.device) == (old.shape, old.dtype, old.device)
     return new is old or (isinstance(new, _PLAIN) and type(new) is type(old) and new == old)
@@ -99,7 +99,7 @@ def _equal(new: Tensor, old: Tensor) -> bool:
 
 @fused
 def _unequal(pairs: list[tuple[Tensor, Tensor]]) -> Tensor:
-    """How many entries are, if NaN counts as equal to itself."""
+    """How many entries differ, if NaN counts as equal to itself."""
     items = [(new[None, None], old[None, None]) for new, old in pairs]
     first, *rest = (((a != b) & ((a == a) | (b == b))).flatten(1).sum(1) for a, b in items)
     return sum(rest, first)

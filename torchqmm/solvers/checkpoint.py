@@ -16,14 +16,18 @@ from torch import Tensor
 
 from .. import archive
 from ..kernels.runtime import collectives
+from ..kernels.runtime.team import ALONE, Team
+from ..objectives.slab_point import SlabObjective
 from ..objectives.sum_point import SumPoint
 from ..objectives.surrogate import Point
 from ..objectives.terms import Objective
+from ..storage.base import Array
+from ..storage.saving import packed, unpacked
+from ..storage.vectors import Vector, reshaped
 from .driver import Driver, Problem
 from .result import Status
 
-_KIND, _FORMAT = "checkpoint", 2
-_FRESH = 1 << 22  # With more unknowns, the updated residuals are near enough, and save a product.
+_KIND, _FORMAT = "checkpoint", 3
 _QUICK = 3.0  # A checkpoint that takes more seconds than this is written less often, in proportion.
 
 
@@ -32,94 +36,83 @@ class OtherProblemError(ValueError):
 
 
 class Checkpoints:
-    """One file for each process.
+    """Saves a driver's state now and then. Vectors on disk are only named, so then it saves always.
 
-    Ranks first write a second file, and rename it only once all have written theirs. So whenever
-    they are killed, there is one iteration that all of them hold.
+    Ranks that split a problem keep one file each. They first write a second file, and rename it
+    only once all have written theirs. So whenever they are killed, there is one iteration that all
+    of them hold. Ranks that share vectors on disk have one state, which the first of them saves.
+
+    Args:
+        any_method: Whether to continue the run of another method, since the user chose none.
     """
 
-    def __init__(self, path: Path, seconds: float, f: Problem, driver: Driver) -> None:
-        self._shared = isinstance(f, Objective) and any(
-            term.operator.split_between_ranks for term in f.terms
-        )
-        if self._shared:
-            rank, count = collectives.rank_and_count()
-            path = path.with_stem(f"{path.stem}-{rank + 1}-of-{count}")
-        self._path, self._next = path, path.with_stem(f"{path.stem}-next") if self._shared else path
-        self._seconds, self._f, self._driver = seconds, f, driver
-        self._saved, self._signalled = time.monotonic(), False
-        self._stretch = 1.0
-        self._identity = _identity(f, driver)
+    def __init__(
+        self,
+        path: Path,
+        seconds: float,
+        f: Problem | SlabObjective,
+        driver: Driver,
+        any_method: bool,
+    ) -> None:
+        self._storage = f.storage if isinstance(f, SlabObjective) else None
+        self._team = ALONE if self._storage is None else self._storage.team
+        self._writes, self._path, self._next = self._team.leads, path, path
+        if isinstance(f, Objective) and any(t.operator.split_between_ranks for t in f.terms):
+            self._team = team = Team(*collectives.rank_and_count())
+            self._path = path.with_stem(f"{path.stem}-{team.rank + 1}-of-{team.size}")
+            self._next = path.with_stem(f"{self._path.stem}-next")
+        self._seconds = 0.0 if self._storage and self._storage.persistent else seconds
+        self._driver, self._any_method, self._identity = driver, any_method, _identity(f, driver)
+        self._saved, self._stretch, self._signalled = time.monotonic(), 1.0, False
+        self._held: int | None = None  # The iteration that the file holds.
 
-    def resume(self) -> bool:
-        """Load the latest checkpoint into the driver, if there is one."""
-        driver = self._driver
+    def resume_or_start(self) -> None:
+        """Load the latest checkpoint into the driver. If there is none, start the driver."""
         held = {
             archive.load(path, _KIND, _FORMAT, tensors=False)["iteration"]: path
             for path in (self._next, self._path)
             if path.exists()
         }
-        iteration = min(self._everyones(max(held, default=-1)))
-        if iteration < 0:
-            return False
-        path = held.get(iteration, self._path)
-        saved = archive.load(path, _KIND, _FORMAT)
-        changed = [
-            key for key, value in self._identity.items() if saved["identity"].get(key) != value
-        ]
-        if other_method := driver.chose_method and "method" in changed:  # As memory allowed then.
-            changed.remove("method")
-        if saved["iteration"] != iteration:
-            changed.append("iteration on the other ranks")
-        if not any(self._everyones(bool(changed))):
-            driver.load(saved.pop("run"), not other_method)
-            tolerance = torch.finfo(driver.x.dtype).eps ** 0.5
-            if not np.allclose(
-                saved["values"],
-                _values(driver.point.at(driver.point.x)),
-                tolerance,
-                0,
-                equal_nan=True,
-            ):
-                changed.append("operators, potentials or weights")
-        if any(self._everyones(bool(changed))):
-            raise OtherProblemError(
-                f"{path} is the checkpoint of a different problem: it differs in "
-                f"{', '.join(changed) or 'the part on another rank'}. Undo that, or start afresh"
-            )
-        path.replace(self._path)
-        if saved["stop"] != _describe(driver.stop):
-            driver.monitor.reopen(Status.CONVERGED, Status.PRECISION_LIMIT)
-        return True
+        if (iteration := int(min(self._team.gather(max(held, default=-1))))) >= 0:
+            self._resume(held.get(iteration, self._path), iteration)
+        else:
+            self._begin("start", [], saved=False)
+            self._driver.start()
+        if self._storage and self._storage.persistent:
+            self.save()
 
     def poll(self) -> bool:
         """Save if it is time. Returns whether a signal asks for the run to stop."""
         due = time.monotonic() - self._saved >= self._seconds * self._stretch
-        wish = max(self._everyones(2 if self._signalled else due))
+        wish = max(self._team.gather(2 if self._signalled else due))
         if wish == 1:
             self.save()
         return wish == 2
 
     def save(self) -> None:
         driver, written, began = self._driver, True, time.monotonic()
+        if (iteration := driver.monitor.iteration) == self._held:
+            return
+        state, arrays = packed(driver.state()) if self._storage else (driver.state(), [])
         content = {
-            "iteration": driver.monitor.iteration,
+            "iteration": iteration,
             "identity": self._identity,
             "stop": _describe(driver.stop),
-            "values": _values(
-                driver.point if driver.x.numel() > _FRESH else driver.point.at(driver.point.x)
-            ),
-            "run": driver.state(),
+            "values": _values(driver.point if self._storage else driver.without_drift()),
+            "run": state,
         }
         try:
-            archive.save(self._next, _KIND, _FORMAT, content)
+            if self._writes:
+                archive.save(self._next, _KIND, _FORMAT, content)
         except OSError as error:  # The run itself is still sound, so it goes on.
             written = False
             warnings.warn(
                 f"could not write {self._path}, so any earlier one stays: {error}", stacklevel=2
             )
-        if all(self._everyones(written)):
+        if all(self._team.gather(written)):
             self._next.replace(self._path)
+            self._held = iteration
+            self._begin(iteration, arrays, saved=True)
         self._saved = time.monotonic()
         self._stretch = max(1, (self._saved - began) / _QUICK)
 
@@ -144,8 +137,44 @@ class Checkpoints:
         finally:
             restore()
 
-    def _everyones(self, number: float) -> list[float]:
-        return collectives.gather(number) if self._shared else [number]
+    def _resume(self, path: Path, iteration: int) -> None:
+        driver, saved = self._driver, archive.load(path, _KIND, _FORMAT)
+        state = _in_todays_format(saved.pop("run"), saved["format_version"])
+        if self._storage is not None:
+            state, arrays = unpacked(state, self._storage)
+            self._begin(iteration if saved["identity"] else "start", arrays, saved=False)
+        if saved["identity"] is None:  # See `save_iterate`.
+            driver.monitor.load(state["monitor"])
+            driver.monitor.reopen(Status.CONVERGED, Status.PRECISION_LIMIT)
+            driver.point = driver.point.at(reshaped(state["x"], driver.point.x.shape))
+            driver.start()
+            return
+        changed = [key for key, own in self._identity.items() if saved["identity"].get(key) != own]
+        if other_method := self._any_method and "method" in changed:  # As memory allowed then.
+            changed.remove("method")
+        if saved["iteration"] != iteration:
+            changed.append("iteration on the other ranks")
+        if not any(self._team.gather(bool(changed))):
+            driver.load(state, not other_method)
+            del state
+            values, eps = _values(driver.point.at(driver.point.x)), torch.finfo(driver.x.dtype).eps
+            if not np.allclose(saved["values"], values, eps**0.5, 0, equal_nan=True):
+                changed.append("operators, potentials or weights")
+        if any(self._team.gather(bool(changed))):
+            raise OtherProblemError(
+                f"{path} is the checkpoint of a different problem: it differs in "
+                f"{', '.join(changed) or 'the part on another rank'}. Undo that, or start afresh"
+            )
+        path.replace(self._path)
+        self._held = iteration
+        if saved["stop"] != _describe(driver.stop):
+            driver.monitor.reopen(Status.CONVERGED, Status.PRECISION_LIMIT)
+
+    def _begin(self, epoch: int | str, arrays: list[Array], saved: bool) -> None:
+        """Another stopping rule may ask for other passes, so it has a part in their names."""
+        if self._storage is not None:
+            rule = archive.digest(_describe(self._driver.stop))[:4]
+            self._storage.begin(f"{epoch}-{rule}", arrays, saved)
 
 
 def saved_run(path: Path) -> dict[str, Any]:
@@ -153,7 +182,21 @@ def saved_run(path: Path) -> dict[str, Any]:
     return archive.load(path, _KIND, _FORMAT)["run"]
 
 
-def _identity(f: Problem, driver: Driver) -> dict[str, Any]:
+def save_iterate(path: Path, x: Any, monitor: dict[str, Any]) -> None:
+    """Write a checkpoint that has only an iterate and its history. A run starts anew from those."""
+    content = {"iteration": len(monitor["rows"]) - 1, "identity": None}
+    archive.save(path, _KIND, _FORMAT, content | {"run": {"x": x, "monitor": monitor}})
+
+
+def _in_todays_format(state: dict[str, Any], version: int) -> dict[str, Any]:
+    """Before format 3, the quasi-Newton method's pairs were stacked along a second axis."""
+    if version < 3 and "changes" in (memory := state["memory"]):
+        for key in ("steps", "changes"):
+            memory[key] = [each.contiguous() for each in memory[key].unbind(1)]
+    return state
+
+
+def _identity(f: Problem | SlabObjective, driver: Driver) -> dict[str, Any]:
     """What is compared exactly. Operators are compared by what they do: see `_values`."""
     terms = f.terms if isinstance(f, Objective) else []
     return {
@@ -167,7 +210,7 @@ def _identity(f: Problem, driver: Driver) -> dict[str, Any]:
 
 
 def _values(point: Point) -> list[float]:
-    """Each term at the iterate, now and at the end of continuation."""
+    """The value of each term at the iterate, now and at the end of continuation."""
     points = [point, point.staged(None)]
     parts = [part for p in points for part in (p.parts if isinstance(p, SumPoint) else [p])]
     return torch.cat([part.value for part in parts]).tolist()
@@ -177,5 +220,5 @@ def _describe(settings: Any) -> str:
     return f"{type(settings).__name__}{astuple(settings)}"
 
 
-def _digest(tensor: Tensor | None) -> str | None:
-    return None if tensor is None else archive.digest(tensor)
+def _digest(tensor: Vector | None) -> str | None:
+    return archive.digest(tensor) if isinstance(tensor, Tensor) else None

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -37,11 +37,11 @@ class Diagnosis:
         if self.rate is not None:
             law = f"{self.rate:.4g}^k" if self.convergence == "linear" else f"k^-{self.rate:.2g}"
             speed = f"{self.convergence}, as {law}; Łojasiewicz exponent {self.exponent:.2f}"
-        course = "monotone" if self.monotone else "not monotone"
-        return f"{course}, path length {self.path_length:.3g}; {speed}"
+        kind = "monotone" if self.monotone else "not monotone"
+        return f"{kind}, path length {self.path_length:.3g}; {speed}"
 
 
-def diagnose(result: Result, item: int | None = None) -> Diagnosis:
+def diagnose(result: Result[Any], item: int | None = None) -> Diagnosis:
     """Fit a geometric and a power law to the later steps' lengths, and say which holds.
 
     It describes the iterations that were run: an ill-conditioned problem can look sublinear long
@@ -56,7 +56,7 @@ def diagnose(result: Result, item: int | None = None) -> Diagnosis:
         result: Of any solver here.
         item: Which item of a batch, in row-major order; by default the one that ran longest.
     """
-    history, eps = result.history, torch.finfo(result.x.dtype).eps
+    history, eps = result.history, torch.finfo(result.objective.dtype).eps
     objectives, steps = (
         column.reshape(len(history), -1).numpy()
         for column in (history.objective, history.step_norm)
@@ -68,7 +68,8 @@ def diagnose(result: Result, item: int | None = None) -> Diagnosis:
     known = float(lengths.sum()), bool((np.diff(objective) <= slack).all())
 
     # Steps at the level of rounding say nothing of the rate, and the first ones little.
-    size = float(result.x.detach().reshape(steps.shape[1], -1)[item].norm())
+    x = result.x
+    size = float(x.detach().reshape(steps.shape[1], -1)[item].norm()) if torch.is_tensor(x) else 0
     k = np.flatnonzero(lengths > 100 * eps * size)
     k = k[k >= history.continuation]
     k = k[len(k) // 3 :]

@@ -22,7 +22,7 @@ def save(path: Path, identity: str, result: Result, **more: Any) -> None:
 
 
 def load(path: Path, identity: str | None = None) -> tuple[Result, dict[str, Any]]:
-    """With all else that was saved. It is refused unless it has that `identity`."""
+    """The result, and all else that was saved. It is refused unless it has that `identity`."""
     saved = archive.load(path, _KIND, _FORMAT)
     if identity not in (None, saved["identity"]):
         raise OtherProblemError(

@@ -120,7 +120,7 @@ def apply_inverse(
     mask = None if free is None else free.view(point.x.shape).to(v.dtype)
     right = v.reshape(point.x.shape).contiguous()  # A sum's cotangent is one number, expanded.
     right = right if mask is None else right * mask
-    precondition = partial(preconditioners.build("auto", point, v.dtype)[1], free=mask)
+    precondition = preconditioners.build("auto", point, v.dtype).at(point, mask)
     relative = min(_LOOSEST, max(tolerance, 10 * torch.finfo(v.dtype).eps))
     target = relative**2 * point.dot(right, right)
     limit = _MOST_ITERATIONS

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from ..operators.shapes import Shape
-from . import course
+from . import extrapolation
 from .result import History, Status
 
 _STATUSES = list(Status)
@@ -28,7 +28,7 @@ class Reading(NamedTuple):
 
 
 class Monitor:
-    """`origin` is the iteration since which the objective has been the same."""
+    """Records a run. `origin` is the iteration since which the objective has been the same."""
 
     def __init__(self, items: int, eps: float) -> None:
         self._eps, self.iteration, self.origin = eps, -1, 0
@@ -43,8 +43,8 @@ class Monitor:
         items, self.origin = len(self._codes), origin
         # The lowest objective and gradient norm that counted as progress, and when.
         self._best = np.full((3, items), np.inf)
-        # What the last audit found to be left, when it was, and how many have failed.
-        self._audits = np.repeat([[np.inf], [-np.inf], [0]], items, 1)
+        # What the last check by conjugate gradients found left, when it was, and how many failed.
+        self._checks = np.repeat([[np.inf], [-np.inf], [0]], items, 1)
 
     @property
     def running(self) -> np.ndarray:
@@ -68,8 +68,8 @@ class Monitor:
         self._constant = np.zeros_like(self._constant) + constant
 
     @property
-    def last_audit(self) -> np.ndarray:
-        return self._audits[0]
+    def last_check(self) -> np.ndarray:
+        return self._checks[0]
 
     def stop(self, status: Status, where: np.ndarray | bool = True) -> None:
         self._codes[self.running & where] = _STATUSES.index(status)
@@ -79,7 +79,7 @@ class Monitor:
         self._codes[np.isin(self._codes, [_STATUSES.index(s) for s in statuses])] = _RUNNING
 
     def record(self, reading: Reading, replace: bool = False) -> None:
-        """With `replace`, in place of the last one."""
+        """Add a reading to the history, or `replace` the last one."""
         if replace:
             self._seconds.pop()
         elif (count := self.iteration + 1) == len(self._table):
@@ -95,7 +95,7 @@ class Monitor:
         return self.running & (reading.objective - earlier > slack)
 
     def stalled(self, reading: Reading, by_slopes: bool) -> np.ndarray:
-        """Which have long lowered neither the objective, beyond rounding, nor the gradient.
+        """The items that have long lowered neither the objective nor the gradient.
 
         `by_slopes` also counts decreases that a constant in the objective would hide.
         """
@@ -113,34 +113,37 @@ class Monitor:
         # A run that was slow to get here is also slow to show progress.
         return self.iteration - when > 10 + (self.iteration - self.origin) // 8
 
-    def may_audit(self) -> np.ndarray:
-        """After each failure the wait doubles, so audits stay a small part of a run."""
-        _, when, failures = self._audits
+    def may_check(self) -> np.ndarray:
+        """Which items may be checked now. After each failure the wait doubles, so that checks stay
+        a small part of a run."""
+        _, when, failures = self._checks
         return self.iteration - when >= 2**failures
 
-    def record_audit(self, items: np.ndarray, left: np.ndarray, failed: np.ndarray) -> None:
-        self._audits[0, items], self._audits[1, items] = left[items], self.iteration
-        self._audits[2] += failed
+    def record_check(self, items: np.ndarray, left: np.ndarray, failed: np.ndarray) -> None:
+        self._checks[0, items], self._checks[1, items] = left[items], self.iteration
+        self._checks[2] += failed
 
     def remaining(self, items: np.ndarray) -> np.ndarray:
-        """What the course of these items says is left; infinite for the others."""
+        """The decrease that is extrapolated for these items. It is infinite for the others."""
         left = np.full(len(items), np.inf)
         for item in np.flatnonzero(items).tolist():
-            left[item] = course.remaining(*self._course(item))
+            left[item] = extrapolation.remaining(*self._record_of(item))
         return left
 
     def best_estimate(self) -> np.ndarray:
-        """Of what is left. An audit of the last iterate has seen more than the course has."""
+        """The decrease that is left: from a check of the last iterate, or else extrapolated."""
         items = range(len(self._codes))
-        ends = np.array([self.origin + len(self._course(item)[0]) for item in items])
-        audited = self._audits[1] >= ends
-        return np.where(audited, self.last_audit, self.remaining(~audited))
+        ends = np.array([self.origin + len(self._record_of(item)[0]) for item in items])
+        checked = self._checks[1] >= ends
+        return np.where(checked, self.last_check, self.remaining(~checked))
 
     def shortfall(self) -> np.ndarray:
-        return np.array([course.shortfall(*self._course(k)[:2]) for k in range(len(self._codes))])
+        return np.array(
+            [extrapolation.shortfall(*self._record_of(k)[:2]) for k in range(len(self._codes))]
+        )
 
     def recent_steps(self, count: int) -> np.ndarray:
-        """The longest of the last steps; infinite if there are fewer."""
+        """The longest of the last `count` steps. It is infinite if there are fewer."""
         steps = self._since_origin().step_norm[1:]
         return steps[-count:].max(0) if len(steps) >= count else np.full(len(self._codes), np.inf)
 
@@ -154,8 +157,8 @@ class Monitor:
         rows = self._table[min(self.origin, self.iteration) : self.iteration + 1]
         return Reading(*rows.swapaxes(0, 1))
 
-    def _course(self, item: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Up to where the item stopped."""
+    def _record_of(self, item: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The item's decreases, promises and counts of directions, up to where it stopped."""
         rows = self._since_origin()
         end = 1 + np.flatnonzero(rows.inner_iterations[:, item]).max(initial=0)
         return (
@@ -178,7 +181,7 @@ class Monitor:
             "seconds": list(self._seconds),
             "best": torch.from_numpy(self._best.copy()),
             "origin": self.origin,
-            "audits": torch.from_numpy(self._audits.copy()),
+            "audits": torch.from_numpy(self._checks.copy()),
         }
 
     def load(self, state: dict[str, Any]) -> None:
@@ -188,7 +191,7 @@ class Monitor:
         self._started = time.perf_counter() - self._seconds[-1]
         if "audits" in state:
             self.origin = state["origin"]
-            self._best, self._audits = (state[k].cpu().numpy().copy() for k in ("best", "audits"))
+            self._best, self._checks = (state[k].cpu().numpy().copy() for k in ("best", "audits"))
             return
         # Format 1 has only the columns of a `History`, and its verdicts rested on the gradient.
         self._table = np.pad(self._table, ((0, 0), (0, len(Reading._fields) - 4), (0, 0)))

@@ -55,7 +55,7 @@ class OnlineSubspace:
             )
         if regularizer is not None and regularizer.in_shape != x0.shape:
             raise ValueError(f"x0 must have the regularizer's shape, {regularizer.in_shape}")
-        if regularizer is not None and regularizer.point_at(x0)[0].local:
+        if regularizer is not None and not regularizer.point_at(x0)[0].properties.majorizes:
             raise TypeError("the regularizer cannot be a likelihood: use solve")
         self.x = x0.detach().clone()
         self._regularizer, self._memory, self._forgetting = regularizer, memory, forgetting

@@ -1,25 +1,20 @@
-"""Approximate inverses of the curvature W. Each is built at a point and is positive definite."""
+"""Which preconditioner a choice stands for, and how it is kept from one iteration to the next."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
-from ..kernels.algebra import cholesky
-from ..kernels.algebra.vectors import dot, product, spread
-from ..kernels.filters import differences, fourier
-from ..kernels.fusion.fused import fused
-from ..kernels.runtime import buffers
-from ..kernels.runtime.dispatch import compiled_for
-from ..objectives.bank_part import BankPart
-from ..objectives.parts import SmoothnessPart
+from ..kernels.algebra.vectors import spread
+from ..objectives.low_memory import LowMemoryPoint
+from ..objectives.slab_point import SlabObjective, SlabPoint
 from ..objectives.sum_point import SumPoint
-from ..objectives.surrogate import Point
-from ..operators.traits import Traits
+from ..objectives.surrogate import Point, unknowns_of
+from ..storage.vectors import SlabVector, Vector, commit, filled, generated, lazily, run
+from .scaling import REACH, Model, Scaling, means_of, positive, sampling_stride
 
 
 @dataclass(frozen=True)
@@ -42,256 +37,164 @@ class IncompleteCholesky:
 
 Name = Literal["auto", "jacobi", "none"]
 Choice = Name | IncompleteCholesky
+Apply = Callable[[Vector], Vector]
 
-# Chosen by iteration counts over full, sparse-view and limited-angle scans. The optimum is flat.
-_DEGREE, _LOWEST = 3, 0.15  # The polynomial is best on eigenvalues from _LOWEST to 2.
-_PEAK_GAIN, _STIFFEST = 1.3, 16.0
-_SPECTRUM_GAIN = 1.5
-_HALVED_FROM = 128  # Pixels a side. The filter then works on a quarter of them.
-_SAMPLE = 1 << 14
-_NODES = [
-    1 + _LOWEST / 2 + (1 - _LOWEST / 2) * math.cos(math.pi * (k + 0.5) / _DEGREE)
-    for k in range(_DEGREE)
-]
+_SCRATCH = 4  # Slabs that building and applying a `Scaling` takes, beyond the regularizer's.
 
 
-@dataclass
-class Scaling:
-    """H p(D⁻¹B) D⁻¹ H, where each factor but the diagonal D may be absent.
+class Preconditioner:
+    """A `Scaling` that is built at one point, and then serves for some iterations.
 
-    B is a model of W that is cheap to apply: its terms on `Gradient` exactly, and the others by
-    their diagonals. The Chebyshev polynomial p approximates the inverse of D⁻¹B. The Fourier
-    filter H damps the frequencies at which an operator's spectrum exceeds its diagonal.
-    It holds only tensors and numbers, so that it can be saved.
+    Attributes:
+        diagonal: The diagonal of W at that point, made positive.
     """
 
-    inverse: Tensor
-    local: Tensor | None = None  # The diagonal part of B.
-    smoothness: list[tuple[Tensor, tuple[float, ...]]] | None = None  # Q and the spacing.
-    response: Tensor | None = None
-    treble: Tensor | None = None  # If given, H is that, plus `response` at half the resolution.
-    factors: list[cholesky.Factor] | None = None  # If given, they take the place of all the rest.
+    def __init__(self, diagonal: Vector, scaling: Scaling) -> None:
+        self.diagonal, self._scaling = diagonal, scaling
 
-    def __call__(self, v: Tensor, free: Tensor | None = None) -> Tensor:
-        if self.factors is not None:
-            out = cholesky.solve(self.factors, v)
-        else:
-            out = self._filtered(self._polynomial(self._filtered(v.to(self.inverse.dtype)), free))
-        leaks = self.response is not None or self.factors is not None
-        return (out.mul_(free) if free is not None and leaks else out).to(v.dtype)
+    def at(self, point: Point, free: Vector | None) -> Apply:
+        """The product with it for a step from that point, on the entries that are `free`."""
+        return lambda v: lazily(_scaled, v, free, self._scaling)
 
-    def _polynomial(self, v: Tensor, free: Tensor | None) -> Tensor:
-        if self.smoothness is None or self.local is None:
-            return _divided(v, self.inverse, free, None)[0]
-        # Richardson's iteration, with the reciprocals of Chebyshev's nodes as its step lengths.
-        x, inverse = _divided(v, self.inverse, free, _NODES[0])
-        for node in _NODES[1:]:
-            x = differences.relax(x, v, self.local, self.smoothness, inverse, 1 / node)
-        return x
+    def follow(self, point: Point) -> None:
+        """Learn that the run has moved on to that point."""
 
-    def _filtered(self, v: Tensor) -> Tensor:
-        if self.response is None:
-            return v
-        if self.treble is None:
-            return fourier.filtered(v, self.response)
-        return fourier.filtered_coarsely(v, self.response, self.treble)
+    def state(self) -> dict[str, Any]:
+        return {"diagonal": self.diagonal, "scaling": self._scaling._asdict()}
 
 
-@fused
-def _divided(
-    v: Tensor, inverse: Tensor, free: Tensor | None, node: float | None
-) -> tuple[Tensor, Tensor]:
-    """The free part of D⁻¹ v, over a node if there is one; and that part of D⁻¹."""
-    inverse = inverse if free is None else product(free.to(inverse.dtype), inverse)
-    x = product(v, inverse)
-    return x if node is None else x.div_(node), inverse
-
-
-def for_one_use(
-    point: SumPoint, dtype: torch.dtype, free: Tensor | None
-) -> Callable[[Tensor], Tensor]:
-    """The default preconditioner, built when it is applied and then dropped, as is its argument."""
-
-    def apply(v: Tensor) -> Tensor:
-        model = Model(point)
-        scaling = model.scaling(model.means(_sample), dtype)
-        del model
-        if free is not None:
-            scaling.inverse *= free
-        v = scaling._filtered(v)
-        v = scaling._polynomial(v, None)
-        v = scaling._filtered(v)
-        return v if free is None else v.mul_(free)
-
-    return apply
-
-
-def build(choice: Choice, point: Point, dtype: torch.dtype) -> tuple[Tensor, Scaling]:
-    """The diagonal of W, made positive, and a preconditioner that works in `dtype`."""
+def build(choice: Choice, point: Point, dtype: torch.dtype) -> Preconditioner:
+    """The preconditioner at that point. It works in `dtype`."""
+    if isinstance(point, LowMemoryPoint):
+        return _ForOneStep(point, dtype)
+    if choice == "auto" and isinstance(point, SlabPoint):
+        return _ForEachSlab(point.f, dtype, commit(point.x), point.stage, point.stiffness)
     if choice == "auto" and isinstance(point, SumPoint):
         model = Model(point)
-        scaling = model.scaling(model.means(_sample), dtype)
-        return model.diagonal(), scaling
-    diagonal = _positive(point.diagonal())
+        scaling = model.scaling(model.means(), dtype)
+        return Preconditioner(model.diagonal(), scaling)
+    diagonal = commit(lazily(positive, point.diagonal()))
     if choice == "none":
-        mean = point.dot(diagonal, torch.ones_like(diagonal)) / point.dot(
-            *[torch.ones_like(diagonal)] * 2
-        )
-        return diagonal, Scaling(spread(1 / mean, diagonal).to(dtype))
-    scaling = Scaling((1 / diagonal).to(dtype))
+        ones = filled(diagonal, 1.0)
+        mean = point.dot(diagonal, ones) / point.dot(ones, ones)
+        return Preconditioner(diagonal, Scaling(spread(1 / mean, diagonal).to(dtype)))
+    scaling = Scaling(lazily(torch.reciprocal, diagonal).to(dtype))
     if isinstance(choice, IncompleteCholesky):
-        scaling.factors = point.factors(choice.drop_tolerance)
-    return diagonal, scaling
-
-
-class Model:
-    """The terms' diagonals, sorted by how a `Scaling` stands in for each.
-
-    Args:
-        beside: The traits and the diagonal of a further term that has a spectrum.
-    """
-
-    def __init__(self, point: SumPoint, beside: tuple[Traits, Tensor] | None = None) -> None:
-        self._x, self._shaped = point.x, [] if beside is None else [beside]
-        self._smooth: list[tuple[SmoothnessPart | BankPart, Tensor]] = []
-        self._levels: list[Tensor] = []
-        self._rest: list[Tensor] = []
-        for part in point.parts:
-            if part.flat.traits.spectrum is not None and point.x.ndim > 2:
-                self._shaped.append((part.flat.traits, part.diagonal()))
-            elif isinstance(part, SmoothnessPart | BankPart):
-                self._smooth.append((part, part.diagonal()))
-            else:
-                (self._levels if part.flat.operator.is_selection else self._rest).append(
-                    part.diagonal()
-                )
-        peak = max((max(traits.concentration, 1.0) for traits, _ in self._shaped), default=0.0)
-        self._stiffening = min(_PEAK_GAIN * peak, _STIFFEST)
-
-    def diagonal(self) -> Tensor:
-        shaped, smooth = ([each for _, each in kind] for kind in (self._shaped, self._smooth))
-        return _positive(_total(self._x, [*shaped, *self._levels, *self._rest, *smooth]))
-
-    def means(self, some: Callable[[Tensor], Tensor]) -> list[Tensor]:
-        """Over `some` entries: of the level terms, of the others' logarithm, of each spectrum's."""
-        if not self._shaped:
-            return []
-        kinds = self._levels, self._rest + [each for _, each in self._smooth]
-        level, rough = (_total(some(self._x), [*map(some, kind)]) for kind in kinds)
-        shaped = [_mean(_positive(some(each))) for _, each in self._shaped]
-        return [_mean(level), _mean(_positive(rough, 0).log()), *shaped]
-
-    def scaling(self, means: Sequence[Tensor], dtype: torch.dtype) -> Scaling:
-        x, shaped = self._x, [each for _, each in self._shaped]
-        plain, smooth = [*self._levels, *self._rest], [each for _, each in self._smooth]
-        # A lone diagonal serves as it is, if B is divided by its factor and H makes up for that.
-        if len(lone := plain + shaped) == 1:
-            local, factor = lone[0].expand_as(x).contiguous(), self._stiffening or 1.0
-        else:
-            local, factor = _total(x, plain, shaped, self._stiffening), 1.0
-        scaling = Scaling(_positive(_total(x, [local], smooth, 1 / factor)).reciprocal_().to(dtype))
-        if smooth:
-            scaling.local, scaling.smoothness = (
-                local.to(dtype),
-                [
-                    (part.field.to(dtype), tuple(step * factor**0.5 for step in part.spacing))
-                    for part, _ in self._smooth
-                ],
+        if not hasattr(point, "factors"):
+            raise ValueError(
+                'only a sum of terms in memory can be assembled: use preconditioner="jacobi"'
             )
-        if shaped:
-            response = (self._response(*means) / factor**0.5).to(dtype)
-            scaling.response, scaling.treble = (
-                _halved(response) if _is_large(x) else (response, None)
-            )
-        return scaling
-
-    def _response(self, level: Tensor, logarithm: Tensor, *shaped: Tensor) -> Tensor:
-        """The square root of B's symbol over W's, if both were convolutions."""
-        x = self._x
-        rows, columns = fourier.padded_shape(x.shape)
-        if _is_large(x):
-            rows, columns = (2 * n for n in fourier.padded_shape(fourier.halved_shape(x.shape)))
-        down, across, *waves = _frequencies(rows, columns, level.device, level.dtype)
-        spectra = [
-            traits.spectrum(down, across).to(level) for traits, _ in self._shaped if traits.spectrum
-        ]
-        shares = [(spread(mean, x), v, v.mean()) for mean, v in zip(shaped, spectra, strict=True)]
-        return _damping(spread(level, x), spread(logarithm, x), shares, waves, self._stiffening)
+        scaling = scaling._replace(factors=point.factors(choice.drop_tolerance))
+    return Preconditioner(diagonal, scaling)
 
 
-@lru_cache(16)
-def _frequencies(rows: int, columns: int, device: torch.device, dtype: torch.dtype) -> list[Tensor]:
-    """Down and across, and their shares of the Laplacian's symbol."""
-    with torch.inference_mode(False):
-        down = torch.fft.fftfreq(rows, dtype=dtype, device=device)[:, None]
-        across = torch.fft.rfftfreq(columns, dtype=dtype, device=device)
-        return [down, across, *((math.pi * each).sin() ** 2 for each in (down, across))]
+def restored(
+    state: dict[str, Any], choice: Choice, point: Point, dtype: torch.dtype
+) -> Preconditioner:
+    """The preconditioner that gave this `state`, or a new one if that kept nothing."""
+    if isinstance(point, SlabPoint) and choice == "auto":
+        return _ForEachSlab(point.f, dtype, **state["scaling"])
+    if isinstance(point, LowMemoryPoint) or state["scaling"] is None:
+        return build(choice, point, dtype)
+    return Preconditioner(state["diagonal"], Scaling(**state["scaling"]))
 
 
-@fused
-def _damping(
-    level: Tensor,
-    logarithm: Tensor,
-    shares: list[tuple[Tensor, Tensor, Tensor]],
-    waves: list[Tensor],
-    stiffening: float,
+class _ForOneStep(Preconditioner):
+    """Where memory is short, the scaling is built when it is applied, and then dropped."""
+
+    def __init__(self, point: LowMemoryPoint, dtype: torch.dtype) -> None:
+        point.renew_diagonals()
+        self._dtype = dtype
+        self.follow(point)
+
+    def at(self, point: Any, free: Tensor | None) -> Apply:
+        # A step needs the diagonal only as a last resort, for which its largest entry will do.
+        self.diagonal = spread(self.diagonal.flatten(1).amax(1), self.diagonal)
+
+        def apply(v: Tensor) -> Tensor:
+            model = Model(point)
+            scaling = model.scaling(model.means(), self._dtype)
+            del model
+            if free is not None:
+                scaling.inverse.mul_(free)
+            v = scaling.filtered(v)  # Each line frees the vector before it.
+            v = scaling.polynomial(v, None)
+            v = scaling.filtered(v)
+            return v if free is None else v.mul_(free)
+
+        return apply
+
+    def follow(self, point: Any) -> None:
+        self.diagonal = Model(point).diagonal()
+
+    def state(self) -> dict[str, Any]:
+        return {"diagonal": None, "scaling": None}
+
+
+class _ForEachSlab(Preconditioner):
+    """Each slab builds its own part of the scaling when it needs it, since that is quicker than
+    reading it. All that is kept is the x that it is built at, and a few means over the whole."""
+
+    def __init__(
+        self,
+        f: SlabObjective,
+        dtype: torch.dtype,
+        x: SlabVector,
+        stage: int | None,
+        stiffness: SlabVector,
+        means: list[Tensor] | None = None,
+    ) -> None:
+        self._f, self._dtype, self._built_at = f, dtype, (x, stiffness, stage)
+        self.diagonal = lazily(_diagonal_of_slab, *self._built_at, f, **f.passes)
+        if means is None:
+            kinds = lazily(_kinds_of_slab, *self._built_at, f, shape=(3, *f.in_shape), **f.passes)
+            samples = run(_sampled, kinds, _sample_mask(x), join=lambda parts: torch.cat(parts, 1))
+            means = means_of([*samples[:, None]])
+        self._means = means
+
+    def at(self, point: Point, free: SlabVector | None) -> Apply:
+        halo, scratch = self._f.passes["halo"] + REACH, self._f.passes["scratch"] + _SCRATCH
+        given = free, self._means, self._dtype, *self._built_at, self._f
+        return lambda v: lazily(_scaled_slab, v, *given, halo=halo, scratch=scratch)
+
+    def state(self) -> dict[str, Any]:
+        kept = dict(zip(("x", "stiffness", "stage"), self._built_at, strict=True))
+        return {"diagonal": None, "scaling": kept | {"means": self._means}}
+
+
+def _scaled(v: Tensor, free: Tensor | None, scaling: Scaling) -> Tensor:
+    return scaling(v, free)
+
+
+def _model_of_slab(x: Tensor, stiffness: Tensor, stage: int | None, f: SlabObjective) -> Model:
+    return Model(f.regularizer_at(x, stage), (f.A.operator.traits(), stiffness))
+
+
+def _diagonal_of_slab(*built_at: Any) -> Tensor:
+    return _model_of_slab(*built_at).diagonal()
+
+
+def _kinds_of_slab(*built_at: Any) -> Tensor:
+    return torch.cat(_model_of_slab(*built_at).kinds(lambda values: values))
+
+
+def _scaled_slab(
+    v: Tensor, free: Tensor | None, means: list[Tensor], dtype: torch.dtype, *built_at: Any
 ) -> Tensor:
-    """A share is a term's mean diagonal, its spectrum, and that spectrum's mean."""
-    shape = (*level.shape[:-2], len(waves[0]), len(waves[1]))
-    total = sum(mean for mean, *_ in shares)
-    symbol = sum(k / total * _SPECTRUM_GAIN * v.expand(shape) / mean for k, v, mean in shares)
-    laplacian = waves[0].expand(shape) + waves[1]
-    model = stiffening + level / total + 2 * (logarithm.exp() / total) * laplacian
-    return (model / (model + symbol)).sqrt()
+    return _model_of_slab(*built_at).scaling(means, dtype)(v, free)
 
 
-@fused
-def _total(
-    like: Tensor, plain: list[Tensor], scaled: Sequence[Tensor] = (), factor: float = 1
-) -> Tensor:
-    out = buffers.empty_like(like)
-    if len(plain) > 1:
-        torch.add(plain[0].expand_as(out), plain[1], out=out)
-    else:
-        out.copy_(plain[0]) if plain else out.zero_()
-    for each, gain in [*((each, 1.0) for each in plain[2:]), *((each, factor) for each in scaled)]:
-        out.add_(each, alpha=gain)
-    return out
+def _sampled(kinds: Tensor, mask: Tensor) -> Tensor:
+    return kinds[:, mask[0]]
 
 
-def _sample(values: Tensor) -> Tensor:
-    """Enough of each item's entries for their mean."""
-    return values.flatten(1)[:, :: sampling_stride(values[0].numel())]
+def _sample_mask(x: SlabVector) -> SlabVector:
+    """True at the entries that `Model.means` would sample, if x were one tensor."""
+    stride, size = sampling_stride(unknowns_of(x)), math.prod(x.shape[2:])
 
+    def mask(span: range) -> Tensor:
+        chosen = torch.zeros(x.slab_shape(span), dtype=torch.bool, device=x.storage.device)
+        chosen.view(-1)[-span.start * size % stride :: stride] = True
+        return chosen
 
-def sampling_stride(count: int) -> int:
-    return count // _SAMPLE | 1
-
-
-def _is_large(x: Tensor) -> bool:
-    return min(x.shape[-2:]) >= _HALVED_FROM
-
-
-def _halved(response: Tensor) -> tuple[Tensor, Tensor]:
-    """The lower half of the frequencies, less one gain that stands for all the higher ones."""
-    rows, columns = response.shape[-2] // 4, response.shape[-1] // 2 + 1
-    low = torch.cat([response[..., :rows, :columns], response[..., -rows:, :columns]], -2)
-    treble = response[..., columns:].mean((-2, -1), keepdim=True)
-    return low - treble, treble
-
-
-def _positive(diagonal: Tensor, otherwise: float = 1) -> Tensor:
-    """No term sees an entry whose diagonal is zero, so any positive number will do there."""
-    if compiled_for(diagonal) and diagonal.amin() > 0:
-        return diagonal
-    return _filled(diagonal, spread(diagonal.flatten(1).amax(1), diagonal), otherwise)
-
-
-@fused
-def _filled(diagonal: Tensor, largest: Tensor, otherwise: float) -> Tensor:
-    return torch.where(diagonal > 0, diagonal, torch.where(largest > 0, largest, otherwise))
-
-
-@fused
-def _mean(values: Tensor) -> Tensor:
-    return (dot(values, torch.ones_like(values)) / values[0].numel()).to(values.dtype)
+    return generated(mask, x, dtype=torch.bool)

@@ -1,13 +1,19 @@
 """What a solver returns."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import StrEnum
+from typing import Any, Generic
 
 import torch
 from torch import Tensor
+from typing_extensions import TypeVar
 
 from ..naming import named
+
+# A user's result always holds a tensor. Until it is written, that of a large scan lies elsewhere.
+Image = TypeVar("Image", default=Tensor, covariant=True)
+Other = TypeVar("Other")
 
 
 class ConvergenceWarning(UserWarning):
@@ -26,15 +32,12 @@ class Status(StrEnum):
     NON_FINITE = "non_finite"
 
     @property
-    def _resumable(self) -> bool:
-        return self in (Status.INTERRUPTED, Status.ITERATION_LIMIT)
-
-    @property
     def message(self) -> str:
         """What happened, and what to do about it."""
         return _MESSAGES[self].format(max_iter=named("max_iter"))
 
 
+RESUMABLE = Status.INTERRUPTED, Status.ITERATION_LIMIT  # A run that stopped so can go on.
 _MESSAGES = {
     Status.CONVERGED: "the stopping rule was met",
     Status.PRECISION_LIMIT: (
@@ -82,19 +85,19 @@ class History:
 
 
 @dataclass(frozen=True, repr=False)
-class Result:
+class Result(Generic[Image]):
     """The outcome of a run.
 
     Attributes:
         x: The last iterate.
         objective: f(x), for each batch item.
         statuses: Why each batch item stopped, in row-major order.
-        history: The course of the run.
+        history: What was measured at each iteration.
         remaining: An estimate of how much lower each item's objective can still go, on the CPU.
             It is infinite where the run cannot tell.
     """
 
-    x: Tensor
+    x: Image
     objective: Tensor
     statuses: tuple[Status, ...]
     history: History
@@ -127,7 +130,12 @@ class Result:
         )
 
 
-def combined(x: Tensor, parts: Sequence[Result]) -> Result:
+def with_x(result: Result[Any], x: Other) -> Result[Other]:
+    """The same result, with another x."""
+    return replace(result, x=x)
+
+
+def combined(x: Other, parts: Sequence[Result[Any]]) -> Result[Other]:
     """One result for a problem solved in parts. Its history is that of the longest."""
     objective = torch.stack([part.objective for part in parts]).sum(0)
     history = max((part.history for part in parts), key=len)

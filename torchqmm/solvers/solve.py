@@ -16,7 +16,9 @@ from tqdm.auto import tqdm
 from ..kernels.runtime import buffers
 from ..kernels.runtime.dispatch import outside_compiler
 from ..kernels.runtime.precision import full_precision
+from ..objectives.slab_point import SlabObjective
 from ..objectives.terms import Objective
+from ..storage.vectors import Vector
 from ..tensors import as_unknown, transforms_are_active
 from . import implicit, transformed
 from .bounds import Bounds
@@ -26,7 +28,7 @@ from .footprint import is_short
 from .layouts import real_problem
 from .methods.base import Method
 from .methods.choice import choose_method
-from .methods.quasi_newton import Lean
+from .methods.quasi_newton import QuasiNewton
 from .result import ConvergenceWarning, Result, Status
 from .stopping import OuterRule, require_count
 
@@ -47,7 +49,7 @@ Callback = Callable[[Iterate], bool | None]
 
 
 def translated(callback: Callback | None, **changes: Callable[[Tensor], Tensor]) -> Callback | None:
-    """For a solver that works in other variables: `changes` maps fields back to the user's."""
+    """The callback for a solver that works in other variables. `changes` maps the fields back."""
 
     def call(iterate: Iterate) -> bool | None:
         fields: dict[str, Any] = {k: change(getattr(iterate, k)) for k, change in changes.items()}
@@ -102,7 +104,7 @@ def solve(
     Warns:
         ConvergenceWarning: If the run ends unconverged, other than by your `max_iter` or callback.
     """
-    from_scratch = x0 is None and method is None
+    from_scratch = x0 is None
     if x0 is None:
         if not isinstance(f, Objective):
             raise TypeError("solve needs a start x0 unless f is a sum of terms")
@@ -113,32 +115,64 @@ def solve(
     real = real_problem(f, x0, bounds)
     callback = translated(callback, x=real.unpack)
 
-    def minimize(f: Problem, x0: Tensor, bounds: Bounds | None) -> Result:
-        chosen = choose_method(method, f, bounds is not None)
-        if method is None and isinstance(f, Objective) and is_short(f, x0, chosen, bounds):
-            chosen = Lean()
-        driver = Driver.of(f, x0, chosen, stop, bounds)
-        driver.takes_shortcut, driver.chose_method = from_scratch, method is None
-        saver = (
-            None
-            if checkpoint is None
-            else Checkpoints(Path(checkpoint), checkpoint_seconds, f, driver)
+    def minimum(f: Problem, x0: Tensor, bounds: Bounds | None) -> Result:
+        return minimize(
+            f,
+            x0,
+            method=method,
+            stop=stop,
+            bounds=bounds,
+            max_iter=max_iter,
+            callback=callback,
+            progress=progress,
+            checkpoint=checkpoint,
+            checkpoint_seconds=checkpoint_seconds,
+            from_scratch=from_scratch,
         )
-        with contextlib.nullcontext() if saver is None else saver.catching_signals():
-            if saver is None or not saver.resume():
-                driver.start()
-            return run(driver, max_iter, callback, progress, saver)
 
     f, bounds, x0 = real.f, real.bounds, real.pack(x0)
     with full_precision(x0):
         if isinstance(f, Objective) and transforms_are_active():
-            result = transformed.solve(minimize, f, x0, bounds, stop)
+            result = transformed.solve(minimum, f, x0, bounds, stop)
         else:
             with torch.no_grad():
-                result = minimize(f, x0, bounds)
+                result = minimum(f, x0, bounds)
             if torch.is_grad_enabled() and isinstance(f, Objective):
                 result = implicit.attach(f, result, bounds, stop)
     return replace(result, x=real.unpack(result.x))
+
+
+def minimize(
+    f: Problem | SlabObjective,
+    x0: Vector,
+    *,
+    method: str | Method | None = None,
+    stop: OuterRule | None = None,
+    bounds: Any = None,
+    max_iter: int | None = None,
+    callback: Callback | None = None,
+    progress: bool = False,
+    checkpoint: str | Path | None = None,
+    checkpoint_seconds: float = 60.0,
+    from_scratch: bool = False,
+    remembered: int | None = None,
+) -> Result[Vector]:
+    """What `solve` does once the problem is real and autograd is off, for vectors in any storage.
+
+    `from_scratch` says that x0 is the default start, and `remembered` is the default's memory.
+    """
+    chosen = choose_method(method, f, bounds is not None, remembered)
+    low_memory = method is None and isinstance(f, Objective) and is_short(f, x0, chosen, bounds)
+    driver = Driver.of(f, x0, QuasiNewton(1) if low_memory else chosen, stop, bounds, low_memory)
+    driver.takes_shortcut = from_scratch and method is None
+    saver = None
+    if checkpoint is not None:
+        saver = Checkpoints(Path(checkpoint), checkpoint_seconds, f, driver, method is None)
+    with contextlib.nullcontext() if saver is None else saver.catching_signals():
+        driver.start() if saver is None else saver.resume_or_start()
+        # Idle buffers would count against a run that is short of memory.
+        short = low_memory or isinstance(f, SlabObjective)
+        return run(driver, max_iter, callback, progress, saver, reuse_buffers=not short)
 
 
 def _is_true(answer: object) -> bool:
@@ -154,13 +188,14 @@ def run(
     callback: Callback | None,
     progress: bool,
     saver: Checkpoints | None = None,
-) -> Result:
+    reuse_buffers: bool = True,
+) -> Result[Vector]:
     """Iterate a started driver to its end."""
     limit = DEFAULT_MAX_ITER if max_iter is None else max_iter
     require_count(limit, "max_iter", 0)
     monitor, halted, signalled = driver.monitor, False, False
     with (
-        contextlib.nullcontext() if isinstance(driver.method, Lean) else buffers.reusing(),
+        buffers.reusing() if reuse_buffers else contextlib.nullcontext(),
         tqdm(initial=monitor.iteration, disable=not progress, unit=" iterations") as bar,
     ):
         while not (driver.finished or halted or signalled) and monitor.iteration < limit:
@@ -184,5 +219,5 @@ def run(
         expected.add(Status.ITERATION_LIMIT)
     for status in set(result.statuses) - expected:
         message = f"stopped after {result.iterations} iterations: {status.message}"
-        warnings.warn(message, ConvergenceWarning, stacklevel=5)
+        warnings.warn(message, ConvergenceWarning, stacklevel=6)
     return result

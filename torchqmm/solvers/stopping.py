@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Integral
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -14,7 +14,8 @@ from torch import Tensor
 from ..kernels.algebra.steps import measure
 from ..kernels.algebra.vectors import dot, ratio, signs, spread
 from ..kernels.fusion.fused import fused
-from ..objectives.surrogate import Point
+from ..objectives.surrogate import Point, ResidualPoint, unknowns_of
+from ..storage.vectors import Vector, run
 from .bounds import Box, limits_of
 from .monitor import Monitor
 from .pcg import InnerTest
@@ -26,8 +27,8 @@ VANISHING = 1e-16
 class Before(NamedTuple):
     """The previous iterate."""
 
-    x: Tensor
-    gradient: Tensor
+    x: Vector
+    gradient: Vector
     value: Tensor | None  # None if that was on a relaxed objective.
 
 
@@ -35,28 +36,37 @@ class Progress:
     """What an outer rule may look at, for each item.
 
     Attributes:
-        gradient: Projected on the bounds.
+        gradient: The gradient, projected on the bounds.
         free: Zero where a bound blocks descent.
-        diagonal: Of the curvature: positive, and possibly a few iterations old.
+        diagonal: The curvature's diagonal, which is positive and may be a few iterations old.
         promise: ∇fᵀ D⁻¹ ∇f: twice the decrease that a Jacobi step would bring if W were diagonal.
         size: xᵀ D x.
         rounding: The `promise` that rounding x to its precision can leave at the exact minimum.
-        decrease: In the last step. Where the values hardly differ, it comes from the slopes.
+        decrease: What the last step gained. If the values hardly differ, the slopes give it.
         gained: The decrease since the objective last changed.
     """
 
     def __init__(
-        self, point: Point, box: Box | None, diagonal: Tensor, before: Before | None, gained: Tensor
+        self, point: Point, box: Box | None, diagonal: Vector, before: Before | None, gained: Tensor
     ) -> None:
         self.point, self.diagonal, self.before = point, diagonal, before
         here, eps = (point.x, point.gradient), torch.finfo(point.x.dtype).eps
         earlier = here if before is None else (before.x, before.gradient)
-        self.free, self.gradient, sums = measure(*here, diagonal, limits_of(box), earlier)
+        given = *here, diagonal, limits_of(box), earlier
+        if isinstance(point.x, Tensor):
+            self.free, self.gradient, sums = measure(*given)
+        else:  # These two are quicker to compute again than to store.
+            sums, self.free = run(_sums, *given), None if box is None else box.free(*here)
+            self.gradient = point.gradient if box is None else point.gradient * self.free
         _, self.promise, self.size, *_ = sums = point.total(sums)
         values = None if before is None or before.value is None else (before.value, point.value)
         self.gradient_norm, self.step_norm, self.rounding, self.decrease, self.gained = _derived(
             sums, values, gained, eps
         )
+
+
+def _sums(*given: Any) -> Tensor:
+    return measure(*given).sums
 
 
 @fused
@@ -66,12 +76,12 @@ def _derived(
     square, _, size, length, slopes = sums
     decrease = torch.zeros_like(square)
     if values is not None:
-        decrease = decrease_of(values[0] - values[1], values[1], slopes, eps)
+        decrease = _decrease(values[0] - values[1], values[1], slopes, eps)
     return square.sqrt(), length.sqrt(), eps**2 * size, decrease, gained + decrease
 
 
-def decrease_of(fall: Tensor, value: Tensor, slopes: Tensor, eps: float) -> Tensor:
-    """The `fall` in the value; where rounding hides that, what the slopes at both ends show."""
+def _decrease(fall: Tensor, value: Tensor, slopes: Tensor, eps: float) -> Tensor:
+    """The `fall` in the value or, where rounding hides that, what the slopes at both ends show."""
     return torch.where((fall + slopes / 2).abs() <= 1e3 * eps * value.abs(), slopes / -2, fall)
 
 
@@ -84,7 +94,7 @@ class OuterRule(ABC):
             raise ValueError(f"a tolerance must be finite and nonnegative, not {self.tolerance}")
 
     @abstractmethod
-    def _met(self, progress: Progress) -> Tensor: ...
+    def is_met(self, progress: Progress) -> Tensor: ...
 
 
 @dataclass(frozen=True)
@@ -93,16 +103,16 @@ class Stationarity(OuterRule):
 
     That size is what the residuals cost or, if f is no sum of terms, how far it has fallen; and
     never more than the energy in x's variation about its mean. Units, a constant in f and an
-    offset in x change neither. What is left is estimated from the course of the run, and checked
-    by conjugate gradients on the surrogate if the problem is small or rounding hides its course.
+    offset in x change neither. What is left is extrapolated from the run's decreases, and checked
+    by conjugate gradients on the surrogate if the problem is small or rounding hides those.
     The rule is also met where x is as near to the minimizer as its precision allows.
     """
 
     tolerance: float = 1e-5
 
-    def _met(self, progress: Progress) -> Tensor:
-        """Whether it may be: no less is left than one Jacobi step shows. `verdict` decides."""
-        size = progress.point.value if progress.point.has_misfit else None
+    def is_met(self, progress: Progress) -> Tensor:
+        """Whether it may be met, since one Jacobi step promises little. `verdict.py` decides."""
+        size = progress.point.value if isinstance(progress.point, ResidualPoint) else None
         sums = progress.promise, progress.size, progress.gained, progress.rounding
         return _promises_little(*sums, size, self.tolerance)
 
@@ -132,19 +142,19 @@ class Unchanging(Stationarity):
     visible: float = 0.0
     gap: float = 1e-3
 
-    def _settled(self, monitor: Monitor, count: int, norms: Callable[[], Tensor]) -> np.ndarray:
-        """For x of `count` entries. `norms` gives what `norms_of` does."""
+    def has_settled(self, monitor: Monitor, point: Point) -> np.ndarray:
+        """Which items have stopped changing."""
         steps = monitor.recent_steps(2)
-        quiet = monitor.running & (steps < self.visible * math.sqrt(count))
+        quiet = monitor.running & (steps < self.visible * math.sqrt(unknowns_of(point.x)))
         if not quiet.any():
             return quiet
         # So many entries of one size would have the same sum and the same energy. Air has none.
-        total, energy = norms()
+        total, energy = point.total(run(_norms, point.x))
         quiet &= steps <= self.visible * ratio(total**2, energy).sqrt().cpu().numpy()
         return monitor.remaining(quiet) <= self.gap * np.abs(monitor.latest.objective)
 
 
-def norms_of(x: Tensor) -> Tensor:
+def _norms(x: Tensor) -> Tensor:
     """Σ |x| and Σ x², for each item."""
     return torch.stack([x.flatten(1).norm(1, 1).double(), dot(x, x)])
 
@@ -153,7 +163,7 @@ def norms_of(x: Tensor) -> Tensor:
 class GradientNorm(OuterRule):
     """‖∇f‖ ≤ tolerance · max(1, |f|)."""
 
-    def _met(self, progress: Progress) -> Tensor:
+    def is_met(self, progress: Progress) -> Tensor:
         return progress.gradient_norm <= self.tolerance * progress.point.value.abs().clamp(min=1)
 
 
@@ -161,7 +171,7 @@ class GradientNorm(OuterRule):
 class StepSize(OuterRule):
     """‖xₚ₊₁ − xₚ‖ ≤ tolerance · max(1, ‖xₚ‖)."""
 
-    def _met(self, progress: Progress) -> Tensor:
+    def is_met(self, progress: Progress) -> Tensor:
         if progress.before is None or progress.before.value is None:
             return progress.gradient_norm == 0
         size = progress.point.dot(progress.before.x, progress.before.x).sqrt()
@@ -172,7 +182,7 @@ class StepSize(OuterRule):
 class ObjectiveDecrease(OuterRule):
     """f(xₚ) − f(xₚ₊₁) ≤ tolerance · max(1, |f(xₚ)|)."""
 
-    def _met(self, progress: Progress) -> Tensor:
+    def is_met(self, progress: Progress) -> Tensor:
         if progress.before is None or progress.before.value is None:
             return progress.gradient_norm == 0
         earlier = progress.before.value
@@ -181,7 +191,7 @@ class ObjectiveDecrease(OuterRule):
 
 class InnerRule(ABC):
     @abstractmethod
-    def _test(self, point: Point) -> InnerTest:
+    def test_at(self, point: Point) -> InnerTest:
         """The test for one run of conjugate gradients on the surrogate at `point`."""
 
 
@@ -202,7 +212,7 @@ class EnergyNorm(InnerRule):
             raise ValueError(f"contraction must lie between 0 and 1, not {self.contraction}")
         require_count(self.delay, "delay", 1)
 
-    def _test(self, point: Point) -> InnerTest:
+    def test_at(self, point: Point) -> InnerTest:
         def enough(gains: list[Tensor], *_: object) -> Tensor | None:
             if len(gains) <= self.delay:
                 return None
@@ -229,22 +239,26 @@ class BackwardError(InnerRule):
         if not 0 < self.tolerance < 1:
             raise ValueError(f"tolerance must lie between 0 and 1, not {self.tolerance}")
 
-    def _test(self, point: Point) -> InnerTest:
-        def norm(vector: Tensor) -> Tensor:
+    def test_at(self, point: Point) -> InnerTest:
+        def norm(vector: Vector) -> Tensor:
             return point.dot(vector, vector).sqrt()
 
         right_side = norm(point.probe(point.x)[1]() - point.gradient)
-        # The largest eigenvector is smooth for a data term and rough for a regularizer.
-        vector = (1 + next(signs(point.x.shape[1:], point.x, 1))).expand_as(point.x)
+        vector = run(_smooth_and_rough, point.x)
         for _ in range(3):
             unit = spread(ratio(torch.ones_like(right_side), norm(vector)).to(vector.dtype), vector)
             vector = point.probe(vector * unit)[1]()
         matrix = norm(vector)
 
-        def enough(gains: list[Tensor], step: Tensor, residual: Callable[[], Tensor]) -> Tensor:
+        def enough(gains: list[Tensor], step: Vector, residual: Callable[[], Vector]) -> Tensor:
             return norm(residual()) <= self.tolerance * (matrix * norm(point.x + step) + right_side)
 
         return enough
+
+
+def _smooth_and_rough(like: Tensor) -> Tensor:
+    """The largest eigenvector is smooth for a data term and rough for a regularizer."""
+    return (1 + next(signs(like.shape[1:], like, 1))).expand_as(like)
 
 
 @dataclass(frozen=True)
@@ -256,7 +270,7 @@ class FixedCount(InnerRule):
     def __post_init__(self) -> None:
         require_count(self.count, "count", 1)
 
-    def _test(self, point: Point) -> InnerTest:
+    def test_at(self, point: Point) -> InnerTest:
         return lambda gains, *_: None if len(gains) < self.count else gains[0].isfinite()
 
 

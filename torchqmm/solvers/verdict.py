@@ -7,14 +7,17 @@ import torch
 from torch import Tensor
 
 from ..kernels.algebra.vectors import spread, weighted_dot
-from .audit import Brief, audit, is_smooth, least_curvature
+from ..objectives.sum_point import SumPoint
+from ..objectives.surrogate import ResidualPoint, unknowns_of
+from ..storage.vectors import filled, run
 from .bounds import Box
+from .cg_check import Request, check_by_cg, is_smooth, least_curvature
 from .monitor import Monitor
 from .stopping import VANISHING, Progress
 
-# With so few unknowns every verdict is audited exhaustively, or for as long again as the run.
+# With so few unknowns every verdict is checked exhaustively, or for as long again as the run.
 _SMALL, _MEDIUM = 512, 128**2
-_PATIENCE = 256
+_PATIENCE = 256  # A small problem that has not converged is checked after so many iterations.
 _ROUNDINGS = 100  # So many times what one rounding of x leaves is still put down to rounding.
 _INVISIBLE = 30  # So many roundings of the problem's size would hardly show in f.
 
@@ -22,11 +25,11 @@ _INVISIBLE = 30  # So many roundings of the problem's size would hardly show in 
 class Verdict(NamedTuple):
     converged: np.ndarray
     hopeless: np.ndarray  # Rounding has ended progress, short of the minimum.
-    step: Tensor | None  # One that an audit found, and that the run should take.
+    step: Tensor | None  # One that a check found, and that the run should take.
 
 
 class _Sizes(NamedTuple):
-    """In the units of f, for each item. None changes with a constant in f."""
+    """The sizes of each item's problem, in the units of f. A constant in f changes none."""
 
     misfit: np.ndarray  # What the residuals cost; if f is no sum of them, its decrease so far.
     variation: np.ndarray  # (x − mean)ᵀ D (x − mean) / 2.
@@ -39,9 +42,9 @@ class _Sizes(NamedTuple):
 class Judge:
     """Judges the items whose gradient is `near` enough to zero, and those that have `stalled`.
 
-    A run converges once its course shows that little is left. Where the course cannot show that,
-    because the gradient is down to rounding or progress has stalled, an audit decides. If that
-    finds more to gain, the run takes its step and goes on.
+    A run converges once its decreases show that little is left. Where they cannot show that,
+    because the gradient is down to rounding or progress has stalled, conjugate gradients on the
+    surrogate decide. If they find more to gain, the run takes its step and goes on.
 
     Attributes:
         ripe: The items that may well be done. `verdict` needs their residuals recomputed.
@@ -58,10 +61,10 @@ class Judge:
         point, eps = progress.point, torch.finfo(progress.point.x.dtype).eps
         self._tolerance, self._monitor, self._stalled = tolerance, monitor, stalled
         self._sizes = sizes = _measure(progress)
-        self._small = sizes.unknowns <= _SMALL and point.auditable
+        self._small = sizes.unknowns <= _SMALL and point.properties.checkable
         # A few flat directions can lie unseen under a tolerance that the others meet quickly.
-        medium = sizes.unknowns < _MEDIUM and tolerance <= 1e-5 and not point.stiff
-        self._deep = self._small or (medium and point.auditable)
+        medium = sizes.unknowns < _MEDIUM and tolerance <= 1e-5 and not point.properties.stiff
+        self._deep = self._small or (medium and point.properties.checkable)
         slow = monitor.running & (is_overdue(monitor) and self._small)
         items, scale = near | stalled, np.minimum(sizes.misfit, sizes.variation)
         # A warm start has little to gain, and must show that it has gained most of that, unless
@@ -72,15 +75,15 @@ class Judge:
         self._lenient = np.minimum(_ROUNDINGS * sizes.rounding, self._invisible)
         # No residual can cost less than nothing.
         negligible = sizes.misfit <= tolerance**4 * np.minimum(sizes.variation, sizes.gained)
-        self._fitted = items & negligible & point.has_misfit
+        self._fitted = items & negligible & isinstance(point, ResidualPoint)
         # Updated residuals are free of the data's rounding, and go on falling below it.
         promise, floor = monitor.latest.promise, monitor.latest.rounding
         self._spent = stalled | (promise <= (floor if point.drifts else sizes.rounding))
-        fresh = monitor.iteration == monitor.origin  # With no course yet, only an audit can tell.
+        fresh = monitor.iteration == monitor.origin  # Then only a check can tell.
         leeway = self._spent * np.minimum(sizes.rounding, 10 * self._asked)
         self._shown = items & (monitor.remaining(items) <= self._asked + leeway)
         hopeful = self._shown | self._spent | (fresh & (promise <= 2 * self._asked))
-        self.ripe = self._fitted | stalled | slow | (items & hopeful & monitor.may_audit())
+        self.ripe = self._fitted | stalled | slow | (items & hopeful & monitor.may_check())
 
     def verdict(self, progress: Progress, box: Box | None) -> Verdict:
         monitor, point, sizes, asked = self._monitor, progress.point, self._sizes, self._asked
@@ -90,37 +93,44 @@ class Judge:
         if not (due := self.ripe & ~converged).any():
             return Verdict(converged, due, None)
 
-        if point.auditable:
-            left, step, conclusive = self._audit(progress, box, due & ~sizes.exact)
+        if point.properties.checkable:
+            left, step, conclusive = self._check(progress, box, due & ~sizes.exact)
             conclusive |= shown & (not self._small)  # It only had to find nothing.
             beside = _host(point.dot(step, step * progress.diagonal) <= 4 * progress.rounding)
             rounded = sizes.exact | (conclusive & beside)
-        else:  # Only the course can tell how much more is left than the last step showed.
+        else:  # Only the decreases can tell how much more is left than the last step showed.
             visible = np.maximum(promise, sizes.rounding / _ROUNDINGS)
             left, step, conclusive = np.minimum(left, monitor.shortfall() * visible), None, due
             rounded = left <= sizes.rounding
-        stuck = self._spent & (self._stalled | ~(left < monitor.last_audit / 2))
-        small_part = np.minimum(sizes.variation, sizes.misfit if point.has_misfit else np.inf) / 1e4
+        stuck = self._spent & (self._stalled | ~(left < monitor.last_check / 2))
+        small_part = (
+            np.minimum(
+                sizes.variation, sizes.misfit if isinstance(point, ResidualPoint) else np.inf
+            )
+            / 1e4
+        )
         coarse = np.maximum(self._invisible, np.minimum(_ROUNDINGS * sizes.rounding, small_part))
         passed = due & conclusive & (left <= asked) & ~sizes.exact
         rounded = due & (rounded | conclusive & (left <= np.where(stuck, coarse, self._lenient)))
-        if point.auditable and (rounded & ~passed).any():
+        if point.properties.checkable and (rounded & ~passed).any():
             rounded &= _host(is_smooth(point))
 
         failed = due & ~passed & ~rounded
-        hopeless = failed & stuck & (np.isfinite(monitor.last_audit) | (step is None))
-        monitor.record_audit(due, np.where(sizes.exact, sizes.misfit, left), failed)
+        hopeless = failed & stuck & (np.isfinite(monitor.last_check) | (step is None))
+        monitor.record_check(due, np.where(sizes.exact, sizes.misfit, left), failed)
         if step is not None and (failed := failed & ~hopeless).any():
             step = step * spread(torch.as_tensor(failed, device=step.device), step)
         return Verdict(converged | passed | rounded, hopeless, step if failed.any() else None)
 
-    def _audit(
+    def _check(
         self, progress: Progress, box: Box | None, items: np.ndarray
     ) -> tuple[np.ndarray, Tensor, np.ndarray]:
         monitor, sizes, x = self._monitor, self._sizes, progress.point.x
-        point = progress.point.widened() if self._deep else progress.point
+        point = progress.point
+        if self._deep and isinstance(point, SumPoint):
+            point = point.widened()
         promise, size = monitor.latest.promise, sizes.misfit
-        if not point.has_misfit:
+        if not isinstance(point, ResidualPoint):
             size = np.min([_host(progress.size), sizes.gained, np.abs(monitor.latest.objective)], 0)
         # Under the rounding of the gradient itself, a null space would seem to offer a decrease.
         noise = (4 * torch.finfo(point.x.dtype).eps) ** 2 * (size + promise)
@@ -128,8 +138,8 @@ class Judge:
         depth = np.maximum(noise, np.minimum(depth, promise / 100))
         budget = np.maximum(4 * _SMALL if self._small else 50, monitor.products())
         given = items, depth, budget, self._asked
-        brief = Brief(*(torch.as_tensor(v, device=x.device) for v in given))
-        left, step, conclusive = audit(point, box, brief, self._small)
+        request = Request(*(torch.as_tensor(v, device=x.device) for v in given))
+        left, step, conclusive = check_by_cg(point, box, request, self._small)
         if self._small and point.x.dtype == torch.float32:
             # That rounding may as well hide a decrease, along a direction that is almost null.
             flattest, eps = _host(least_curvature(point, box)), torch.finfo(x.dtype).eps
@@ -139,7 +149,7 @@ class Judge:
 
 
 def is_overdue(monitor: Monitor) -> bool:
-    """A small problem that is taking this long is audited now and then, for the step it gives."""
+    """A small problem that is taking this long is checked now and then, for the step it gives."""
     count = monitor.iteration - monitor.origin
     return count >= _PATIENCE and count % _PATIENCE == 0
 
@@ -147,19 +157,21 @@ def is_overdue(monitor: Monitor) -> bool:
 def _measure(progress: Progress) -> _Sizes:
     point, diagonal = progress.point, progress.diagonal
     x, eps = point.x, torch.finfo(point.x.dtype).eps
-    mean = point.dot(diagonal, x) / point.dot(diagonal, torch.ones_like(x))
-    centred = x - spread(mean.to(x.dtype), x)
-    variation = point.total(weighted_dot(diagonal.expand_as(x), centred, centred)) / 2
-    del centred
-    variation = variation + VANISHING * progress.gained
+    mean = point.dot(diagonal, x) / point.dot(diagonal, filled(x, 1.0))
+    variation = point.total(run(_energy_about, x, mean, diagonal)) / 2 + VANISHING * progress.gained
     misfit, rounding, exact = progress.gained, progress.rounding, torch.zeros_like(variation)
-    if point.has_misfit:
+    if isinstance(point, ResidualPoint):
         misfits, inputs = point.misfits()
         misfit, rounding = misfits.sum(0), rounding.maximum(eps**2 * inputs.sum(0))
         exact = (misfits <= _ROUNDINGS * eps**2 * inputs).all(0).double()
-    count = point.total(torch.full_like(mean, x[0].numel()))
+    count = point.total(torch.full_like(mean, unknowns_of(x)))
     row = _host(torch.stack([misfit, variation, progress.gained, rounding, exact, count]))
     return _Sizes(row[0], row[1], row[2], row[3], row[4] > 0, float(row[5, 0]))
+
+
+def _energy_about(x: Tensor, mean: Tensor, diagonal: Tensor) -> Tensor:
+    centred = x - spread(mean.to(x.dtype), x)
+    return weighted_dot(diagonal.expand_as(x), centred, centred)
 
 
 def _host(values: Tensor) -> np.ndarray:

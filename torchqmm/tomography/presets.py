@@ -44,7 +44,7 @@ class Tuning(NamedTuple):
     noise: float
     stiffness: float
     multiplier: float
-    spacing: list[float]
+    spacing: float | list[float]
     prior: Prior | None
 
     @property

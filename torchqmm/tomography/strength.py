@@ -2,13 +2,13 @@
 
 import functools
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
 
 from ..objectives.learnt import Prior
+from ..objectives.slab_point import SlabObjective, sum_of_terms
 from ..objectives.terms import Objective, Term
 from ..operators.base import LinearOperator
 from ..progress import Phase
@@ -16,15 +16,17 @@ from ..solvers.bounds import Bounds
 from ..solvers.selection import estimate_noise, least_error
 from ..solvers.solve import solve
 from ..solvers.stopping import Unchanging
+from ..storage.vectors import SlabVector, Vector
 from ..tensors import takes_arrays
 from . import counts
-from .presets import Tuning, least_squares, preset_named
+from .presets import Preset, Tuning, least_squares, preset_named, total_variation
+from .windows import Windows
 
 _HELD_OUT = 7  # One view in so many. Odd, so that opposite views are seldom both held out.
-_ENOUGH_RAYS = 6000
+_ENOUGH_RAYS = 6000  # So many held-out rays tell strengths apart.
 _VISIBLE = 0.005  # Of the noise that the data would give a pixel if its neighbours were known.
-_USUAL_TRIALS = 4
-_MODEL_ERRS = 3  # Times the noise.
+_USUAL_SOLVES = 4  # For the progress bar.
+_MODEL_ERRS = 3  # A residual of so many times the noise is put down to the model.
 # Weights, over the model's error: one that noise never calls for, and a usual best one.
 _FOOLED, _USUAL = 0.7, 2.5
 
@@ -34,7 +36,7 @@ class Strength:
     """What `choose_strength` found. All of it scales with the data's units.
 
     Attributes:
-        weight: Of total variation.
+        weight: The weight of total variation.
         noise: The standard deviation of data of weight one.
         stiffness: The mean diagonal of AᵀWA. `weight / stiffness` is a contrast in the image.
         counted: Whether the weights are counts, and so low that their likelihood is the data term.
@@ -62,43 +64,43 @@ class Strength:
         a Huber data term. `"learnt"` is a `Learnt` term with that `prior`, and some total
         variation; it keeps textures. It is not convex, so start it from FBP.
         """
-        sizes = getattr(operator, "pixel_size", (1.0,))
-        smoothness = self._regularizer(operator.in_shape, sizes, preset, strength, prior)
-        return self._fit(operator, sinogram, weights, preset) + smoothness
-
-    def _fit(
-        self, operator: LinearOperator, data: Tensor | None, weights: Tensor | None, preset: str
-    ) -> Term:
         chosen = preset_named(preset)
-        if (
-            self.counted
-            and chosen.data_term is least_squares
-            and data is not None
-            and weights is not None
-        ):
-            return counts.likelihood(operator, data, weights, self.noise)
-        return chosen.data_term(operator, data, 1.0 if weights is None else weights, self.noise)  # type: ignore[arg-type]
+        f = preset_objective(self, Windows(operator), sinogram, weights, chosen, strength, prior)
+        assert isinstance(f, Objective)
+        return f
 
-    def _regularizer(
-        self,
-        shape: Sequence[int],
-        voxel: Sequence[float],
-        preset: str,
-        strength: float,
-        prior: Prior | None,
-    ) -> Objective:
-        if preset_named(preset).segmenter or not 0 < strength < math.inf:
-            raise ValueError(
-                f"need a preset that is an objective, and a positive strength, "
-                f"not {preset!r} and {strength}"
-            )
-        spacing = [size / voxel[-1] for size in voxel]
-        tuning = Tuning(self.weight, self.noise, self.stiffness, strength, spacing, prior)
-        return preset_named(preset).regularizer(tuning, tuple(shape))
+
+def preset_objective(
+    found: Strength,
+    A: Windows,
+    sinogram: Vector,
+    weights: Vector | None,
+    preset: Preset,
+    multiplier: float,
+    prior: Prior | None,
+) -> Objective | SlabObjective:
+    """`Strength.objective`, for data in any storage."""
+    if preset.segmenter is not None:
+        raise ValueError("that preset is no sum of terms: choose another, or use `reconstruct`")
+    if not 0 < multiplier < math.inf:
+        raise ValueError(f"the strength must be a positive number, not {multiplier}")
+    voxel = getattr(A.operator, "pixel_size", (1.0,))
+    spacing = [size / voxel[-1] for size in voxel]
+    tuning = Tuning(found.weight, found.noise, found.stiffness, multiplier, spacing, prior)
+    regularizer = functools.partial(preset.regularizer, tuning)
+    if found.counted and preset.data_term is least_squares and weights is not None:
+        blank = counts.blank_of(sinogram, weights, found.noise, -len(A.operator.out_shape))
+        counted = weights if isinstance(blank, SlabVector) else weights.expand_as(blank)
+        return sum_of_terms(A, counts.likelihood, (counted, blank), regularizer)
+
+    def data_term(operator: LinearOperator, data: Tensor, weights: Tensor | float) -> Term:
+        return preset.data_term(operator, data, weights, found.noise)
+
+    return sum_of_terms(A, data_term, (sinogram, 1.0 if weights is None else weights), regularizer)
 
 
 def guessed(noise: float, stiffness: float) -> Strength:
-    """From the noise alone."""
+    """A strength from the noise alone, which is seldom far from the best one."""
     return Strength(1.5 * noise * math.sqrt(stiffness), noise, stiffness)
 
 
@@ -152,7 +154,8 @@ def choose_strength(
     diagonal = operator.gram_diagonal(weights)
     stiffness = float(diagonal[diagonal > 0].mean())
     guess = guessed(noise, stiffness).weight
-    counted = counted and preset != "robust" and counts.are_few(weights, noise)
+    robust = preset_named(preset).data_term is not least_squares
+    counted = counted and not robust and counts.are_few(weights, noise)
     if len(live) < 4 or size == 0:
         return Strength(guess, noise, stiffness, counted=counted)
 
@@ -168,23 +171,24 @@ def choose_strength(
     frequency = torch.linspace(0, 1, sinogram.shape[-1] + 1, device=sinogram.device)
     ramp = frequency * (frequency * math.pi / 2).cos() ** 2
     from_noise = noise**2 * (weights - training).count_nonzero() * ramp.sum()
+    # The weight is that of total variation, whatever regularizer it then sets.
+    plain = replace(preset_named(preset), regularizer=total_variation, segmenter=None)
     images: dict[float, Tensor] = {}
     unfitted: dict[float, float] = {}
 
     @functools.cache
     def error(weight: float) -> float:
-        trial = Strength(weight * kept, noise, stiffness * kept, counted=counted)
-        f = trial.objective(
-            operator, sinogram, training, "robust" if preset == "robust" else "edges"
-        )
+        tried = Strength(weight * kept, noise, stiffness * kept, counted=counted)
+        f = preset_objective(tried, Windows(operator), sinogram, training, plain, 1.0, None)
+        assert isinstance(f, Objective)
         nearest = min(images, key=lambda other: abs(math.log(other / weight)), default=None)
         start = None if nearest is None else images[nearest]
         images[weight] = solve(
-            f, start, stop=until_settled(trial, 1e-3, 2), bounds=bounds, max_iter=40
+            f, start, stop=until_settled(tried, 1e-3, 2), bounds=bounds, max_iter=40
         ).x
-        phase.advance(max(1, _USUAL_TRIALS - len(images)))
+        phase.advance(max(1, _USUAL_SOLVES - len(images)))
         residual = (operator(images[weight]) - sinogram) * weights.sqrt()
-        if preset == "robust":
+        if robust:
             residual = residual.clamp(-4 * noise, 4 * noise)
         unfitted[weight] = _beyond_noise(residual[~held], training[~held] > 0)
         residual = residual[held]
@@ -194,12 +198,12 @@ def choose_strength(
     # With very few views, leaving some out makes the error favour too little smoothing.
     undersampling = math.pi * operator.in_shape[-1] / len(live)
     slack = min(0.1, (undersampling / 70) ** 2)
-    with torch.no_grad(), Phase("choosing the strength", _USUAL_TRIALS) as phase:
+    with torch.no_grad(), Phase("choosing the strength", _USUAL_SOLVES) as phase:
         error(guess)
         if unfitted[guess] > _MODEL_ERRS * noise:
             noise, guess, counted = unfitted[guess], guess * unfitted[guess] / noise, False
         weight, _ = least_error(error, guess, slack)
-    floor = unfitted[min(unfitted, key=lambda tried: abs(math.log(tried / weight)))]
+    floor = unfitted[min(unfitted, key=lambda other: abs(math.log(other / weight)))]
     floor *= math.sqrt(stiffness)
     weight = _USUAL * floor if weight < _FOOLED * floor else weight
     return Strength(weight, noise, stiffness, counted=counted)

@@ -1,43 +1,60 @@
 """Slabs of a volume, and the part of the projections that each one touches."""
 
 import itertools
+from functools import cached_property
 
 import numpy as np
 
+from ..operators.base import LinearOperator
 from ..spans import as_slice
+from ..storage import products
 from .projector import Projector
 
-_MARGIN = 3  # Rows: a tilted detector is interpolated.
+_MARGIN = 3  # So many more rows count as touched, since a tilted detector is interpolated.
 
 
-class Windows:
-    """For a projector whose rays cross slices. Its output is cut into lines: detector rows for a
-    circle, and views for a helix, whichever a slice touches fewer of.
+class Windows(products.Windows):
+    """The windows of a projector whose rays cross slices. Of any other operator, only the products
+    with whole tensors can be asked for.
 
-    Attributes:
-        axis: Of the output, along which the lines are counted.
+    The lines are detector rows for a circle and views for a helix: whichever a slice touches fewer
+    of, unless the `axis` is given.
     """
 
-    def __init__(self, projector: Projector, axis: int | None = None) -> None:
-        self.projector, self.traits = projector, projector.traits
-        self.in_shape, self.out_shape = projector.in_shape, projector.out_shape
-        spans = _touched(projector)
-        shares = np.diff(spans).clip(0).mean((0, 2)) / self.out_shape[:2]
-        self.axis = int(shares[1] <= shares[0]) if axis is None else axis
-        self._first, self._end = spans[:, self.axis].T
+    def __init__(self, operator: LinearOperator, axis: int | None = None) -> None:
+        self.operator, self._axis = operator, axis
+
+    @property
+    def axis(self) -> int:
+        if self._axis is None:
+            shares = np.diff(self._spans).clip(0).mean((0, 2)) / self.operator.out_shape[:2]
+            self._axis = int(shares[1] <= shares[0])
+        return self._axis
 
     def lines_of(self, slices: range) -> range:
-        some = as_slice(slices)
-        return range(self._first[some].min(), self._end[some].max())
+        first, end = self._spans[as_slice(slices), self.axis].T
+        return range(first.min(), end.max())
 
     def slices_of(self, lines: range) -> range:
-        met = np.flatnonzero((self._first < lines.stop) & (self._end > lines.start))
+        first, end = self._spans[:, self.axis].T
+        met = np.flatnonzero((first < lines.stop) & (end > lines.start))
         return range(met[0], met[-1] + 1) if len(met) else range(0)
 
     def window(self, slices: range, lines: range) -> Projector:
+        assert isinstance(self.operator, Projector)
         if self.axis:
-            return self.projector._cropped([slices], rows=lines)
-        return self.projector._cropped([slices], as_slice(lines))
+            return self.operator._cropped([slices], rows=lines)
+        return self.operator._cropped([slices], as_slice(lines))
+
+    @cached_property
+    def _spans(self) -> np.ndarray:
+        assert isinstance(self.operator, Projector)
+        return _touched(self.operator)
+
+
+def couples_slices(A: LinearOperator) -> bool:
+    """Whether its rays cross slices, as those of a cone beam do."""
+    return isinstance(A, Projector) and len(A.geometry.detector_shape) == 2
 
 
 def _touched(projector: Projector) -> np.ndarray:

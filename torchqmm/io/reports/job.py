@@ -23,7 +23,7 @@ from ...kernels.runtime.team import ALONE, Team
 from ...naming import named
 from ...solvers.checkpoint import OtherProblemError
 from ...solvers.diagnostics import diagnose
-from ...solvers.result import Result, Status
+from ...solvers.result import RESUMABLE, Result, Status
 from .folder import OutputFolder, Writer, require_writable
 from .signatures import holds_checkpoints
 
@@ -51,7 +51,7 @@ class Outcome:
         omitted: The files that could be written but are not wanted. An earlier run's are removed.
     """
 
-    result: Result
+    result: Result[Any]
     array: Tensor | None
     files: Mapping[str, Writer]
     report: dict[str, Any] = field(default_factory=dict)
@@ -251,7 +251,7 @@ class Job:
         doubts = [*stopped, *outcome.report.get("warnings", ()), *self._overruns(), *self.warnings]
         report["warnings"] = [*dict.fromkeys(doubts)]
         self.output.write({"report.json": partial(_save_report, report)})
-        if not (outcome.resumable or any(status._resumable for status in result.statuses)):
+        if not (outcome.resumable or any(status in RESUMABLE for status in result.statuses)):
             self._forget_checkpoints()
         return report
 

@@ -1,7 +1,9 @@
 """A volume that need not be in memory."""
 
 import math
+import tempfile
 from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -64,6 +66,14 @@ class Volume(NamedTuple):
         _, slices, rows, columns = self.extent
         for span in cut(range(slices), min(_SLAB, memory.room() / 8) / (8 * rows * columns)):
             yield span, self.read(channel, span)
+
+    def mapped(self, folder: Path) -> Tensor:
+        """A copy of its first channel, in a file in that folder which goes when the tensor does."""
+        with tempfile.TemporaryFile(dir=folder) as file:
+            for _, slab in self.slabs(0):
+                file.write(slab.contiguous().numpy().data)
+            file.flush()
+            return torch.from_numpy(np.memmap(file, slab.numpy().dtype, "c", shape=self.shape))
 
     def whole(self) -> Tensor:
         out = torch.empty(self.extent, dtype=self.dtype)

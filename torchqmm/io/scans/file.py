@@ -15,8 +15,8 @@ from ...archive import digest, digest_files
 from ...kernels.runtime import memory
 from ...naming import named
 from ...progress import tracked
-from ...solvers.streamed.passes import Passes
 from ...spans import as_slice, cut
+from ...storage.disk import Disk
 from ...tomography.calibration.angles import ends_where_it_began
 from ...tomography.scan import Scan, read_from_file
 from ..files import existing, listing_data_files, reading
@@ -136,11 +136,11 @@ class ScanFile:
         own._source, own.channels = one_channel(self._source, number), 1
         return own
 
-    def _staged(self, rows: range, passes: Passes) -> Self:
+    def _staged(self, rows: range, disk: Disk) -> Self:
         """The same scan, with a plain copy of those rows if the file is slow to read by rows."""
         own, down = copy.copy(self), self._binning[0]
         copies: dict[str, Any] = {
-            name: staged(frames, range(rows.start * down, rows.stop * down), passes, name)
+            name: staged(frames, range(rows.start * down, rows.stop * down), disk, name)
             for name in ("frames", "flats", "darks")
             if (frames := getattr(self._source, name)) is not None and not frames.by_rows
         }

@@ -15,13 +15,13 @@ from ..runtime import buffers
 from ..runtime.dispatch import array, compiled_for
 from ..runtime.jit import exact_jit, inline, jit
 from ..runtime.threads import run_range
-from .vectors import CHUNK, add_scaled, dot, spread
+from .vectors import CHUNK, add_scaled, as_arrays, by_item, dot, ratio, spread
 
 Limits = tuple[Tensor, Tensor]
 
 
 class Measures(NamedTuple):
-    """Of the gradient g, projected on the bounds, and of the step s from the point before."""
+    """What is measured of the projected gradient g, and of the step s from the point before."""
 
     free: Tensor | None  # One where descent is not blocked by a bound that x touches.
     gradient: Tensor
@@ -36,16 +36,17 @@ def measure(
     limits: Limits | None,
     before: tuple[Tensor, Tensor],
 ) -> Measures:
-    """`before` is the earlier x and its gradient."""
+    """Project the gradient on the bounds, and take its sums. `before` is the earlier x and its
+    gradient."""
     if not compiled_for(x, gradient, diagonal):
-        return measure_twin(x, gradient, diagonal, limits, before)
+        return measure_reference(x, gradient, diagonal, limits, before)
     outputs = [buffers.empty_like(x) for _ in range(2)] if limits else []
     scratch = _rows(*outputs) if limits else [np.empty((0, 0), array(x).dtype)] * 2
     sums = _run(_measure, x, 5, *_rows(x, gradient, diagonal, *before), *_ends(limits, x), *scratch)
     return Measures(outputs[0], outputs[1], sums) if limits else Measures(None, gradient, sums)
 
 
-def measure_twin(
+def measure_reference(
     x: Tensor,
     gradient: Tensor,
     diagonal: Tensor,
@@ -59,11 +60,12 @@ def measure_twin(
 
 
 def unblocked(x: Tensor, gradient: Tensor, limits: Limits) -> Tensor:
+    """One where descent is not blocked by a bound that x touches, and zero where it is."""
     return (torch.where(gradient > 0, *limits) != x).to(x.dtype)
 
 
 @fused
-def bend(
+def project(
     x: Tensor, direction: Tensor, gradient: Tensor, free: Tensor, limits: Limits
 ) -> tuple[Tensor, Tensor]:
     """The free part of the direction, cut short at the bounds; and the slopes after and before.
@@ -77,7 +79,7 @@ def bend(
         return step, torch.stack([dot(gradient, step), dot(gradient, wanted)])
     step = buffers.empty_like(direction)
     return step, _run(
-        _bend, x, 2, *_rows(x, direction, gradient, free, step), *_ends(limits, x), overshoot
+        _project, x, 2, *_rows(x, direction, gradient, free, step), *_ends(limits, x), overshoot
     )
 
 
@@ -94,37 +96,29 @@ def move(x: Tensor, length: Tensor, direction: Tensor, limits: Limits | None) ->
 
 
 @fused
-def remember(
-    steps: Tensor,
-    changes: Tensor,
-    slot: int,
-    length: Tensor,
-    direction: Tensor,
-    gradients: tuple[Tensor, Tensor],
-    free: Tensor | None,
-) -> Tensor:
-    """Put a step, and the free part of the gradient's change, in their slot of the memory.
-
-    Returns the products of that change with all the steps, `(batch, memory)`.
-    """
-    if not compiled_for(steps, *gradients):
-        steps[:, slot] = direction * spread(length.to(steps.dtype), direction)
-        change = gradients[1] - gradients[0]
-        changes[:, slot] = change if free is None else change * free
-        return torch.stack([dot(step, changes[:, slot]) for step in steps.unbind(1)], 1)
-    mask = np.ones((1, CHUNK), array(gradients[0]).dtype) if free is None else _rows(free)[0]
-    memory = array(steps.flatten(2)), array(changes.flatten(2)), slot, array(length.to(steps.dtype))
-    return _run(
-        _remember, direction, steps.shape[1], *_rows(direction, *gradients), mask, *memory
-    ).T
+def gradient_change(
+    gradients: tuple[Tensor, Tensor], free: Tensor | None, length: Tensor, directions: list[Tensor]
+) -> tuple[Tensor, Tensor]:
+    """The free part of the gradient's change over a step, divided by the step's length; and its
+    products with some directions, as `(batch, directions)`. It has their precision."""
+    like = directions[0]
+    factor = ratio(torch.ones_like(length), length).to(gradients[0].dtype)
+    if not compiled_for(like, *gradients):
+        change = (gradients[1] - gradients[0]) * spread(factor, like)
+        change = (change if free is None else change * free).to(like.dtype)
+        return change, torch.stack([dot(direction, change) for direction in directions], 1)
+    mask = np.ones((1, CHUNK), array(gradients[0]).dtype) if free is None else by_item(free)
+    change = buffers.empty_like(like)
+    given = *_rows(*gradients, change), mask, as_arrays(directions), array(factor)
+    return change, _run(_gradient_change, like, len(directions), *given).T
 
 
 def _rows(*tensors: Tensor) -> list[np.ndarray]:
-    return [array(tensor).reshape(len(tensor), -1) for tensor in tensors]
+    return [by_item(tensor) for tensor in tensors]
 
 
 def _ends(limits: Limits | None, x: Tensor) -> list[np.ndarray]:
-    """A number becomes one chunk, which serves for all."""
+    """The bounds as arrays. A number becomes one chunk, which serves for all."""
     dtype = array(x).dtype
     if limits is None:
         return [np.empty((0, 0), dtype)] * 2
@@ -184,7 +178,7 @@ def _measure(
 
 
 @jit
-def _bend(
+def _project(
     start: int,
     stop: int,
     sums: np.ndarray,
@@ -214,7 +208,7 @@ def _bend(
 
 @inline
 def _clamped(value: float, low: float, high: float) -> float:
-    """NaN stays."""
+    """The value within those bounds. NaN stays NaN."""
     value = low if value < low else value
     return high if value > high else value
 
@@ -240,30 +234,25 @@ def _move(
 
 
 @jit
-def _remember(
+def _gradient_change(
     start: int,
     stop: int,
     sums: np.ndarray,
-    directions: np.ndarray,
     earlier: np.ndarray,
     later: np.ndarray,
-    frees: np.ndarray,
-    steps: np.ndarray,
     changes: np.ndarray,
-    slot: int,
-    lengths: np.ndarray,
+    frees: np.ndarray,
+    directions: Any,
+    factors: np.ndarray,
 ) -> None:
     for task in range(start, stop):
         n, c = divmod(task, sums.shape[2])
-        d, free, length = _piece(directions, n, c), _piece(frees, n, c), lengths[n]
-        g0, g1 = _piece(earlier, n, c), _piece(later, n, c)
-        s, y = steps[n, slot, c * CHUNK :], changes[n, slot, c * CHUNK :]
-        for i in range(len(d)):
-            s[i] = length * d[i]
-        for i in range(len(d)):
-            y[i] = (g1[i] - g0[i]) * free[i]
-        for k in range(steps.shape[1]):
-            s, total = steps[n, k, c * CHUNK :], 0.0
-            for i in range(len(d)):
-                total += np.float64(s[i]) * y[i]
+        g0, g1, y = _piece(earlier, n, c), _piece(later, n, c), _piece(changes, n, c)
+        free, factor = _piece(frees, n, c), factors[n]
+        for i in range(len(y)):
+            y[i] = (g1[i] - g0[i]) * factor * free[i]
+        for k in range(len(directions)):
+            d, total = _piece(directions[k], n, c), 0.0
+            for i in range(len(y)):
+                total += np.float64(d[i]) * y[i]
             sums[k, n, c] = total

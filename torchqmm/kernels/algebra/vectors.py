@@ -1,6 +1,7 @@
 """Arithmetic on `(batch, ...)` tensors of mixed precision. Scalars are float64 `(batch,)`."""
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -14,6 +15,9 @@ from ..runtime.threads import run_range
 
 # Sums are formed chunk by chunk, so they do not depend on the batch or the number of threads.
 CHUNK = 4096
+
+Rows = Sequence[Tensor] | Tensor
+"""Several vectors of one shape and precision: in a list, or stacked along a new first axis."""
 
 
 def spread(scalars: Tensor, like: Tensor) -> Tensor:
@@ -42,7 +46,7 @@ def largest(values: Tensor, count: int, dim: int) -> Tensor:
 @fused
 def dot(a: Tensor, b: Tensor) -> Tensor:
     """⟨a, b⟩ for each item."""
-    return dots(a[:, None], b)[:, 0]
+    return dots([a], b)[:, 0]
 
 
 @fused
@@ -68,45 +72,58 @@ def product(a: Tensor, b: Tensor) -> Tensor:
 @fused
 def add_scaled(base: Tensor, factor: Tensor, vector: Tensor) -> Tensor:
     """`base + factor * vector`, in the precision of `base`."""
-    return combine(base, factor[:, None], vector[:, None])
+    return combine(base, factor[:, None], [vector])
 
 
 @fused
-def dots(rows: Tensor, vector: Tensor) -> Tensor:
-    """⟨rows[:, k], vector⟩ for each k."""
-    rows, vector = rows.flatten(2), vector.flatten(1)
-    if not compiled_for(rows, vector):
-        return dots_twin(rows, vector)
-    chunks = -(-vector.shape[1] // CHUNK)
-    sums = np.empty((*rows.shape[:2], chunks))
-    run_range(_dots, len(rows) * chunks, rows.numel(), array(rows), array(vector), sums)
+def dots(rows: Rows, vector: Tensor) -> Tensor:
+    """⟨row, vector⟩ for each of the rows, as `(batch, rows)`."""
+    if not compiled_for(rows[0], vector):
+        return dots_reference(rows, vector)
+    flat = by_item(vector)
+    chunks = -(-flat.shape[1] // CHUNK)
+    sums = np.empty((len(flat), len(rows), chunks))
+    run_range(_dots, len(flat) * chunks, len(rows) * flat.size, as_arrays(rows), flat, sums)
     return torch.from_numpy(sums.sum(2))
 
 
-def dots_twin(rows: Tensor, vector: Tensor) -> Tensor:
-    return torch.stack([(row * vector).sum(1, dtype=torch.float64) for row in rows.unbind(1)], 1)
+def dots_reference(rows: Rows, vector: Tensor) -> Tensor:
+    products = (row.flatten(1) * vector.flatten(1) for row in rows)
+    return torch.stack([each.sum(1, dtype=torch.float64) for each in products], 1)
 
 
 @fused
-def combine(base: Tensor, factors: Tensor, rows: Tensor) -> Tensor:
-    """`base + Σ factors[:, k] * rows[:, k]`, in the precision of `base`."""
-    if not compiled_for(base, rows):
-        return combine_twin(base, factors, rows)
+def combine(base: Tensor, factors: Tensor, rows: Rows) -> Tensor:
+    """`base + Σ factors[:, k] * rows[k]`, in the precision of `base`."""
+    if not compiled_for(base, rows[0]):
+        return combine_reference(base, factors, rows)
     out = buffers.empty_like(base)
-    flat = out.numpy().reshape(len(out), -1)
-    arguments = array(base.flatten(1)), array(factors.to(base.dtype)), array(rows.flatten(2)), flat
-    run_range(_combine, len(out) * -(-flat.shape[1] // CHUNK), 2 * rows.numel(), *arguments)
+    flat = by_item(out)
+    arguments = by_item(base), array(factors.to(base.dtype)), as_arrays(rows), flat
+    run_range(
+        _combine, len(out) * -(-flat.shape[1] // CHUNK), 2 * len(rows) * flat.size, *arguments
+    )
     return out
 
 
-def combine_twin(base: Tensor, factors: Tensor, rows: Tensor) -> Tensor:
-    for factor, row in zip(factors.unbind(1), rows.unbind(1), strict=True):
+def combine_reference(base: Tensor, factors: Tensor, rows: Rows) -> Tensor:
+    for factor, row in zip(factors.unbind(1), rows, strict=True):
         base = base.addcmul(spread(factor.to(base.dtype), row), row.to(base.dtype))
     return base
 
 
+def by_item(tensor: Tensor) -> np.ndarray:
+    """The tensor as an array with one row for each item, as the compiled loops take it."""
+    return array(tensor).reshape(len(tensor), -1)
+
+
+def as_arrays(rows: Rows) -> Any:
+    """The rows as the compiled loops take them. A list is compiled once for each length."""
+    return array(rows.flatten(2)) if isinstance(rows, Tensor) else tuple(map(by_item, rows))
+
+
 def squared_norms(values: Tensor, dims: tuple[int, ...]) -> Tensor:
-    """Over the axes that follow the batch, which are kept with size one."""
+    """The sums of squares over the axes that follow the batch, which are kept with size one."""
     if not is_tracing():
         return (values**2).sum(dims, keepdim=True)
     first, *rest = (row * row for row in values.flatten(1, len(dims)).unbind(1))
@@ -125,12 +142,12 @@ def substituted(matrices: Tensor, right: Sequence[Tensor], order: Sequence[int])
 
 
 @jit
-def _dots(start: int, stop: int, rows: np.ndarray, vector: np.ndarray, sums: np.ndarray) -> None:
+def _dots(start: int, stop: int, rows: Any, vector: np.ndarray, sums: np.ndarray) -> None:
     for task in range(start, stop):
         item, chunk = divmod(task, sums.shape[2])
         piece = vector[item, chunk * CHUNK : (chunk + 1) * CHUNK]
-        for k in range(rows.shape[1]):
-            row, total = rows[item, k, chunk * CHUNK :], 0.0
+        for k in range(len(rows)):
+            row, total = rows[k][item, chunk * CHUNK :], 0.0
             for i in range(len(piece)):
                 total += np.float64(row[i]) * piece[i]
             sums[item, k, chunk] = total
@@ -151,16 +168,16 @@ def _weighted_dot(
 
 @jit
 def _combine(
-    start: int, stop: int, base: np.ndarray, factors: np.ndarray, rows: np.ndarray, out: np.ndarray
+    start: int, stop: int, base: np.ndarray, factors: np.ndarray, rows: Any, out: np.ndarray
 ) -> None:
     for task in range(start, stop):
         item, chunk = divmod(task, -(-out.shape[1] // CHUNK))
         piece = out[item, chunk * CHUNK : (chunk + 1) * CHUNK]
-        first, row = base[item, chunk * CHUNK :], rows[item, 0, chunk * CHUNK :]
+        first, row = base[item, chunk * CHUNK :], rows[0][item, chunk * CHUNK :]
         factor = factors[item, 0]
         for i in range(len(piece)):
             piece[i] = first[i] + factor * row[i]
-        for k in range(1, rows.shape[1]):
-            factor, row = factors[item, k], rows[item, k, chunk * CHUNK :]
+        for k in range(1, len(rows)):
+            factor, row = factors[item, k], rows[k][item, chunk * CHUNK :]
             for i in range(len(piece)):
                 piece[i] += factor * row[i]

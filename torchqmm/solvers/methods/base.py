@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ...objectives.surrogate import Point
+from ...storage.vectors import Vector
 from .. import preconditioners
 from ..bounds import Box
 from ..stopping import require_count
@@ -22,15 +23,15 @@ class Situation:
     """What the driver hands a method. Items that have stopped have a zero gradient."""
 
     point: Point
-    gradient: Tensor  # Zero too where a bound blocks descent.
-    diagonal: Tensor
-    precondition: Callable[[Tensor], Tensor]
+    gradient: Vector  # It is also zero where a bound blocks descent.
+    diagonal: Vector
+    precondition: Callable[[Vector], Vector]
     dtype: torch.dtype  # The narrowest that directions may have.
     box: Box | None
-    free: Tensor | None
+    free: Vector | None  # One where no bound blocks descent, and zero elsewhere.
 
-    def search(self, direction: Tensor) -> line.Step:
-        """Along the part of the direction that no bound blocks."""
+    def search(self, direction: Vector) -> line.Step:
+        """Search along the part of the direction that no bound blocks."""
         if self.box is not None and self.free is not None:
             within = self.box, self.free
             direction = line.feasible(self.point, direction, self.gradient, self.diagonal, *within)
@@ -40,9 +41,10 @@ class Situation:
 class Method(ABC):
     memory: int
     preconditioner: preconditioners.Choice
-    # How many iterations a continuation step gets if stiff, and each preconditioner serves.
-    _per_stage: ClassVar[int] = 1
-    _per_preconditioner: ClassVar[int] = 1
+    # How many iterations a step of continuation gets on a stiff problem, and how many a
+    # preconditioner serves.
+    iterations_a_stage: ClassVar[int] = 1
+    iterations_a_preconditioner: ClassVar[int] = 1
 
     def __post_init__(self) -> None:
         require_count(self.memory, "memory", 0)
@@ -53,10 +55,10 @@ class Method(ABC):
                 f"not {choice!r}"
             )
 
-    def _rebuilds(self, iteration: int) -> bool:
+    def rebuilds_at(self, iteration: int) -> bool:
         """Whether the preconditioner is built anew. The curvature changes fastest at first."""
-        return iteration & (iteration - 1) == 0 or iteration % self._per_preconditioner == 0
+        return iteration & (iteration - 1) == 0 or iteration % self.iterations_a_preconditioner == 0
 
     @abstractmethod
-    def _step(self, now: Situation, state: State) -> tuple[Point, Tensor | int]:
+    def step(self, now: Situation, state: State) -> tuple[Point, Tensor | int]:
         """The next point, and how many directions it took."""

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 
 from ...objectives.potentials.catalogue import Square
+from ...objectives.slab_point import SlabObjective
 from ...objectives.terms import Objective
 from .base import Method
 from .qmm import QMM
@@ -11,13 +12,18 @@ from .quasi_newton import QuasiNewton
 from .subspace import Subspace
 
 
-def choose_method(method: str | Method | None, f: object, bounded: bool) -> Method:
-    """The method that a name stands for; for `None`, the fastest on this kind of problem."""
+def choose_method(
+    method: str | Method | None, f: object, bounded: bool, remembered: int | None = None
+) -> Method:
+    """The method that a name stands for. For `None` it is the fastest on this kind of problem, and
+    remembers so many steps if that is given."""
     if method is None:
         # On a quadratic, 3MG is conjugate gradients, which nothing beats.
-        quadratic = isinstance(f, Objective) and all(type(t.potential) is Square for t in f.terms)
-        shape = f.in_shape if isinstance(f, Objective) else ()
-        return Subspace() if quadratic and not bounded else QuasiNewton(steps_remembered(shape))
+        if not isinstance(f, Objective | SlabObjective):
+            return QuasiNewton()
+        if not bounded and all(type(term.potential) is Square for term in f.terms):
+            return Subspace()
+        return QuasiNewton(remembered or steps_remembered(f.in_shape))
     if isinstance(method, Method):
         return method
     named = {
@@ -32,5 +38,5 @@ def choose_method(method: str | Method | None, f: object, bounded: bool) -> Meth
 
 
 def steps_remembered(shape: Sequence[int]) -> int:
-    """A large problem saves six copies, for a few more iterations."""
+    """The default memory. A large problem saves six copies, at the cost of a few iterations."""
     return 2 if math.prod(shape) > 2**25 else 5

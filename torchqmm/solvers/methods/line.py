@@ -7,16 +7,17 @@ import torch
 from torch import Tensor
 
 from ...kernels.algebra import steps
-from ...kernels.algebra.vectors import ratio, spread
+from ...kernels.algebra.vectors import ratio
 from ...kernels.fusion.fused import fused
 from ...kernels.runtime.dispatch import certainly, compiled_for
 from ...objectives.surrogate import Images, Point
+from ...storage.vectors import Vector, chosen, lazily, run
 from ..bounds import Box, limits_of
 
 _FLAT_ENOUGH = 0.15  # The unit step stands if it leaves this fraction of the slope, or less.
-_IF_DEAR = 0.7  # Likewise, where a better length would cost more than another iteration.
+_IF_COSTLY = 0.7  # Likewise, where a better length would cost more than another iteration.
 _SUFFICIENT = 0.1  # The part of the guaranteed decrease that a bolder step must still guarantee.
-_LONGEST = 4.0
+_LONGEST = 4.0  # No step is longer than so many unit steps.
 
 
 class Step(NamedTuple):
@@ -26,27 +27,29 @@ class Step(NamedTuple):
     ideal: Tensor  # Where the slope would vanish, were it linear.
 
 
-def search(point: Point, direction: Tensor, box: Box | None) -> Step:
+def search(point: Point, direction: Vector, box: Box | None) -> Step:
     """Try the unit step; if it is poor, take the secant step as far as a surrogate vouches for it.
 
-    The operators are applied to the direction once. Every trial reuses those images.
+    The operators are applied to the direction once. Every length reuses those images.
     """
     images = point.images(direction)
 
     def move(length: Tensor) -> Point:
-        return point.moved(steps.move(point.x, length, direction, limits_of(box)), images, length)
+        x = lazily(steps.move, point.x, length, direction, limits_of(box))
+        return point.moved(x, images, length)
 
-    trial = move(torch.ones_like(point.value))
-    slopes = point.dot(point.gradient, direction), trial.slope(images)
-    ends = [point, trial]
-    del trial
+    unit = move(torch.ones_like(point.value))
+    slopes = point.dot(point.gradient, direction), unit.slope(images)
+    ends = [point, unit]
+    del unit
 
     def curvatures() -> list[Tensor]:
         longest = _LONGEST if box is None else 1.0
         return [end.along(images, (-at, longest - at)) for at, end in enumerate(ends)]
 
-    values, enough = (point.value, ends[1].value), _IF_DEAR if point.dear else _FLAT_ENOUGH
-    length, ideal = choose_length(
+    values = point.value, ends[1].value
+    enough = _IF_COSTLY if point.properties.costly_curvature else _FLAT_ENOUGH
+    length, ideal = _choose_length(
         values, slopes, curvatures, point.x.dtype, box is not None, enough
     )
     if length is None:
@@ -55,15 +58,16 @@ def search(point: Point, direction: Tensor, box: Box | None) -> Step:
     return Step(move(length), images, length, ideal)
 
 
-def choose_length(
+def _choose_length(
     values: Sequence[Tensor],
     slopes: Sequence[Tensor],
     curvatures: Callable[[], Sequence[Tensor]],
     dtype: torch.dtype,
     bounded: bool,
-    enough: float = _FLAT_ENOUGH,
+    enough: float,
 ) -> tuple[Tensor | None, Tensor]:
-    """From f along the line, at zero and at one: the length, `None` for one, and the ideal."""
+    """The length to take, which is `None` for one, and the ideal length. They are found from f's
+    values, slopes and curvatures at zero and at one."""
     if compiled_for(values[0]):  # It costs nothing to ask, and may save two passes.
         _, ideal, stands = _unit_step(values, slopes, dtype, bounded, enough)
         if certainly(stands):
@@ -78,7 +82,7 @@ def _unit_step(
     bounded: bool,
     enough: float,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """What it changes in f, the ideal length, and whether it stands."""
+    """What the unit step changes in f, the ideal length, and whether the unit step stands."""
     slope, end_slope = slopes
     # Near the minimum the values differ by rounding only, while the slopes are still accurate.
     change, trapezoid = values[1] - values[0], (slope + end_slope) / 2
@@ -122,30 +126,26 @@ def _vouched(
 
 
 def feasible(
-    point: Point, direction: Tensor, gradient: Tensor, diagonal: Tensor, box: Box, free: Tensor
-) -> Tensor:
-    """Bend the free part of a direction so that the unit step stays in the box and descends."""
-    step, slopes = steps.bend(point.x, direction, gradient, free, box.limits)
+    point: Point, direction: Vector, gradient: Vector, diagonal: Vector, box: Box, free: Vector
+) -> Vector:
+    """Project the free part of a direction, so that the unit step stays in the box and descends."""
+    step, slopes = run(steps.project, point.x, direction, gradient, free, box.limits)
     return _descending(step, point.total(slopes), point.x, gradient, diagonal, free, box.limits)
 
 
 @fused
 def _descending(
-    step: Tensor,
+    step: Vector,
     slopes: Tensor,
-    x: Tensor,
-    gradient: Tensor,
-    diagonal: Tensor,
-    free: Tensor,
+    x: Vector,
+    gradient: Vector,
+    diagonal: Vector,
+    free: Vector,
     limits: steps.Limits,
-) -> Tensor:
-    if certainly(descends := still_descends(*slopes)):
+) -> Vector:
+    after, before = slopes
+    if certainly(descends := after <= _SUFFICIENT * before):
         return step
     # Clamping keeps a diagonally scaled gradient a descent direction; it may spoil any other.
-    plain, _ = steps.bend(x, (-gradient / diagonal).to(step.dtype), gradient, free, limits)
-    return torch.where(spread(descends, step), step, plain)
-
-
-def still_descends(after: Tensor, before: Tensor) -> Tensor:
-    """From a direction's slopes after and before it is bent."""
-    return after <= _SUFFICIENT * before
+    jacobi = (-gradient / diagonal).to(step.dtype)
+    return chosen(descends, step, run(steps.project, x, jacobi, gradient, free, limits)[0])

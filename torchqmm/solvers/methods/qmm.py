@@ -1,4 +1,4 @@
-"""The papers' method."""
+"""PCGLS-QMM, the method of the papers."""
 
 from dataclasses import dataclass, field
 
@@ -34,16 +34,16 @@ class QMM(Method):
         if not isinstance(self.inner, InnerRule):
             raise TypeError("inner must be an EnergyNorm, a BackwardError or a FixedCount")
 
-    def _step(self, now: Situation, state: State) -> tuple[Point, Tensor | int]:
+    def step(self, now: Situation, state: State) -> tuple[Point, Tensor | int]:
         point = now.point
 
         probe = restricted(point.probe, now.free)
-        test = self.inner._test(point)
+        test = self.inner.test_at(point)
         step, count, *_ = pcg(
             probe, -now.gradient, now.precondition, point.dot, test, self.max_inner
         )
         if self.memory:
             return subspace_step(now, step, state, self.memory), count + 1
-        if now.box is not None or point.local:
+        if now.box is not None or not point.properties.majorizes:
             return now.search(step).point, count + 1
         return point.at(point.x + step), count

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ...kernels.algebra.vectors import combine
+from ...kernels.algebra.vectors import combine, combine_reference
 from ...objectives.surrogate import Images, Point
+from ...storage.vectors import Vector, commit, lazily
 from .. import preconditioners
 from .base import Method, Situation, State
 
@@ -22,19 +23,19 @@ class Subspace(Method):
 
     memory: int = 1
     preconditioner: preconditioners.Choice = "auto"
-    _per_stage = 4
-    _per_preconditioner = 8
+    iterations_a_stage = 4
+    iterations_a_preconditioner = 8
 
-    def _step(self, now: Situation, state: State) -> tuple[Point, Tensor | int]:
+    def step(self, now: Situation, state: State) -> tuple[Point, Tensor | int]:
         direction = now.precondition(-now.gradient.to(now.dtype))
         return subspace_step(now, direction, state, self.memory), 1 if now.box is None else 2
 
 
-def subspace_step(now: Situation, direction: Tensor, state: State, memory: int) -> Point:
+def subspace_step(now: Situation, direction: Vector, state: State, memory: int) -> Point:
     """Minimize the surrogate over `direction` and the steps remembered in `state`."""
     point, earlier = now.point, state.get("steps", [])
     step = minimize_over(point, now.gradient, [point.images(direction), *earlier])
-    if now.free is None and not point.local:
+    if now.free is None and point.properties.majorizes:
         moved = point.moved(point.x + step[0], step, torch.ones_like(point.value))
     else:
         moved, step, *_ = now.search(step[0])
@@ -42,15 +43,18 @@ def subspace_step(now: Situation, direction: Tensor, state: State, memory: int) 
     return moved
 
 
-def minimize_over(point: Point, gradient: Tensor, basis: list[Images]) -> Images:
+def minimize_over(point: Point, gradient: Vector, basis: list[Images]) -> Images:
     """The best step in the span of `basis`, whose directions may be dependent or zero."""
     curvature = torch.stack([point.inner(basis, images) for images in basis], 1)
     slopes = torch.stack([point.dot(gradient, images[0]) for images in basis], 1)
     weights = best_weights(curvature, slopes, basis[0][0].dtype)
-    return [
-        combine(torch.zeros_like(alike[0]), weights, torch.stack(alike, 1))
-        for alike in zip(*basis, strict=True)
-    ]
+    return [commit(lazily(_mixed, alike, weights)) for alike in zip(*basis, strict=True)]
+
+
+def _mixed(vectors: tuple[Tensor, ...], weights: Tensor) -> Tensor:
+    # Autograd cannot follow the compiled loop.
+    mix = combine_reference if weights.requires_grad else combine
+    return mix(torch.zeros_like(vectors[0]), weights, torch.stack(vectors))
 
 
 def best_weights(curvature: Tensor, slopes: Tensor, dtype: torch.dtype) -> Tensor:

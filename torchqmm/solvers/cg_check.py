@@ -16,17 +16,17 @@ from . import preconditioners
 from .bounds import Box
 from .pcg import pcg, restricted
 
-_MOST_ROUNDS = 200
+_MOST_ROUNDS = 200  # Of the active-set method. Each round holds or frees at least one entry.
 
 
-class Audit(NamedTuple):
-    left: Tensor
+class Check(NamedTuple):
+    left: Tensor  # The decrease that was found.
     step: Tensor  # Towards the surrogate's minimum.
     conclusive: Tensor  # Whether the residual fell as far as was asked.
 
 
-class Brief(NamedTuple):
-    """What an audit is asked to do, for each item."""
+class Request(NamedTuple):
+    """What a check is asked to do, for each item."""
 
     items: Tensor
     depth: Tensor  # It ends when the residual's promise is this small,
@@ -34,30 +34,32 @@ class Brief(NamedTuple):
     harmless: Tensor  # A decrease this small need not be checked against the bounds.
 
 
-def audit(point: Point, box: Box | None, brief: Brief, exhaustive: bool) -> Audit:
-    """With `exhaustive`, all residuals are kept and held conjugate. That ends within as many
+def check_by_cg(point: Point, box: Box | None, request: Request, exhaustive: bool) -> Check:
+    """What the surrogate at that point still has to give.
+
+    With `exhaustive`, all residuals are kept and held conjugate. That ends within as many
     iterations as there are unknowns, whatever the condition number.
 
     With bounds it is an active-set method: each round solves for the entries that are free.
     """
-    diagonal, scaling = preconditioners.build("auto", point, point.x.dtype)
-    own, gradient = point.preconditioner(), point.gradient
+    built = preconditioners.build("auto", point, point.x.dtype)
+    diagonal, own, gradient = built.diagonal, point.preconditioner, point.gradient
     free = torch.ones_like(gradient) if box is None else box.free(point.x, gradient)
 
     def promise(r: Tensor) -> Tensor:
         return point.dot(r, r / diagonal)
 
     def precondition(r: Tensor) -> Tensor:
-        return scaling(r, None if box is None else free) if own is None else own(r) * free
+        return own(r) * free if own else built.at(point, None if box is None else free)(r)
 
     def enough(gains: list[Tensor], _: Tensor, residual: Callable[[], Tensor]) -> Tensor:
-        return (promise(residual()) <= brief.depth) | (budget <= len(gains))
+        return (promise(residual()) <= request.depth) | (budget <= len(gains))
 
     step, slope, place = torch.zeros_like(gradient), gradient, point.x
-    budget, going, left = brief.budget, brief.items, torch.zeros_like(brief.depth)
+    budget, going, left = request.budget, request.items, torch.zeros_like(request.depth)
     for _ in range(_MOST_ROUNDS):
         right = -slope * free
-        right = right * spread(going & (promise(right) > brief.depth), right)
+        right = right * spread(going & (promise(right) > request.depth), right)
         inverse = _conjugating(precondition, point) if exhaustive else precondition
         probe = restricted(point.probe, None if box is None else free)
         way, spent, *_ = pcg(probe, right, inverse, point.dot, enough, int(budget.max()))
@@ -65,12 +67,12 @@ def audit(point: Point, box: Box | None, brief: Brief, exhaustive: bool) -> Audi
         energy, product = point.probe(way)
         gain = ratio(point.dot(right, way) ** 2, 2 * energy)
         if box is None:
-            return Audit(gain, way, budget > 0)
+            return Check(gain, way, budget > 0)
 
         # Go as far as the first bound, and hold the entries that meet it.
         edge = torch.where(way > 0, box.upper, box.lower).to(way.dtype)
         room = torch.where(way == 0, torch.inf, ((edge - place) / way).clamp(min=0))
-        matters = (left + gain > brief.harmless) & exhaustive
+        matters = (left + gain > request.harmless) & exhaustive
         length = spread(torch.where(matters, room.flatten(1).amin(1).clamp(max=1), 1), way)
         held = (room <= length) & (length < 1)
         step, place = step + length * way, torch.where(held, edge, place + length * way)
@@ -78,16 +80,16 @@ def audit(point: Point, box: Box | None, brief: Brief, exhaustive: bool) -> Audi
         # A bound that blocked only for the errors in other entries lets go now.
         released = box.free(place, slope) * (1 - free) * (length == 1)
         going = going & (budget > 0)
-        going = going & ((length.flatten() < 1) | (promise(slope * released) > brief.depth))
+        going = going & ((length.flatten() < 1) | (promise(slope * released) > request.depth))
         if not going.any():
             break
         free = (free + released) * ~held
-    return Audit(left, step, ~going & (budget > 0))
+    return Check(left, step, ~going & (budget > 0))
 
 
 def least_curvature(point: Point, box: Box | None) -> Tensor:
     """Roughly the least eigenvalue of D⁻¹W, off the bounds, from one step of inverse iteration."""
-    x, diagonal = point.x, preconditioners.build("jacobi", point, point.x.dtype)[0]
+    x, diagonal = point.x, preconditioners.build("jacobi", point, point.x.dtype).diagonal
     free = torch.ones_like(x) if box is None else box.free(x, point.gradient)
     uneven = torch.linspace(1, 2, x[0].numel()).to(x).view(x.shape[1:])
     right = next(signs(x.shape[1:], x, 1)) * uneven * diagonal.sqrt() * free
@@ -111,7 +113,7 @@ def _conjugating(
     def apply(r: Tensor) -> Tensor:
         z = precondition(r)
         if residuals:
-            earlier, theirs = torch.stack(residuals, 1), torch.stack(images, 1)
+            earlier, theirs = torch.stack(residuals), torch.stack(images)
             for _ in range(2):  # Once is not enough where most of z cancels.
                 z = combine(z, -point.total(dots(earlier, z)), theirs)
         size = point.dot(r, z)

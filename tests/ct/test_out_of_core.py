@@ -1,4 +1,4 @@
-"""Volumes on disk, against the same runs in memory."""
+"""Scans that do not fit the memory, from the file on, against the same runs in memory."""
 
 import errno
 import json
@@ -22,11 +22,11 @@ import torchqmm as tq
 from scripts.benchmarks.measuring import TWO_RANKS
 from scripts.benchmarks.simulation import Simulated
 from torchqmm.cli.main import main
-from torchqmm.ct import blocks, shelved
+from torchqmm.ct import blocks, corrected
 from torchqmm.io.scans import hdf5
 from torchqmm.kernels.runtime import memory
-from torchqmm.solvers.streamed.passes import Passes
 from torchqmm.spans import as_slice, cut
+from torchqmm.storage.disk import Disk
 from torchqmm.tomography.scan_geometry import ScanGeometry
 from torchqmm.tomography.windows import Windows
 
@@ -48,8 +48,8 @@ def run_short(monkeypatch):
 
     def shorten(room=ROOM):
         monkeypatch.setattr(blocks, "_CODE", math.inf)
-        monkeypatch.setattr(shelved, "_BAND", 5e5)
-        monkeypatch.setattr(Passes, "room", lambda self: room)
+        monkeypatch.setattr(corrected, "_BAND", 500_000)
+        monkeypatch.setattr(Disk, "room", lambda self: room)
 
     return shorten
 
@@ -127,7 +127,7 @@ def test_a_run_that_is_cut_off_anywhere_does_no_block_twice(run_short, monkeypat
     expected, chance, keep, done = (
         run(*command, output="whole")[0],
         random.Random(0),
-        Passes._keep,
+        Disk._write,
         [],
     )
 
@@ -139,7 +139,7 @@ def test_a_run_that_is_cut_off_anywhere_does_no_block_twice(run_short, monkeypat
         keep(self, name, span, *arguments)
         done.extend((name, layer) for layer in span if self.folder.name == "passes")
 
-    monkeypatch.setattr(Passes, "_keep", until_the_disk_is_full)
+    monkeypatch.setattr(Disk, "_write", until_the_disk_is_full)
     stops = 0
     while main([*command, "--output", "out", "--resume"]) == 2:
         assert "is full: free some, and --resume goes on" in capsys.readouterr().err
@@ -147,7 +147,7 @@ def test_a_run_that_is_cut_off_anywhere_does_no_block_twice(run_short, monkeypat
         stops += 1
     assert stops > 5 and max(Counter(done).values()) == 1
     assert relative(torch.from_numpy(np.load("out/result.npy")), expected) < 1e-4
-    monkeypatch.setattr(Passes, "_keep", keep)
+    monkeypatch.setattr(Disk, "_write", keep)
     assert "different problem" in refusal(capsys, *command, "--resume", "--strength", 2)
     assert run(*command[:-2], "--resume")[1]["status"] == "converged"
     assert not Path("out/checkpoint").exists()

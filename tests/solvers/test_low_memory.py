@@ -7,13 +7,13 @@ from helpers import never_rises, relative, small_ct
 import torchqmm as tq
 from torchqmm.kernels.runtime import memory
 from torchqmm.solvers import footprint
-from torchqmm.solvers.methods.quasi_newton import Lean
+from torchqmm.solvers.methods.quasi_newton import QuasiNewton
 
 
 @pytest.fixture
 def run_short(monkeypatch):
     def shorten(f, bounds=None):
-        room = footprint.needed(f, f.zero_start(), Lean(), bounds)
+        room = footprint.needed(f, f.zero_start(), QuasiNewton(1), bounds, low_memory=True)
         monkeypatch.setattr(memory, "fits", lambda size, device: size <= room)
 
     return shorten

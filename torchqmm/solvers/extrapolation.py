@@ -1,4 +1,4 @@
-"""What the course of a run says of the decrease that is still to come."""
+"""Estimate the decrease that is still to come from those that a run has had."""
 
 import numpy as np
 
@@ -7,13 +7,13 @@ _LEAST_SHARE = 0.1  # However fast the decreases fell, this much of the last win
 
 
 def remaining(decreases: np.ndarray, promises: np.ndarray, products: np.ndarray) -> float:
-    """The larger of two estimates; infinite while the decreases are too few, or do not shrink.
+    """The larger of two estimates. It is infinite while the decreases are few, or do not shrink.
 
     One carries on the decay from the last window of iterations but one to the last. The other
     scales what a Jacobi step promises now by how far its promises have fallen short.
 
     Args:
-        decreases: Of the objective, in each iteration.
+        decreases: What each iteration took off the objective.
         promises: ∇fᵀ D⁻¹ ∇f before the first of those iterations, and after each.
         products: How many directions each took.
     """

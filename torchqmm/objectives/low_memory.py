@@ -12,14 +12,15 @@ from .sum_point import SumPoint
 from .surrogate import Images
 
 
-class LeanPoint(SumPoint):
-    """Its residuals move in place: of the points on a line, only the last one made has them.
+class LowMemoryPoint(SumPoint):
+    """Its residuals move in place: of the points on a line, only the last one made has them."""
 
-    It is never audited, since conjugate gradients would take half as much memory again.
-    """
-
-    auditable = False
     _gone: Tensor | float = 0.0  # How far along the line its residuals are.
+
+    def __init__(self, parts: list[Part], stage: int | None, drifts: bool = False) -> None:
+        super().__init__(parts, stage, drifts)
+        # Conjugate gradients would take half as much memory again.
+        self.properties = self.properties._replace(checkable=False)
 
     def moved(self, x: Tensor, images: Images, length: Tensor) -> Self:
         parts: list[Part] = []
@@ -35,7 +36,7 @@ class LeanPoint(SumPoint):
         return type(self)(parts, self.stage, drifts=True)
 
     def misfits(self) -> tuple[Tensor, Tensor]:
-        """With no mask of the residuals that x can change: the others' share is subtracted."""
+        """It subtracts the share of the residuals that x cannot change, and so needs no mask."""
         zero = torch.zeros_like(self.value)
         dead = torch.stack(
             [zero + part.flat.dead(self.x, partial(_squares, part)) for part in self.parts]
@@ -44,7 +45,7 @@ class LeanPoint(SumPoint):
         return (misfits - dead / 2).clamp(min=0), (inputs - dead).clamp(min=0)
 
     def renew_diagonals(self) -> None:
-        """That of a costly operator then serves until this is called again."""
+        """Compute each costly operator's diagonal anew, and then keep it until the next call."""
         for flat in (part.flat for part in self.parts):
             if flat.traits.costly and (flat.relaxes or not flat.quadratic):
                 flat.holds_diagonal, flat.constant_diagonal = True, None

@@ -1,0 +1,87 @@
+"""Choose the strength of the regularizer, once for the whole scan."""
+
+import contextlib
+
+from torch import Tensor
+
+from ..progress import say
+from ..solvers.selection import estimate_noise
+from ..storage.vectors import layers_of
+from ..tomography.counts import FEW
+from ..tomography.preparation import Prepared, facts_of
+from ..tomography.presets import PRESETS
+from ..tomography.projector import Projector
+from ..tomography.strength import Strength, choose_strength, guessed
+from ..tomography.thinning import middle, thin_part
+from ..tomography.windows import Windows
+from .corrected import Corrected
+from .plan import Plan
+from .settings import Settings
+from .store import Store
+
+
+def settle_strength(
+    block: Corrected, sample: Prepared, plan: Plan, settings: Settings, store: Store
+) -> None:
+    """Put the strength in the plan unless it is there, and say in the notes what it is.
+
+    It is the one that best predicts held-out views of a few slices. If even those do not fit the
+    memory, it follows from the noise.
+    """
+    if settings.chooses_strength:
+        if plan.strength is None:
+            _choose(block, sample, plan, settings, store)
+        found = plan.strength
+        assert found is not None
+        if found.counted:
+            sample.notes.append(
+                f"many rays have under {FEW} photons, where the logarithm is biased: the counts "
+                "are fitted by their Poisson likelihood"
+            )
+        how = "predicts held-out views best"
+        if plan.storage != "device" and found == guessed(found.noise, found.stiffness):
+            how = "follows from that alone, since no few slices fit the memory"
+        prior = ", and sets the learnt prior's" * PRESETS[settings.preset].takes_prior
+        sample.notes.append(
+            f"the noise is about {found.noise:.3g}; a weight of {found.weight:.3g} on total "
+            f"variation {how}{prior}"
+        )
+    say(sample.notes)
+
+
+def _choose(
+    block: Corrected, sample: Prepared, plan: Plan, settings: Settings, store: Store
+) -> None:
+    counted = facts_of(sample).weights_are_counts
+    if plan.storage == "device":  # The first rank's survey does this before the others begin.
+        plan.strength = _by_held_out_views(block, settings, counted)
+        return
+    with store.team.leader_first(), contextlib.suppress(MemoryError):
+        if store.team.leads:
+            plan.strength = _by_held_out_views(block, settings, counted)
+            store.keep(plan)
+        plan.strength = (store.saved_plan() or plan).strength
+    if plan.strength is None:
+        plan.strength = _from_noise(block)
+        store.keep(plan)
+
+
+def _by_held_out_views(block: Corrected, settings: Settings, counted: bool) -> Strength:
+    bounds = settings.solver.get("bounds", (0, None))
+    if bounds and any(getattr(bound, "ndim", 0) > 2 for bound in bounds):
+        bounds = float(bounds[0].min()) if hasattr(bounds[0], "min") else bounds[0], None
+    part = thin_part(block.operator, block.sinogram, block.weights)
+    return choose_strength(*part, preset=settings.preset, bounds=bounds, counted=counted)
+
+
+def _from_noise(block: Corrected) -> Strength:
+    A, axis = block.operator, block.A.axis
+    assert isinstance(A, Projector)
+    slices = range(A.in_shape[0])[middle(A.in_shape[0], 2)]
+    lines = range(A.out_shape[axis])[middle(A.out_shape[axis])]
+    thin = Windows(A._cropped([slices]), axis)
+    diagonal: Tensor = thin.backward(Projector.gram_diagonal, block.weights).read(
+        range(len(slices))
+    )
+    noise = estimate_noise(*(layers_of(v, lines, axis) for v in (block.sinogram, block.weights)))
+    return guessed(noise or 1e-6, float(diagonal[diagonal > 0].mean()))
