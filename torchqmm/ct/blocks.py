@@ -32,8 +32,8 @@ _CODE = 2e8  # Bytes that kernels and libraries have yet to take.
 _ANY = Tuning(1.0, 1.0, 1.0, 1.0, 1.0, None)  # A regularizer's size does not depend on this.
 # Measured peaks in a storage, in copies of the volume and of the data. The volume's are beside the
 # method's memory, and with a start of its own; the data's include the sinogram and the weights.
-_STORED_VOLUMES, _STORED_DATA = 9.0, 6.0
-_OTHER_METHODS = 4, 2  # Those that are not the default hold so many more of each.
+_STORED_VOLUMES, _STORED_DATA = 10.0, 6.0
+_OTHER_METHODS = 2, 1  # Those that are not the default hold so many more of each.
 _HOST_MARGIN = 1.3  # The host also holds the slabs that are on their way to the device.
 
 

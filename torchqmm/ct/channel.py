@@ -104,7 +104,8 @@ class _Run:
         result = result or store.checkpointed(
             partial(solve_block, block, slab, plan, self.settings), slab, block
         )
-        review = Review.of(block, result.x, slab, self._fbp_cuts(block, slab, region))
+        fbp = self._fbp(block, slab, region)
+        review = Review.of(block, result.x, slab, self._cuts(fbp, slab))
         x = self._own(result.x, slab, region)
         if isinstance(x, Volume) and (plan.storage == "host" or store.job is None):
             memory.require(x.nbytes, "cpu", "the volume", "give an `output`")
@@ -137,16 +138,20 @@ class _Run:
         image = image[region.inner] if region else image
         return image[slab.crop()] if self.plan.thickness and len(image) > len(slab.kept) else image
 
-    def _fbp_cuts(self, block: Corrected, slab: Slab, region: Region | None) -> list[Tensor]:
-        """The block's share of the report's cuts through the FBP, if the report shows one."""
+    def _fbp(self, block: Corrected, slab: Slab, region: Region | None) -> Tensor | Volume | None:
+        """The block's own part of the FBP, if the report shows one."""
         if not self.preview.title:
-            return []
-        fbp = self.preview.whole if block.start is None else block.start
-        fbp = self._own(plain_fbp(block) if fbp is None else fbp, slab, region)
-        if isinstance(fbp, Volume):
-            return cuts_of(fbp)
-        height = len(self.scan.rows) if self.plan.thickness else len(fbp := as_volume(fbp))
-        return pieces(choose_cuts((height, *fbp.shape[-2:])), as_volume(fbp), slab.kept.start)
+            return None
+        known = self.preview.whole if block.start is None else block.start
+        return self._own(plain_fbp(block) if known is None else known, slab, region)
+
+    def _cuts(self, image: Tensor | Volume | None, slab: Slab) -> list[Tensor]:
+        """The block's share of the report's cuts through that image."""
+        if not isinstance(image, Tensor):
+            return [] if image is None else cuts_of(image)
+        image = as_volume(image)
+        height = len(self.scan.rows) if self.plan.thickness else len(image)
+        return pieces(choose_cuts((height, *image.shape[1:])), image, slab.kept.start)
 
 
 def _summed_up(run: _Run) -> Solved:

@@ -18,7 +18,7 @@ from ..io.reports.volume import Volume
 from ..kernels.runtime import memory
 from ..kernels.runtime.team import ALONE
 from ..solvers import finished
-from ..solvers.checkpoint import OtherProblemError
+from ..solvers.checkpoint import OtherProblemError, save_iterate, saved_run
 from ..solvers.result import RESUMABLE, Result, combined, with_x
 from ..spans import as_slice, common
 from ..storage.base import Storage
@@ -101,10 +101,20 @@ class Store:
         options = self.job.options(self._run_file(slab))
         if (start := earlier.start(self.folder, slab.solved, block)) is not None:
             solve = partial(solve, x0=start)
-            try:
-                return solve(**options)
-            except OtherProblemError:
-                options["checkpoint"].unlink()
+        try:
+            return solve(**options)
+        except OtherProblemError:
+            # The plan has shown that the scan and the options are the same. So the corrections
+            # were rounded otherwise, by another release or machine, and the iterate is still good.
+            path = options["checkpoint"]
+            if start is not None:
+                path.unlink()
+            elif self._plan.storage != "disk" or self._plan.region_fits:
+                run = saved_run(path)
+                save_iterate(path, run["x"], run["monitor"])
+                del run
+            else:
+                raise
         return solve(**options)
 
     def write(self, slab: Slab, result: Result[Any], review: Review, identity: str) -> None:

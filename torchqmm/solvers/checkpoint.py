@@ -146,7 +146,10 @@ class Checkpoints:
         if saved["identity"] is None:  # See `save_iterate`.
             driver.monitor.load(state["monitor"])
             driver.monitor.reopen(Status.CONVERGED, Status.PRECISION_LIMIT)
-            driver.point = driver.point.at(reshaped(state["x"], driver.point.x.shape))
+            x, like = state.pop("x"), driver.point.x
+            x = x.to(like.device) if isinstance(x, Tensor) else x
+            driver.point = driver.point.at(x if x.shape == like.shape else reshaped(x, like.shape))
+            del like
             driver.start()
             return
         changed = [key for key, own in self._identity.items() if saved["identity"].get(key) != own]

@@ -7,7 +7,6 @@ every θ; this module supplies −H⁻¹. Entries that a bound holds follow the 
 import dataclasses
 import warnings
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import torch

@@ -21,7 +21,7 @@ from .methods.qmm import QMM
 from .result import ConvergenceWarning, History, Status, worst
 from .stopping import EnergyNorm, InnerRule, OuterRule
 
-_FORMAT = 2
+_FORMAT = 3
 _SAVED_OPTIONS = ("contraction", "delay", "memory")
 _OPTIONS = (*_SAVED_OPTIONS, "preconditioner", "inner", "stop", "bounds", "max_iter")
 _FAILURES = (Status.NON_FINITE, Status.OBJECTIVE_ROSE)
@@ -112,7 +112,7 @@ class QMMOptimizer(torch.optim.Optimizer):
 
     @property
     def history(self) -> History:
-        """The course of the run so far."""
+        """What has been measured at each step so far."""
         self._synchronize()
         return self._driver.history()
 

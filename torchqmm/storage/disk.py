@@ -66,6 +66,9 @@ class DiskArray(Array):
 class Disk(Storage):
     """The files of an array that nothing holds any more are deleted before the next block is done.
 
+    So whoever reads an array outside a pass must hold it until what they made of it is saved.
+    Otherwise a resumed run would find its pass done, and its files gone.
+
     Args:
         durable: Whether each block is flushed to the disk, so that it outlasts the machine too.
     """

@@ -37,8 +37,6 @@ def blank_of(sinogram: Vector, weights: Vector, noise: float, views: int) -> Vec
 
 def likelihood(A: LinearOperator, counts: Tensor, blank: Tensor) -> Transmission:
     """Where there are many photons, it is the weighted sum of squares, plus a constant."""
-    if not blank.any():  # A slab may lie in a gap of the detector.
-        return Transmission(A, counts, 1.0, weight=0.0)
     return Transmission(A, counts, blank, weight=2.0)
 
 

@@ -1,11 +1,12 @@
 """Minimize the surrogate over a few directions."""
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
-from ...kernels.algebra.vectors import combine, combine_reference
+from ...kernels.algebra.vectors import combine, spread
 from ...objectives.surrogate import Images, Point
 from ...storage.vectors import Vector, commit, lazily
 from .. import preconditioners
@@ -43,21 +44,40 @@ def subspace_step(now: Situation, direction: Vector, state: State, memory: int) 
     return moved
 
 
-def minimize_over(point: Point, gradient: Vector, basis: list[Images]) -> Images:
-    """The best step in the span of `basis`, whose directions may be dependent or zero."""
-    curvature = torch.stack([point.inner(basis, images) for images in basis], 1)
-    slopes = torch.stack([point.dot(gradient, images[0]) for images in basis], 1)
-    weights = best_weights(curvature, slopes, basis[0][0].dtype)
-    return [commit(lazily(_mixed, alike, weights)) for alike in zip(*basis, strict=True)]
+class Quadratic(Protocol):
+    """What `minimize_over` needs of a `Point`."""
+
+    def dot(self, a: Vector, b: Vector) -> Tensor: ...
+
+    def inner(self, left: list[Images], right: Images) -> Tensor: ...
+
+
+def minimize_over(
+    point: Quadratic, gradient: Vector, basis: list[Images], at_most_one: bool = False
+) -> Images:
+    """The best step in the span of `basis`, whose directions may be dependent or zero.
+
+    With `at_most_one`, the weight of a single direction is kept between zero and one.
+    """
+    curvature = torch.stack([point.inner(basis, images) for images in basis], -2)
+    slopes = torch.stack([point.dot(gradient, images[0]) for images in basis], -1)
+    weights = _best_weights(curvature, slopes, basis[0][0].dtype)
+    weights = weights.clamp(0, 1) if at_most_one else weights
+    # Autograd cannot follow the compiled loop.
+    mixed = _mixed if isinstance(point, Point) else _mixed_in_torch
+    return [commit(lazily(mixed, alike, weights)) for alike in zip(*basis, strict=True)]
 
 
 def _mixed(vectors: tuple[Tensor, ...], weights: Tensor) -> Tensor:
-    # Autograd cannot follow the compiled loop.
-    mix = combine_reference if weights.requires_grad else combine
-    return mix(torch.zeros_like(vectors[0]), weights, torch.stack(vectors))
+    return combine(torch.zeros_like(vectors[0]), weights, torch.stack(vectors))
 
 
-def best_weights(curvature: Tensor, slopes: Tensor, dtype: torch.dtype) -> Tensor:
+def _mixed_in_torch(vectors: tuple[Tensor, ...], weights: Tensor) -> Tensor:
+    each = zip(weights.unbind(-1), vectors, strict=True)
+    return torch.stack([spread(weight, vector) * vector for weight, vector in each]).sum(0)
+
+
+def _best_weights(curvature: Tensor, slopes: Tensor, dtype: torch.dtype) -> Tensor:
     """The minimum of a small quadratic, from directions of that precision. It is differentiable."""
     sizes = curvature.diagonal(dim1=-2, dim2=-1)
     unit = (sizes > 0) / sizes.where(sizes > 0, 1).sqrt()
