@@ -7,14 +7,7 @@ from torch import Tensor
 from ...operators.base import LinearOperator
 from ..coefficients import Coefficient
 from .base import PerBin
-from .poisson import (
-    FEW_COUNTS,
-    Derivatives,
-    Poisson,
-    continued,
-    optimal_curvature,
-    unit_and_counted,
-)
+from .poisson import FEW_COUNTS, Derivatives, Poisson, continued, unit_and_counted
 
 _LEAST_MEAN = 1e-9  # As a share of the counts. No solution comes so low.
 _LEAST_SIGNAL = 0.01  # The share of the counts that the start explains, whatever the background.
@@ -62,10 +55,6 @@ class Emission(Poisson):
         inverse = counted / ratio
         value = unit * (ratio - counted - counted * ratio.log())
         return continued((value, 1 - inverse, inverse / mean), u - mean)
-
-    @classmethod
-    def curvature_bound(cls, u: Tensor, lowest: Tensor, highest: Tensor, *arrays: Tensor) -> Tensor:
-        return optimal_curvature(cls.derivatives, u, lowest, *arrays)
 
     @staticmethod
     def usual_curvature(u: Tensor, unit: Tensor, counted: Tensor) -> Tensor:

@@ -1,6 +1,5 @@
 """What the two Poisson likelihoods share: their counts, and how their curvature is bounded."""
 
-from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -37,6 +36,20 @@ class Poisson(DataTerm):
             if has_values(level := getattr(self, name)) and (level < 0).any():
                 raise ValueError(f"{name} must be nonnegative, not {level.min().item():g}")
 
+    @classmethod
+    def curvature_bound(cls, u: Tensor, lowest: Tensor, highest: Tensor, *arrays: Any) -> Tensor:
+        """The least curvature of a parabola that touches h at u and lies above it from `lowest` on.
+
+        It holds since h″ never grows with u where it is positive. It is the optimal curvature of
+        Erdoğan and Fessler (1999), who take `lowest` where A x is zero.
+        """
+        value, slope, curvature = cls.derivatives(u, *arrays)
+        far, greatest = cls.derivatives(lowest, *arrays)[::2]
+        gap, greatest = u - lowest, greatest.clamp(min=0)
+        optimal = 2 * (far - value + slope * gap) / (gap * gap)  # It cancels over a short gap.
+        useful = (greatest > _NEARLY_EVEN * curvature) & (optimal < greatest) & (gap * gap > 0)
+        return torch.where(useful, optimal.maximum(curvature).clamp(min=0), greatest)
+
     @staticmethod
     def constant_cost(unit: Tensor, counted: Tensor, *_: Any) -> Tensor:
         return unit * counted * (1 - unit.where(unit > 0, 1).log())
@@ -53,19 +66,3 @@ def continued(derivatives: Derivatives, distance: Tensor) -> Derivatives:
     value, slope, curvature = derivatives
     rise = curvature * distance
     return value + distance * (slope + rise / 2), slope + rise, curvature
-
-
-def optimal_curvature(
-    derivatives: Callable[..., Derivatives], u: Tensor, lowest: Tensor, *arrays: Any
-) -> Tensor:
-    """The least curvature of a parabola that touches h at u, and lies above it from `lowest` on.
-
-    It holds if h″ never grows with u where it is positive. It is the optimal curvature of Erdoğan
-    and Fessler (1999), who take `lowest` where A x is zero.
-    """
-    value, slope, curvature = derivatives(u, *arrays)
-    far, greatest = derivatives(lowest, *arrays)[::2]
-    gap, greatest = u - lowest, greatest.clamp(min=0)
-    optimal = 2 * (far - value + slope * gap) / (gap * gap)  # It cancels over a short gap.
-    useful = (greatest > _NEARLY_EVEN * curvature) & (optimal < greatest) & (gap * gap > 0)
-    return torch.where(useful, optimal.maximum(curvature).clamp(min=0), greatest)

@@ -10,14 +10,7 @@ from ...operators.base import LinearOperator
 from ...tensors import has_tangent
 from ..coefficients import Coefficient, has_values
 from .base import PerBin
-from .poisson import (
-    FEW_COUNTS,
-    Derivatives,
-    Poisson,
-    continued,
-    optimal_curvature,
-    unit_and_counted,
-)
+from .poisson import FEW_COUNTS, Derivatives, Poisson, continued, unit_and_counted
 
 _BRIGHTEST = 20.0  # Where m exceeds e²⁰ times the counts, solvers continue h as a parabola.
 _LEAST_SIGNAL = 0.1  # The share of the counts that the FBP takes to have come through the object.
@@ -79,10 +72,6 @@ class Transmission(Poisson):
     @staticmethod
     def exact_cost(u: Tensor, *arrays: Any) -> Tensor:
         return _deviance(u, *arrays)[0]
-
-    @classmethod
-    def curvature_bound(cls, u: Tensor, lowest: Tensor, highest: Tensor, *arrays: Any) -> Tensor:
-        return optimal_curvature(cls.derivatives, u, lowest, *arrays)
 
     @staticmethod
     def usual_curvature(u: Tensor, unit: Tensor, counted: Tensor, stray: Tensor | None) -> Tensor:
