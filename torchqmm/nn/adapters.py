@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -32,18 +32,13 @@ def to_scipy(operator: LinearOperator) -> scipy.sparse.linalg.LinearOperator:
 
         return product
 
-    forward, adjoint = (
-        on_columns(operator, operator.in_shape),
-        on_columns(operator.adjoint, operator.out_shape),
-    )
+    forward = on_columns(operator, operator.in_shape)
+    adjoint = on_columns(operator.adjoint, operator.out_shape)
     shape = math.prod(operator.out_shape), math.prod(operator.in_shape)
     if batch_of(operator):
         raise ValueError("an operator that differs between batch items is not one matrix")
-    dtype = (
-        complex
-        if is_complex(operator, torch.zeros(operator.in_shape, dtype=torch.float64))
-        else float
-    )
+    like = torch.zeros(operator.in_shape, dtype=torch.float64)
+    dtype = complex if is_complex(operator, like) else float
     return scipy.sparse.linalg.LinearOperator(shape, forward, adjoint, forward, dtype, adjoint)
 
 
@@ -64,47 +59,30 @@ def from_scipy(
     target = tuple(out_shape or getattr(operator, "dimsd", operator.shape[:1]))
     if (math.prod(target), math.prod(source)) != tuple(operator.shape):
         raise ValueError(f"need an operator that maps {source} to {target}, not {operator!r}")
-    return FunctionOperator(
-        _Flat(operator.matvec, target),
-        source,
-        target,
-        _Flat(operator.rmatvec, source),
-        batched=False,
-    )
+    # Unlike closures, partial functions can be pickled for a DataLoader.
+    forward = partial(_on_flat_array, operator.matvec, target)
+    adjoint = partial(_on_flat_array, operator.rmatvec, source)
+    return FunctionOperator(forward, source, target, adjoint, batched=False)
 
 
-class _Flat:
-    """Applies a function of flat arrays. Unlike a closure, it can be pickled for a DataLoader."""
-
-    def __init__(self, function: Callable[[np.ndarray], np.ndarray], shape: Shape) -> None:
-        self.function, self.shape = function, shape
-
-    def __call__(self, x: Tensor) -> Tensor:
-        return torch.from_numpy(np.array(self.function(x.numpy(force=True).flatten()))).reshape(
-            self.shape
-        )
+def _on_flat_array(function: Callable[[np.ndarray], np.ndarray], shape: Shape, x: Tensor) -> Tensor:
+    return torch.from_numpy(np.array(function(x.numpy(force=True).flatten()))).reshape(shape)
 
 
 def to_deepinv(operator: LinearOperator, **options: Any) -> Any:
     """A deepinv `LinearPhysics`, with these `options`. Its batch and channels are our batch."""
     import deepinv
 
-    physics = deepinv.physics.LinearPhysics(
-        _Product(operator, False), _Product(operator, True), **options
-    )
+    # Unlike closures, partial functions are copied with the physics that holds them.
+    forward, adjoint = partial(_product, operator), partial(_product, operator.adjoint)
+    physics = deepinv.physics.LinearPhysics(forward, adjoint, **options)
     physics.operator = operator  # So that it moves with the physics.
     return physics
 
 
-@dataclass
-class _Product:
-    """Applies an operator. Unlike a closure, it is copied with the physics that holds it."""
-
-    operator: LinearOperator
-    transposed: bool
-
-    def __call__(self, x: Tensor, **_: Any) -> Tensor:
-        return self.operator.adjoint(x) if self.transposed else self.operator(x)
+def _product(function: Callable[[Tensor], Tensor], x: Tensor, **_: Any) -> Tensor:
+    """Apply the function, and ignore the keywords that deepinv passes along."""
+    return function(x)
 
 
 def from_deepinv(physics: Any, in_shape: Sequence[int]) -> LinearOperator:

@@ -30,12 +30,13 @@ class _Minimizer(nn.Module):
 
     def __init__(
         self,
-        operator: LinearOperator | None,
-        weight: float,
-        bounds: Bounds | None,
-        gradients: Gradients,
-        stop: OuterRule | None,
-        max_iter: int | None,
+        operator: LinearOperator | None = None,
+        *,
+        weight: float = 1.0,
+        bounds: Bounds | None = None,
+        gradients: Gradients = "implicit",
+        stop: OuterRule | None = None,
+        max_iter: int | None = None,
     ) -> None:
         super().__init__()
         if gradients not in ("implicit", "unrolled") or (gradients == "unrolled" and not max_iter):
@@ -103,7 +104,14 @@ class Reconstruction(_Minimizer):
         stop: OuterRule | None = None,
         max_iter: int | None = None,
     ) -> None:
-        super().__init__(operator, weight, bounds, gradients, stop, max_iter)
+        super().__init__(
+            operator,
+            weight=weight,
+            bounds=bounds,
+            gradients=gradients,
+            stop=stop,
+            max_iter=max_iter,
+        )
         if isinstance(potential, Potential):
             raise TypeError(
                 "pass the potential's class, such as tq.potentials.Huber, and its scale apart"
@@ -138,18 +146,6 @@ class DataConsistency(_Minimizer):
 
     The arguments are those of `Reconstruction`. The operator may be left for the call.
     """
-
-    def __init__(
-        self,
-        operator: LinearOperator | None = None,
-        *,
-        weight: float = 1.0,
-        bounds: Bounds | None = None,
-        gradients: Gradients = "implicit",
-        stop: OuterRule | None = None,
-        max_iter: int | None = None,
-    ) -> None:
-        super().__init__(operator, weight, bounds, gradients, stop, max_iter)
 
     @outside_compiler
     def forward(
