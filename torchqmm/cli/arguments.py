@@ -1,6 +1,7 @@
 """The commands and their flags. An argument whose `dest` starts with a dot sets that config key."""
 
 import argparse
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ from .declarations import declared_options
 
 # The help lists the CT options by the table of their key, and the incidental ones apart.
 _GROUPS, _LARGE = ("geometry", "scan", "corrections", "image"), "large scans"
+_Group = argparse._ActionsContainer  # A parser, or one group of its flags.
 
 
 def parser() -> argparse.ArgumentParser:
@@ -28,7 +30,7 @@ def parser() -> argparse.ArgumentParser:
 
     def task(name: str, summary: str, resumable: bool = True) -> argparse.ArgumentParser:
         added = command(name, summary)
-        _add_keys(added, ("solver.device", "NAME", "cpu, cuda, cuda:1"))
+        _add_key(added, "solver.device", "NAME", "cpu, cuda, cuda:1")
         added.add_argument(
             "--set", action="append", default=[], metavar="KEY=VALUE", help="set a config key"
         )
@@ -50,17 +52,8 @@ def parser() -> argparse.ArgumentParser:
     _scan_options(run, whole=False)
 
     _picture_options(task("denoise", "Remove noise from a picture or a volume."), "denoise")
-    _picture_options(
-        task("deblur", "Undo a known blur."),
-        "deblur",
-        ("sigma", "PIXELS", "the standard deviation of a Gaussian blur; for a volume also Z,Y,X"),
-        ("kernel", "FILE", "any other blur: a picture, a stack, a CSV table or a NumPy array"),
-    )
-    _picture_options(
-        task("inpaint", "Fill in missing pixels."),
-        "inpaint",
-        ("mask", "FILE", "white where pixels are missing; default: those transparent or NaN"),
-    )
+    _picture_options(task("deblur", "Undo a known blur."), "deblur")
+    _picture_options(task("inpaint", "Fill in missing pixels."), "inpaint")
     _graph_options(task("layout", "Draw a graph.", resumable=False))
     _learning_options(command("learn", "Learn a patch transform, or a prior, from clean images."))
     summary = "Test and time this machine's kernels."
@@ -86,31 +79,24 @@ def flags(main: argparse.ArgumentParser, command: str) -> dict[str, str]:
     return found
 
 
-def _picture_options(
-    parser: argparse.ArgumentParser, task: str, *keys: tuple[str, str, str]
-) -> None:
-    parser.add_argument(
-        ".input",
-        type=_file,
-        metavar="PICTURE",
-        help="PNG, TIFF or JPEG; or a volume, as TIFF or NPY",
-    )
+def _picture_options(parser: argparse.ArgumentParser, task: str) -> None:
+    formats = "PNG, TIFF or JPEG; or a volume, as TIFF or NPY"
+    parser.add_argument(".input", type=_file, metavar="PICTURE", help=formats)
     parser.set_defaults(**{".task": task})
-    _add_keys(
-        parser,
-        *keys,
-        ("strength", "FACTOR", "times the chosen regularization: above 1 is smoother"),
-        ("transform", "FILE", "from `torchqmm learn`"),
-    )
-    _add_keys(
-        parser,
-        ("prior", "learnt|plain|FILE", "the regularizer; FILE is from `torchqmm learn --prior`"),
-    )
-    _add_keys(parser, ("spacing", "Z,Y,X", "the size of a volume's voxels; default: the file's"))
-    _add_switches(parser, ("nonnegative", "keep the result at zero or above"))
+    key = partial(_add_key, parser)
+    if task == "deblur":
+        key("sigma", "PIXELS", "the standard deviation of a Gaussian blur; for a volume also Z,Y,X")
+        key("kernel", "FILE", "any other blur: a picture, a stack, a CSV table or a NumPy array")
+    if task == "inpaint":
+        key("mask", "FILE", "white where pixels are missing; default: those transparent or NaN")
+    key("strength", "FACTOR", "times the chosen regularization: above 1 is smoother")
+    key("transform", "FILE", "from `torchqmm learn`")
+    key("prior", "learnt|plain|FILE", "the regularizer; FILE is from `torchqmm learn --prior`")
+    key("spacing", "Z,Y,X", "the size of a volume's voxels; default: the file's")
+    _add_switch(parser, "nonnegative", "keep the result at zero or above")
     if task != "inpaint":
-        _add_switches(parser, ("photons", "the noise is that of counted photons, at any gain"))
-        _add_keys(parser, ("background", "LEVEL", "to remove, such as a camera's offset"))
+        _add_switch(parser, "photons", "the noise is that of counted photons, at any gain")
+        key("background", "LEVEL", "to remove, such as a camera's offset")
 
 
 def _learning_options(parser: argparse.ArgumentParser) -> None:
@@ -126,36 +112,26 @@ def _graph_options(parser: argparse.ArgumentParser) -> None:
     formats = "Matrix Market, an edge list, CSV, GraphML, DOT or METIS"
     parser.add_argument(".input", type=_file, metavar="GRAPH", help=formats)
     parser.set_defaults(**{".task": "layout"})
-    _add_keys(
-        parser,
-        (
-            "edge_lengths",
-            "unit|neighborhood|given",
-            "default: given if the file calls them lengths",
-        ),
-        ("dimensions", "N", "default: 2"),
-        ("pivots", "N", "use a sparse stress; default: 200, past 15,000 nodes"),
-        ("seed", "N", "the seed of the start"),
-        ("encoding", "NAME", "such as gbk; default: UTF-8, UTF-16 or cp1252"),
-        ("format", "NAME", "matrix-market, edges, graphml, dot or metis; default: by content"),
-    )
-    _add_switches(
-        parser, ("header", "whether an edge list has one"), ("paper", "a random start, and PCG-QMM")
-    )
+    key = partial(_add_key, parser)
+    key("edge_lengths", "unit|neighborhood|given", "default: given if the file calls them lengths")
+    key("dimensions", "N", "default: 2")
+    key("pivots", "N", "use a sparse stress; default: 200, past 15,000 nodes")
+    key("seed", "N", "the seed of the start")
+    key("encoding", "NAME", "such as gbk; default: UTF-8, UTF-16 or cp1252")
+    key("format", "NAME", "matrix-market, edges, graphml, dot or metis; default: by content")
+    _add_switch(parser, "header", "whether an edge list has one")
+    _add_switch(parser, "paper", "a random start, and PCG-QMM")
 
 
-def _add_keys(parser: argparse._ActionsContainer, *keys: tuple[str, str, str]) -> None:
-    """Add a flag that takes a value for each config key, given with its metavar and its help."""
-    for key, metavar, summary in keys:
-        parser.add_argument(_flag(key), dest=f".{key}", metavar=metavar, help=summary)
+def _add_key(parser: _Group, key: str, metavar: str, summary: str, **more: Any) -> None:
+    """Add the flag that sets a config key."""
+    parser.add_argument(_flag(key), dest=f".{key}", metavar=metavar, help=summary, **more)
 
 
-def _add_switches(parser: argparse._ActionsContainer, *keys: tuple[str, str]) -> None:
-    """Add `--name` and `--no-name` for each config key, given with its help."""
-    for key, summary in keys:
-        parser.add_argument(
-            _flag(key), dest=f".{key}", action=argparse.BooleanOptionalAction, help=summary
-        )
+def _add_switch(parser: _Group, key: str, summary: str) -> None:
+    """Add `--name` and `--no-name` for a config key."""
+    action = argparse.BooleanOptionalAction
+    parser.add_argument(_flag(key), dest=f".{key}", action=action, help=summary)
 
 
 def _flag(key: str) -> str:
@@ -175,19 +151,16 @@ def _scan_options(parser: argparse.ArgumentParser, whole: bool) -> None:
     )
 
 
-def _add_option(parser: argparse._ActionsContainer, option: Option) -> None:
+def _add_option(parser: _Group, option: Option) -> None:
     summary, dest = option.help.replace("%", "%%"), f".{option.key}"
     if isinstance(option.flag, str):
         off: dict[str, Any] = {"action": "store_const", "const": False}
         parser.add_argument(_flag(option.flag), dest=dest, help=f"do not {summary}", **off)
     elif option.type in ("bool", "bool | None"):
-        _add_switches(parser, (option.key, summary))
+        _add_switch(parser, option.key, summary)
     else:
         nargs = "+" if option.type.startswith(("Sequence[float]", "Sequence[int]")) else None
-        metavar = option.metavar or "VALUE"
-        parser.add_argument(
-            _flag(option.key), dest=dest, nargs=nargs, metavar=metavar, help=summary
-        )
+        _add_key(parser, option.key, option.metavar or "VALUE", summary, nargs=nargs)
 
 
 def _file(text: str) -> Path:

@@ -104,10 +104,9 @@ class Config(Section):
 
 def read(path: Path) -> dict[str, Any]:
     try:
-        tree = tomllib.loads(read_text(path))
+        return tomllib.loads(read_text(path))
     except tomllib.TOMLDecodeError as error:
         raise ValueError(f"{path} is not valid TOML: {error}") from None
-    return tree
 
 
 def assign(tree: dict[str, Any], key: str, value: object) -> None:
