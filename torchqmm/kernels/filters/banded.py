@@ -94,24 +94,16 @@ def _compiled(bank: Bank, x: Tensor) -> Tensor:
     tables = (_taps(bank, x).numpy(), bank.offsets, bank.used, bank.jobs)
     work = max(x.numel(), out.numel())
     if after == 1:
-        run_range(_along, batch * before, work, *tables, values.squeeze(4), out.numpy().squeeze(4))
+        run_range(_along, batch * before, work, tables, values.squeeze(4), out.numpy().squeeze(4))
     else:
-        run_range(_across, batch * before * out.shape[3], work, *tables, values, out.numpy())
+        run_range(_across, batch * before * out.shape[3], work, tables, values, out.numpy())
     return out
 
 
 @jit
-def _along(
-    start: int,
-    stop: int,
-    taps: np.ndarray,
-    offsets: np.ndarray,
-    used: np.ndarray,
-    jobs: np.ndarray,
-    x: np.ndarray,
-    out: np.ndarray,
-) -> None:
+def _along(start: int, stop: int, tables: tuple, x: np.ndarray, out: np.ndarray) -> None:
     """Apply the bank along the contiguous axis."""
+    taps, offsets, used, jobs = tables
     u = np.uint64
     for line in range(start, stop):
         item, row = divmod(line, x.shape[2])
@@ -129,17 +121,9 @@ def _along(
 
 
 @jit
-def _across(
-    start: int,
-    stop: int,
-    taps: np.ndarray,
-    offsets: np.ndarray,
-    used: np.ndarray,
-    jobs: np.ndarray,
-    x: np.ndarray,
-    out: np.ndarray,
-) -> None:
+def _across(start: int, stop: int, tables: tuple, x: np.ndarray, out: np.ndarray) -> None:
     """Apply the bank along another axis, by combining whole contiguous lines."""
+    taps, offsets, _, jobs = tables
     for line in range(start, stop):
         plane, i = divmod(line, out.shape[3])
         item, row = divmod(plane, x.shape[2])

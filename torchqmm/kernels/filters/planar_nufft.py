@@ -31,9 +31,9 @@ _CACHED = 1 << 17  # A CPU transforms so many values at a time, which stay in ca
 class _Visits(NamedTuple):
     """A CPU's table, with a row for each point in the order in which they are visited."""
 
-    order: Tensor  # The point's number.
-    corner: Tensor  # The flat index of its first tap in the grid.
-    weights: Tensor  # Those of its taps across the lines, and then along them.
+    order: np.ndarray  # The point's number.
+    corner: np.ndarray  # The flat index of its first tap in the grid.
+    weights: np.ndarray  # Those of its taps across the lines, and then along them.
 
 
 class PlanarNufft(Nufft):
@@ -105,8 +105,8 @@ class PlanarNufft(Nufft):
         return out
 
     def _run(self, loop: Any, count: int, grid: Tensor, values: Tensor) -> None:
-        tensors = *self._visits(grid), torch.view_as_real(grid), torch.view_as_real(values)
-        run_range(loop, count, 30 * len(values), *map(array, tensors), self._pitch)
+        arrays = (array(torch.view_as_real(each)) for each in (grid, values))
+        run_range(loop, count, 30 * len(values), self._visits(grid), *arrays)
 
     def _kept(self) -> tuple[Tensor, Tensor]:
         """Along a row of the whole grid: the places of the picture's columns, and of the lines."""
@@ -134,7 +134,7 @@ class PlanarNufft(Nufft):
         for rows, *offsets in zip(weights.split(_CACHED // _TAPS), *pairs, strict=True):
             taps = [weight for each in offsets for weight in self.tap_weights(each)]
             rows[:, : 2 * _TAPS], rows[:, 2 * _TAPS :] = torch.stack(taps).T, 0
-        return _Visits(order, corner[order], weights)
+        return _Visits(array(order), array(corner[order]), array(weights))
 
     @table
     def _by_cell(self, like: Tensor) -> tuple[Tensor, ...]:
@@ -168,11 +168,8 @@ def _tapered(x: Tensor, down: Tensor, across: Tensor, sizes: list[int]) -> Tenso
 def _cropped(grids: Tensor, down: Tensor, across: Tensor) -> Tensor:
     """The adjoint of `_tapered`."""
     counts = zip((len(down), len(across)), grids.shape[1:], strict=True)
-    return (
-        taken(grids, *((np.arange(n) - n // 2) % size for n, size in counts))
-        * down[:, None]
-        * across
-    )
+    places = ((np.arange(n) - n // 2) % size for n, size in counts)
+    return taken(grids, *places) * down[:, None] * across
 
 
 def _example(like: Tensor) -> Iterator[Tensor]:
@@ -184,16 +181,10 @@ def _example(like: Tensor) -> Iterator[Tensor]:
 
 @jit
 def _interpolate(
-    start: int,
-    stop: int,
-    order: np.ndarray,
-    corner: np.ndarray,
-    weights: np.ndarray,
-    grid: np.ndarray,
-    values: np.ndarray,
-    pitch: int,
+    start: int, stop: int, visits: _Visits, grid: np.ndarray, values: np.ndarray
 ) -> None:
     """Set the values of those points from the grid."""
+    (order, corner, weights), pitch = visits, grid.shape[1]
     for point in range(start, stop):
         total = lanes.zeros(grid, _LANES + _LANES)
         for tap in range(_TAPS):
@@ -204,17 +195,9 @@ def _interpolate(
 
 
 @jit
-def _spread(
-    start: int,
-    stop: int,
-    order: np.ndarray,
-    corner: np.ndarray,
-    weights: np.ndarray,
-    grid: np.ndarray,
-    values: np.ndarray,
-    pitch: int,
-) -> None:
+def _spread(start: int, stop: int, visits: _Visits, grid: np.ndarray, values: np.ndarray) -> None:
     """Set those lines of the grid from all the values, so that no two threads write to one cell."""
+    (order, corner, weights), pitch = visits, grid.shape[1]
     grid[start:stop] = 0
     low, high = start * pitch, stop * pitch
     for point in range(len(order)):

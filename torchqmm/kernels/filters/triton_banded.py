@@ -11,9 +11,9 @@ def apply(x: Tensor, taps: Tensor, terms: Tensor) -> Tensor:
 
     `terms[target, k]` is a source, a row of `taps` and an offset; a source of −1 pads the list.
     """
-    batch, sources, before, size, after = x.shape
+    batch, _, before, size, after = x.shape
     out = x.new_empty(batch, len(terms), before, taps.shape[-1], after)
-    sizes = terms.shape[1], sources, before, size, taps.shape[-1], after, x[0].numel()
+    sizes = terms.shape[1], before, size, taps.shape[-1], after, x[0].numel()
     launch_tiles(_apply, batch, out[0].numel(), out, x.contiguous(), taps, terms, *sizes)
     return out
 
@@ -25,7 +25,6 @@ def _apply(
     taps: tl.tensor,
     terms: tl.tensor,
     count: tl.tensor,
-    sources: tl.tensor,
     before: tl.tensor,
     size: tl.tensor,
     rows: tl.tensor,
