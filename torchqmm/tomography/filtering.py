@@ -50,8 +50,10 @@ def filter_and_backproject(
     whole = geometry[:]  # Some rows of a tilted detector are weighted as all of it is.
     whole._parts()[:, 1] += rays.row_shift * whole._parts()[:, -1]
     taper = _offset_taper(whole)
-    backprojector = _Backprojector(rays, shape, bins if taper is not None else bins // 4 + 1)
-    before, after = backprojector.margins
+    # Filtered views reach past the detector, and the image's corners need those tails.
+    spokes = engine.shared(rays) if rays.model == FOURIER else None
+    margin = bins if taper is not None else bins // 4 + 1
+    before, after = getattr(spokes, "margins", (margin, margin))
     length = scipy.fft.next_fast_len(2 * (bins + max(before, after)), real=True)
     response, shares = _ramp(length, window).to(data), _shares(whole, taper)
 
@@ -76,42 +78,31 @@ def filter_and_backproject(
             out[:, k : k + few] = filtered(slice(first + k, first + k + few))
         return out
 
+    chunks = map(chunk, tracked("filtered backprojection", range(0, count, many)))
     with full_precision(data):
-        image = backprojector(map(chunk, tracked("filtered backprojection", range(0, count, many))))
+        if spokes is None:
+            image = _backprojected(rays.widened(before, after), shape, chunks)
+        else:
+            views = torch.cat([*chunks], 1)
+            image = _Interpolation(spokes, shape, views)(views)
     return image.reshape(*batch, *in_shape).to(sinogram.dtype)
 
 
-class _Backprojector:
-    """Backprojects filtered views, with the projector's own kernels if its model has fast ones.
-
-    Attributes:
-        margins: Filtered views reach past the detector, and the image's corners need those tails.
-    """
-
-    def __init__(self, rays: Rays, shape: Shape, margin: int) -> None:
-        self._rays, self._shape = rays, shape
-        self._engine = engine.shared(rays) if rays.model == FOURIER else None
-        self.margins = getattr(self._engine, "margins", (margin, margin))
-
-    def __call__(self, chunks: Iterator[Tensor]) -> Tensor:
-        """The image from chunks of consecutive views, each `(batch, views, rows, bins)`."""
-        if self._engine is not None:
-            views = torch.cat([*chunks], 1)
-            return _Interpolation(self._engine, self._shape, views)(views)
-        wide, first = self._rays.widened(*self.margins), 0
-        image = None
-        for chunk in chunks:
-            rays = wide._replace(views=wide.views[first : (first := first + chunk.shape[1])])
-            kernels = (
-                Columns(rays)
-                if rays.model == SEPARABLE
-                else Interpolator(rays.matrices(), chunk.shape[2:], self._shape)
-            )
-            part = _Interpolation(kernels, self._shape, chunk)(chunk)
-            image = part if image is None else image.add_(part)
-            del chunk, part
-        assert image is not None
-        return image
+def _backprojected(wide: Rays, shape: Shape, chunks: Iterator[Tensor]) -> Tensor:
+    """The image from chunks of consecutive filtered views, each `(batch, views, rows, bins)`."""
+    image, first = None, 0
+    for chunk in chunks:
+        rays = wide._replace(views=wide.views[first : (first := first + chunk.shape[1])])
+        kernels = (
+            Columns(rays)
+            if rays.model == SEPARABLE
+            else Interpolator(rays.matrices(), chunk.shape[2:], shape)
+        )
+        part = _Interpolation(kernels, shape, chunk)(chunk)
+        image = part if image is None else image.add_(part)
+        del chunk, part
+    assert image is not None
+    return image
 
 
 class _Interpolation(KernelOperator):
@@ -151,9 +142,8 @@ def _obliquity(geometry: Geometry, like: Tensor) -> Tensor:
         return (distance * scale[:, None, None]).to(like)
     frame = torch.nn.functional.pad(frame / distance, (0, 0, 0, 3 - frame.shape[1]))
     # The ray to (bin, row) is (1, bin, row) times the frame, so both parts are polynomials.
-    inwards = (-(geometry._parts()[:, :1, :2] * frame[..., :2]).sum(2) * scale[:, None])[
-        ..., None, None
-    ].to(like)
+    towards_axis = -(geometry._parts()[:, :1, :2] * frame[..., :2]).sum(2)
+    inwards = (towards_axis * scale[:, None])[..., None, None].to(like)
     g = (frame @ frame.mT)[..., None, None].to(like)
     v, u = (torch.arange(n).to(like) - (n - 1) / 2 for n in like.shape[-2:])
     v = v[:, None]

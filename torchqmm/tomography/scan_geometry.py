@@ -109,15 +109,11 @@ class ScanGeometry:
             along = pivot * (parts * pivot).sum(2, keepdim=True)
             cos, sin = math.cos(self.laminography), math.sin(self.laminography)
             parts = along + cos * (parts - along) + sin * pivot.cross(parts, dim=2)
-        parts[:, :2, 2] -= (
-            torch.tensor([bool(self.source_origin), 1])
-            * self.row_offset
-            / self.magnification
-            / math.cos(self.laminography)
-        )
-        return (ConeBeam if self.source_origin else ParallelBeam).from_vectors(
-            parts.flatten(1), shape
-        )
+        # The source of parallel rays is only a direction, so it is not moved.
+        offsets = torch.tensor([bool(self.source_origin), 1]) * self.row_offset
+        parts[:, :2, 2] -= offsets / self.magnification / math.cos(self.laminography)
+        kind = ConeBeam if self.source_origin else ParallelBeam
+        return kind.from_vectors(parts.flatten(1), shape)
 
 
 def is_full_turn(angles: np.ndarray) -> bool:

@@ -15,6 +15,7 @@ from ..spans import cut, widened
 from .projector import Projector
 from .scan import Scan
 from .scan_geometry import ScanGeometry
+from .sinograms import resampled
 
 COPIES = 12  # The steps hold at most this many copies of a block's data at once.
 _BAND_BYTES = 1e9  # Reading more rows at a time than this allows is no faster.
@@ -170,6 +171,13 @@ class Block:
         """The block's rows, and so many more at each side as far as the detector has any."""
         self.facts.halo = max(self.facts.halo, halo)
         return widened(self.detector.rows, halo, self.detector.height)
+
+    def resample(self, rows: Tensor, bins: Tensor, halo: int) -> None:
+        """Interpolate the views at those places on the detector, up to `halo` rows outside."""
+        wide = self.with_halo(halo)
+        sinogram, weights = self.data_of(wide)
+        self.sinogram = resampled(sinogram, rows - wide.start, bins)
+        self.weights = resampled(weights, rows - wide.start, bins, "nearest")
 
     def stated_shifts(self) -> np.ndarray:
         """`Scan.shifts` of these views, less their mean. They are zero if they are not known."""

@@ -44,11 +44,9 @@ class Curvature(Step):
     def apply(self, block: Block, found: float | None) -> None:
         if found is None:
             return
-        curved, own, whole = (
-            block.geometry.but(axis=found),
-            block.detector.rows,
-            block.detector.whole,
-        )
+        curved = block.geometry.but(axis=found)
+        own = block.detector.rows
+        whole = block.detector.whole
         level = middle_of(whole) - curved.row_offset / curved.row_size  # The source's plane.
         # Off the axis a flat detector's row lies nearer to that plane, by the cosine of the fan.
         fan = min(_WIDEST_SIDE, curved.sides[1] / (curved.focal_length or math.inf))

@@ -8,7 +8,6 @@ import torch
 
 from ...naming import named
 from ...solvers.selection import estimate_noise
-from ..sinograms import resampled
 from ..step import Block, Step
 from .profiles import displacements, moved, spread
 
@@ -63,12 +62,8 @@ class Heights(Step):
         if found is None:
             return
         shifts = torch.tensor(found)[:, None, None]
-        wide = block.with_halo(int(shifts.abs().max()) + 3)
-        sinogram, weights = block.data_of(wide)
         rows = torch.tensor(block.detector.rows)[:, None] + shifts
-        bins = torch.arange(block.geometry.bins)
-        block.sinogram = resampled(sinogram, rows - wide.start, bins)
-        block.weights = resampled(weights, rows - wide.start, bins, "nearest")
+        block.resample(rows, torch.arange(block.geometry.bins), halo=int(shifts.abs().max()) + 3)
         block.notes.append(
             f"the views are displaced along the axis by {shifts.std():.2g} rows rms, and are moved "
             f"back; {named('align', False)} turns that off"

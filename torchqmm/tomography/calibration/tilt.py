@@ -8,7 +8,6 @@ import scipy.stats
 import torch
 
 from ...naming import named
-from ..sinograms import resampled
 from ..step import Block, Step
 from .axis import find_axis
 
@@ -66,11 +65,8 @@ class Tilt(Step):
         rows = middle_row + up * cos - out * sin / aspect
         bins = middle_bin + up * aspect * sin + out * cos
         reach = max(0, math.ceil(max(own.start - rows.min(), rows.max() - own[-1])))
-        wide = block.with_halo(reach + 2)  # Cubic interpolation needs two more rows.
-        sinogram, weights = block.data_of(wide)
-        block.sinogram = resampled(sinogram, rows - wide.start, bins)
-        block.weights = resampled(weights, rows - wide.start, bins, "nearest")
-        block.weights *= ((bins - middle_bin).abs() <= geometry.bins / 2).to(weights)
+        block.resample(rows, bins, halo=reach + 2)  # Cubic interpolation needs two more rows.
+        block.weights *= ((bins - middle_bin).abs() <= geometry.bins / 2).to(block.weights)
         block.notes.append(
             f"the axis is tilted by {math.degrees(found):.2f}°, so the views are turned upright; "
             f"{named('tilt', 0)} turns that off"

@@ -59,9 +59,8 @@ class Normalization(Step):
         block.notes += [_KINDS[kind]] * (self.kind == "auto") + notes
         block.facts.weights_are_counts = kind == "counts"
         # A view that was never written is all zero, in rows where the others are not.
-        blank = ~(measured[:, :: len(block.detector.rows) // 4 + 1].nan_to_num(0) != 0).flatten(
-            1
-        ).any(1)
+        some = measured[:, :: len(block.detector.rows) // 4 + 1]
+        blank = (some.nan_to_num(0) == 0).flatten(1).all(1)
         if blank.any() and not blank.all() and measured.shape[2] > 8:
             block.weights = block.weights * ~blank[:, None, None]
             block.warnings.append(

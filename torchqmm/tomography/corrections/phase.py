@@ -36,9 +36,8 @@ class PhaseRetrieval(Step):
             return None
         scan, geometry = sample.scan, sample.geometry
         distance = scan.propagation
-        if (
-            geometry.source_origin and geometry.source_detector
-        ):  # Fresnel's scaling, at the detector.
+        if geometry.source_origin and geometry.source_detector:
+            # This is Fresnel's scaling, at the detector.
             distance = (geometry.source_detector - geometry.source_origin) * geometry.magnification
         millimetres = in_millimetres(scan.unit or "")
         needed = {
@@ -61,33 +60,23 @@ class PhaseRetrieval(Step):
         if found is None:
             return
         lengths = found * block.geometry.bin_size / block.geometry.row_size, found
-        margins = [math.ceil(_REACH * length) for length in lengths]
-        wide = block.with_halo(margins[0])
+        top, left = (math.ceil(_REACH * length) for length in lengths)
+        wide = block.with_halo(top)
         sinogram, first = block.data_of(wide)[0], block.detector.rows.start - wide.start
-        margins = [
-            min(margin, 2 * n) * (n > 1)
-            for margin, n in zip(margins, sinogram.shape[1:], strict=True)
-        ]
+        height, width = sinogram.shape[1:]
+        top, left = min(top, 2 * height) * (height > 1), min(left, 2 * width) * (width > 1)
         sizes = [
-            scipy.fft.next_fast_len(n + 2 * m, real=True)
-            for n, m in zip(sinogram.shape[1:], margins, strict=True)
+            scipy.fft.next_fast_len(n, real=True) for n in (height + 2 * top, width + 2 * left)
         ]
         down, across = torch.fft.fftfreq(sizes[0])[:, None], torch.fft.rfftfreq(sizes[1])
-        response = (
-            1 / (1 + (2 * math.pi) ** 2 * ((lengths[0] * down) ** 2 + (lengths[1] * across) ** 2))
-        ).to(sinogram)
-        borders = [
-            v for k in (1, 0) for v in (margins[k], sizes[k] - sinogram.shape[k + 1] - margins[k])
-        ]
+        squared = (lengths[0] * down) ** 2 + (lengths[1] * across) ** 2
+        response = (1 / (1 + (2 * math.pi) ** 2 * squared)).to(sinogram)
+        borders = left, sizes[1] - width - left, top, sizes[0] - height - top
         block.sinogram, block.facts.weights_are_counts = torch.empty_like(block.sinogram), False
         for some in in_pieces(sinogram, 0):
-            spectrum = torch.fft.rfft2(
-                pad(sinogram[some].neg().exp_()[None], borders, "replicate")[0]
-            )
-            smooth = torch.fft.irfft2(spectrum * response, sizes)[
-                :, margins[0] + first :, margins[1] :
-            ]
-            own = smooth[:, : len(block.detector.rows), : block.geometry.bins]
+            transmission = pad(sinogram[some].neg().exp_()[None], borders, "replicate")[0]
+            smooth = torch.fft.irfft2(torch.fft.rfft2(transmission) * response, sizes)
+            own = smooth[:, top + first :, left : left + width][:, : len(block.detector.rows)]
             block.sinogram[some] = -own.clamp(min=1e-9).log()
         block.notes.append(
             f"retrieved the phase for δ/β = {self.delta_beta:g}, by a filter {found:.3g} bins long"

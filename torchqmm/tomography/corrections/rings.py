@@ -108,9 +108,8 @@ def _stripes(
     # A median is as rough as a third of the offsets. Smooth it, but no further than that explains.
     limit = sizes[0] if sizes else 1.5 * found.abs().mean()
     rough = level - found
-    rough = rough - torch.from_numpy(scipy.ndimage.gaussian_filter1d(rough.cpu().numpy(), 1.5)).to(
-        rough
-    )
+    smooth = scipy.ndimage.gaussian_filter1d(rough.cpu().numpy(), 1.5)
+    rough = rough - torch.from_numpy(smooth).to(rough)
     found = found + torch.where(rough.abs() < limit, rough, 0)
     stripes = found.quantile(0.5, 0)
     doubt = ((found - stripes).abs().quantile(0.5, 0) * _MAD) ** 2 * (1.6 / len(found))
