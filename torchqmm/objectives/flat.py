@@ -68,15 +68,10 @@ class FlatTerm:
         self.relaxes = (
             isinstance(weight, Schedule) or coefficients.continuation_steps(potential) > 0
         )
-        self.is_ours = (
-            isinstance(operator, KernelOperator)
-            and not operator.has_user_code
-            and not operator.split_between_ranks
-        )
-        self.shared, self.shares_x = (
-            bool(operator.split_between_ranks),
-            operator.split_between_ranks == "both",
-        )
+        self.shared = bool(operator.split_between_ranks)
+        self.shares_x = operator.split_between_ranks == "both"
+        is_kernel = isinstance(operator, KernelOperator)
+        self.is_ours = is_kernel and not operator.has_user_code and not self.shared
         self.quadratic = type(potential) is Square
         self.data = self.per_item(data, operator.out_shape, like)
         # The weight is a number, or a schedule, times a tensor. A learnt strength is one number,
@@ -86,10 +81,8 @@ class FlatTerm:
         factors: object = known
         if isinstance(weight, Tensor):
             weight, factors = 1.0, weight if known is None else weight * known
-        self._number, self.weights = (
-            weight,
-            self.per_item(factors, norms_shape(operator, grouped), like),
-        )
+        self._number = weight
+        self.weights = self.per_item(factors, norms_shape(operator, grouped), like)
         self.scale_varies = any(held.ndim for held in potential.state_dict().values())
         self.constant_diagonal: Tensor | None = None
         self._curvature: dict[int | None, Tensor] = {}

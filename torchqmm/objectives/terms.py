@@ -210,11 +210,9 @@ class Term(Objective):
 
     def forward(self, x: Tensor, step: int | None = None) -> Tensor:
         value = self.costs_at(x, step).sum(tuple(range(-len(self.operator.out_shape), 0)))
-        return (
-            value + (collectives.total(value) - value.detach())
-            if self.operator.split_between_ranks
-            else value
-        )
+        if self.operator.split_between_ranks:
+            return value + (collectives.total(value) - value.detach())
+        return value
 
     def suggested_start(self, zero: Tensor) -> Tensor | None:
         """A start that suits this term better than `zero`, if there is one."""

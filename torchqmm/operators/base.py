@@ -287,15 +287,11 @@ class Sum(LinearOperator):
         return self.left.adjoint(y) + self.right.adjoint(y)
 
     def squared_product(self, x: Tensor, transposed: bool) -> Tensor | None:
-        if (
-            not (self.left.unknowns_read and self.right.unknowns_read)
-            or self.left.unknowns_read & self.right.unknowns_read
-        ):
+        reads = self.left.unknowns_read, self.right.unknowns_read
+        if not (reads[0] and reads[1]) or reads[0] & reads[1]:
             return None
-        left, right = (
-            self.left.squared_product(x, transposed),
-            self.right.squared_product(x, transposed),
-        )
+        left = self.left.squared_product(x, transposed)
+        right = self.right.squared_product(x, transposed)
         return None if left is None or right is None else left + right
 
 

@@ -92,9 +92,8 @@ class Convolution(LinearOperator):
         batch = batch_shape(y, self.out_shape, "the input of Convolution.adjoint")
         if separable := self._separable(y):
             return separable.adjoint(y)
-        return self._folded(self._filter(self._channels(y), self._taps(y).conj(), True)).reshape(
-            *batch, *self.in_shape
-        )
+        padded = self._filter(self._channels(y), self._taps(y).conj(), True)
+        return self._folded(padded).reshape(*batch, *self.in_shape)
 
     def squared_product(self, x: Tensor, transposed: bool) -> Tensor | None:
         if separable := self._separable(x):
@@ -105,10 +104,7 @@ class Convolution(LinearOperator):
         out = self._folded(self._filter(weights, taps.abs() ** 2, True))
         if self.boundary == "reflect":
             # Near an edge a pixel also enters as its own mirror image: add the taps, then square.
-            regions = [
-                _regions(sources, k)
-                for sources, k in zip(self._sources(), self._sizes, strict=True)
-            ]
+            regions = map(_regions, self._sources(), self._sizes)
             for region in itertools.islice(itertools.product(*regions), 1, None):
                 outputs, mixes, found, pixels = zip(*region, strict=True)
                 mixed = taps
@@ -116,9 +112,8 @@ class Convolution(LinearOperator):
                     with full_precision(x):
                         mixed = mixed.movedim(axis, -1) @ constant(mix, x).to(taps.dtype)
                     mixed = mixed.movedim(-1, axis)
-                out[(..., *pixels)] = _by_fft(weights[(..., *outputs)], mixed.abs() ** 2, True)[
-                    (..., *found)
-                ]
+                sums = _by_fft(weights[(..., *outputs)], mixed.abs() ** 2, True)
+                out[(..., *pixels)] = sums[(..., *found)]
         return out.clamp(min=0).reshape(*x.shape[: -len(self.out_shape)], *self.in_shape)
 
     def _taps(self, like: Tensor) -> Tensor:
@@ -185,19 +180,15 @@ class Convolution(LinearOperator):
             kernel[(*peak[:axis], slice(None), *peak[axis + 1 :])] for axis in range(kernel.ndim)
         ]
         lines[1:] = [line / (kernel[peak] or 1) for line in lines[1:]]
-        if np.abs(functools.reduce(np.multiply.outer, lines) - kernel).max() > tolerance * abs(
-            kernel[peak]
-        ):
+        error = np.abs(functools.reduce(np.multiply.outer, lines) - kernel).max()
+        if error > tolerance * abs(kernel[peak]):
             return None
         matrices = []
         for line, sources, n in zip(lines, self._sources(), self.in_shape, strict=True):
             windows = np.lib.stride_tricks.sliding_window_view(sources, len(line))
             rows, taps = np.nonzero(windows >= 0)
-            matrices.append(
-                scipy.sparse.csr_array(
-                    (line[::-1][taps], (rows, windows[rows, taps])), (len(windows), n)
-                )
-            )
+            entries = line[::-1][taps], (rows, windows[rows, taps])
+            matrices.append(scipy.sparse.csr_array(entries, (len(windows), n)))
         return Separable(matrices)
 
 
@@ -234,17 +225,11 @@ def _split(sources: np.ndarray) -> tuple[np.ndarray, int, np.ndarray]:
 def _by_fft(x: Tensor, taps: Tensor, transposed: bool) -> Tensor:
     """Compute what torch's `conv` or `conv_transpose` would, by the FFT."""
     dims = tuple(range(2, x.ndim))
-    sizes = [
-        n + (k - 1 if transposed else 1 - k)
-        for n, k in zip(x.shape[2:], taps.shape[2:], strict=True)
-    ]
-    padded = [
-        scipy.fft.next_fast_len(max(pair), real=True)
-        for pair in zip(sizes, x.shape[2:], strict=True)
-    ]
-    spectrum, response = (
-        torch.fft.rfftn(v, padded, dims) for v in (x.contiguous(), taps.transpose(0, 1))
-    )
+    lengths = [*zip(x.shape[2:], taps.shape[2:], strict=True)]
+    sizes = [n + k - 1 if transposed else n - k + 1 for n, k in lengths]
+    padded = [scipy.fft.next_fast_len(n, real=True) for n in (sizes if transposed else x.shape[2:])]
+    spectrum = torch.fft.rfftn(x.contiguous(), padded, dims)
+    response = torch.fft.rfftn(taps.transpose(0, 1), padded, dims)
     product = (
         (spectrum * response).sum(1, keepdim=True) if transposed else spectrum * response.conj()
     )

@@ -81,10 +81,8 @@ class PatchDST(LinearOperator):
         sparse: Tensor | None = None,
     ) -> None:
         shape = as_shape(shape)
-        sizes, steps = (
-            counts_per_axis(patch, len(shape), "patch"),
-            counts_per_axis(stride, len(shape), "stride"),
-        )
+        sizes = counts_per_axis(patch, len(shape), "patch")
+        steps = counts_per_axis(stride, len(shape), "stride")
         if not all(s <= p <= n for s, p, n in zip(steps, sizes, shape, strict=True)):
             raise ValueError(f"need stride <= patch <= shape, not {steps}, {sizes} and {shape}")
         cover = Patches(shape, sizes, steps)

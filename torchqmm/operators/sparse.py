@@ -75,12 +75,8 @@ def _to_scipy(matrix: Tensor | scipy.sparse.sparray) -> scipy.sparse.csr_array:
                 "SparseMatrix cannot be differentiated with respect to its entries: "
                 "detach the matrix, or write the product in a FunctionOperator"
             )
-        coo = (
-            (matrix if matrix.is_floating_point() or matrix.is_complex() else matrix.double())
-            .cpu()
-            .to_sparse_coo()
-            .coalesce()
-        )
+        matrix = matrix if matrix.is_floating_point() or matrix.is_complex() else matrix.double()
+        coo = matrix.cpu().to_sparse_coo().coalesce()
         matrix = scipy.sparse.coo_array((coo.values().numpy(), coo.indices().numpy()), coo.shape)
     csr = scipy.sparse.csr_array(matrix, copy=True)
     csr.check_format()
