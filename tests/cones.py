@@ -48,12 +48,12 @@ def on_ranks(folder):
     from torchqmm.io.reports.job import Job
 
     vectors._THICKEST = products._THICKEST = THICKEST
-    with joined("ct", "cpu") as team:
+    with joined("ct", "cpu") as ranks:
         for case in CASES:
-            job = Job(OutputFolder(folder / "-".join(case), []), team=team)
+            job = Job(OutputFolder(folder / "-".join(case), []), ranks=ranks)
             with job.claimed():
                 outcome = run(cone(case[0])[0], Settings.of(**options_of(*case)), job)
-            if team.leads:
+            if ranks.is_first:
                 result = outcome.result
                 torch.save((result.x.whole(), result.history.objective), job.folder / "found.pt")
 

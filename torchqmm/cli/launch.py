@@ -8,7 +8,7 @@ from datetime import timedelta
 import torch
 import torch.distributed as dist
 
-from ..kernels.runtime.team import ALONE, Team
+from ..kernels.runtime.ranks import ALONE, Ranks
 
 _PATIENCE = timedelta(days=30)  # A block may take hours. A rank that dies is noticed at once.
 
@@ -19,7 +19,7 @@ def is_follower() -> bool:
 
 
 @contextmanager
-def joined(task: str, device: str) -> Iterator[Team]:
+def joined(task: str, device: str) -> Iterator[Ranks]:
     """Join the other ranks, which swap only a few numbers. With `cuda`, each takes its own GPU."""
     if (size := int(os.environ.get("WORLD_SIZE", 1))) == 1:
         yield ALONE
@@ -30,6 +30,6 @@ def joined(task: str, device: str) -> Iterator[Team]:
         torch.cuda.set_device(int(os.environ.get("LOCAL_RANK", 0)) % torch.cuda.device_count())
     dist.init_process_group("gloo", timeout=_PATIENCE)
     try:
-        yield Team(dist.get_rank(), size, int(os.environ.get("LOCAL_WORLD_SIZE", size)))
+        yield Ranks(dist.get_rank(), size, int(os.environ.get("LOCAL_WORLD_SIZE", size)))
     finally:
         dist.destroy_process_group()

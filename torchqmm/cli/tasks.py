@@ -77,7 +77,7 @@ def _run(arguments: argparse.Namespace) -> int:
     is_input = source is not None and own.exists() and own.samefile(source.expanduser())
     config_name = "config-used.toml" if is_input else own.name
     size = getattr(settings, "memory", None)
-    with joined(task, settings.solver.device) as team, capped(size, team.local):
+    with joined(task, settings.solver.device) as ranks, capped(size, ranks.local):
         work = Job(
             OutputFolder(folder, _paths(settings.model_dump())),
             arguments.overwrite,
@@ -86,7 +86,7 @@ def _run(arguments: argparse.Namespace) -> int:
             progress=not arguments.quiet and sys.stderr.isatty(),
             checkpoint_seconds=arguments.checkpoint_seconds,
             command=arguments.typed,
-            team=team,
+            ranks=ranks,
         )
         _keep_warnings(work)
         if arguments.dry_run:
@@ -110,7 +110,7 @@ def _dry_run(task: str, settings: Any, work: Job) -> int:
         raise ValueError(f"--dry-run is for scans, and this config's task is {task}")
     from .ct import rehearse
 
-    if work.team.leads:
+    if work.ranks.is_first:
         print(*rehearse(settings, work), sep="\n")
     return 0
 
@@ -140,7 +140,7 @@ def _keep_warnings(work: Job) -> None:
     def keep(message: Warning | str, category: type[Warning], *where: Any, **more: Any) -> None:
         if category is UserWarning:
             work.warnings.append(str(message))
-        if work.team.leads:
+        if work.ranks.is_first:
             show(message, category, *where, **more)
 
     warnings.showwarning = keep

@@ -168,7 +168,7 @@ class Sizes:
 
     @property
     def _shared(self) -> bool:
-        return self._job is not None and self._job.team.size > 1
+        return self._job is not None and self._job.ranks.count > 1
 
     def _storage(self, room: float) -> str:
         if (wanted := self._settings.storage) != "auto":

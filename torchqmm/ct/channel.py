@@ -63,19 +63,19 @@ def solve_channel(
 ) -> Solved | None:
     """`findings` are not sought anew. Of several ranks, only the first gets the outcome."""
     store = Store(job)
-    with store.team.leader_first():
+    with store.ranks.first_goes_ahead():
         plan, sample, preview = survey(scan, settings, store, findings)
     run = _Run(scan, sample, plan, settings, store, preview)
     # Ranks share a stack slab by slab. A cone is one block, each pass over which they share.
-    slabs = store.team.mine(plan.slabs()) if plan.storage == "device" else plan.slabs()
+    slabs = store.ranks.mine(plan.slabs()) if plan.storage == "device" else plan.slabs()
     for slab, ahead in tracked("blocks", [*zip(slabs, [*slabs[1:], None], strict=False)]):
         if run.solve(slab, ahead) == Status.INTERRUPTED:
             break
         memory.release()
-    store.team.gather()
+    store.ranks.gather()
     store.drop_staged()
     scan.forget()
-    return _summed_up(run) if store.team.leads else None
+    return _summed_up(run) if store.ranks.is_first else None
 
 
 @dataclass

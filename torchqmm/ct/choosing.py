@@ -56,8 +56,8 @@ def _choose(
     if plan.storage == "device":  # The first rank's survey does this before the others begin.
         plan.strength = _by_held_out_views(block, settings, counted)
         return
-    with store.team.leader_first(), contextlib.suppress(MemoryError):
-        if store.team.leads:
+    with store.ranks.first_goes_ahead(), contextlib.suppress(MemoryError):
+        if store.ranks.is_first:
             plan.strength = _by_held_out_views(block, settings, counted)
             store.keep(plan)
         plan.strength = (store.saved_plan() or plan).strength

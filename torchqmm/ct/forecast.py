@@ -44,7 +44,7 @@ def forecast(given: Input, settings: Settings, job: Job) -> list[str]:
     in_slabs = blocks.storage != "device" and not blocks.region_fits
     work = (count + 4) * voxels * (2 * product + (_IN_SLABS if in_slabs else _REST))
     work += count * voxels * PRESETS[settings.preset].seconds
-    cores = min(torch.get_num_threads(), os.cpu_count() or 1) * job.team.size
+    cores = min(torch.get_num_threads(), os.cpu_count() or 1) * job.ranks.count
     seconds = _SURVEY + scan.channels * (work + _CORRECTING * sizes.data) / cores
     views, cap = A.geometry.n_views, memory.cap()
     lines = [

@@ -13,7 +13,7 @@ from ..io.reports.folder import OutputFolder
 from ..io.reports.job import Job, Outcome
 from ..io.scans.file import ScanFile, checksum
 from ..kernels.runtime.memory import capped, room
-from ..kernels.runtime.team import ALONE
+from ..kernels.runtime.ranks import ALONE
 from ..objectives.learnt import Prior
 from ..progress import reporting, tracked
 from ..solvers.result import Status
@@ -42,20 +42,20 @@ def run(given: Input, settings: Settings, job: Job | None) -> Outcome | None:
     if isinstance(given, str | Path):
         given = ScanFile(given, **settings.reading)
         settings = dataclasses.replace(settings, reading={})
-    scan, team = OpenScan(given, settings), job.team if job else ALONE
+    scan, ranks = OpenScan(given, settings), job.ranks if job else ALONE
     if job is not None:
         job.output.inputs += given.files if isinstance(given, ScanFile) else []
         job.begin(_file_names(scan, settings), checksum=lambda: _checksum(given, scan.rows))
     if scan.channels == 1:
         solved = solve_channel(scan, settings, job, {})
         return None if solved is None else report([solved], name, settings, job)
-    findings, channels = shared_findings(scan, settings) if team.leads else {}, []
+    findings, channels = shared_findings(scan, settings) if ranks.is_first else {}, []
     for number in tracked("channels", range(scan.channels)):
         own = job and dataclasses.replace(job, part=f"channel-{number}")
         if solved := solve_channel(scan.channel(number), settings, own, dict(findings)):
             solved.preview.whole = None if job else solved.preview.whole
             channels.append(solved)
-        if any(team.gather(solved is not None and solved.result.status == Status.INTERRUPTED)):
+        if any(ranks.gather(solved is not None and solved.result.status == Status.INTERRUPTED)):
             break
     return report(channels, name, settings, job, scan.channels) if channels else None
 

@@ -32,7 +32,7 @@ class Preview:
             self.title = "FDK" if isinstance(operator.geometry, ConeBeam) else "FBP"
 
     def first(self, fbp: Tensor) -> None:
-        if self._job is not None and self.title and self._job.team.leads:
+        if self._job is not None and self.title and self._job.ranks.is_first:
             from ..io.reports.figures import save_preview
 
             save_preview({self.title: fbp}, self._job.first_preview)

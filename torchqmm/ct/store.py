@@ -16,7 +16,7 @@ from ..atomic import remove_folder
 from ..io.reports.job import Job
 from ..io.reports.volume import Volume
 from ..kernels.runtime import memory
-from ..kernels.runtime.team import ALONE
+from ..kernels.runtime.ranks import ALONE
 from ..solvers import finished
 from ..solvers.checkpoint import OtherProblemError, save_iterate, saved_run
 from ..solvers.result import RESUMABLE, Result, combined, with_x
@@ -37,7 +37,7 @@ class Store:
     """With a job, slabs are files among its checkpoints; else they fill a volume in memory."""
 
     def __init__(self, job: Job | None) -> None:
-        self.job, self.team = job, job.team if job else ALONE
+        self.job, self.ranks = job, job.ranks if job else ALONE
         self._volume: Tensor | None = None
         self._solved: dict[Slab, tuple[Result[Any], Review]] = {}  # With no x if it is elsewhere.
 
@@ -55,19 +55,19 @@ class Store:
         return self.folder / "staged"
 
     def drop_staged(self) -> None:
-        if self.team.leads and (self.job is not None or "folder" in vars(self)):
+        if self.ranks.is_first and (self.job is not None or "folder" in vars(self)):
             remove_folder(self.staged)
 
     def storage(self, device: torch.device, voxels: int) -> Storage:
         """The one that the plan names, for a volume of that size."""
         if self._plan.storage == "host":
             return Host(device)
-        return Disk(self.folder / "passes", device, self.team, durable=voxels > _DURABLE)
+        return Disk(self.folder / "passes", device, self.ranks, durable=voxels > _DURABLE)
 
     def once(self, name: str, make: Callable[[], dict[str, Any]]) -> dict[str, Any]:
         """What the function makes. The other ranks and a resumed run read it from a file."""
         path = self.folder / "passes" / f"{name}.npz"
-        with self.team.leader_first():
+        with self.ranks.first_goes_ahead():
             if not path.exists():
                 archive.save(path, name, 1, {"content": make()})
         return archive.load(path, name, 1)["content"]
@@ -77,7 +77,7 @@ class Store:
 
     def keep(self, plan: Plan) -> None:
         self._plan = plan
-        if self.job is not None and self.team.leads:
+        if self.job is not None and self.ranks.is_first:
             if not self._holds("plan.json"):
                 earlier.set_aside(self.folder)
             earlier.take_up_passes(self.folder)

@@ -38,7 +38,7 @@ def survey(
     saved, room = store.saved_plan(), memory.room(settings.device)
     store.drop_staged()
     blocks = Blocks.of(saved) if saved else Blocks()
-    if (outline := scan.outline()) is not None and store.team.leads:
+    if (outline := scan.outline()) is not None and store.ranks.is_first:
         sizes = Sizes(scan, outline, settings, store.job)
         sizes.require(blocks := blocks if saved else sizes.choose(room), room)
     rows = _opened(scan, blocks, store)
@@ -95,7 +95,7 @@ def _opened(scan: OpenScan, blocks: Blocks, store: Store) -> range:
 
 def _previewed(sample: Prepared, rows: range, scan: OpenScan, plan: Plan, store: Store) -> Preview:
     preview = Preview(store.job, A := sample.operator)
-    if not (preview.title and store.team.leads):
+    if not (preview.title and store.ranks.is_first):
         return preview
     if plan.storage == "device":
         preview.first(image := sample.fbp().detach().cpu())

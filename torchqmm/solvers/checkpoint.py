@@ -16,7 +16,7 @@ from torch import Tensor
 
 from .. import archive
 from ..kernels.runtime import collectives
-from ..kernels.runtime.team import ALONE, Team
+from ..kernels.runtime.ranks import ALONE, Ranks
 from ..objectives.slab_point import SlabObjective
 from ..objectives.sum_point import SumPoint
 from ..objectives.surrogate import Point
@@ -55,11 +55,11 @@ class Checkpoints:
         any_method: bool,
     ) -> None:
         self._storage = f.storage if isinstance(f, SlabObjective) else None
-        self._team = ALONE if self._storage is None else self._storage.team
-        self._writes, self._path, self._next = self._team.leads, path, path
+        self._ranks = ALONE if self._storage is None else self._storage.ranks
+        self._writes, self._path, self._next = self._ranks.is_first, path, path
         if isinstance(f, Objective) and any(t.operator.split_between_ranks for t in f.terms):
-            self._team = team = Team(*collectives.rank_and_count())
-            self._path = path.with_stem(f"{path.stem}-{team.rank + 1}-of-{team.size}")
+            self._ranks = ranks = Ranks(*collectives.rank_and_count())
+            self._path = path.with_stem(f"{path.stem}-{ranks.rank + 1}-of-{ranks.count}")
             self._next = path.with_stem(f"{self._path.stem}-next")
         self._seconds = 0.0 if self._storage and self._storage.persistent else seconds
         self._driver, self._any_method, self._identity = driver, any_method, _identity(f, driver)
@@ -73,7 +73,7 @@ class Checkpoints:
             for path in (self._next, self._path)
             if path.exists()
         }
-        if (iteration := int(min(self._team.gather(max(held, default=-1))))) >= 0:
+        if (iteration := int(min(self._ranks.gather(max(held, default=-1))))) >= 0:
             self._resume(held.get(iteration, self._path), iteration)
         else:
             self._begin("start", [], saved=False)
@@ -84,7 +84,7 @@ class Checkpoints:
     def poll(self) -> bool:
         """Save if it is time. Returns whether a signal asks for the run to stop."""
         due = time.monotonic() - self._saved >= self._seconds * self._stretch
-        wish = max(self._team.gather(2 if self._signalled else due))
+        wish = max(self._ranks.gather(2 if self._signalled else due))
         if wish == 1:
             self.save()
         return wish == 2
@@ -109,7 +109,7 @@ class Checkpoints:
             warnings.warn(
                 f"could not write {self._path}, so any earlier one stays: {error}", stacklevel=2
             )
-        if all(self._team.gather(written)):
+        if all(self._ranks.gather(written)):
             self._next.replace(self._path)
             self._held = iteration
             self._begin(iteration, arrays, saved=True)
@@ -157,13 +157,13 @@ class Checkpoints:
             changed.remove("method")
         if saved["iteration"] != iteration:
             changed.append("iteration on the other ranks")
-        if not any(self._team.gather(bool(changed))):
+        if not any(self._ranks.gather(bool(changed))):
             driver.load(state, not other_method)
             del state
             values, eps = _values(driver.point.at(driver.point.x)), torch.finfo(driver.x.dtype).eps
             if not np.allclose(saved["values"], values, eps**0.5, 0, equal_nan=True):
                 changed.append("operators, potentials or weights")
-        if any(self._team.gather(bool(changed))):
+        if any(self._ranks.gather(bool(changed))):
             raise OtherProblemError(
                 f"{path} is the checkpoint of a different problem: it differs in "
                 f"{', '.join(changed) or 'the part on another rank'}. Undo that, or start afresh"

@@ -6,8 +6,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-_MOST_TRIALS = 8
-_ENOUGH = 1 << 20  # Values for a median.
+_MOST_SOLVES = 8  # The search ends after so many, even if the error is still falling.
+_ENOUGH = 1 << 20  # So many values are enough for a median.
 
 
 def estimate_noise(data: Tensor, weights: Tensor | None = None) -> float:
@@ -18,9 +18,9 @@ def estimate_noise(data: Tensor, weights: Tensor | None = None) -> float:
     weights = torch.ones_like(data) if weights is None else weights.expand_as(data)
     if data.ndim > 1 and (stride := min(data.numel() // _ENOUGH, len(data) // 16)) > 1:
         data, weights = data[::stride], weights[::stride]
-    bend = data[..., :-2] - 2 * data[..., 1:-1] + data[..., 2:]
+    second = data[..., :-2] - 2 * data[..., 1:-1] + data[..., 2:]
     variance = 1 / weights[..., :-2] + 4 / weights[..., 1:-1] + 1 / weights[..., 2:]
-    sizes = (bend.abs() / variance.sqrt())[variance.isfinite()]
+    sizes = (second.abs() / variance.sqrt())[variance.isfinite()]
     sizes = sizes[sizes > 0]  # Padding and clipped air say nothing of the noise.
     return float(sizes.median() / 0.6745) if len(sizes) else 0.0
 
@@ -37,11 +37,13 @@ def least_error(
     while True:
         best = min(errors, key=errors.__getitem__)
         missing = [k for k in (best + 1, best - 1) if k not in errors]
-        if not missing or len(errors) == _MOST_TRIALS:
+        if not missing or len(errors) == _MOST_SOLVES:
             break
         errors[missing[0]] = error(guess * factor ** missing[0])
     below, at, above = (errors.get(best + k, math.nan) for k in (-1, 0, 1))
-    bend, shift = (below - 2 * at + above) / 2, 0.0
-    if bend > 0:
-        shift = (below - above) / (4 * bend) + min(1.5, math.sqrt(slack * max(at, 0) / bend))
+    curvature, shift = (below - 2 * at + above) / 2, 0.0
+    if curvature > 0:
+        shift = (below - above) / (4 * curvature) + min(
+            1.5, math.sqrt(slack * max(at, 0) / curvature)
+        )
     return float(guess * factor ** (best + shift)), at

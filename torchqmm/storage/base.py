@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..archive import digest
 from ..kernels.runtime import memory
-from ..kernels.runtime.team import ALONE, Team
+from ..kernels.runtime.ranks import ALONE, Ranks
 from ..naming import named
 from ..operators.shapes import Shape
 
@@ -59,14 +59,14 @@ class Storage(ABC):
 
     Attributes:
         device: Where the slabs are computed.
-        team: The processes that share each pass. All of them must make the same calls.
+        ranks: The processes that share each pass. All of them must make the same calls.
         persistent: Whether the arrays outlast the process, so that a checkpoint only names them.
     """
 
     persistent = False
 
-    def __init__(self, device: torch.device | str = "cpu", team: Team = ALONE) -> None:
-        self.device, self.team = torch.device(device), team
+    def __init__(self, device: torch.device | str = "cpu", ranks: Ranks = ALONE) -> None:
+        self.device, self.ranks = torch.device(device), ranks
         self._epoch, self._named = "setup", Counter[str]()
 
     def room(self) -> float:

@@ -17,7 +17,7 @@ import numpy as np
 import torch
 
 from ..atomic import remove_folder, replacing
-from ..kernels.runtime.team import ALONE, Team
+from ..kernels.runtime.ranks import ALONE, Ranks
 from ..naming import named
 from ..progress import tracked
 from ..raw import read_into
@@ -79,10 +79,10 @@ class Disk(Storage):
         self,
         folder: Path,
         device: torch.device | str = "cpu",
-        team: Team = ALONE,
+        ranks: Ranks = ALONE,
         durable: bool = False,
     ) -> None:
-        super().__init__(device, team)
+        super().__init__(device, ranks)
         self.folder, self._durable = folder, durable
         self._alive = weakref.WeakValueDictionary[str, DiskArray]()
         self._files: dict[str, list[Path]] = {}  # Of every array that has been opened.
@@ -95,14 +95,14 @@ class Disk(Storage):
         for span in [*self._marks(name), range(layers, layers)]:
             gaps.append(range(end, span.start))
             end = span.stop
-        most = int(min(self.team.gather(most)))  # So also no rank writes before all have looked.
-        if blocks := [block for gap in gaps for block in cut(gap, most, self.team.size)]:
+        most = int(min(self.ranks.gather(most)))  # So also no rank writes before all have looked.
+        if blocks := [block for gap in gaps for block in cut(gap, most, self.ranks.count)]:
             self._delete_unused()
-        if mine := [*self.team.mine(blocks)]:
+        if mine := [*self.ranks.mine(blocks)]:
             outputs = iter(work(mine))
             for span in tracked(title, mine) if title else mine:
                 self._write(name, span, layers, axis, next(outputs))
-        self.team.gather()
+        self.ranks.gather()
         return self._open(name)
 
     def restored(self, saved: Any) -> Array:
@@ -113,18 +113,18 @@ class Disk(Storage):
         """Once a checkpoint is saved, the passes that led to it are never asked for again."""
         super().begin(epoch, held, saved)
         self._in_checkpoint = held
-        if saved and self.team.leads:
+        if saved and self.ranks.is_first:
             used = {name.rpartition(".")[0] for name in self._alive}
             for folder in self.folder.glob("step-*"):
                 if folder.name not in used:
                     remove_folder(folder)
             self._delete_unused()
-        self.team.gather()
+        self.ranks.gather()
 
     def _delete_unused(self) -> None:
         """Their passes still count as done, as do all that have read them."""
         for name in self._files.keys() - self._alive.keys():
-            for path in self._files.pop(name) if self.team.leads else ():
+            for path in self._files.pop(name) if self.ranks.is_first else ():
                 path.unlink(missing_ok=True)
 
     def _open(self, name: str) -> Pass:

@@ -19,7 +19,7 @@ from torch import Tensor
 from ...archive import digest_files
 from ...atomic import remove_folder, replacing
 from ...kernels.runtime import memory
-from ...kernels.runtime.team import ALONE, Team
+from ...kernels.runtime.ranks import ALONE, Ranks
 from ...naming import named
 from ...solvers.checkpoint import OtherProblemError
 from ...solvers.diagnostics import diagnose
@@ -73,7 +73,7 @@ class Job:
         command: What repeats the run.
         warnings: The warnings that were shown meanwhile, for the report.
         part: The folder among the checkpoints that belongs to this part of the run.
-        team: The ranks that share the run. Only the first writes the result.
+        ranks: The ranks that share the run. Only the first writes the result.
     """
 
     output: OutputFolder
@@ -86,7 +86,7 @@ class Job:
     command: str = ""
     warnings: list[str] = field(default_factory=list)
     part: str = ""
-    team: Team = ALONE
+    ranks: Ranks = ALONE
     _peak: int = field(default_factory=memory.peak)
 
     @property
@@ -123,8 +123,8 @@ class Job:
     def claimed(self) -> Iterator[None]:
         """Hold the folder against other runs, and say what to do if its disk fills up."""
         with contextlib.ExitStack() as stack:
-            with self.team.leader_first():
-                stack.enter_context(self.output.held(joining=not self.team.leads))
+            with self.ranks.first_goes_ahead():
+                stack.enter_context(self.output.held(joining=not self.ranks.is_first))
             try:
                 yield
             except OSError as error:
@@ -153,7 +153,7 @@ class Job:
             sizes: The bytes of the large ones, unless the task calls `require_disk` itself.
             checksum: Identifies the whole input; by default, the bytes of the input files do.
         """
-        if self.team.leads:
+        if self.ranks.is_first:
             continuing = self._check_checkpoints()
             self._check_outputs([*names], continuing)
             if sizes:
@@ -161,7 +161,7 @@ class Job:
                 self.require_disk(sum(sizes), remedy, largest=max(sizes))
             self._identify(checksum() if checksum else digest_files(self.output.inputs), continuing)
             self.output.announce([self.first_preview.name])
-        self.team.gather()
+        self.ranks.gather()
 
     def _identify(self, checksum: str, continuing: bool) -> None:
         """Tie the checkpoints to this input. Those of the first two releases name none."""
