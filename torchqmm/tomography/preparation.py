@@ -1,7 +1,7 @@
 """Take a scan through the table of steps, to get a projector, line integrals and weights."""
 
 import warnings
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, fields
 from functools import partial
 from typing import Any
 
@@ -89,11 +89,6 @@ class Prepared:
 def facts_of(prepared: Prepared) -> Facts:
     """What the steps found out about the scan. It is no part of the public API."""
     return prepared._facts
-
-
-def with_facts(prepared: Prepared, **changes: Any) -> Prepared:
-    """A copy of the prepared scan in which those of its `Facts` are changed."""
-    return replace(prepared, _facts=replace(prepared._facts, **changes))
 
 
 def step_options() -> list[Option]:

@@ -99,7 +99,6 @@ class Facts:
         overfills: Whether the object is larger than the field of view.
         halo: The most detector rows that a step has needed at each side of the block's own.
         coarse_image: The image on a coarse grid, if a step had to make one.
-        start: An image on the full grid to start the solver from, if one is known.
     """
 
     weights_are_counts: bool = False
@@ -110,7 +109,6 @@ class Facts:
     overfills: bool = False
     halo: int = 0
     coarse_image: Tensor | None = None
-    start: Tensor | None = None
 
 
 @dataclass
