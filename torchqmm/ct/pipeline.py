@@ -140,7 +140,8 @@ def reconstruct(
         if output is None:
             outcome = run(scan, settings, None)
         else:
-            listed = [Path(options["angles"])] if options.get("angles") else []
+            angles = options.get("angles")
+            listed = [Path(angles).expanduser()] if isinstance(angles, str | Path) else []
             command = _call(scan, output, choices | options | {"memory": memory})
             folder = OutputFolder(Path(output), listed)
             job = Job(folder, overwrite, resume, ["result.npy"], command=command)
