@@ -30,6 +30,9 @@ plugins:
               - "!^(flattened|named_coefficients|norm_dims|point_at|predict|real_term|residual_at)$"
               - "!^(suggested_start|unmasked|weight_at|zero_start|constant_cost|curvature_bound)$"
               - "!^(derivatives|exact_cost|excess|is_convex|prepared|usual_curvature)$"
+              - "!^(binned_by|detector_frame|divergent|pixel_centres|ray_directions|view_vectors)$"
+              - "!^(cropped|engine|rays|tracked_views|bin_factors|is_coupled|only_channel|read_rows)$"
+              - "!^(source|staging_bytes|with_staged_rows)$"
             merge_init_into_class: true
             separate_signature: true
             show_bases: false

@@ -54,7 +54,7 @@ def planar():
             "16 slices, each": seconds(pair, A, x.repeat(16, 1, 1), repeats=11) / 16,
             "matrix-free": seconds(pair, free, x, repeats=11),
         }
-        share = 2 * A._engine().tiled.stored_bytes() / times["float32"] / bandwidth
+        share = 2 * A.engine().tiled.stored_bytes() / times["float32"] / bandwidth
         print(f"{name}, ms a pair:", ", ".join(f"{k} {1e3 * v:.1f}" for k, v in times.items()))
         print(f"  the float32 matrix streams at {share:.0%} of that bandwidth")
 

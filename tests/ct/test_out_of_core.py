@@ -105,10 +105,10 @@ def test_the_iterates_are_those_in_memory(run_short, options, room):
 def test_a_helix_from_exact_chords(run_short):
     geometry = tq.ConeBeam(turn(120, 6 * math.pi), (12, 28), 1.5, 60, 90, 1.2, pitch=8)
     source, shapes = (
-        geometry._parts()[:, None, None, 0],
+        geometry.view_vectors()[:, None, None, 0],
         [((0, 0, 0), (9, 8, 14)), ((3, 2, 4), (3, 3, 3))],
     )
-    integrals = sum(0.04 * chords(source, geometry._rays(), *each) for each in shapes)
+    integrals = sum(0.04 * chords(source, geometry.ray_directions(), *each) for each in shapes)
     np.save("helix.npy", np.random.default_rng(0).poisson(2e4 * np.exp(-integrals.numpy())))
     command = ["reconstruct", "helix.npy", "--angles", "0:1080", "--pitch", 8, "--bin-size", 1.5]
     command += ["--source-origin", 60, "--source-detector", 90]

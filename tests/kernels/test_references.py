@@ -54,9 +54,9 @@ def test_projector_with_arbitrary_3d_views(seed, model, cone):
 def check_projector(A, tolerance, batch=2):
     x, y = (torch.rand(batch, math.prod(shape), dtype=F64) for shape in (A.in_shape, A.out_shape))
     for stored in (True, False):
-        engine = projection.Projection(A._rays, stored)
+        engine = projection.Projection(A.rays, stored)
         for v, transposed in ((x, False), (y, True)):
-            expected = projection.reference(A._rays, v, transposed, False)
+            expected = projection.reference(A.rays, v, transposed, False)
             got = engine.apply(v, transposed, False).flatten(1)
             assert (got - expected).norm() <= tolerance * (1 + expected.norm())
 
@@ -74,7 +74,7 @@ def check_projector(A, tolerance, batch=2):
 )
 def test_symmetric_views_share_rows_without_changing_the_result(geometry, shape, base_views):
     A = tq.Projector(geometry, shape)
-    assert len(find_symmetry(A._rays).base) == base_views
+    assert len(find_symmetry(A.rays).base) == base_views
     check_projector(A, 1e-11, batch=3)
 
 

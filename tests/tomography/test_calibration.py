@@ -115,7 +115,10 @@ def test_a_tilt_is_found_or_given(prepare):
 
 def balls(geometry):
     """Exact line integrals of three balls, along the rays of a parallel geometry in space."""
-    (ray, centre, across, up), (rows, bins) = geometry._parts().unbind(1), geometry.detector_shape
+    (ray, centre, across, up), (rows, bins) = (
+        geometry.view_vectors().unbind(1),
+        geometry.detector_shape,
+    )
     v, u = (torch.arange(n) - (n - 1) / 2 for n in (rows, bins))
     points = centre[:, None, None] + u[:, None] * across[:, None, None]
     points = points + v[:, None, None] * up[:, None, None]
@@ -145,7 +148,7 @@ def test_laminography():
 def test_views_that_move_along_the_axis():
     angles, moves = turn(24, np.pi), torch.tensor([1.3, -0.4, -0.9] * 8)
     still, moved = tilted(angles, 0), tilted(angles, 0)
-    moved._parts()[:, 1, 2] -= moves
+    moved.view_vectors()[:, 1, 2] -= moves
     run_steps(tq.ct.Scan(balls(moved), angles), findings := {}, check=False)
     assert np.abs(findings["Heights"] - moves.numpy()).max() < 0.1
     run_steps(tq.ct.Scan(balls(still), angles), findings := {}, check=False)

@@ -83,7 +83,7 @@ def test_a_stack_is_its_slices():
 def test_storage_follows_the_budget():
     geometry, cpu = tq.ParallelBeam(turn(30) + 0.1, 300), torch.device("cpu")
     stored, free = (tq.Projector(geometry, (200, 200), memory_budget=size) for size in (1e9, 1e5))
-    assert stored._engine().stores(cpu) and not free._engine().stores(cpu)
+    assert stored.engine().stores(cpu) and not free.engine().stores(cpu)
     expected = chords(*planar_rays(turn(30) + 0.1, 300, 1.0), (9, 5), (70, 50))
     assert relative(free(ellipsoid((200, 200), 1.0, (9, 5), (70, 50))), expected) < 0.01
 
@@ -94,12 +94,12 @@ def test_what_cannot_fit_is_refused_without_allocating():
         tq.solve(tq.Term(A, torch.zeros(A.out_shape)))
     wide = tq.Projector(tq.ParallelBeam(torch.rand(9000), 9000), (9000, 9000), storage="stored")
     with pytest.raises(MemoryError, match="matrix-free"):
-        wide._engine().stores(torch.device("cpu"))
+        wide.engine().stores(torch.device("cpu"))
 
 
 def test_indices_past_two_to_the_31():
     from torchqmm.kernels.projection import rays3d
 
     A = tq.Projector(tq.ConeBeam([0.0], (1, 1), 1, 1e4, 2e4, row_offset=1500), (2048,) * 3)
-    voxels, _ = rays3d.entries(A._rays, torch.from_numpy(A._rays.by_row()))
+    voxels, _ = rays3d.entries(A.rays, torch.from_numpy(A.rays.by_row()))
     assert 2**32 < voxels.max() < 2048**3

@@ -79,7 +79,7 @@ def _from_noise(block: Corrected) -> Strength:
     assert isinstance(A, Projector)
     slices = range(A.in_shape[0])[middle(A.in_shape[0], 2)]
     lines = range(A.out_shape[axis])[middle(A.out_shape[axis])]
-    thin = Windows(A._cropped([slices]), axis)
+    thin = Windows(A.cropped([slices]), axis)
     diagonal: Tensor = thin.backward(Projector.gram_diagonal, block.weights).read(
         range(len(slices))
     )

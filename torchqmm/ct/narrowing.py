@@ -29,7 +29,7 @@ def narrowed(block: Corrected, region: Region) -> tuple[Corrected, Region]:
         data = [_lines(each, lines, A) for each in data]
     assert isinstance(A.operator, Projector)
     part = Windows(
-        A.operator._cropped(region.solved), A.axis if couples_slices(A.operator) else None
+        A.operator.cropped(region.solved), A.axis if couples_slices(A.operator) else None
     )
 
     def within(span: range) -> Tensor:

@@ -47,7 +47,7 @@ class OpenScan:
             )
         self._given, self._settings = scan, settings
         self.channels = scan.channels if isinstance(scan, ScanFile) else 1
-        self._warned = set((scan._source if isinstance(scan, ScanFile) else scan).warnings)
+        self._warned = set((scan.source if isinstance(scan, ScanFile) else scan).warnings)
         self._read: dict[range, Scan] = {}
         self._digests: dict[range, str] = {}
         self.unit: str | None = None
@@ -63,7 +63,7 @@ class OpenScan:
             shape, coupled = scan.projections.shape, bool(scan.source_origin or scan.laminography)
             self.rows, self.bins = range(shape[1] if len(shape) == 3 else 1), shape[-1]
         else:
-            self.rows, self.bins, coupled = range(scan.shape[1]), scan.shape[2], scan._coupled
+            self.rows, self.bins, coupled = range(scan.shape[1]), scan.shape[2], scan.is_coupled
         self.stacked, self.on_disk = not coupled and len(self.rows) > 1, isinstance(scan, ScanFile)
         self._height, self.rows, self.first_slice = len(self.rows), self.rows[settings.slices], 0
         if self.stacked and settings.region is not None and len(settings.region) == 3:
@@ -77,7 +77,7 @@ class OpenScan:
     def channel(self, number: int) -> Self:
         assert isinstance(self._given, ScanFile)
         own = copy.copy(self)
-        own._given, own.channels = self._given._channel(number), 1
+        own._given, own.channels = self._given.only_channel(number), 1
         own._read, own._digests, own._corrected, own._ahead = {}, {}, {}, {}
         return own
 
@@ -87,7 +87,7 @@ class OpenScan:
         if isinstance(given, Prepared):
             return given.operator
         scan = (
-            given._read(row, blank=True)
+            given.read_rows(row, blank=True)
             if isinstance(given, ScanFile)
             else detector_rows(given, row)
         )
@@ -105,10 +105,10 @@ class OpenScan:
     def stage(self, disk: Disk) -> None:
         """Read it once, if it cannot be read a few rows at a time."""
         if isinstance(self._given, ScanFile):
-            self._given = self._given._staged(self.rows, disk)
+            self._given = self._given.with_staged_rows(self.rows, disk)
 
     def staged_bytes(self) -> int:
-        return self._given._staged_bytes(self.rows) if isinstance(self._given, ScanFile) else 0
+        return self._given.staging_bytes(self.rows) if isinstance(self._given, ScanFile) else 0
 
     def read_ahead(self, rows: range) -> None:
         """Read those rows on another thread, for the next `read`."""
@@ -142,7 +142,7 @@ class OpenScan:
         given = self._given
         assert not isinstance(given, Prepared)
         return _selected(
-            given._read(rows) if isinstance(given, ScanFile) else detector_rows(given, rows),
+            given.read_rows(rows) if isinstance(given, ScanFile) else detector_rows(given, rows),
             self._settings,
         )
 
@@ -188,7 +188,7 @@ class OpenScan:
 
     @property
     def binning(self) -> int:
-        return self._given._binning[1] if isinstance(self._given, ScanFile) else 1
+        return self._given.bin_factors[1] if isinstance(self._given, ScanFile) else 1
 
 
 # What does not tell one scan from another; and what does only if it is known, as plans of

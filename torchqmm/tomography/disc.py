@@ -47,7 +47,7 @@ def find_disc(geometry: Geometry, sinogram: Tensor) -> tuple[Disc, np.ndarray]:
     that lie on the upper envelope.
     """
     values = sinogram.cpu().double().numpy()
-    points, rays = geometry._pixels()[:, 0].numpy(), geometry._rays()[:, 0].numpy()
+    points, rays = geometry.pixel_centres()[:, 0].numpy(), geometry.ray_directions()[:, 0].numpy()
     normals = rays[..., ::-1] * [1, -1] / np.linalg.norm(rays, axis=-1, keepdims=True)
     offsets = (points * normals).sum(-1)
 

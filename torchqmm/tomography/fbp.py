@@ -39,12 +39,12 @@ def fbp(projector: Projector, sinogram: Tensor, window: str = "ramp") -> Tensor:
         raise ValueError(
             "fbp needs a circular orbit about z; for a helix or another path, use solve"
         )
-    if projector._followed is not None and torch.is_grad_enabled():
+    if projector.tracked_views is not None and torch.is_grad_enabled():
         raise ValueError(
             "fbp cannot be differentiated with respect to its geometry: use torch.no_grad(), or "
             "a projector whose geometry is detached"
         )
-    projector._engine()  # This keeps the tables that FBP shares with the projector.
+    projector.engine()  # This keeps the tables that FBP shares with the projector.
     inverse = _Inverse(projector, window)
     return inverse(sinogram) if transforms_are_active() else inverse.in_torch(sinogram, batch)
 
@@ -54,7 +54,7 @@ class _Inverse(KernelOperator):
 
     def __init__(self, projector: Projector, window: str) -> None:
         super().__init__(projector.out_shape, projector.in_shape)
-        self._grid, self._window = (projector.geometry, projector._rays, projector.in_shape), window
+        self._grid, self._window = (projector.geometry, projector.rays, projector.in_shape), window
 
     def in_torch(self, sinogram: Tensor, batch: Shape) -> Tensor:
         return filter_and_backproject(*self._grid, sinogram, batch, self._window)

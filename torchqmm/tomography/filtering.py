@@ -48,7 +48,7 @@ def filter_and_backproject(
         data, shape = data.reshape(-1, geometry.n_views, *geometry.detector_shape), in_shape
 
     whole = geometry[:]  # Some rows of a tilted detector are weighted as all of it is.
-    whole._parts()[:, 1] += rays.row_shift * whole._parts()[:, -1]
+    whole.view_vectors()[:, 1] += rays.row_shift * whole.view_vectors()[:, -1]
     taper = _offset_taper(whole)
     # Filtered views reach past the detector, and the image's corners need those tails.
     spokes = engine.shared(rays) if rays.model == FOURIER else None
@@ -118,7 +118,7 @@ class _Interpolation(KernelOperator):
 
 def is_circular(geometry: Geometry) -> bool:
     """Whether the sources lie in a plane across z."""
-    sources = geometry._parts()[:, 0]
+    sources = geometry.view_vectors()[:, 0]
     heights = sources[:, 2:] / sources.norm(dim=1, keepdim=True)
     return not heights.numel() or bool(heights.max() - heights.min() <= _LEVEL)
 
@@ -135,14 +135,14 @@ def _ramp(length: int, window: str) -> Tensor:
 
 def _obliquity(geometry: Geometry, like: Tensor) -> Tensor:
     """The Jacobian from the detector's coordinates to parallel rays: `(views, rows, bins)`."""
-    frame = geometry._frame()
+    frame = geometry.detector_frame()
     depth = torch.linalg.det(frame).abs() / frame[:, 1:].norm(dim=2).prod(1)
     scale, distance = 1 / (depth * frame[:, 1].norm(dim=1)), frame[:, :1].norm(dim=2, keepdim=True)
-    if not geometry._divergent:
+    if not geometry.divergent:
         return (distance * scale[:, None, None]).to(like)
     frame = torch.nn.functional.pad(frame / distance, (0, 0, 0, 3 - frame.shape[1]))
     # The ray to (bin, row) is (1, bin, row) times the frame, so both parts are polynomials.
-    towards_axis = -(geometry._parts()[:, :1, :2] * frame[..., :2]).sum(2)
+    towards_axis = -(geometry.view_vectors()[:, :1, :2] * frame[..., :2]).sum(2)
     inwards = (towards_axis * scale[:, None])[..., None, None].to(like)
     g = (frame @ frame.mT)[..., None, None].to(like)
     v, u = (torch.arange(n).to(like) - (n - 1) / 2 for n in like.shape[-2:])
@@ -160,7 +160,7 @@ def _offset_taper(geometry: Geometry) -> Tensor | None:
     The rays near the axis are measured twice, and fade smoothly into their opposites, as in Wang
     (2002), "X-ray micro-CT with a displaced detector array".
     """
-    parts, bins = geometry._parts()[..., :2], geometry.n_bins
+    parts, bins = geometry.view_vectors()[..., :2], geometry.n_bins
     if not is_full_turn(parts[:, 0, 1].atan2(parts[:, 0, 0]).numpy()):
         return None
     # The ray through the axis runs along the source, whether that is a place or a direction.
@@ -187,8 +187,8 @@ def _shares(geometry: Geometry, taper: Tensor | None) -> Tensor:
     A short scan's weights are smooth and sum to one for each line, like those of Parker (1982),
     "Optimal short scan convolution reconstruction for fanbeam CT".
     """
-    source, whole = geometry._parts()[:, 0, :2], geometry._parts()[:, 0]
-    period = 2 * math.pi if geometry._divergent or taper is not None else math.pi
+    source, whole = geometry.view_vectors()[:, 0, :2], geometry.view_vectors()[:, 0]
+    period = 2 * math.pi if geometry.divergent or taper is not None else math.pi
     angles = source[:, 1].atan2(source[:, 0]) % period
     ordered, order = angles.sort()
     gaps = ordered.diff(append=ordered[:1] + period)
@@ -197,11 +197,11 @@ def _shares(geometry: Geometry, taper: Tensor | None) -> Tensor:
     if partial:
         gaps[last] = second
     shares = ((gaps + gaps.roll(1)) / 2)[order.argsort(), None]
-    if not geometry._divergent:  # Tilted rays, as in laminography, sweep less.
+    if not geometry.divergent:  # Tilted rays, as in laminography, sweep less.
         shares = shares * (source.norm(dim=1) / whole.norm(dim=1))[:, None]
     if taper is not None:
         return shares * taper
-    if not geometry._divergent:
+    if not geometry.divergent:
         return shares
     if not partial:
         return shares / 2
@@ -211,7 +211,7 @@ def _shares(geometry: Geometry, taper: Tensor | None) -> Tensor:
         inside = torch.minimum(travelled, gaps.sum() - travelled)
         return ((inside / _FADE).clamp(0, 1) * math.pi / 2).sin() ** 2
 
-    rays = geometry._rays(middle_row=True)[:, 0, :, :2]
+    rays = geometry.ray_directions(middle_row=True)[:, 0, :, :2]
     along = (source[:, None] * rays).sum(-1, keepdim=True) / (rays**2).sum(-1, keepdim=True)
     opposite = source[:, None] - 2 * along * rays  # Where the ray meets the orbit again.
     here, there = fade(angles)[:, None], fade(opposite[..., 1].atan2(opposite[..., 0]))

@@ -30,7 +30,7 @@ class Geometry:
 
     vectors: Tensor
     detector_shape: tuple[int, ...]
-    _divergent: bool
+    divergent: bool
 
     @classmethod
     def from_vectors(cls, vectors: Tensor | ArrayLike, detector_shape: int | Sequence[int]) -> Self:
@@ -80,7 +80,7 @@ class Geometry:
                 f"vectors must have shape (views, {axes * (axes + 1)}), "
                 f"not {tuple(self.vectors.shape)}"
             )
-        frame = self._frame()
+        frame = self.detector_frame()
         volume = torch.linalg.det(frame).abs() / frame.norm(dim=2).prod(1)
         if not (volume > 1e-9).all():
             view = int((~(volume > 1e-9)).nonzero()[0])
@@ -88,9 +88,9 @@ class Geometry:
                 f"in view {view} the rays do not cross the detector: check its vectors"
             )
 
-    def _binned(self, factors: Sequence[int]) -> Self:
+    def binned_by(self, factors: Sequence[int]) -> Self:
         """The geometry of the detector binned by these factors. Pixels left over are dropped."""
-        parts, shape = self._parts().clone(), self.detector_shape
+        parts, shape = self.view_vectors().clone(), self.detector_shape
         for step, (count, factor) in enumerate(zip(shape[::-1], factors[::-1], strict=True), 2):
             parts[:, 1] -= parts[:, step] * (count % factor) / 2
             parts[:, step] *= factor
@@ -98,28 +98,28 @@ class Geometry:
             parts.flatten(1), [n // k for n, k in zip(shape, factors, strict=True)]
         )
 
-    def _parts(self) -> Tensor:
+    def view_vectors(self) -> Tensor:
         """The vectors as `(views, source | centre | detector steps, coordinates)`."""
         return self.vectors.detach().view(self.n_views, -1, len(self.detector_shape) + 1)
 
-    def _frame(self) -> Tensor:
+    def detector_frame(self) -> Tensor:
         """For each view, the ray to the detector's centre and then the detector's steps."""
-        parts = self._parts()
-        ray = parts[:, 1] - parts[:, 0] if self._divergent else parts[:, 0]
+        parts = self.view_vectors()
+        ray = parts[:, 1] - parts[:, 0] if self.divergent else parts[:, 0]
         return torch.cat([ray[:, None], parts[:, 2:]], 1)
 
-    def _pixels(self, middle_row: bool = False) -> Tensor:
+    def pixel_centres(self, middle_row: bool = False) -> Tensor:
         """The centre of each detector pixel, as `(views, rows, bins, coordinates)`."""
-        parts = self._parts()[:, None, None]
+        parts = self.view_vectors()[:, None, None]
         points = parts[..., 1, :] + _centred(self.n_bins)[:, None] * parts[..., 2, :]
         if len(self.detector_shape) == 2 and not middle_row:
             points = points + _centred(self.detector_shape[0])[:, None, None] * parts[..., 3, :]
         return points
 
-    def _rays(self, middle_row: bool = False) -> Tensor:
+    def ray_directions(self, middle_row: bool = False) -> Tensor:
         """The direction of the ray to each detector pixel."""
-        pixels, source = self._pixels(middle_row), self._parts()[:, None, None, 0]
-        return pixels - source if self._divergent else source.expand_as(pixels)
+        pixels, source = self.pixel_centres(middle_row), self.view_vectors()[:, None, None, 0]
+        return pixels - source if self.divergent else source.expand_as(pixels)
 
 
 def _centred(count: int) -> Tensor:
@@ -139,7 +139,7 @@ class ParallelBeam(Geometry):
         detector_offset: Bin k lies at `(k - (n_bins - 1) / 2) * bin_size + detector_offset`.
     """
 
-    _divergent = False
+    divergent = False
 
     def __init__(
         self,
@@ -169,7 +169,7 @@ class FanBeam(Geometry):
         detector_offset: Bin k lies at `(k - (n_bins - 1) / 2) * bin_size + detector_offset`.
     """
 
-    _divergent = True
+    divergent = True
 
     def __init__(
         self,
@@ -208,7 +208,7 @@ class ConeBeam(Geometry):
         pitch: How far the source and the detector rise in one turn. A helix is centred on z = 0.
     """
 
-    _divergent = True
+    divergent = True
 
     def __init__(
         self,

@@ -65,7 +65,7 @@ class Projector(KernelOperator):
         memory_budget: The most bytes that a stored matrix may take.
     """
 
-    _followed: Tensor | None
+    tracked_views: Tensor | None
 
     def __init__(
         self,
@@ -78,7 +78,7 @@ class Projector(KernelOperator):
         memory_budget: float = 2e9,
     ) -> None:
         shape, axes = as_shape(shape), len(geometry.detector_shape) + 1
-        unfit = ("strip", "fourier") if axes == 3 else ("fourier",) * geometry._divergent
+        unfit = ("strip", "fourier") if axes == 3 else ("fourier",) * geometry.divergent
         models = [name for name in _MODELS if name not in unfit]
         if model not in models:
             raise ValueError(f"model must be one of {models} for {geometry}, not {model!r}")
@@ -91,27 +91,27 @@ class Projector(KernelOperator):
         self.geometry, self.model = geometry, model
         self.storage, self.memory_budget = storage, memory_budget
         self.pixel_size = per_axis(pixel_size, len(shape), "pixel_size")
-        self._rays = Rays(
+        self.rays = Rays(
             np.ascontiguousarray(self._views(geometry.vectors.detach()).numpy()),
             math.prod(geometry.detector_shape[:-1]),
             geometry.n_bins,
             shape[-axes:],
             self.pixel_size[-axes:],
-            geometry._divergent,
+            geometry.divergent,
             _MODELS[model],
         )
-        require_computable(self._rays)
+        require_computable(self.rays)
         # A buffer, so that `solve` sees it. Only its graph matters.
         followed = self._views(geometry.vectors) if geometry.vectors.requires_grad else None
-        self.register_buffer("_followed", followed, persistent=False)
+        self.register_buffer("tracked_views", followed, persistent=False)
         if storage == "stored" and not self._has_matrix:
             raise ValueError(f"model={model!r} stores no matrix: leave storage as it is")
         if model == "separable":
-            self._engine()  # It refuses geometries that it cannot take.
+            self.engine()  # It refuses geometries that it cannot take.
 
     @property
     def _has_matrix(self) -> bool:
-        return self._rays.model not in (FOURIER, SEPARABLE)
+        return self.rays.model not in (FOURIER, SEPARABLE)
 
     def to_scipy(self) -> scipy.sparse.csr_array:
         """The matrix in float64, for row-major flattenings. A stack gives that of one slice."""
@@ -119,19 +119,19 @@ class Projector(KernelOperator):
             raise ValueError(
                 f"model={self.model!r} has no matrix: use tq.nn.to_scipy, or another model"
             )
-        return projection.matrix(self._rays)
+        return projection.matrix(self.rays)
 
-    def _cropped(
+    def cropped(
         self, voxels: Sequence[range], views: slice = slice(None), rows: range | None = None
     ) -> "Projector":
         """The matrix's block for those views, detector rows and voxels along the first axes."""
         geometry, shape = self.geometry[views], list(self.in_shape)
-        parts, detector = geometry._parts(), list(geometry.detector_shape)
+        parts, detector = geometry.view_vectors(), list(geometry.detector_shape)
         for axis, span in enumerate(voxels):
             place = len(shape) - 1 - axis  # Among x, y and z; y falls with the row.
             shift = (middle_of(span) - (shape[axis] - 1) / 2) * self.pixel_size[axis]
             if place < parts.shape[2]:
-                parts[:, int(not geometry._divergent) : 2, place] -= -shift if place == 1 else shift
+                parts[:, int(not geometry.divergent) : 2, place] -= -shift if place == 1 else shift
             shape[axis] = len(span)
         lowered = 0.0 if rows is None else (detector[0] - 1) / 2 - middle_of(rows)
         if rows is not None:
@@ -140,7 +140,7 @@ class Projector(KernelOperator):
         geometry = geometry.from_vectors(parts.flatten(1), detector)
         options: dict[str, Any] = {"storage": self.storage, "memory_budget": self.memory_budget}
         part = Projector(geometry, shape, self.pixel_size, self.model, **options)
-        part._rays = part._rays._replace(row_shift=self._rays.row_shift + lowered)
+        part.rays = part.rays._replace(row_shift=self.rays.row_shift + lowered)
         part.clear_cache()
         return part
 
@@ -155,38 +155,39 @@ class Projector(KernelOperator):
 
     def scratch_values(self, items: int, device: torch.device) -> float:
         data = items * math.prod(self.out_shape)
-        transposed = data * (len(self.in_shape) > len(self._rays.shape))
-        return transposed + projection.scratch(self._rays, data // self._rays.n_rays, device)
+        transposed = data * (len(self.in_shape) > len(self.rays.shape))
+        return transposed + projection.scratch(self.rays, data // self.rays.n_rays, device)
 
-    def _engine(self) -> projection.Engine:
-        arguments = self._rays, _STORAGE[self.storage], self.memory_budget
+    def engine(self) -> projection.Engine:
+        """The kernels and tables that apply this projector. They are made on first use."""
+        arguments = self.rays, _STORAGE[self.storage], self.memory_budget
         return self.cached("engine", lambda: projection.shared(*arguments))
 
     def multiply(self, x: Tensor, transposed: bool, squared: bool) -> Tensor:
-        if len(self.in_shape) == len(self._rays.shape):
-            return self._engine().apply(x.flatten(1), transposed, squared)
+        if len(self.in_shape) == len(self.rays.shape):
+            return self.engine().apply(x.flatten(1), transposed, squared)
         slices = (x.transpose(1, 2) if transposed else x).flatten(0, 1).flatten(1).contiguous()
-        out = self._engine().apply(slices, transposed, squared)
+        out = self.engine().apply(slices, transposed, squared)
         return (
             out if transposed else out.reshape(*x.shape[:2], *self.out_shape[::2]).transpose(1, 2)
         )
 
     def _smooth_fbp(self, y: Tensor) -> Tensor:
-        grid = self.geometry, self._rays, self.in_shape
+        grid = self.geometry, self.rays, self.in_shape
         return filter_and_backproject(*grid, y, (len(y),), "hann")
 
     def product(self, x: Tensor, transposed: bool) -> Tensor:
         out = super().product(x, transposed)
-        if self._followed is None or x.is_complex() or not torch.is_grad_enabled():
+        if self.tracked_views is None or x.is_complex() or not torch.is_grad_enabled():
             return out
-        return out + _Moved.apply(self._followed, x.detach(), out.shape, self, transposed)
+        return out + _Moved.apply(self.tracked_views, x.detach(), out.shape, self, transposed)
 
     def _view_gradient(self, images: Tensor, data: Tensor) -> Tensor:
         """The gradient of ⟨data, A images⟩ with respect to the views."""
         data = data.reshape(-1, *self.out_shape)
-        data = data.transpose(1, 2) if len(self.in_shape) > len(self._rays.shape) else data
-        images = images.reshape(-1, math.prod(self._rays.shape))
-        return view_gradient(self._rays, images, data.reshape(len(images), -1))
+        data = data.transpose(1, 2) if len(self.in_shape) > len(self.rays.shape) else data
+        images = images.reshape(-1, math.prod(self.rays.shape))
+        return view_gradient(self.rays, images, data.reshape(len(images), -1))
 
     def _views(self, vectors: Tensor) -> Tensor:
         """The geometry in array indices: the source, the first bin and the detector's steps."""
@@ -196,7 +197,7 @@ class Projector(KernelOperator):
         source, first, *steps = (vectors.view(len(vectors), -1, axes).flip(2) / size).unbind(1)
         for step, count in zip(steps, reversed(self.geometry.detector_shape), strict=True):
             first = first - step * (count - 1) / 2
-        if self.geometry._divergent:
+        if self.geometry.divergent:
             if (source.abs() < shape / 2).all(1).any():
                 raise ValueError(
                     f"the source lies inside the image, which is {shape[-1] * size[-1]:g} wide: "

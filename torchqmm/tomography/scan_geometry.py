@@ -84,7 +84,7 @@ class ScanGeometry:
             beam = FanBeam(self.angles, self.bins, self.bin_size, near, far, offset)
         else:
             beam = ParallelBeam(self.angles, self.bins, self.bin_size, offset)
-        parts = beam._parts()
+        parts = beam.view_vectors()
         parts[:, 1] -= parts[:, 2] * torch.tensor(self.shifts).view(-1, 1)
         return beam
 
@@ -102,7 +102,7 @@ class ScanGeometry:
             tilt=self.tilt,
             pitch=self.pitch,
         )
-        parts = cone._parts()
+        parts = cone.view_vectors()
         if self.laminography:  # Turn the source and the detector about the line of the bins.
             t = torch.from_numpy(self.angles)
             pivot = torch.stack([t.cos(), t.sin(), 0 * t], 1)[:, None].expand_as(parts)

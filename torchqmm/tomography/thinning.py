@@ -72,9 +72,9 @@ def _as_fans(A: Projector, read: Read) -> Part | None:
     """Near that plane each row is a fan. Of a tilted detector the nearest pixels are taken as they
     are, since interpolation would smooth their noise."""
     geometry, (rows, bins) = A.geometry, A.geometry.detector_shape
-    if not geometry._divergent or rows <= 2 * _CONE_SLICES:
+    if not geometry.divergent or rows <= 2 * _CONE_SLICES:
         return None
-    source, centre, across, up = geometry._parts().unbind(1)
+    source, centre, across, up = geometry.view_vectors().unbind(1)
     if source[:, 2].abs().max() > rows * A.pixel_size[0] * 4:  # As in laminography.
         return None
     level, slope = ((source - centre)[:, 2:] / up[:, 2:]), across[:, 2:] / up[:, 2:]

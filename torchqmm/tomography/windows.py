@@ -43,8 +43,8 @@ class Windows(products.Windows):
     def window(self, slices: range, lines: range) -> Projector:
         assert isinstance(self.operator, Projector)
         if self.axis:
-            return self.operator._cropped([slices], rows=lines)
-        return self.operator._cropped([slices], as_slice(lines))
+            return self.operator.cropped([slices], rows=lines)
+        return self.operator.cropped([slices], as_slice(lines))
 
     @cached_property
     def _spans(self) -> np.ndarray:
@@ -60,7 +60,7 @@ def couples_slices(A: LinearOperator) -> bool:
 def _touched(projector: Projector) -> np.ndarray:
     """For each slice, the first view and the one after the last, and likewise the rows."""
     (slices, height, width), (views, rows, _) = projector.in_shape, projector.out_shape
-    matrices = projector._rays.matrices()[:, ::2]
+    matrices = projector.rays.matrices()[:, ::2]
     corners = np.array([*itertools.product((-1, 1), (-1, height), (-1, width), (1,))]).T
     spans = np.tile([[views, 0], [rows, 0]], (slices, 1, 1))
     for z, span in enumerate(spans):

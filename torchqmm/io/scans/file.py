@@ -71,10 +71,10 @@ class ScanFile:
     ) -> None:
         path = existing(path)
         with reading(path), listing_data_files() as files:
-            self._source = source = open_source(path, variable)
+            self.source = source = open_source(path, variable)
             check_size(source.frames.shape)
         if channel is not None:
-            self._source = source = one_channel(source, channel)
+            self.source = source = one_channel(source, channel)
         stated = {key: value for key, value in known.items() if value is not None}
         self._from_file = frozenset({*source.known, *["angles"] * (angles is None)} - stated.keys())
         named_degrees = source.degrees if source.named_angles else None
@@ -96,9 +96,9 @@ class ScanFile:
             raise ValueError(
                 f"{views} views of {bins} bins, binned by {binning}, are too few for a scan"
             )
-        self._coupled = "source_origin" in source.known or bool(source.known.get("laminography"))
-        self._binning, self._drift = (min(binning, rows), binning), None
-        self.shape = (views, rows // self._binning[0], bins // binning)
+        self.is_coupled = "source_origin" in source.known or bool(source.known.get("laminography"))
+        self.bin_factors, self._drift = (min(binning, rows), binning), None
+        self.shape = (views, rows // self.bin_factors[0], bins // binning)
         self.channels = len(source.channels) or 1
         if flat_drift:
             self._drift = self._find_drift()
@@ -129,34 +129,35 @@ class ScanFile:
             raise ValueError(
                 f"choose consecutive slices from 0:{self.shape[1]}, with {named('slices')}"
             )
-        return self._read(chosen)
+        return self.read_rows(chosen)
 
-    def _channel(self, number: int) -> Self:
+    def only_channel(self, number: int) -> Self:
+        """The same scan, with only that channel."""
         own = copy.copy(self)
-        own._source, own.channels = one_channel(self._source, number), 1
+        own.source, own.channels = one_channel(self.source, number), 1
         return own
 
-    def _staged(self, rows: range, disk: Disk) -> Self:
+    def with_staged_rows(self, rows: range, disk: Disk) -> Self:
         """The same scan, with a plain copy of those rows if the file is slow to read by rows."""
-        own, down = copy.copy(self), self._binning[0]
+        own, down = copy.copy(self), self.bin_factors[0]
         copies: dict[str, Any] = {
             name: staged(frames, range(rows.start * down, rows.stop * down), disk, name)
             for name in ("frames", "flats", "darks")
-            if (frames := getattr(self._source, name)) is not None and not frames.by_rows
+            if (frames := getattr(self.source, name)) is not None and not frames.by_rows
         }
-        own._source = dataclasses.replace(self._source, **copies)
+        own.source = dataclasses.replace(self.source, **copies)
         return own
 
-    def _staged_bytes(self, rows: range) -> int:
+    def staging_bytes(self, rows: range) -> int:
         """The bytes of disk that such a copy takes."""
-        kinds = self._source.frames, self._source.flats, self._source.darks
+        kinds = self.source.frames, self.source.flats, self.source.darks
         slow = [frames for frames in kinds if frames is not None and not frames.by_rows]
         sizes = (f.shape[0] * f.some(1).read(slice(1)).nbytes for f in slow)
-        return sum(sizes) * len(rows) * self._binning[0]
+        return sum(sizes) * len(rows) * self.bin_factors[0]
 
-    def _read(self, rows: range, blank: bool = False) -> Scan:
+    def read_rows(self, rows: range, blank: bool = False) -> Scan:
         """Read those rows. If `blank`, the projections are only a shape, and nothing is read."""
-        source, (down, across) = self._source, self._binning
+        source, (down, across) = self.source, self.bin_factors
         size = 12 * self.shape[0] * len(rows) * self.shape[2] * (not blank)
         memory.require(size, "cpu", "reading the scan", f"read fewer {named('slices')}")
         if blank:
@@ -189,7 +190,7 @@ class ScanFile:
 
     def _load(self, frames: Frames, rows: range) -> Tensor:
         """Read and bin those rows. Rows that are not consecutive are binned only along the bins."""
-        (down, across), bins = self._binning, self.shape[2]
+        (down, across), bins = self.bin_factors, self.shape[2]
         window = slice(rows.start * down, rows.stop * down)
         if rows.step > 1:
             window, down = slice(window.start + down // 2, window.stop, rows.step * down), 1
@@ -210,7 +211,7 @@ class ScanFile:
         return out
 
     def _find_drift(self) -> Drift | None:
-        source, rows = self._source, self.shape[1]
+        source, rows = self.source, self.shape[1]
         if source.flats is None or source.flat_times is None or not np.ptp(source.flat_times):
             return None
         some = range(rows)[max(0, rows // 2 - 8) : rows // 2 + 8]
@@ -233,10 +234,10 @@ class ScanFile:
                     f"{views} views"
                 )
             return start + step * np.arange(views)
-        ends = self._source.frames.take(np.unique(np.r_[:4, views - 4 : views] % views))
+        ends = self.source.frames.take(np.unique(np.r_[:4, views - 4 : views] % views))
         middle = self._load(ends, range(rows // 2, rows // 2 + 1))[:, 0]
         repeated = ends_where_it_began(middle, abs(stop - start))
-        self._source.notes.append(
+        self.source.notes.append(
             f"{views} views from {start:g}° to {stop:g}°, end {'in' if repeated else 'ex'}cluded"
         )
         return start + (stop - start) * np.arange(views) / (views - repeated)
@@ -253,7 +254,7 @@ def checksum(scan: ScanFile, rows: range) -> str:
     Frames that cannot be read by rows are identified by their files' bytes, which spares
     unpacking them.
     """
-    source, down = scan._source, scan._binning[0]
+    source, down = scan.source, scan.bin_factors[0]
     stacks = [f for f in (*(source.channels or [source.frames]), source.flats, source.darks) if f]
     if not all(frames.by_rows for frames in stacks):
         return digest_files(tracked("checking the scan", scan.files))

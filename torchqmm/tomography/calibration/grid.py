@@ -93,7 +93,7 @@ class Grid(Step):
 def _fastest(geometry: Geometry, shape: Sequence[int], sizes: Sequence[float]) -> Model:
     """The projector model that is the fastest for this geometry and grid."""
     work = math.prod(shape[-2:]) * geometry.n_views
-    if not geometry._divergent and len(geometry.detector_shape) == 1:
+    if not geometry.divergent and len(geometry.detector_shape) == 1:
         return "fourier" if work > _SMALL else "line"
     large = len(geometry.detector_shape) == 2 or work > _STORED
     return "separable" if large and is_separable(geometry, shape, sizes) else "line"

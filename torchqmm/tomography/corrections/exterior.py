@@ -100,7 +100,7 @@ class Surroundings(NamedTuple):
     ) -> Tensor:
         """The line integrals of the outside, for those views and rows of the projector."""
         grid = projector.geometry, self.outside.shape, self.voxel, self.model
-        return Projector(*grid, storage="matrix-free")._cropped([], views, rows)(self.outside)
+        return Projector(*grid, storage="matrix-free").cropped([], views, rows)(self.outside)
 
 
 @takes_arrays("sinogram", "weights")
@@ -135,7 +135,9 @@ def surroundings(
         *(h * n / m for h, n, m in zip(projector.pixel_size[-axes:], fine, inner, strict=True)),
     )
     # The grid stays clear of the source, however close that is.
-    reach = geometry._parts()[:, 0, :2].abs().amax(1).min() if geometry._divergent else torch.inf
+    reach = (
+        geometry.view_vectors()[:, 0, :2].abs().amax(1).min() if geometry.divergent else torch.inf
+    )
     border = [
         size // 2 if axes - k > 2 else int(min(size // 2, max(0, reach / h - size / 2 - 1)))
         for k, (size, h) in enumerate(zip(inner, voxel[-axes:], strict=True))
@@ -158,7 +160,7 @@ def surroundings(
     firsts = range(0, geometry.detector_shape[0] - bins[0] + 1, bins[0])
     bands = [slice(first, first + bins[0]) for first in firsts] if axes == 3 else [slice(None)]
     counts, sums = (torch.cat(parts, -2) for parts in zip(*map(pooled, bands), strict=True))
-    few = Projector(geometry[views]._binned(bins), shape, voxel, model)
+    few = Projector(geometry[views].binned_by(bins), shape, voxel, model)
     weights, sinogram = (v.view(few.out_shape) for v in (counts, ratio(sums, counts)))
     stiffness = float(few.gram_diagonal(weights).mean())
     level = float((weights * sinogram.abs()).sum() / weights.sum()) / (

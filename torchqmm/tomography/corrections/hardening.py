@@ -53,7 +53,7 @@ class BeamHardening(Step):
         ):
             raise ValueError(f"fitting beam hardening needs the whole object, all round: {given}")
         factor, views = geometry.bins // _SIZE + 1, slice(None, None, len(lines) // _VIEWS + 1)
-        beam, peak = geometry.beam()[views]._binned([factor]), float(lines.max())
+        beam, peak = geometry.beam()[views].binned_by([factor]), float(lines.max())
         A = Projector(beam, (beam.n_bins,) * 2, factor * geometry.bin_size / geometry.magnification)
         scaled = avg_pool1d(lines[views], factor) / peak
         images = fbp(A, torch.stack([scaled**k for k in (1, 2, 3)]), "hann").double().numpy()

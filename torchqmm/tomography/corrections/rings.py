@@ -70,8 +70,8 @@ def _fall(projector: Projector, sinogram: Tensor, stripes: Tensor) -> tuple[floa
     row, bins = sinogram.shape[1] // 2, sinogram.shape[2]
     geometry = projector.geometry
     if len(geometry.detector_shape) == 2:
-        flat = FanBeam if geometry._divergent else ParallelBeam
-        geometry = flat.from_vectors(geometry._parts()[:, :3, :2].flatten(1), bins)
+        flat = FanBeam if geometry.divergent else ParallelBeam
+        geometry = flat.from_vectors(geometry.view_vectors()[:, :3, :2].flatten(1), bins)
     middle = Projector(
         geometry, projector.in_shape[-2:], projector.pixel_size[-2:], projector.model
     )
@@ -131,7 +131,7 @@ def find_bands(projector: Projector, sinogram: Tensor) -> Tensor:
     factor, stride = max(1, bins // _SMALL), max(1, views // _SMALL)
     if bins // factor < 26:  # Too few for the longest wave.
         return torch.zeros_like(sinogram[0])
-    count, small = bins // factor, geometry[::stride]._binned([factor])
+    count, small = bins // factor, geometry[::stride].binned_by([factor])
     pixel = projector.pixel_size[-1] * min(projector.in_shape[-2:]) / count
     side = round(0.7 * count)  # Well inside the field of view.
     grid, gradient = Projector(small, (side, side), pixel), Gradient((side, side))
