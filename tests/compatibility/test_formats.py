@@ -3,12 +3,14 @@
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from commands import run
 from compatibility import stored
 from helpers import relative
 
+import torchqmm as tq
 from torchqmm import archive
 
 
@@ -33,3 +35,33 @@ def test_a_plan_and_its_slab_are_resumed(plan, slab):
 def test_a_newer_format_asks_for_an_upgrade():
     with pytest.raises(ValueError, match="upgrade"):
         archive.load("slab-2.npz", "slab", 1)
+
+
+def test_a_checkpoint_of_format_3_is_continued():
+    f = stored.objective(torch.float32)
+    resumed = tq.solve(f, max_iter=12, bounds=(0, None), checkpoint="checkpoint-3.npz")
+    assert relative(resumed.x, tq.solve(f, max_iter=12, bounds=(0, None)).x) < 1e-4
+    assert resumed.history.seconds[:9].tolist() == seconds_in("checkpoint-3.npz")[:9]
+
+
+def seconds_in(name):
+    saved = archive.load(Path(__file__).with_name("formats") / name, "checkpoint", 3)
+    return saved["run"]["monitor"]["seconds"]
+
+
+def test_an_optimizer_state_of_format_3_loads():
+    optimizer = tq.QMMOptimizer([x := torch.zeros(8, 8)], stored.objective(torch.float32))
+    optimizer.load_state_dict(state := torch.load("optimizer-3.pt", weights_only=True))
+    assert len(optimizer.history) == 4 and torch.equal(x, state["run"]["x"][0])
+    assert optimizer.step() < optimizer.history.objective[3]
+
+
+def test_a_plan_of_format_4_and_its_passes_of_format_2_are_resumed():
+    shutil.unpack_archive(Path(__file__).with_name("744b82a") / "cone-between-iterations.zip")
+    shutil.rmtree("out")
+    shutil.unpack_archive("plan-4-passes-2.zip")
+    volume, _ = run(*stored.CONE, "--resume", "--set", "solver.max_iter=2")
+    assert np.array_equal(volume, np.load("stopped.npy"))
+    volume, report = run(*stored.CONE, "--resume")
+    assert report["status"] == "converged"
+    assert relative(volume, torch.from_numpy(np.load("finished.npy"))) < 5e-3
