@@ -35,6 +35,7 @@ class Corrected:
         coarse_image: The image on a coarse grid, if a correction had to make one.
         start: An image to start the solver from, if one is known.
         notes: What was done to the block, in sentences for the user.
+        prediction: The solution's line integrals, if the solver has left them.
     """
 
     A: Windows
@@ -43,6 +44,7 @@ class Corrected:
     coarse_image: Tensor | None = None
     start: Vector | None = None
     notes: list[str] = field(default_factory=list)
+    prediction: Vector | None = None
 
     @classmethod
     def of(cls, block: Prepared) -> Self:

@@ -70,7 +70,8 @@ class Review:
             stack = vector.reshape(views, -1, bins) if isinstance(vector, Tensor) else vector
             return layers_of(stack, rows[:: len(rows) // _ROWS + 1], 1)
 
-        model, data, weights = map(some, (A.forward(x), block.sinogram, block.weights))
+        prediction = A.forward(x) if block.prediction is None else block.prediction
+        model, data, weights = map(some, (prediction, block.sinogram, block.weights))
         return cls._of_rows(data, weights, data - model, fbp)
 
     @classmethod

@@ -20,7 +20,7 @@ from ..solvers.solve import Iterate, minimize, solve, translated
 from ..solvers.stopping import Unchanging
 from ..spans import as_slice
 from ..storage.disk import Disk
-from ..storage.vectors import Vector, generated
+from ..storage.vectors import Vector, generated, reshaped
 from ..tomography.preparation import Prepared
 from ..tomography.presets import PRESETS
 from ..tomography.strength import Strength, preset_objective, until_settled
@@ -76,7 +76,9 @@ def _solve_in_slabs(
     options["callback"] = translated(options.get("callback"), x=_as_tensor)
     options |= {"from_scratch": x0 is None, "remembered": plan.remembered}
     with _watched(options), torch.no_grad(), full_precision(torch.empty(0, device=block.device)):
-        return minimize(f, zero if x0 is None else x0, **options)
+        result = minimize(f, zero if x0 is None else x0, **options)
+    block.prediction = reshaped(f.prediction, block.sinogram.shape)
+    return result
 
 
 def _as_tensor(x: Any) -> Tensor:

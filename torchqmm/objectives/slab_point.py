@@ -25,9 +25,10 @@ from .sum_point import SumPoint
 from .surrogate import Images, Probe, Properties, TermsPoint
 from .terms import Objective, Term
 
-# The slabs that a term needs for its own work: a data term, a regularizer, and what that needs
-# more for each volume that its operators give.
-_DATA_SCRATCH, _SCRATCH, _OUTPUT_SCRATCH = 12, 4, 6
+# Measured: the slabs that a regularizer needs for its own work, and more for each volume that its
+# operators give; and those that a `Term` needs, or a `DataTerm` with its longer formulas.
+_SCRATCH, _OUTPUT_SCRATCH = 4, 6
+_TERM_SCRATCH, _DATA_TERM_SCRATCH = 12, 48
 
 Measure = Callable[..., Any]
 """A function of a `SumPoint` on one slab, of the images of some directions, and of constants."""
@@ -55,7 +56,9 @@ class SlabObjective:
 
     Attributes:
         passes: The halo and the scratch of a pass that evaluates the regularizer.
+        scratch: That of a pass that evaluates the data term.
         stiffness: The diagonal of the data term's curvature, once it is known to be constant.
+        prediction: A x at the last point that a solver has kept.
     """
 
     def __init__(
@@ -77,6 +80,7 @@ class SlabObjective:
             "scratch": _SCRATCH + _OUTPUT_SCRATCH * outputs,
         }
         self.stiffness: SlabVector | None = None
+        self.prediction: SlabVector | None = None
 
         # One line of the data and two slices show what kind of terms these are.
         line = [array.read(range(1)) for array in arrays]
@@ -84,6 +88,7 @@ class SlabObjective:
         fit = term.point_at(line[0])[0]
         smoothness = self.regularizer_at(line[0].new_zeros(1, 2, *self.in_shape[1:]), None)
         self.terms, self.is_quadratic = [term, *whole.terms], fit.parts[0].flat.quadratic
+        self.scratch = _TERM_SCRATCH if fit.properties.majorizes else _DATA_TERM_SCRATCH
         self.properties = Properties(
             stiff=A.operator.traits().spectrum is not None,
             costly_curvature=smoothness.properties.costly_curvature,
@@ -128,7 +133,7 @@ class SlabObjective:
 
     @cached_property
     def constant(self) -> Tensor:
-        return run(self.on_lines, self.arrays[0], self.arrays, _constant, [], scratch=_DATA_SCRATCH)
+        return run(self.on_lines, self.arrays[0], self.arrays, _constant, [], scratch=self.scratch)
 
 
 class SlabPoint(TermsPoint):
@@ -157,6 +162,7 @@ class SlabPoint(TermsPoint):
         if (back := vars(self).pop("_back", None)) is None:
             back = self._backprojected(_adjoint, _gradient, [])
             self._back = None if self.stage is None else back
+        self.f.prediction = self.image
         return commit(self._of_slices(_gradient, []) + back, self.x)
 
     @property
@@ -209,7 +215,7 @@ class SlabPoint(TermsPoint):
 
     def misfits(self) -> tuple[Tensor, Tensor]:
         f = self.f
-        fit = run(f.misfits_on_lines, self.image, f.arrays, f.chords, scratch=_DATA_SCRATCH)
+        fit = run(f.misfits_on_lines, self.image, f.arrays, f.chords, scratch=f.scratch)
         others = run(f.on_slices, self.x, self.stage, SumPoint.misfits, [], **f.passes)
         return torch.cat([fit[0], others[0]]), torch.cat([fit[1], others[1]])
 
@@ -231,12 +237,13 @@ class SlabPoint(TermsPoint):
     def restored(self, state: list[Any]) -> Self:
         point = self.at(self.x)
         point.image, point.value, point.gradient, self.f.stiffness = state
+        self.f.prediction = point.image
         return point
 
     def _summed(self, measure: Measure, directions: list[Images], *more: Any) -> Tensor:
         """The sum of a measure over the slabs of the data term and of the regularizer."""
         f, (volumes, images) = self.f, _sides(directions)
-        fit = run(f.on_lines, self.image, f.arrays, measure, images, *more, scratch=_DATA_SCRATCH)
+        fit = run(f.on_lines, self.image, f.arrays, measure, images, *more, scratch=f.scratch)
         return fit + run(f.on_slices, self.x, self.stage, measure, volumes, *more, **f.passes)
 
     def _of_slices(self, measure: Measure, directions: list[Images]) -> SlabVector:
@@ -245,7 +252,7 @@ class SlabPoint(TermsPoint):
 
     def _of_lines(self, measure: Measure, directions: list[Images]) -> SlabVector:
         given = commit(self.image), self.f.arrays, measure, _sides(directions)[1]
-        return lazily(self.f.on_lines, *given, scratch=_DATA_SCRATCH)
+        return lazily(self.f.on_lines, *given, scratch=self.f.scratch)
 
     def _backprojected(self, by: Measure, measure: Measure, directions: list[Images]) -> SlabVector:
         return self.f.A.backward(by, self._of_lines(measure, directions))

@@ -39,7 +39,7 @@ Name = Literal["auto", "jacobi", "none"]
 Choice = Name | IncompleteCholesky
 Apply = Callable[[Vector], Vector]
 
-_SCRATCH = 4  # Slabs that building and applying a `Scaling` takes, beyond the regularizer's.
+_SCRATCH = 6  # Slabs that building and applying a `Scaling` takes, beyond the regularizer's.
 
 
 class Preconditioner:
@@ -148,7 +148,7 @@ class _ForEachSlab(Preconditioner):
         self.diagonal = lazily(_diagonal_of_slab, *self._built_at, f, **f.passes)
         if means is None:
             kinds = lazily(_kinds_of_slab, *self._built_at, f, shape=(3, *f.in_shape), **f.passes)
-            samples = run(_sampled, kinds, _sample_mask(x), join=lambda parts: torch.cat(parts, 1))
+            samples = run(_sampled, _sample_mask(x), kinds, join=lambda parts: torch.cat(parts, 1))
             means = means_of([*samples[:, None]])
         self._means = means
 
@@ -184,7 +184,7 @@ def _scaled_slab(
     return _model_of_slab(*built_at).scaling(means, dtype)(v, free)
 
 
-def _sampled(kinds: Tensor, mask: Tensor) -> Tensor:
+def _sampled(mask: Tensor, kinds: Tensor) -> Tensor:
     return kinds[:, mask[0]]
 
 

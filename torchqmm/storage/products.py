@@ -82,7 +82,7 @@ class Windows(ABC):
         def task(own: range) -> Outputs:
             total = None
             for span in cut(touched(own), part):
-                if (values := given.read(span)).any():  # The start is often zero.
+                if _has_nonzeros(values := given.read(span)):  # The start is often zero.
                     window = self.window(own, span) if back else self.window(span, own)
                     out = function(window, values, *more)
                     total = out if total is None else total.add_(out)
@@ -97,6 +97,11 @@ class Windows(ABC):
         title = "backprojecting" if back else "projecting"
         done = storage.sweep(name, wanted.layers, wanted.axis, block, each_block(task), title)
         return SlabVector.of(storage, done.arrays["out"], wanted.axis)
+
+
+def _has_nonzeros(values: Tensor) -> bool:
+    """A few of the values nearly always show that, and save a pass over the rest."""
+    return bool(values.flatten()[::1009].any() or values.any())
 
 
 def _forward(A: LinearOperator, x: Tensor) -> Tensor:

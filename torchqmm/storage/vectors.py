@@ -208,6 +208,8 @@ def reshaped(vector: Vector, shape: Shape) -> Vector:
     """A view of that shape. A `SlabVector` can only gain or lose its batch dimension."""
     if isinstance(vector, Tensor):
         return vector.view(shape)
+    if len(shape) < vector.ndim and isinstance(vector.source, Array):
+        return replace(vector, shape=shape)
     change = Tensor.unsqueeze if len(shape) > vector.ndim else Tensor.squeeze
     return lazily(change, vector, 0, scratch=0, shape=shape)
 

@@ -61,7 +61,11 @@ def measure_reference(
 
 def unblocked(x: Tensor, gradient: Tensor, limits: Limits) -> Tensor:
     """One where descent is not blocked by a bound that x touches, and zero where it is."""
-    return (torch.where(gradient > 0, *limits) != x).to(x.dtype)
+    if not compiled_for(x, gradient):
+        return (torch.where(gradient > 0, *limits) != x).to(x.dtype)
+    free = buffers.empty_like(x)
+    _run(_unblocked, x, 0, *_rows(x, gradient, free), *_ends(limits, x))
+    return free
 
 
 @fused
@@ -138,6 +142,23 @@ def _piece(rows: np.ndarray, item: int, chunk: int) -> np.ndarray:
     return rows[item % len(rows), first : first + CHUNK]
 
 
+@inline
+def _find_free(x: Any, gradient: Any, low: Any, high: Any, free: Any) -> None:
+    for i in range(len(x)):
+        below, above = low[i], high[i]
+        free[i] = (below if gradient[i] > 0 else above) != x[i]
+
+
+@jit
+def _unblocked(
+    start: int, stop: int, sums: Any, xs: Any, gradients: Any, frees: Any, lower: Any, upper: Any
+) -> None:
+    for task in range(start, stop):
+        n, c = divmod(task, sums.shape[2])
+        low, high = _piece(lower, n, c), _piece(upper, n, c)
+        _find_free(_piece(xs, n, c), _piece(gradients, n, c), low, high, _piece(frees, n, c))
+
+
 @jit
 def _measure(
     start: int,
@@ -158,11 +179,8 @@ def _measure(
         x, whole, d = _piece(xs, n, c), _piece(gradients, n, c), _piece(diagonals, n, c)
         g, x0, g0 = whole, _piece(earlier_xs, n, c), _piece(earlier_gradients, n, c)
         if len(lower):
-            low, high = _piece(lower, n, c), _piece(upper, n, c)
             free, g = _piece(frees, n, c), _piece(projections, n, c)
-            for i in range(len(x)):
-                below, above = low[i], high[i]
-                free[i] = (below if whole[i] > 0 else above) != x[i]
+            _find_free(x, whole, _piece(lower, n, c), _piece(upper, n, c), free)
             for i in range(len(x)):
                 g[i] = whole[i] * free[i]
         square = promise = size = length = slopes = 0.0

@@ -32,10 +32,11 @@ class Situation:
 
     def search(self, direction: Vector) -> line.Step:
         """Search along the part of the direction that no bound blocks."""
-        if self.box is not None and self.free is not None:
-            within = self.box, self.free
-            direction = line.feasible(self.point, direction, self.gradient, self.diagonal, *within)
-        return line.search(self.point, direction, self.box)
+        if self.box is None or self.free is None:
+            return line.search(self.point, direction, self.box)
+        within = self.gradient, self.diagonal, self.box, self.free
+        direction, slope = line.feasible(self.point, direction, *within)
+        return line.search(self.point, direction, self.box, slope)
 
 
 class Method(ABC):

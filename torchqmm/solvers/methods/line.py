@@ -27,10 +27,11 @@ class Step(NamedTuple):
     ideal: Tensor  # Where the slope would vanish, were it linear.
 
 
-def search(point: Point, direction: Vector, box: Box | None) -> Step:
+def search(point: Point, direction: Vector, box: Box | None, slope: Tensor | None = None) -> Step:
     """Try the unit step; if it is poor, take the secant step as far as a surrogate vouches for it.
 
-    The operators are applied to the direction once. Every length reuses those images.
+    The operators are applied to the direction once. Every length reuses those images. The `slope`
+    of f along the direction is computed unless it is given.
     """
     images = point.images(direction)
 
@@ -39,7 +40,7 @@ def search(point: Point, direction: Vector, box: Box | None) -> Step:
         return point.moved(x, images, length)
 
     unit = move(torch.ones_like(point.value))
-    slopes = point.dot(point.gradient, direction), unit.slope(images)
+    slopes = point.dot(point.gradient, direction) if slope is None else slope, unit.slope(images)
     ends = [point, unit]
     del unit
 
@@ -127,14 +128,25 @@ def _vouched(
 
 def feasible(
     point: Point, direction: Vector, gradient: Vector, diagonal: Vector, box: Box, free: Vector
-) -> Vector:
-    """Project the free part of a direction, so that the unit step stays in the box and descends."""
+) -> tuple[Vector, Tensor | None]:
+    """Project the free part of a direction, so that the unit step stays in the box and descends.
+
+    Returns it, and its slope if that is known without another pass.
+    """
     step, slopes = run(steps.project, point.x, direction, gradient, free, box.limits)
-    return _descending(step, point.total(slopes), point.x, gradient, diagonal, free, box.limits)
+    slopes = point.total(slopes)
+    if slopes.is_cpu and certainly(_descends(slopes)):
+        return step, slopes[0]
+    return _or_jacobi(step, slopes, point.x, gradient, diagonal, free, box.limits), None
+
+
+def _descends(slopes: Tensor) -> Tensor:
+    after, before = slopes
+    return after <= _SUFFICIENT * before
 
 
 @fused
-def _descending(
+def _or_jacobi(
     step: Vector,
     slopes: Tensor,
     x: Vector,
@@ -143,9 +155,7 @@ def _descending(
     free: Vector,
     limits: steps.Limits,
 ) -> Vector:
-    after, before = slopes
-    if certainly(descends := after <= _SUFFICIENT * before):
-        return step
-    # Clamping keeps a diagonally scaled gradient a descent direction; it may spoil any other.
+    """Clamping keeps a diagonally scaled gradient a descent direction, but may spoil any other."""
     jacobi = (-gradient / diagonal).to(step.dtype)
-    return chosen(descends, step, run(steps.project, x, jacobi, gradient, free, limits)[0])
+    jacobi = run(steps.project, x, jacobi, gradient, free, limits)[0]
+    return chosen(_descends(slopes), step, jacobi)
