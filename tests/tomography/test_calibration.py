@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 import torch
 from helpers import chords, ellipsoid, relative, turn
+from rods import Setup, rods
 
 import torchqmm as tq
-from scripts.reproductions.faulty_scans import Setup, rods
 from torchqmm.tomography.preparation import run_steps
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")

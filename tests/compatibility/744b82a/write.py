@@ -13,12 +13,12 @@ import numpy as np
 import torch
 from compatibility import stored
 from helpers import chords, random_prior, turn
-from torchqmm.solvers.streamed.passes import Passes
 
 import torchqmm as tq
 from torchqmm.cli.main import main
 from torchqmm.ct import blocks
 from torchqmm.solvers.checkpoint import Checkpoints
+from torchqmm.solvers.streamed.passes import Passes
 
 HERE = Path(__file__).parent.absolute()
 

@@ -1,4 +1,4 @@
 """Steps that find how a scan was taken, one a file.
 
-Their thresholds are empirical. `scripts/reproductions/faulty_scans.py` measures how well they do.
+Their thresholds are empirical. `scripts/gate` measures how well they do.
 """
