@@ -36,8 +36,9 @@ def run(config: CTConfig, job: Job) -> Outcome | None:
     given, settings, truth = _problem(config)
     outcome = pipeline.run(given, settings, job)
     if outcome is not None and truth is not None:
-        for name, image in outcome.shown.items():
-            outcome.report["psnr" if name == "QMM" else "psnr_fbp"] = metrics.psnr(image, truth)
+        # The result is shown last, after any FBP.
+        for key, image in zip(("psnr", "psnr_fbp"), [*outcome.shown.values()][::-1], strict=False):
+            outcome.report[key] = metrics.psnr(image, truth)
     return outcome
 
 

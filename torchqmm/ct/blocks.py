@@ -34,6 +34,7 @@ _ANY = Tuning(1.0, 1.0, 1.0, 1.0, 1.0, None)  # A regularizer's size does not de
 # method's memory, and with a start of its own; the data's include the sinogram and the weights.
 _STORED_VOLUMES, _STORED_DATA = 10.0, 6.0
 _OTHER_METHODS = 2, 1  # Those that are not the default hold so many more of each.
+_FBP_DATA = 4  # FBP stores the sinogram and the weights, as corrected and as finally cut.
 _HOST_MARGIN = 1.3  # The host also holds the slabs that are on their way to the device.
 
 
@@ -87,6 +88,8 @@ class Sizes:
             return Blocks(self._thickness(room))
         if not self.coupled or (storage := self._storage(room)) == "device":
             return Blocks()
+        if not settings.iterative:
+            return Blocks(None, storage)
         fits = settings.storage == "auto" and not self._shared and self._region_alone() <= room
         options = [Blocks(None, storage, m, fits) for m in (5, 2, 1)]
         options = options[steps_remembered(self.solved) < 5 :]
@@ -96,10 +99,12 @@ class Sizes:
     def obstacle(self, storage: str) -> str | None:
         """What keeps a cone from being solved in that storage."""
         settings, method = self._settings, self._settings.solver.get("method")
-        if storage == "disk" and settings.solver.get("checkpoint") is not None:
-            return named("checkpoint")
         if storage == "host" and self._shared:
             return "several ranks"
+        if not settings.iterative:
+            return None
+        if storage == "disk" and settings.solver.get("checkpoint") is not None:
+            return named("checkpoint")
         if isinstance(getattr(method, "preconditioner", None), IncompleteCholesky):
             return "this preconditioner"
         if settings.regularizer and not is_local(settings.regularizer(self.solved)):
@@ -110,11 +115,13 @@ class Sizes:
         """The bytes of a block, while it is corrected or while it is solved."""
         share = min(1, (thickness + 2 * OVERLAP) / self._rows) if thickness else 1
         whole, data = share * math.prod(self.whole), share * self.data
-        solving = self._solving(share, data, low_memory)
+        solving = self._solving(share, data, low_memory) if self._settings.iterative else 0
         return max(solving, self._bytes * max(COPIES * data, 3 * whole + 6 * data))
 
     def in_storage(self, blocks: Blocks) -> float:
         """The most bytes that the vectors of a cone take in the host's memory or on disk."""
+        if not self._settings.iterative:
+            return self._bytes * (math.prod(self.whole) + _FBP_DATA * self.data)
         solver, volumes, lines = self._settings.solver, _STORED_VOLUMES, _STORED_DATA
         if (method := solver.get("method")) is not None:
             volumes, lines = volumes + _OTHER_METHODS[0], lines + _OTHER_METHODS[1]
@@ -135,7 +142,8 @@ class Sizes:
         if blocks.storage != "disk":
             return staged + written + result * (blocks.thickness is not None or channels > 1)
         peak = self.in_storage(blocks)
-        after = peak - self._bytes * (3 * math.prod(self.solved) + self.data)  # A checkpoint's.
+        dropped = self._bytes * (3 * math.prod(self.solved) + self.data)  # A checkpoint's.
+        after = peak - dropped * settings.iterative
         correcting = staged + 4 * self.data * self._bytes
         return (channels - 1) * after + max(peak, correcting, after + written)
 
@@ -156,7 +164,8 @@ class Sizes:
             )
         solver = settings.solver
         tensors = settings.support, solver.get("x0"), *(solver.get("bounds") or ())
-        if settings.region is not None and any(getattr(each, "ndim", 0) for each in tensors):
+        by_voxel = settings.iterative and any(getattr(each, "ndim", 0) for each in tensors)
+        if settings.region is not None and by_voxel:
             raise ValueError(
                 f"{named('region')} takes no {named('support')}, and no start or bound by voxel"
             )

@@ -16,6 +16,7 @@ from ..progress import tracked
 from ..solvers.result import RESUMABLE, Result, Status, with_x
 from ..storage.vectors import SlabVector, Vector
 from ..tomography.preparation import Prepared, facts_of
+from .backprojecting import backproject_block, fbp_notes
 from .choosing import settle_strength
 from .corrected import Corrected, in_bands
 from .narrowing import narrowed
@@ -26,12 +27,12 @@ from .region import Region
 from .review import Review, doubts
 from .settings import Settings
 from .solving import solve_block
-from .starts import plain_fbp
+from .starts import level_fbp
 from .store import Store
 from .survey import survey
 
 _HOW = {
-    "disk": "the volume was solved on disk, and passed through the memory in slabs",
+    "disk": "the volume was kept on disk, and passed through the memory in slabs",
     "host": "the volume was kept in the host's memory, and passed through the device in slabs",
 }
 
@@ -92,21 +93,27 @@ class _Run:
     def solve(self, slab: Slab, ahead: Slab | None) -> Status:
         """Read, correct, solve, review and write one block. Meanwhile the one `ahead` is read."""
         scan, plan, store, identity = self.scan, self.plan, self.store, self._identity(slab)
+        result: Result[Any] | None
         result, review = store.solved(slab, identity)
         if result is not None and review is not None:
             return result.status
         block = self._corrected(slab)
         if ahead is not None:
             scan.read_ahead(ahead.rows)
-        if (region := scan.region(block.operator.in_shape)) is not None:
-            block, region = narrowed(block, region)
-            block, self.preview.whole = block.on_device() if plan.region_fits else block, None
-        result = result or store.checkpointed(
-            partial(solve_block, block, slab, plan, self.settings), slab, block
-        )
-        fbp = self._fbp(block, slab, region)
-        review = Review.of(block, result.x, slab, self._cuts(fbp, slab))
-        x = self._own(result.x, slab, region)
+        region = scan.region(block.operator.in_shape)
+        if self.settings.iterative:
+            if region is not None:
+                block, region = narrowed(block, region)
+                block, self.preview.whole = block.on_device() if plan.region_fits else block, None
+            result = result or store.checkpointed(
+                partial(solve_block, block, slab, plan, self.settings), slab, block
+            )
+            fbp = self._fbp(block, slab, region)
+            review = Review.of(block, result.x, slab, self._cuts(fbp, slab))
+            x = self._own(result.x, slab, region)
+        else:
+            result = backproject_block(block, slab, region, self.settings.filter)
+            x, review = result.x, Review.skipped()
         if isinstance(x, Volume) and (plan.storage == "host" or store.job is None):
             memory.require(x.nbytes, "cpu", "the volume", "give an `output`")
             x = x.whole()
@@ -143,7 +150,7 @@ class _Run:
         if not self.preview.title:
             return None
         known = self.preview.whole if block.start is None else block.start
-        return self._own(plain_fbp(block) if known is None else known, slab, region)
+        return self._own(level_fbp(block) if known is None else known, slab, region)
 
     def _cuts(self, image: Tensor | Volume | None, slab: Slab) -> list[Tensor]:
         """The block's share of the report's cuts through that image."""
@@ -159,6 +166,8 @@ def _summed_up(run: _Run) -> Solved:
     scan, sample, plan, (result, parts) = run.scan, run.sample, run.plan, run.store.gathered()
     volume = result.x if isinstance(result.x, Volume) else Volume.of(result.x)
     notes = [*sample.notes]
+    if not run.settings.iterative:
+        notes += fbp_notes(sample, run.settings)
     if plan.storage in _HOW and not plan.region_fits:
         notes.append(_HOW[plan.storage])
     if plan.thickness is not None:

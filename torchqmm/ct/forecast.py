@@ -10,6 +10,7 @@ from ..io.reports.job import Job
 from ..kernels.runtime import memory
 from ..tomography.presets import PRESETS
 from ..tomography.projector import Projector
+from .backprojecting import require_fbp
 from .blocks import Sizes
 from .opening import Input, OpenScan
 from .settings import Settings
@@ -23,7 +24,10 @@ _ITERATIONS, _SURVEY = 15, 10  # A usual number of iterations, and the seconds o
 
 def forecast(given: Input, settings: Settings, job: Job) -> list[str]:
     scan, room = OpenScan(given, settings), memory.room(settings.device)
-    if not isinstance(A := scan.outline(), Projector):
+    A = scan.outline()
+    if not settings.iterative:
+        require_fbp(A)
+    if not isinstance(A, Projector):
         return ["this scan brings its own matrix, and is solved in one block"]
     sizes = Sizes(scan, A, settings, job)
     blocks = sizes.choose(room)
@@ -44,6 +48,9 @@ def forecast(given: Input, settings: Settings, job: Job) -> list[str]:
     in_slabs = blocks.storage != "device" and not blocks.region_fits
     work = (count + 4) * voxels * (2 * product + (_IN_SLABS if in_slabs else _REST))
     work += count * voxels * PRESETS[settings.preset].seconds
+    if not settings.iterative:
+        work = math.prod(sizes.whole) * (product + _REST)
+    what = f"{count} iterations" if settings.iterative else "FBP"
     cores = min(torch.get_num_threads(), os.cpu_count() or 1) * job.ranks.count
     seconds = _SURVEY + scan.channels * (work + _CORRECTING * sizes.data) / cores
     views, cap = A.geometry.n_views, memory.cap()
@@ -54,7 +61,7 @@ def forecast(given: Input, settings: Settings, job: Job) -> list[str]:
         f"plan: {how}, with the {A.model!r} projector",
         f"memory: up to {_gb(min(peak, cap))}, of {_gb(cap)} allowed",
         f"disk: up to {_gb(sizes.on_disk(blocks))}, of {_gb(job.free_disk())} free",
-        f"time: roughly {tqdm.format_interval(seconds)}, for {count} iterations on {cores} cores",
+        f"time: roughly {tqdm.format_interval(seconds)}, for {what} on {cores} cores",
     ]
     try:
         sizes.require(blocks, room)

@@ -22,6 +22,7 @@ from ..tomography.preparation import Prepared
 from ..tomography.presets import PRESETS
 from ..tomography.scan import Scan
 from ..tomography.strength import Strength
+from .backprojecting import require_fbp
 from .channel import solve_channel
 from .opening import Input, OpenScan
 from .report import Reconstructed, report
@@ -42,7 +43,13 @@ def run(given: Input, settings: Settings, job: Job | None) -> Outcome | None:
     if isinstance(given, str | Path):
         given = ScanFile(given, **settings.reading)
         settings = dataclasses.replace(settings, reading={})
+    if not settings.iterative and not isinstance(given, Prepared):
+        # Padding takes the place of the coarse solve, unless that is asked for.
+        exterior = {"exterior": bool(settings.steps.get("exterior"))}
+        settings = dataclasses.replace(settings, steps=settings.steps | exterior)
     scan, ranks = OpenScan(given, settings), job.ranks if job else ALONE
+    if not settings.iterative:
+        require_fbp(scan.outline())
     if job is not None:
         job.output.inputs += given.files if isinstance(given, ScanFile) else []
         job.begin(_file_names(scan, settings), checksum=lambda: _checksum(given, scan.rows))
@@ -102,8 +109,8 @@ def reconstruct(
         scan: A path, a `ScanFile` or a `Scan`; or what `prepare` made of one, whose `notes` then
             also get what is chosen.
         output: A folder for the volume, its preview, a report and, meanwhile, checkpoints.
-        preset: `"edges"`, `"learnt"`, `"sharp"` or `"robust"`, as in `Strength.objective`; or
-            `"disc"`.
+        preset: `"edges"`, `"learnt"`, `"sharp"` or `"robust"`, as in `Strength.objective`;
+            `"disc"`; or `"fbp"`, for filtered backprojection with the window that `filter` names.
         prior: For `"learnt"`, in place of the shipped one.
         strength: A multiplier for taste: above one is smoother.
         chosen: The choice for a similar scan, to use instead of choosing anew.

@@ -70,11 +70,12 @@ def report(
     cuts, slabs = cuts_of(shown.volume), [review.fbp for review in shown.reviews]
     fbp, title = joined(slabs, cuts) if all(slabs) else None, shown.preview.title
     x, whole_shown = shown.result.x, fbp is None or shown.preview.whole is not None
+    method = "QMM" if settings.iterative else str(title)
     if whole_shown := whole_shown and isinstance(x, Tensor):
-        pictures: dict[str, Any] = {"QMM": torch.as_tensor(x).detach().cpu()}
+        pictures: dict[str, Any] = {method: torch.as_tensor(x).detach().cpu()}
         pictures = {title: shown.preview.whole, **pictures} if title and fbp else pictures
     else:
-        both = {title: fbp, "QMM": cuts} if title and fbp else {"QMM": cuts}
+        both = {title: fbp, method: cuts} if title and fbp else {method: cuts}
         pictures = {k: middle_planes(shown.volume.extent[1:], v) for k, v in both.items()}
     omitted: dict[str, Any] = {
         f"result.{k}": partial(write, volume) for k, write in WRITERS.items()
@@ -90,6 +91,10 @@ def report(
         files["segmentation.png"] = partial(save_mask, image > image.max() / 2)
     share, worst = misfit(shown.reviews)
     figures = shown.found | {"misfit": share, "residual_over_noise": worst.excess}
+    if not settings.iterative:
+        figures |= {"misfit": None} | dict.fromkeys(
+            ("message", "diagnosis"), "FBP does not iterate"
+        )
     figures |= {"warnings": doubts, "notes": notes}
     resumable = any(channel.resumable for channel in channels)
     return Outcome(
@@ -133,7 +138,7 @@ def _page(
         choose_cuts(volume.extent[1:]),
         cuts,
         fbp,
-        worst.sinogram,
+        worst.sinogram if len(worst.sinogram) else None,
         result.warnings,
         result.notes,
         facts,

@@ -51,6 +51,11 @@ class Review:
     fbp: list[Tensor]
 
     @classmethod
+    def skipped(cls) -> Self:
+        """The review of an FBP, which is not fitted to the data and so has no residual to judge."""
+        return cls(math.nan, 0, 0, 0, 0, 0, 0, 0, torch.empty(0), [])
+
+    @classmethod
     @torch.no_grad()
     def of(cls, block: Corrected, x: Vector, slab: Slab, fbp: list[Tensor]) -> Self:
         """The review of the block's own rows, or of some of them if they are many."""

@@ -17,6 +17,7 @@ from ..objectives.learnt import Prior
 from ..objectives.terms import Objective
 from ..operators.shapes import Shape
 from ..solvers.solve import solve
+from ..tomography.filtering import WINDOWS
 from ..tomography.options import option, options_of
 from ..tomography.preparation import step_arguments, step_options
 from ..tomography.presets import PRESETS
@@ -55,6 +56,12 @@ class Settings:
     )
     prior: Prior | None = option(
         None, "a prior for the learnt preset, from `torchqmm learn`", "FILE"
+    )
+    filter: str = option(
+        "ramp",
+        "for the fbp preset, from sharp to smooth: ramp, shepp-logan, cosine, hamming or hann",
+        "NAME",
+        choices=WINDOWS,
     )
     support: Tensor | None = option(
         None, "a picture that is zero where the object is not", "PATH", table="image"
@@ -95,6 +102,8 @@ class Settings:
             each.check(getattr(self, each.name))
         if self.prior is not None and not PRESETS[self.preset].takes_prior:
             raise ValueError(f"{named('prior')} is for {named('preset', 'learnt')}: add that")
+        if self.filter != "ramp" and self.iterative:
+            raise ValueError(f"{named('filter')} is for {named('preset', 'fbp')}: add that")
         if self.formats is not None and not (self.formats and {*self.formats} <= WRITERS.keys()):
             raise ValueError(
                 f"{named('formats')} lists some of {', '.join(WRITERS)}; not {self.formats!r}"
@@ -109,10 +118,15 @@ class Settings:
         return torch.device(self.steps.get("device", "cpu"))
 
     @property
+    def iterative(self) -> bool:
+        """Whether the image is solved for, and not just backprojected."""
+        return PRESETS[self.preset].iterative
+
+    @property
     def chooses_strength(self) -> bool:
         """Whether the strength is to be chosen from the scan."""
         others = self.chosen, self.regularizer, PRESETS[self.preset].segmenter
-        return all(other is None for other in others)
+        return self.iterative and all(other is None for other in others)
 
     def formats_of(self, size: float) -> Sequence[str]:
         """The formats in which a result of so many bytes is written."""

@@ -20,9 +20,14 @@ def has_fbp(A: LinearOperator) -> bool:
     return isinstance(A, Projector) and is_circular(A.geometry)
 
 
-def plain_fbp(block: Corrected, window: str = "ramp") -> Vector:
-    filled = lazily(fill_gaps, block.sinogram, block.weights, scratch=_FILLING)
-    return block.A.filtered_backward(fbp, filled, window)
+def level_fbp(block: Corrected, window: str = "ramp") -> Vector:
+    """The FBP to show, in which an object that is wider than the detector has no bright rim.
+
+    Views are padded, unless what lies outside the image has been subtracted from them.
+    """
+    if block.coarse_image is not None:
+        return estimate(block, window)
+    return block.A.filtered_backward(fbp, _filled(block), window, True)
 
 
 @torch.no_grad()
@@ -33,7 +38,7 @@ def estimate(block: Corrected, window: str) -> Vector:
     circular orbit hardly sees, and which take dozens of iterations to go.
     """
     if block.coarse_image is None:
-        return plain_fbp(block, window)
+        return block.A.filtered_backward(fbp, _filled(block), window)
     A, shape, coarse = block.A, block.operator.in_shape, block.coarse_image.to(block.device)
 
     def enlarged(span: range) -> Tensor:
@@ -42,6 +47,10 @@ def estimate(block: Corrected, window: str) -> Vector:
     start = generated(enlarged, block.sinogram, shape=shape, axis=0)
     unexplained = lazily(_unexplained, A.forward(start), block.sinogram, block.weights)
     return lazily(Tensor.add_, A.filtered_backward(fbp, unexplained, window), start)
+
+
+def _filled(block: Corrected) -> Vector:
+    return lazily(fill_gaps, block.sinogram, block.weights, scratch=_FILLING)
 
 
 def _unexplained(image: Tensor, sinogram: Tensor, weights: Tensor) -> Tensor:

@@ -21,6 +21,7 @@ from .opening import OpenScan
 from .plan import Plan
 from .preview import Preview
 from .settings import Settings
+from .starts import level_fbp
 from .store import Store
 
 _FILLED = 1.5  # Rows whose views vary so many times more than noise would have an object in them.
@@ -66,7 +67,9 @@ def survey(
     plan = saved or Plan(identity, span, findings=findings, **blocks._asdict())
     say(sample.notes)
     scan.warn(sample.warnings)
-    preview = _previewed(sample, rows, scan, plan, store)
+    preview = Preview(store.job, sample.operator)
+    if settings.iterative or blocks.are_several:  # Otherwise the result itself comes next.
+        _show_first(preview, sample, rows, scan, plan, store)
     if plan.storage == "device":
         settle_strength(Corrected.of(sample), sample, plan, settings, store)
     store.keep(plan)
@@ -93,12 +96,14 @@ def _opened(scan: OpenScan, blocks: Blocks, store: Store) -> range:
     return _sample(scan, blocks)
 
 
-def _previewed(sample: Prepared, rows: range, scan: OpenScan, plan: Plan, store: Store) -> Preview:
-    preview = Preview(store.job, A := sample.operator)
+def _show_first(
+    preview: Preview, sample: Prepared, rows: range, scan: OpenScan, plan: Plan, store: Store
+) -> None:
+    A = sample.operator
     if not (preview.title and store.ranks.is_first):
-        return preview
+        return
     if plan.storage == "device":
-        preview.first(image := sample.fbp().detach().cpu())
+        preview.first(image := level_fbp(Corrected.of(sample)).detach().cpu())
         preview.whole = image if plan.thickness is None else None
     elif isinstance(A, Projector) and sample.sinogram.shape[1] == len(rows):
         windows, lines = (
@@ -107,8 +112,7 @@ def _previewed(sample: Prepared, rows: range, scan: OpenScan, plan: Plan, store:
         )
         one = range(A.in_shape[0])[middle(A.in_shape[0], 1)]
         if common(needed := windows.lines_of(one), lines) == needed:
-            preview.first(fbp(windows.window(one, lines), sample.sinogram)[0])
-    return preview
+            preview.first(fbp(windows.window(one, lines), sample.sinogram, pad=True)[0])
 
 
 def _sample(scan: OpenScan, blocks: Blocks) -> range:

@@ -12,7 +12,7 @@ from .projector import Projector
 
 
 @takes_arrays("sinogram")
-def fbp(projector: Projector, sinogram: Tensor, window: str = "ramp") -> Tensor:
+def fbp(projector: Projector, sinogram: Tensor, window: str = "ramp", pad: bool = False) -> Tensor:
     """Filtered backprojection: fast, linear and differentiable, but it needs many clean views.
 
     Views may be uneven, unordered or repeated, and a fan's short scan is weighted for the rays
@@ -26,7 +26,10 @@ def fbp(projector: Projector, sinogram: Tensor, window: str = "ramp") -> Tensor:
     Args:
         projector: Gives the geometry and the image grid.
         sinogram: Line integrals, shaped like the projector's output.
-        window: `"ramp"`, `"shepp-logan"`, `"cosine"` or `"hann"`, from sharp to smooth.
+        window: `"ramp"`, `"shepp-logan"`, `"cosine"`, `"hamming"` or `"hann"`, from sharp to
+            smooth.
+        pad: Whether to continue each view by its end values, for half its width at each side. An
+            object that is wider than the detector otherwise gets a bright rim.
     """
     if not isinstance(projector, Projector):
         raise TypeError(f"fbp needs a Projector, not {type(projector).__name__}")
@@ -45,19 +48,20 @@ def fbp(projector: Projector, sinogram: Tensor, window: str = "ramp") -> Tensor:
             "a projector whose geometry is detached"
         )
     projector.engine()  # This keeps the tables that FBP shares with the projector.
-    inverse = _Inverse(projector, window)
+    inverse = _Inverse(projector, window, pad)
     return inverse(sinogram) if transforms_are_active() else inverse.in_torch(sinogram, batch)
 
 
 class _Inverse(KernelOperator):
     """FBP as an operator, which `torch.func` then treats as one opaque linear map."""
 
-    def __init__(self, projector: Projector, window: str) -> None:
+    def __init__(self, projector: Projector, window: str, pad: bool) -> None:
         super().__init__(projector.out_shape, projector.in_shape)
-        self._grid, self._window = (projector.geometry, projector.rays, projector.in_shape), window
+        self._grid = projector.geometry, projector.rays, projector.in_shape
+        self._filter = window, pad
 
     def in_torch(self, sinogram: Tensor, batch: Shape) -> Tensor:
-        return filter_and_backproject(*self._grid, sinogram, batch, self._window)
+        return filter_and_backproject(*self._grid, sinogram, batch, *self._filter)
 
     def multiply(self, x: Tensor, transposed: bool, squared: bool) -> Tensor:
         def adjoint() -> Tensor:

@@ -25,6 +25,7 @@ WINDOWS: dict[str, Callable[[Tensor], Tensor]] = {
     "ramp": torch.ones_like,
     "shepp-logan": torch.sinc,
     "cosine": lambda frequency: (math.pi * frequency).cos(),
+    "hamming": lambda frequency: 0.54 + 0.46 * (2 * math.pi * frequency).cos(),
     "hann": lambda frequency: (math.pi * frequency).cos() ** 2,
 }
 OFFSET = 0.75  # A detector is offset if its short side is under this much of its long side.
@@ -33,10 +34,19 @@ _CACHED, _CHUNK = 1 << 18, 1 << 25
 _LEVEL = 0.01  # The sources of a circular orbit differ in height by under this share of its radius.
 _MISSING = 2.5  # A gap between views this many times any other is a missing wedge.
 _FADE = 0.5  # The ends of a short scan fade in over so many radians.
+# Each end of a padded view is continued for this share of the detector. Less would leave a bright
+# rim inside a wide object, and more a dark one inside an object that is just too wide.
+_PADDING = 0.5
 
 
 def filter_and_backproject(
-    geometry: Geometry, rays: Rays, in_shape: Shape, sinogram: Tensor, batch: Shape, window: str
+    geometry: Geometry,
+    rays: Rays,
+    in_shape: Shape,
+    sinogram: Tensor,
+    batch: Shape,
+    window: str,
+    pad: bool = False,
 ) -> Tensor:
     """The FBP of a sinogram. The geometry is circular, and `rays` is its form on the grid."""
     bins = geometry.n_bins
@@ -56,12 +66,14 @@ def filter_and_backproject(
     before, after = getattr(spokes, "margins", (margin, margin))
     length = scipy.fft.next_fast_len(2 * (bins + max(before, after)), real=True)
     response, shares = _ramp(length, window).to(data), _shares(whole, taper)
+    tails = _filtered_padding(bins, before, after, window).to(data) if pad else None
 
     def filtered(views: slice) -> Tensor:
         weights = _obliquity(geometry[views], data) * shares[views, None].to(data)
         padded = torch.nn.functional.pad(data[:, views] * weights, (before, length - before - bins))
         wide = torch.fft.irfft(torch.fft.rfft(padded) * response, length)
-        return wide[..., : before + bins + after]
+        wide = wide[..., : before + bins + after]
+        return wide if tails is None else wide + padded[..., [before, before + bins - 1]] @ tails
 
     # A CPU filters a few views at a time, in its cache, and backprojects many.
     few = max(1, (_CACHED if data.is_cpu else _CHUNK) // data[:, 0].numel())
@@ -131,6 +143,20 @@ def _ramp(length: int, window: str) -> Tensor:
     kernel[0] = 1 / 4
     frequency = torch.fft.rfftfreq(length, dtype=torch.float64, device="cpu")
     return torch.fft.rfft(kernel).real * WINDOWS[window](frequency)
+
+
+def _filtered_padding(bins: int, before: int, after: int, window: str) -> Tensor:
+    """What padding the first end with ones adds to a filtered view, and likewise the last end.
+
+    The filter is linear, so views can be padded with no longer a transform.
+    """
+    width = math.ceil(_PADDING * bins)
+    first = max(width, before)
+    length = scipy.fft.next_fast_len(2 * (first + bins + max(width, after)), real=True)
+    ones = torch.zeros(2, length, dtype=torch.float64, device="cpu")
+    ones[0, first - width : first] = ones[1, first + bins : first + bins + width] = 1
+    filtered = torch.fft.irfft(torch.fft.rfft(ones) * _ramp(length, window), length)
+    return filtered[:, first - before : first + bins + after]
 
 
 def _obliquity(geometry: Geometry, like: Tensor) -> Tensor:

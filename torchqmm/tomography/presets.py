@@ -105,6 +105,7 @@ class Preset:
         seconds: What an iteration takes for each voxel beyond total variation, for a dry run.
         segmenter: If given, this solves the whole problem in place of all the above, and its
             result is also written as a segmentation.
+        iterative: If not, the image is the filtered backprojection, and nothing is solved.
     """
 
     summary: str
@@ -114,6 +115,7 @@ class Preset:
     takes_prior: bool = False
     seconds: float = 0.0
     segmenter: Callable[..., Result] | None = None
+    iterative: bool = True
 
 
 PRESETS = {
@@ -122,6 +124,7 @@ PRESETS = {
     "sharp": Preset("for edges along the pixel grid", square_root, start="zero"),
     "robust": Preset("for data with outliers", data_term=huber),
     "disc": Preset("a limited-angle scan of a disc with holes", segmenter=reconstruct_disc),
+    "fbp": Preset("filtered backprojection, with no iterations", iterative=False),
 }
 
 

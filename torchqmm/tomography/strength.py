@@ -80,7 +80,7 @@ def preset_objective(
     prior: Prior | None,
 ) -> Objective | SlabObjective:
     """`Strength.objective`, for data in any storage."""
-    if preset.segmenter is not None:
+    if preset.segmenter is not None or not preset.iterative:
         raise ValueError("that preset is no sum of terms: choose another, or use `reconstruct`")
     if not 0 < multiplier < math.inf:
         raise ValueError(f"the strength must be a positive number, not {multiplier}")

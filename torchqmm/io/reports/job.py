@@ -228,7 +228,7 @@ class Job:
         """Write the result first and the report last: a report marks a complete folder."""
         from .figures import save_convergence
 
-        result, diagnosis = outcome.result, str(diagnose(outcome.result))
+        result = outcome.result
         report = {
             "format_version": 1,
             "status": result.status.value,
@@ -237,11 +237,11 @@ class Job:
             "remaining": float(result.remaining.sum()),
             "iterations": result.iterations,
             "seconds": time.perf_counter() - self.started,
-            "diagnosis": diagnosis,
+            "diagnosis": str(diagnose(result)),
             **outcome.report,
         }
         files = dict(outcome.files)
-        files["convergence.png"] = partial(save_convergence, result, diagnosis)
+        files["convergence.png"] = partial(save_convergence, result, report["diagnosis"])
         if outcome.array is not None:
             files = {"result.npy": partial(_save_array, outcome.array), **files}
         self.output.discard(["report.json", _FIRST_PREVIEW])
