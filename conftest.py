@@ -12,7 +12,8 @@ from PIL import Image
 
 import torchqmm
 
-settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
+settings.register_profile("quick", max_examples=12, deadline=None, derandomize=True, database=None)
+settings.register_profile("all", settings.get_profile("quick"), max_examples=25)
 settings.load_profile("quick")
 # With torch and Numba loaded, full collections would take a fifteenth of the time.
 gc.set_threshold(*gc.get_threshold()[:2], 1000)

@@ -1,4 +1,4 @@
-"""Small cones, and every way to solve them. Under torchrun, the ranks solve them all on disk."""
+"""Small cones, and every way to solve them. Under torchrun, the ranks solve some on disk."""
 
 import functools
 import sys
@@ -40,7 +40,7 @@ def options_of(data, preset, method):
     return {"chosen": cone(data)[1], "preset": preset, "method": METHODS[method], "max_iter": 4}
 
 
-def on_ranks(folder):
+def on_ranks(folder, cases):
     from torchqmm.cli.launch import joined
     from torchqmm.ct.pipeline import run
     from torchqmm.ct.settings import Settings
@@ -49,7 +49,7 @@ def on_ranks(folder):
 
     vectors._THICKEST = products._THICKEST = THICKEST
     with joined("ct", "cpu") as ranks:
-        for case in CASES:
+        for case in cases:
             job = Job(OutputFolder(folder / "-".join(case), []), ranks=ranks)
             with job.claimed():
                 outcome = run(cone(case[0])[0], Settings.of(**options_of(*case)), job)
@@ -59,4 +59,4 @@ def on_ranks(folder):
 
 
 if __name__ == "__main__":
-    on_ranks(Path(sys.argv[1]))
+    on_ranks(Path(sys.argv[1]), [name.split("-") for name in sys.argv[2:]])

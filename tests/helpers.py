@@ -88,3 +88,9 @@ def random_prior(count=8, seed=0):
 def slow(*values):
     """A long case whose sibling is always run. `make test-all` runs it too."""
     return pytest.param(*values, marks=pytest.mark.slow)
+
+
+def slow_except(cases, *always):
+    """The cases of one parameter, of which all but these few are slow."""
+    assert all(case in cases for case in always)
+    return [case if case in always else slow(case) for case in cases]

@@ -118,10 +118,10 @@ def described(flags):
     return ", ".join(words)
 
 
-def faults(kernel):
+def faults(kernel, generations):
     """List a kernel's spills and, for float32 data, its atomic sums and needless float64."""
     kinds, name = set(kernel["kinds"].values()), kernel["text"] or kernel["name"]
-    for generation in GENERATIONS:
+    for generation in generations:
         code = compiled(kernel, generation)
         if code.spilled:
             yield f"sm_{generation} spills {code.spilled} bytes in {name}"
@@ -135,9 +135,11 @@ def faults(kernel):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--faults", type=Path, help="print only what is amiss in these kernels")
-    if path := parser.parse_args().faults:
-        for kernel in json.loads(path.read_text()):
-            print(*(f"{fault}\n" for fault in faults(kernel)), sep="", end="", flush=True)
+    parser.add_argument("--generations", type=int, nargs="+", default=GENERATIONS)
+    if (arguments := parser.parse_args()).faults:
+        for kernel in json.loads(arguments.faults.read_text()):
+            for fault in faults(kernel, arguments.generations):
+                print(fault, flush=True)
         return
     print("| kernel | for | instructions | bytes | 10⁹ updates a second |\n|---|---|---|---|---|")
     rows = {}

@@ -12,6 +12,7 @@ os.environ["TRITON_INTERPRET"] = "1"
 import contextlib
 import dataclasses
 import functools
+import gc
 import inspect
 import sys
 import warnings
@@ -166,8 +167,15 @@ def _launch(self, *args, **options):
     kernels[repr(found)] = found
     _prepared.clear()
     _prepared.add(module)
-    with _disable_current_modes():
-        _interpret(self, *map(bare, args), **options)
+    # The interpreter leaves its arguments in reference cycles, where they would count as held.
+    # With the collector paused they stay in its youngest generation, which is quick to sweep.
+    gc.disable()
+    try:
+        with _disable_current_modes():
+            _interpret(self, *map(bare, args), **options)
+    finally:
+        gc.collect(0)
+        gc.enable()
 
 
 def _call(self, *args, **options):

@@ -14,6 +14,7 @@ import psutil
 import pytest
 import tifffile
 from commands import refusal, run
+from helpers import slow
 from PIL import Image
 from scans import AXIS, recorded, write_scan
 
@@ -222,7 +223,7 @@ def test_the_marker_of_another_machine_expires(mechanism):
         assert not Path(marker).exists()
 
 
-@pytest.mark.parametrize("rows", [12, 28])
+@pytest.mark.parametrize("rows", [slow(12), 28])
 def test_resume_notices_one_count_outside_the_sample_but_not_a_copy(rows, capsys):
     write_scan(rows)
     cone = ["--bin-size", 1, "--source-origin", 400, "--source-detector", 500, "--no-check"]

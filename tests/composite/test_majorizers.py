@@ -205,6 +205,7 @@ def test_the_check_passes_at_a_zero_and_within_bounds():
     assert tq.check_surrogate(Concave(lambda y: -y.exp().sum()), x, bounds=(-1, 1)) is None
 
 
+@pytest.mark.slow
 def test_localization_converges_at_every_level_of_noise():
     anchors, noise = 10 * torch.rand(9, 12, 3, dtype=F64), 10.0 ** -torch.arange(1.0, 10)
     ranges = (anchors - 4).norm(dim=-1) + noise[:, None] * torch.randn(9, 12)

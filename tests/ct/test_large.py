@@ -5,7 +5,7 @@ import sys
 
 import pytest
 import torch
-from helpers import relative
+from helpers import relative, slow
 from PIL import Image
 
 import torchqmm as tq
@@ -40,6 +40,7 @@ def test_the_fast_way_is_as_good_as_the_long_one(scan):
 
 
 @pytest.mark.figures
+@pytest.mark.parametrize("scan", [STACK, slow(CONE)], ids=["stack", "cone"], indirect=True)
 def test_findings_and_a_preview_come_before_the_solve(scan, capsys, monkeypatch):
     def look(_):
         seen.append((capsys.readouterr().out, Image.open("out/preview.png").size))

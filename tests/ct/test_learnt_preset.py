@@ -35,6 +35,7 @@ def test_it_beats_total_variation_on_a_texture_in_any_units():
     assert relative(small.x * 2**20, learnt.x) < 1e-3
 
 
+@pytest.mark.slow  # test_storages.py holds the first iterates against each other.
 def test_a_cone_on_disk_gives_the_same_volume():
     (cone := Simulated(32, 20, 36, cone=True)).write("cone.h5")
     whole = tq.ct.reconstruct("cone.h5", **QUICK, **cone.distances)

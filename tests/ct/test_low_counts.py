@@ -6,7 +6,7 @@ from commands import run
 from helpers import ellipsoid, turn
 
 import torchqmm as tq
-from torchqmm.tomography.counts import likelihood
+from torchqmm.tomography.counts import blank_of
 
 ANGLES = turn(90, torch.pi)
 A = tq.Projector(tq.ParallelBeam(ANGLES, 64), (64, 64))
@@ -38,9 +38,9 @@ def test_zero_counts_are_data_and_faults_are_not():
     faulty = torch.zeros(90, 64, dtype=torch.bool)
     faulty[7], faulty[:, 30], faulty[20, 1] = True, True, True
     weights = counts * ~faulty
-    term = likelihood(A, (100 / counts).log().nan_to_num(0, 0, 0), weights, 1.0)
+    blank = blank_of((100 / counts).log().nan_to_num(0, 0, 0), weights, 1.0, views=-2)
     assert ((counts == 0) & ~faulty).sum() > 50
-    assert torch.allclose(term.blank, 100.0 * ~faulty)
+    assert torch.allclose(blank, 100.0 * ~faulty)
 
 
 def test_the_real_transmission_scan(data_folder):

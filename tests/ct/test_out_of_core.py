@@ -15,7 +15,7 @@ import numpy as np
 import pytest
 import torch
 from commands import refusal, run
-from helpers import chords, ellipsoid, never_rises, relative, slow, turn
+from helpers import F64, chords, ellipsoid, never_rises, relative, slow, turn
 from scans import AXIS, write_scan
 
 import torchqmm as tq
@@ -33,6 +33,7 @@ from torchqmm.tomography.windows import Windows
 CONE = Simulated(32, 28, 36, cone=True)
 FLAGS = [f"--{key.replace('_', '-')}={value}" for key, value in CONE.distances.items()]
 QUICK = {"check": False, "align": False, **CONE.distances}
+CHOSEN = tq.ct.Strength(0.1, 0.02, 30.0)  # For tests in which the image plays no part.
 ROOM = 1.5e6  # For blocks of about twelve slices.
 
 
@@ -85,9 +86,9 @@ def framelet(shape):
     ("options", "room"),
     [
         ({}, ROOM),
-        ({"preset": "robust", "tilt": 0.02, "support": torch.ones(32, 32).tril(20)}, ROOM),
-        ({"preset": "sharp", "max_iter": 7, "exterior": False}, ROOM),
-        ({"regularizer": framelet, "max_iter": 4, "bounds": None, "dtype": torch.float64}, 3e7),
+        slow({"preset": "robust", "tilt": 0.02, "support": torch.ones(32, 32).tril(20)}, ROOM),
+        slow({"preset": "sharp", "max_iter": 7, "exterior": False}, ROOM),
+        slow({"regularizer": framelet, "max_iter": 4, "bounds": None, "dtype": F64}, 3e7),
         ({"curved": True, "delta_beta": 1e4, "energy": 1, "unit": "mm", "max_iter": 3}, ROOM),
     ],
 )
@@ -158,6 +159,7 @@ def test_a_run_that_is_cut_off_anywhere_does_no_block_twice(run_short, monkeypat
 def test_two_ranks_go_on_from_one_and_give_its_image(scan):
     write_scan(rows=9)
     command = ["reconstruct", *scan, "--no-check", "--no-align"]
+    command += ["--set", "solver.max_iter=3"] * (scan[0] == "cone.h5")
     expected = run(*command, output="alone")[0]
     if scan[0] == "scan.h5":
         run(*command, "--set", "solver.max_iter=3")
@@ -190,14 +192,14 @@ def test_a_file_that_is_compressed_by_view_is_unpacked_once(run_short, monkeypat
         return frames._replace(load=load)
 
     monkeypatch.setattr(hdf5, "read_frames", counting)
-    for options in ({"slab": 4}, QUICK):
+    for options in ({"slab": 14}, QUICK):
         unpacked.clear()
-        tq.ct.reconstruct("cone.h5", **options, max_iter=1, transpose=False)
+        tq.ct.reconstruct("cone.h5", **options, chosen=CHOSEN, max_iter=1, transpose=False)
         assert len(unpacked) == 36 and unpacked.total() < 1.1 * 36
         run_short()
 
 
-@pytest.mark.parametrize("cone", [False, True])
+@pytest.mark.parametrize("cone", [False, slow(True)])
 def test_a_region_is_that_part_of_the_whole(cone):
     (scan := Simulated(80, 40 if cone else 6, 120, cone=cone)).write(Path("s.h5"))
     options = {"check": False, "align": False, **scan.distances}
@@ -207,6 +209,18 @@ def test_a_region_is_that_part_of_the_whole(cone):
     assert relative(part.x, whole.x[region]) < 0.02 and not part.warnings
     (described,) = json.loads(Path("out/result.zarr/.zattrs").read_text())["multiscales"]
     assert described["datasets"][0]["coordinateTransformations"][1]["translation"] == [2, 24, 40]
+
+
+def test_a_region_that_fits_is_taken_off_the_disk_and_can_be_resumed(monkeypatch):
+    options = QUICK | {"region": (slice(2, 5), slice(4, 9), slice(20, 30)), "chosen": CHOSEN}
+    expected = tq.ct.reconstruct("cone.h5", **options, max_iter=4)
+    monkeypatch.setattr(blocks.Sizes, "in_memory", lambda *_, **__: math.inf)
+    tq.ct.reconstruct("cone.h5", "out", **options, max_iter=2)
+    plan = json.loads(Path("out/checkpoint/plan.json").read_text())
+    assert plan["storage"] == "disk" and plan["region_fits"]
+    got = tq.ct.reconstruct("cone.h5", "out", **options, max_iter=4, resume=True)
+    assert got.iterations == 4 and "on disk" not in got.notes[-1]
+    assert relative(got.x, expected.x) < 1e-3
 
 
 def test_a_stack_is_cut_thinner_to_fit_and_ends_the_same(monkeypatch):

@@ -11,13 +11,17 @@ import cones
 import pytest
 import torch
 from cones import CASES, cone, options_of
-from helpers import relative
+from helpers import relative, slow, slow_except
 
 import torchqmm as tq
 from scripts.benchmarks.measuring import TWO_RANKS
 from torchqmm.ct.blocks import Sizes
 from torchqmm.storage import products, vectors
 from torchqmm.storage.disk import Disk
+
+# Between them, these have every kind of data, every preset and every method.
+SHARP = "poisson", "sharp", "3mg"
+FEW = [CASES[0], SHARP, ("squares", "robust", "qmm"), ("squares", "learnt", "default")]
 
 
 @pytest.fixture(autouse=True)
@@ -41,7 +45,7 @@ def assert_the_same(x, objectives, expected):
 
 
 @pytest.mark.parametrize("storage", ["host", "disk"])
-@pytest.mark.parametrize("case", CASES, ids="-".join)
+@pytest.mark.parametrize("case", slow_except(CASES, *FEW), ids="-".join)
 def test_the_iterates_agree(case, storage):
     got = solved(case, storage=storage)
     assert ("host's memory" if storage == "host" else "on disk") in got.notes[-1]
@@ -49,12 +53,13 @@ def test_the_iterates_agree(case, storage):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="names Linux's loopback interface")
-def test_they_agree_on_two_ranks(tmp_path):
-    command = [sys.executable, *TWO_RANKS, cones.__file__, tmp_path]
+@pytest.mark.parametrize("cases", [FEW[1:3], slow(CASES)], ids=["two", "all"])
+def test_they_agree_on_two_ranks(cases, tmp_path):
+    command = [sys.executable, *TWO_RANKS, cones.__file__, tmp_path, *map("-".join, cases)]
     environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo"}
     said = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=600)
     assert said.returncode == 0, said.stderr
-    for case in CASES:
+    for case in cases:
         assert_the_same(*torch.load(tmp_path / "-".join(case) / "found.pt"), on_the_device(case))
 
 
@@ -76,7 +81,7 @@ def test_they_agree_with_any_other_option(more):
     assert_the_same(got.x, got.history.objective, expected)
 
 
-@pytest.mark.parametrize("data", ["squares", "poisson"])
+@pytest.mark.parametrize("data", [slow("squares"), "poisson"])
 def test_they_converge_at_the_same_iteration(data):
     options = {"stop": tq.stopping.Stationarity(3e-3), "max_iter": None}
     case = data, "edges", "default"
@@ -96,7 +101,7 @@ def test_a_callback_sees_the_image_and_can_stop_the_run(storage):
 
 
 @pytest.mark.parametrize("storage", ["host", "disk"])
-@pytest.mark.parametrize("case", [CASES[0], ("poisson", "sharp", "3mg"), CASES[2]], ids="-".join)
+@pytest.mark.parametrize("case", [CASES[0], slow(SHARP), slow(CASES[2])], ids="-".join)
 def test_ctrl_c_leaves_an_image_and_the_run_goes_on_exactly(case, storage, tmp_path):
     def interrupt(now):
         if now.iteration == 2:
@@ -111,7 +116,7 @@ def test_ctrl_c_leaves_an_image_and_the_run_goes_on_exactly(case, storage, tmp_p
 
 
 @pytest.mark.parametrize(
-    "case", [CASES[0], ("poisson", "sharp", "default"), *CASES[-2:]], ids="-".join
+    "case", [CASES[0], *map(slow, [("poisson", "sharp", "default"), *CASES[-2:]])], ids="-".join
 )
 def test_the_disk_holds_no_more_than_was_forecast(case, tmp_path, monkeypatch):
     forecasts, peaks, in_storage, write = [], [], Sizes.in_storage, Disk._write

@@ -4,7 +4,7 @@ import gc
 
 import pytest
 import torch
-from helpers import turn
+from helpers import slow, slow_except, turn
 
 import torchqmm as tq
 from scripts.benchmarks import launches, pretend
@@ -28,7 +28,7 @@ def _as_at_real_sizes(monkeypatch):
     monkeypatch.setattr(scaling, "_HALVED_FROM", 4)
 
 
-@pytest.mark.parametrize("name", BUDGETS)
+@pytest.mark.parametrize("name", slow_except(BUDGETS, "CT, fourier", "deblurring, Gaussian"))
 def test_an_iteration(name):
     *usual, renewing = launches.iterations(name)
     assert usual[0] == usual[1] == usual[2]  # The same launches each time: fit for a CUDA graph.
@@ -40,7 +40,7 @@ def test_an_iteration(name):
     assert "CT" not in name or not any("index_add" in name for _, name, _ in usual[0])
 
 
-@pytest.mark.parametrize("bounds", [None, (0, None)])
+@pytest.mark.parametrize("bounds", [slow(None), (0, None)])
 def test_an_inner_iteration_of_the_optimizer(bounds):
     inner, step = map(pretend.tally, launches.inner_iteration(bounds))
     assert inner["launch"] <= 15 and inner["wait"] == 1 and not step["upload"]
@@ -72,7 +72,7 @@ def test_no_matrix_is_built_on_the_host_nor_a_table_twice(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("model", "short"), [("fourier", False), ("fourier", True), ("line", True)]
+    ("model", "short"), [("fourier", False), slow("fourier", True), ("line", True)]
 )
 def test_the_memory_estimate_is_not_too_low(model, short, monkeypatch):
     monkeypatch.setattr(footprint, "_ALLOCATOR", 0)
@@ -83,9 +83,8 @@ def test_the_memory_estimate_is_not_too_low(model, short, monkeypatch):
     monkeypatch.setattr(memory, "fits", lambda size, device: size <= needed)
     options = {"method": None if short else "quasi-newton", "bounds": (0, None)}
     options |= {"x0": f.zero_start(), "stop": launches.NEVER}
-    tq.solve(
-        launches.ct(y, model), max_iter=1, **options | {"x0": None}
-    )  # What a process keeps in any case.
+    # This makes what a process keeps in any case.
+    tq.solve(launches.ct(y, model), max_iter=1, **options | {"x0": None})
     gc.collect()
     before = pretend.memory["peak"] = pretend.memory["now"]
     tq.solve(f, max_iter=2 if short else 6, **options)

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 import pytest
 import torch
-from helpers import F64, relative, turn
+from helpers import F64, relative, slow, slow_except, turn
 
 import torchqmm as tq
 from scripts.benchmarks import pretend
@@ -37,12 +37,12 @@ def check_products(A, dtype, batch=1):
     assert relative((got[0] * y).sum(), (got[1] * x).sum()) < tolerance
 
 
-@pytest.mark.parametrize("name", cases.OPERATORS)
+@pytest.mark.parametrize("name", slow_except(cases.OPERATORS, "fan, linear", "cone, separable"))
 def test_one_item_in_float64(name):
     check_products(cases.OPERATORS[name](), F64)
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", slow_except(range(6), 0, 1))
 def test_rays_from_any_direction(seed):
     torch.manual_seed(seed)
     vectors = torch.randn(3, 4, 3, dtype=F64)
@@ -96,7 +96,8 @@ def test_a_function_that_one_kernel_cannot_hold_runs_as_written():
         assert relative(fused(function)(x.to(pretend.DEVICE)).cpu(), function(x)) < 1e-6
 
 
-def test_the_code_of_the_largest_kernels_launched_above(tmp_path):
+@pytest.mark.parametrize("generation", [slow(80), 86, slow(90)])
+def test_the_code_of_the_largest_kernels_launched_above(generation, tmp_path):
     """It is compiled in a process where Triton does not interpret."""
     single = [each for each in pretend.kernels.values() if "*fp32" in each["kinds"].values()]
     written = sorted((each for each in single if each["text"]), key=lambda each: -len(each["text"]))
@@ -105,6 +106,7 @@ def test_the_code_of_the_largest_kernels_launched_above(tmp_path):
     assert len(chosen) > 15, "run the whole file"
     (path := tmp_path / "kernels.json").write_text(json.dumps(chosen))
     command = [sys.executable, "-m", "scripts.benchmarks.assembly", "--faults", path]
+    command += ["--generations", str(generation)]
     mode = {"TRITON_INTERPRET": "0"}
     done = subprocess.run(command, env=os.environ | mode, capture_output=True, text=True)
     assert (done.returncode, done.stdout) == (0, ""), done.stderr

@@ -30,7 +30,7 @@ def test_indexing_a_geometry(index):
     assert torch.equal(geometry[index.to(pretend.DEVICE)].vectors, geometry.vectors[index])
 
 
-@pytest.mark.parametrize("storage", [slow("device"), "host", "disk"])
+@pytest.mark.parametrize("storage", [slow("device"), "host", slow("disk")])
 def test_reconstructing_a_cone(storage, tmp_path):
     cone = Simulated(12, 8, 6, cone=True)
     cone.write(tmp_path / "cone.h5")

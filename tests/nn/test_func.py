@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from helpers import F64, relative, small_ct, turn
+from helpers import F64, relative, slow, small_ct, turn
 from torch.func import functional_call, grad, vmap
 
 import torchqmm as tq
@@ -52,7 +52,7 @@ def test_objectives_of_x_and_of_their_data():
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"bounds": (0, 0.6)}, {"gradients": "unrolled", "max_iter": 3}]
+    "options", [slow({}), {"bounds": (0, 0.6)}, {"gradients": "unrolled", "max_iter": 3}]
 )
 def test_layers(options):
     A = tq.Projector(tq.ParallelBeam(turn(4) / 2, 7), (5, 5))

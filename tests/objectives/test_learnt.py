@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.ndimage
 import torch
-from helpers import F64, never_rises, random_prior, relative
+from helpers import F64, never_rises, random_prior, relative, slow
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -96,7 +96,7 @@ CLEAN = tq.phantoms.shepp_logan((24, 24), F64)
 NOISY = CLEAN + 0.1 * torch.randn(24, 24, dtype=F64, generator=torch.Generator().manual_seed(0))
 
 
-@pytest.mark.parametrize("method", ["quasi-newton", "qmm", "3mg"])
+@pytest.mark.parametrize("method", ["quasi-newton", slow("qmm"), slow("3mg")])
 def test_every_method_descends_to_a_stationary_point(method):
     result = tq.solve(f := denoising(NOISY), NOISY, method=method)
     assert result.converged and never_rises(result.history.objective)

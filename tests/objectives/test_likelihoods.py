@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 import torch
-from helpers import F64, autograd_gradient, relative, turn
+from helpers import F64, autograd_gradient, relative, slow, turn
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -63,7 +63,7 @@ def test_the_surrogate_lies_above_for_all_nonnegative_images(kind, background, p
 
 
 @CASES
-@pytest.mark.parametrize("method", [None, "qmm", "3mg"])
+@pytest.mark.parametrize("method", [None, slow("qmm"), slow("3mg")])
 def test_the_minimum_is_scipys_and_the_way_there_never_rises(kind, background, method):
     term, formula = counted(kind, background)
 

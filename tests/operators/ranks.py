@@ -12,6 +12,7 @@ from torchqmm.distributed import Slabs, SplitViews, my_views
 
 SHAPE, ANGLES = (7, 50, 50), torch.linspace(0, 6, 11, dtype=torch.float64)
 TRUTH = tq.phantoms.shepp_logan(SHAPE, torch.float64)
+JACOBI = tq.methods.QuasiNewton(preconditioner="jacobi")
 
 
 def edges(operator):
@@ -49,7 +50,7 @@ def by_cone(pitch):
     torch.testing.assert_close(A.adjoint(y[A.share]), whole.adjoint(y)[slabs.slices])
     one = tq.Term(whole, y) + edges(tq.Gradient(whole.in_shape))
     split = tq.Term(A, y[A.share]) + edges(slabs.across(tq.Gradient))
-    options = {"method": tq.methods.QuasiNewton(preconditioner="jacobi"), "max_iter": 5}
+    options = {"method": JACOBI, "max_iter": 5}
     expected, got = (tq.solve(f, **options).x for f in (one, split))
     torch.testing.assert_close(got, expected[slabs.slices], rtol=0, atol=1e-9)
 
@@ -58,21 +59,29 @@ RUNS = [
     ({"method": tq.methods.QMM(tq.stopping.FixedCount(10)), "max_iter": 1}, 1e-12),
     # Many conjugate-gradient iterations amplify rounding, by how much depends on the CPU.
     ({"method": "qmm", "max_iter": 1, "bounds": (0, None)}, 1e-9),
-    ({"method": tq.methods.QuasiNewton(preconditioner="jacobi"), "max_iter": 12}, 1e-5),
-    ({"stop": tq.stopping.Stationarity(1e-9)}, 1e-7),
+    ({"method": JACOBI, "max_iter": 12}, 1e-5),
+    ({"method": JACOBI, "stop": tq.stopping.Stationarity(0.1)}, 1e-5),
 ]
 
 
 def agree(_):
     by_cone(0)
     by_cone(12)
+    compare(RUNS)
+
+
+def converge(_):
+    compare([({"stop": tq.stopping.Stationarity(1e-9)}, 1e-7)])
+
+
+def compare(runs):
     problems = by_views(), by_slabs()
     # Each rank solves one of the two problems by itself, and tells the other the answers.
-    alone = torch.stack([tq.solve(problems[dist.get_rank()][0], **run).x for run, _ in RUNS])
+    alone = torch.stack([tq.solve(problems[dist.get_rank()][0], **run).x for run, _ in runs])
     dist.all_gather(answers := [torch.empty_like(alone) for _ in problems], alone)
     for (one, split, mine), expected in zip(problems, answers, strict=True):
         torch.testing.assert_close(split(TRUTH[mine] / 2), one(TRUTH / 2), rtol=1e-13, atol=0)
-        for (run, tolerance), x in zip(RUNS, expected, strict=True):
+        for (run, tolerance), x in zip(runs, expected, strict=True):
             torch.testing.assert_close(tq.solve(split, **run).x, x[mine], rtol=0, atol=tolerance)
 
 
@@ -95,6 +104,6 @@ if __name__ == "__main__":
     torch.set_num_threads(1)
     dist.init_process_group("gloo", f"file://{folder}/{programs[0]}", rank=int(rank), world_size=2)
     for program in programs:
-        {"agree": agree, "crash": crash, "resume": resume}[program](f"{folder}/run.npz")
+        globals()[program](f"{folder}/run.npz")
         print(program, "passed", file=sys.stderr, flush=True)
     dist.destroy_process_group()

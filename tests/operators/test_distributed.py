@@ -33,6 +33,12 @@ def test_two_ranks_give_the_one_process_result_and_survive_the_loss_of_one(tmp_p
         assert code == 0, errors
 
 
+@pytest.mark.slow
+def test_two_ranks_reach_the_one_process_minimum(tmp_path):
+    for errors, code in two_ranks(tmp_path, "converge"):
+        assert code == 0, errors
+
+
 def test_a_missing_process_group_is_explained():
     with pytest.raises(RuntimeError, match="torchrun"):
         tq.distributed.my_views()

@@ -3,7 +3,7 @@ import pytest
 import skimage.data
 import skimage.restoration
 import torch
-from helpers import relative
+from helpers import relative, slow
 
 import torchqmm as tq
 from torchqmm.metrics import psnr
@@ -17,7 +17,7 @@ def noisy(image, sigma):
     return image + sigma * torch.randn_like(image)
 
 
-@pytest.mark.parametrize("sigma", [6, 25])
+@pytest.mark.parametrize("sigma", [slow(6), 25])
 def test_denoising_finds_the_noise_and_a_strength_near_the_best(sigma):
     y = noisy(GREY, sigma)
     result = denoise(y)
@@ -39,7 +39,7 @@ def test_the_scale_of_the_picture_does_not_matter():
 
 
 @pytest.mark.parametrize(
-    "kernel", [gaussian_kernel(1.3), torch.tensor([[4.0, 2, 1, 1], [0, 0, 1, 1]]) / 10]
+    "kernel", [slow(gaussian_kernel(1.3)), torch.tensor([[4.0, 2, 1, 1], [0, 0, 1, 1]]) / 10]
 )
 def test_deblurring_needs_no_boundary_condition_and_shifts_nothing(kernel):
     whole = torch.tensor(skimage.data.camera()).float()

@@ -7,7 +7,7 @@ import skimage.data
 import tifffile
 import torch
 from commands import refusal, run
-from helpers import F64, ellipsoid, relative
+from helpers import F64, ellipsoid, relative, slow
 
 import torchqmm as tq
 from torchqmm.io.stacks import read_stack
@@ -48,7 +48,7 @@ def test_unrelated_pictures_stay_channels():
     assert torch.equal(denoise(pictures).x, denoise(pictures, spacing=(1, 1)).x)
 
 
-@pytest.mark.parametrize("gain", [1, 40])
+@pytest.mark.parametrize("gain", [slow(1), 40])
 def test_photons_keep_their_number_at_any_gain(gain):
     counts = gain * torch.poisson(4 * BALLS + 0.3)
     result = denoise(counts, spacing=VOXEL, photons=True, background=0.3 * gain)
@@ -73,7 +73,7 @@ def test_a_volume_is_filled_in():
     )
 
 
-@pytest.mark.parametrize("task", ["denoise", "deblur"])
+@pytest.mark.parametrize("task", ["denoise", slow("deblur")])
 def test_unequal_channels_are_as_good_as_each_alone(task):
     picture = torch.tensor(skimage.data.camera()).view(32, 16, 32, 16).float().mean((1, 3)) / 255
     noisy = picture + torch.tensor([0.02, 0.2])[:, None, None] * torch.randn(2, 32, 32)

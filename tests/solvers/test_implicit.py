@@ -1,6 +1,6 @@
 import pytest
 import torch
-from helpers import F64, relative, small_ct, turn
+from helpers import F64, relative, slow, small_ct, turn
 
 import torchqmm as tq
 from torchqmm import potentials as P
@@ -8,8 +8,8 @@ from torchqmm import potentials as P
 TIGHT = tq.stopping.GradientNorm(1e-12)
 
 
-@pytest.mark.parametrize("bounded", [False, True])
-@pytest.mark.parametrize("kind", [P.MinimalSurfaces, P.Lorentzian, P.Lange3])
+@pytest.mark.parametrize("bounded", [slow(False), True])
+@pytest.mark.parametrize("kind", [slow(P.MinimalSurfaces), P.Lorentzian, slow(P.Lange3)])
 def test_gradcheck_for_everything_at_once(kind, bounded):
     A = tq.Projector(tq.ParallelBeam(turn(5, 3.0), 6), (4, 4))
 

@@ -4,7 +4,17 @@ import numpy as np
 import pytest
 import scipy.optimize
 import torch
-from helpers import DEVICES, F64, autograd_gradient, never_rises, relative, small_ct, turn
+from helpers import (
+    DEVICES,
+    F64,
+    autograd_gradient,
+    never_rises,
+    relative,
+    slow,
+    slow_except,
+    small_ct,
+    turn,
+)
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -93,8 +103,15 @@ def test_the_gradient_falls_to_rounding_level(method):
     assert autograd_gradient(f, result.x).norm() < 2e-13
 
 
-@pytest.mark.parametrize("method", ["quasi-newton", "3mg"])
-@pytest.mark.parametrize("bounds", [None, (0, None)])
+@pytest.mark.parametrize(
+    ("method", "bounds"),
+    [
+        ("quasi-newton", (0, None)),
+        ("3mg", None),
+        slow("quasi-newton", None),
+        slow("3mg", (0, None)),
+    ],
+)
 def test_float32_directions_reach_float64_accuracy(method, bounds):
     f = small_ct(size=128, views=40, weight=0.3)
     result = tq.solve(f, method=method, stop=GradientNorm(1e-12), bounds=bounds)
@@ -117,9 +134,11 @@ def test_the_default_rule_ignores_units(method, dtype):
         assert abs(result.iterations - base.iterations) <= 0.1 * base.iterations
 
 
-@each_method
-def test_batch_items_equal_their_own_runs(method):
-    scales = torch.tensor([1e-3, 1, 1e3, 0], dtype=F64)
+@pytest.mark.parametrize("name", slow_except(METHODS, "quasi-newton", "qmm", "3mg"))
+@pytest.mark.parametrize("largest", [3, slow(1e3)])
+def test_batch_items_equal_their_own_runs(name, largest):
+    method = METHODS[name]
+    scales = torch.tensor([1e-3, 1, largest, 0], dtype=F64)
     fit, edges = small_ct(size=10).terms
     data = scales[:, None, None] * fit.data
     batch = tq.solve(tq.Term(fit.operator, data) + edges, method=method)

@@ -27,7 +27,7 @@ def as_surrogate(f, constant=0.0):
     return function
 
 
-@pytest.mark.parametrize("count", [30, slow(80)])
+@pytest.mark.parametrize("count", [15, slow(80)])
 def test_no_verdict_on_random_problems_is_false(count):
     trials = [verdicts.judge(seed, sizes=(2, 5, 12, 30)) for seed in range(count)]
     assert [t.seed for t in trials if t.false] == []
@@ -57,7 +57,7 @@ def test_total_variation_on_a_16_bit_picture_is_not_black():
     assert tq.solve(f, max_iter=500).objective < f(y)
 
 
-@pytest.mark.parametrize("scale", [1e-9, 1e-6, 1e-4])
+@pytest.mark.parametrize("scale", [slow(1e-9), 1e-6, slow(1e-4)])
 @pytest.mark.filterwarnings("ignore::torchqmm.ConvergenceWarning")
 def test_a_corner_sharper_than_float32_gets_no_false_verdict(scale):
     y = 65535 * PICTURE + 6500 * torch.randn(S)
@@ -106,7 +106,7 @@ def test_a_stall_in_float32_says_so(weight):
 
 
 @pytest.mark.parametrize("method", [None, "3mg", "qmm"])
-@pytest.mark.parametrize("size", [12, 40])
+@pytest.mark.parametrize("size", [12, slow(40)])
 @pytest.mark.parametrize("weight", [1e-3, 1])
 def test_ordinary_float32_runs_converge(method, size, weight):
     f = small_ct(size=size, weight=weight, dtype=torch.float32)

@@ -2,7 +2,7 @@ import math
 
 import pytest
 import torch
-from helpers import F64, chords, ellipsoid, planar_rays, relative, turn
+from helpers import F64, chords, ellipsoid, planar_rays, relative, slow, turn
 
 import torchqmm as tq
 
@@ -23,7 +23,7 @@ def cone_rays(angles, rows, bins, size, offset=0.0, row_offset=0.0, tilt=0.0, pi
 
 
 @pytest.mark.parametrize("model", ["line", "linear", "separable"])
-@pytest.mark.parametrize("extras", [{}, {"row_offset": -1.0, "tilt": 0.2}, {"pitch": 3.0}])
+@pytest.mark.parametrize("extras", [slow({}), {"row_offset": -1.0, "tilt": 0.2}, {"pitch": 3.0}])
 def test_agrees_with_an_analytic_ellipsoid(model, extras, recwarn):
     angles = turn(13, 20.0 if "pitch" in extras else 6.0)
     A = tq.Projector(tq.ConeBeam(angles, (36, 44), 0.45, 60, 90, 0.7, **extras), *FINE, model)
