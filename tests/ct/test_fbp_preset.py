@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
 import torch
@@ -133,3 +134,16 @@ def test_what_has_no_fbp_is_refused_at_once(capsys):
     matrix = tq.Projector(tq.ParallelBeam(turn(4, math.pi), 6), (4, 4)).to_scipy()
     with pytest.raises(ValueError, match="brings a matrix"):
         tq.ct.reconstruct(tq.ct.Scan(torch.ones(4, 6), matrix=matrix), preset="fbp")
+
+
+def test_channels_are_backprojected_in_turn():
+    views = cylinder(20, 49, 40).projections[:, None].expand(-1, 2, -1).numpy()
+    with h5py.File("scan.nxs", "w") as file:
+        file["entry1/tomo_entry/data/rotation_angle"] = np.arange(40) * 4.5
+        data = file.create_dataset("entry1/tomo_entry/data/data", data=[views, 3 * views])
+        labels = ("channel", "angle", "vertical", "horizontal")
+        data.attrs.update({f"dim{k}": label for k, label in enumerate(labels)})
+        data.attrs["data_type"] = "AcquisitionData"
+    x = tq.ct.reconstruct("scan.nxs", "out", axis=24, rings=False, **QUICK).x
+    assert x.shape == (2, 2, 49, 49)
+    assert x[..., 20:29, 20:29].mean((1, 2, 3)).tolist() == pytest.approx([0.01, 0.03], rel=0.01)

@@ -44,11 +44,21 @@ onload = () => {
   slide(all("#swipe")[0], 0);
   const grey = (k) => canvas.getContext("2d").getImageData(
     (k + 0.5) / 64 * canvas.width, 32.5 / 64 * canvas.height, 1, 1).data[0];
+  const readAt = (pane, swipe) => {
+    slide(all("#swipe")[0], swipe);
+    const target = all("figure canvas")[pane], side = target.clientWidth;
+    target.onpointermove({ pointerId: 9, offsetX: 30.5 / 64 * side, offsetY: 12.5 / 64 * side });
+    return Number(all("figure output")[pane].textContent);
+  };
+  const read = [readAt(0, 0), readAt(0, 1), readAt(1, 1)];
+  slide(all("#swipe")[0], 0);
   const texts = (selector) => all(selector).map((node) => node.textContent);
   document.querySelector("pre").textContent = JSON.stringify({
     changes, bars: [canvas.ariaLabel, zoomedBar], greys: [...Array(64).keys()].map(grey),
     captions: texts("figcaption span"), title: page.title, markup: all("img").length,
     warnings: texts("#warnings li"), notes: texts("#notes li"), command: texts("#command")[0],
+    steps: texts("#changes b"), patterns: all("#patterns tr").length, read,
+    banner: all("#verdict")[0].className,
     first: all("section")[0].id, residual: [all("#residual")[0].height, all("#residual")[0].width],
   });
 };
@@ -78,7 +88,10 @@ def test_the_page_in_a_browser():
     volume, report = run("reconstruct", name, *flags)
     seen = used_in_a_browser("out")
     assert all(seen["changes"]) and seen["bars"] == ["5 mm", "2 mm"]
-    assert seen["captions"] == ["slice 4", "row 32", "column 32"] and seen["residual"] == [40, 64]
+    assert seen["captions"] == ["slice 4", "slice 4", "row 32", "column 32"]
+    assert seen["residual"] == [40, 64] and seen["patterns"] > 5 and seen["banner"] == "warned"
+    assert seen["steps"][0] == "Normalization" and len({*seen["read"]}) > 1
+    assert seen["read"][0] == pytest.approx(float(volume[4, 12, 30]), rel=0.01, abs=1e-4)
     assert np.corrcoef(seen["greys"], volume[4, 32])[0, 1] > 0.99
     assert seen["title"] == name.name and name.name in seen["command"] and not seen["markup"]
     assert seen["first"] == "verdict" and "--axis 33." in seen["warnings"][0]

@@ -80,4 +80,5 @@ def run(config: LayoutConfig, job: Job) -> Outcome:
         positions,
         files,
         report | {"edge_lengths": kind, "pivots": result.pivots, "notes": notes},
+        summary=f"{len(positions):,} nodes, at a stress of {float(result.objective):.6g}",
     )

@@ -16,7 +16,7 @@ from ..progress import reporting, say
 from ..solvers.result import ConvergenceWarning, Status
 from . import config
 from .launch import is_follower, joined
-from .messages import tell
+from .messages import tell, verdict
 
 # The module of each task, the function that runs it and the class of its config.
 _TASKS = {
@@ -121,15 +121,12 @@ def _finish(outcome: Outcome, more: dict[str, Writer], work: Job, quiet: bool) -
     report = work.write(outcome)
     say(report.get("notes", []))
     status = outcome.result.status
-    if not quiet:
-        figures = [
-            f"{key} {value:.6g}" for key, value in report.items() if isinstance(value, float)
-        ]
-        print(f"{status} after {report['iterations']} iterations: {', '.join(figures)}")
-        print(f"wrote {written} in {work.folder}")
     if status != Status.CONVERGED:
         again = "; --resume continues it" * work.unfinished
         tell("warning", status.message + again)
+    if not quiet:
+        print(f"wrote {written} in {work.folder}")
+        print(verdict(report, outcome.summary))
     return _EXIT_CODES.get(status, 0)
 
 

@@ -19,7 +19,7 @@ from .settings import Settings
 # Fourier model each voxel. The rest of an iteration: for each voxel. Corrections: for each value.
 _PRODUCT = {"separable": 5.5e-10, "line": 3e-9, "linear": 4e-9, "strip": 6e-9}
 _FOURIER, _REST, _IN_SLABS, _CORRECTING = 6e-8, 7e-8, 3e-7, 2e-7
-_ITERATIONS, _SURVEY = 15, 10  # A usual number of iterations, and the seconds of the survey.
+_SURVEY = 10  # Seconds.
 
 
 def forecast(given: Input, settings: Settings, job: Job) -> list[str]:
@@ -42,7 +42,7 @@ def forecast(given: Input, settings: Settings, job: Job) -> list[str]:
         how += f", since all in one block would take {_gb(peak)}" * (peak > memory.cap())
         peak = math.inf
     result = scan.channels * math.prod(sizes.shape) * settings.dtype.itemsize
-    count = min(_ITERATIONS, settings.solver.get("max_iter") or math.inf)
+    count = min(PRESETS[settings.preset].iterations, settings.solver.get("max_iter") or math.inf)
     voxels = math.prod(sizes.solved) * (1 + 6 / blocks.thickness if blocks.thickness else 1)
     product = _FOURIER if A.model == "fourier" else _PRODUCT[A.model] * A.geometry.n_views
     in_slabs = blocks.storage != "device" and not blocks.region_fits

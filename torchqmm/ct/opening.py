@@ -151,13 +151,20 @@ class OpenScan:
         if rows not in self._corrected:
             self._corrected.clear()
             self._corrected[rows] = run_steps(
-                self.read(rows),
-                findings,
-                Detector(rows, self._height, self._fetch, self.rows if self.banded else None),
-                **self._settings.steps,
+                self.read(rows), findings, self._detector(rows), **self._settings.steps
             )
             self._read.clear()
         return self._corrected[rows]
+
+    def uncorrected(
+        self, rows: range, findings: dict[str, Any], measured: Scan | None = None
+    ) -> Prepared:
+        """Those rows, only normalized and calibrated. They are read unless they are given."""
+        measured, steps = measured or self._fetch(rows), self._settings.steps
+        return run_steps(measured, findings, self._detector(rows), uncorrected=True, **steps)
+
+    def _detector(self, rows: range) -> Detector:
+        return Detector(rows, self._height, self._fetch, self.rows if self.banded else None)
 
     def band(self, lines: range, findings: dict[str, Any]) -> tuple[Tensor, Tensor]:
         """The corrected sinogram and weights of those among the problem's rows."""

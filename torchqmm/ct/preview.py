@@ -5,29 +5,33 @@ from collections.abc import Mapping, Sequence
 from torch import Tensor
 from torch.nn.functional import interpolate
 
-from ..io.reports.cuts import choose_cuts, joined, pieces
+from ..io.reports.cuts import Cut, choose_cuts, joined, pieces
 from ..io.reports.job import Job
 from ..io.reports.volume import Volume
-from ..operators.base import LinearOperator
 from ..progress import say
 from ..spans import as_slice
 from ..storage.vectors import SlabVector
 from ..tomography.filtering import is_circular
 from ..tomography.geometry import ConeBeam
+from ..tomography.preparation import Prepared, changes_of
 from ..tomography.projector import Projector
 
 
 class Preview:
-    """What a run knows of its FBP.
+    """What a run has to show beside its result.
 
     Attributes:
         title: `None` if there is no FBP to show, or nowhere to show it.
         whole: The FBP itself, of a scan that is one block.
+        uncorrected: One of the report's cuts, and its picture in the FBP of the uncorrected data.
+        changes: What each step changed in the sample.
     """
 
-    def __init__(self, job: Job | None, operator: LinearOperator) -> None:
-        self._job, self.title = job, None
+    def __init__(self, job: Job | None, sample: Prepared) -> None:
+        self._job, self.title, operator = job, None, sample.operator
         self.whole: Tensor | None = None
+        self.uncorrected: tuple[Cut, Tensor] | None = None
+        self.changes = changes_of(sample)
         if job and isinstance(operator, Projector) and is_circular(operator.geometry):
             self.title = "FDK" if isinstance(operator.geometry, ConeBeam) else "FBP"
 

@@ -20,6 +20,7 @@ from .channel import Solved
 from .preview import cuts_of, middle_planes
 from .review import misfit
 from .settings import Settings
+from .verdict import described, fit_of, patterns, unit_of
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -97,9 +98,9 @@ def report(
         )
     figures |= {"warnings": doubts, "notes": notes}
     resumable = any(channel.resumable for channel in channels)
-    return Outcome(
-        result, None, files, figures, resumable, pictures if whole_shown else {}, omitted
-    )
+    fit = fit_of([review for channel in channels for review in channel.reviews])
+    summary, pictures = f"{described(volume)}; {fit.words}", pictures if whole_shown else {}
+    return Outcome(result, None, files, figures, resumable, pictures, omitted, summary)
 
 
 def _stacked(volumes: list[Volume], count: int) -> Volume:
@@ -122,25 +123,27 @@ def _page(
     result: Reconstructed[Any],
     job: Job,
 ) -> Page:
-    volume, (share, worst) = shown.volume, misfit(shown.reviews)
-    unit = result.unit or ("px" if result.pixel_size == 1 else "units")
-    facts = {
-        "status": f"{result.status} after {result.iterations} iterations",
-        "image": " × ".join(map(str, volume.shape)),
-        "pixel size": f"{result.pixel_size:.4g} {unit}",
-        "residual": f"{worst.excess:.3g} times the noise; {share:.1%} of the data is unexplained",
-    }
+    volume, (_, worst), fit = shown.volume, misfit(shown.reviews), fit_of(shown.reviews)
+    facts, reviewed = {"image": described(volume)}, len(worst.sinogram) > 0
+    if reviewed:
+        facts["status"] = f"{result.status} after {result.iterations} iterations"
+        facts["residual"] = f"{worst.excess:.3g} times the noise"
     return Page(
-        name,
-        list(volume.extent[1:]),
-        volume.voxel,
-        unit,
-        choose_cuts(volume.extent[1:]),
-        cuts,
-        fbp,
-        worst.sinogram if len(worst.sinogram) else None,
-        result.warnings,
-        result.notes,
-        facts,
-        job.command,
+        title=name,
+        shape=list(volume.extent[1:]),
+        voxel=volume.voxel,
+        unit=unit_of(volume),
+        cuts=choose_cuts(volume.extent[1:]),
+        result=cuts,
+        fbp=fbp,
+        uncorrected=shown.preview.uncorrected,
+        changes=shown.preview.changes,
+        residual=worst.sinogram if reviewed else None,
+        fit=fit.words,
+        fits_well=fit.is_noise,
+        patterns=patterns(worst) if reviewed else [],
+        warnings=[*dict.fromkeys([*result.warnings, *job.warnings])],
+        notes=result.notes,
+        facts=facts,
+        command=job.command,
     )

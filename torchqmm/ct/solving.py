@@ -31,7 +31,9 @@ from .settings import Settings
 from .starts import estimate, has_fbp
 
 TOLERANCE = 3e-4  # The image is then far closer to the minimum than the noise puts it to the truth.
-_TO_SETTLE, _TO_STATIONARITY = 11, 100  # Usual numbers of iterations, for the progress bar.
+# For the time left: the usual iterations with a stopping rule other than the presets', and the
+# least share of those done that is expected to follow.
+_TO_STATIONARITY, _STILL_TO_COME = 100, 0.2
 
 
 def solve_block(
@@ -42,7 +44,7 @@ def solve_block(
     if preset.segmenter is not None and settings.regularizer is None:
         kept = {k: v for k, v in options.items() if k not in ("bounds", "stop", "method", "x0")}
         whole = Prepared(block.operator, block.sinogram, block.weights, notes=block.notes)
-        with _watched(kept):
+        with _watched(kept, settings):
             return preset.segmenter(whole, strength=settings.strength, **kept)
 
     strength, own = settings.chosen or plan.strength, slab.solved if plan.thickness else None
@@ -58,7 +60,7 @@ def solve_block(
     if isinstance(f, SlabObjective):
         return _solve_in_slabs(f, block, plan, settings, options)
     options["bounds"] = _bounds(settings, block, own)
-    with _watched(options):
+    with _watched(options, settings):
         return solve(f, **options)
 
 
@@ -75,7 +77,8 @@ def _solve_in_slabs(
     options["bounds"] = None if bounds(range(1)) is None else bounds
     options["callback"] = translated(options.get("callback"), x=_as_tensor)
     options |= {"from_scratch": x0 is None, "remembered": plan.remembered}
-    with _watched(options), torch.no_grad(), full_precision(torch.empty(0, device=block.device)):
+    precision = full_precision(torch.empty(0, device=block.device))
+    with _watched(options, settings), torch.no_grad(), precision:
         result = minimize(f, zero if x0 is None else x0, **options)
     block.prediction = reshaped(f.prediction, block.sinogram.shape)
     return result
@@ -129,14 +132,13 @@ def _part_of(value: Any, slices: range | None) -> Any:
 
 
 @contextmanager
-def _watched(options: dict[str, Any]) -> Iterator[None]:
-    """Add a callback that shows the run's progress. A run that outlasts the usual number of
-    iterations is expected to go on for half as long again as it is overdue."""
+def _watched(options: dict[str, Any], settings: Settings) -> Iterator[None]:
+    """Add a callback that shows the run's progress towards the usual number of iterations."""
     theirs, brief = options.get("callback"), isinstance(options.get("stop"), Unchanging)
-    usual = _TO_SETTLE if brief else _TO_STATIONARITY
+    usual = PRESETS[settings.preset].iterations if brief else _TO_STATIONARITY
 
     def callback(iterate: Iterate) -> bool | None:
-        left = max(usual - iterate.iteration, 1, (iterate.iteration - usual) / 2)
+        left = max(usual - iterate.iteration, _STILL_TO_COME * iterate.iteration)
         phase.advance(min(left, (options.get("max_iter") or math.inf) - iterate.iteration))
         return None if theirs is None else theirs(iterate)
 

@@ -23,6 +23,7 @@ from .preview import Preview
 from .settings import Settings
 from .starts import level_fbp
 from .store import Store
+from .uncorrected import uncorrected_fbp
 
 _FILLED = 1.5  # Rows whose views vary so many times more than noise would have an object in them.
 _PROBES = 32  # If the middle of a stack is empty, so many other rows are looked at.
@@ -50,24 +51,30 @@ def survey(
             f"the options, or pass {named('overwrite', True)} to start afresh"
         )
     findings = saved.findings if saved else findings
-    sample = scan.corrected(rows, findings)
+    measured, sample = _read_and_corrected(scan, rows, findings)
     scan.region(sample.operator.in_shape)  # Only now is it known how wide the image is.
     if not saved and outline is not None and sample.operator.in_shape[-1] != outline.in_shape[-1]:
         sizes = Sizes(scan, sample.operator, settings, store.job)  # The field has been widened.
         sizes.require(wider := sizes.choose(room), room)
         if wider.are_several > blocks.are_several:
-            del sample
+            del measured, sample
             findings = shared_by_channels(findings)
             scan.forget()
             rows = _opened(scan, wider, store)
             identity = scan.identity(rows, "stop") if store.job else ""
-            sample = scan.corrected(rows, findings)
+            measured, sample = _read_and_corrected(scan, rows, findings)
         blocks = wider
     span = scan.rows.start, scan.rows.stop
     plan = saved or Plan(identity, span, findings=findings, **blocks._asdict())
     say(sample.notes)
     scan.warn(sample.warnings)
-    preview = Preview(store.job, sample.operator)
+    preview = Preview(store.job, sample)
+    if preview.title and store.ranks.is_first and measured is not None:
+        assert isinstance(sample.operator, Projector)
+        preview.uncorrected = uncorrected_fbp(
+            scan, measured, rows, sample.operator, findings, settings.filter
+        )
+    del measured
     if settings.iterative or blocks.are_several:  # Otherwise the result itself comes next.
         _show_first(preview, sample, rows, scan, plan, store)
     if plan.storage == "device":
@@ -94,6 +101,13 @@ def _opened(scan: OpenScan, blocks: Blocks, store: Store) -> range:
     if blocks.are_several and not (store.folder / "passes" / "data").exists():  # Not yet corrected.
         scan.stage(Disk(store.staged))
     return _sample(scan, blocks)
+
+
+def _read_and_corrected(
+    scan: OpenScan, rows: range, findings: dict[str, Any]
+) -> tuple[Scan | None, Prepared]:
+    """The rows as they were measured, unless the scan came prepared, and as they are corrected."""
+    return None if scan.prepared else scan.read(rows), scan.corrected(rows, findings)
 
 
 def _show_first(

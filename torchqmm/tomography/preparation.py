@@ -21,6 +21,7 @@ from .calibration.heights import Heights
 from .calibration.orbit import Orbit
 from .calibration.shifts import Shifts
 from .calibration.tilt import Tilt
+from .changes import Change, Row, change_by
 from .corrections.air import Air
 from .corrections.exterior import Exterior
 from .corrections.hardening import BeamHardening
@@ -78,6 +79,7 @@ class Prepared:
     rings: tuple[float, float] | None = None
     warnings: list[str] = field(default_factory=list, kw_only=True)
     _facts: Facts = field(default_factory=Facts, repr=False, kw_only=True)
+    _changes: list[Change] = field(default_factory=list, repr=False, kw_only=True)
 
     def fbp(self) -> Tensor:
         """The filtered backprojection of the corrected data."""
@@ -89,6 +91,11 @@ class Prepared:
 def facts_of(prepared: Prepared) -> Facts:
     """What the steps found out about the scan. It is no part of the public API."""
     return prepared._facts
+
+
+def changes_of(prepared: Prepared) -> list[Change]:
+    """What each step changed in the scan's middle row. It is no part of the public API either."""
+    return prepared._changes
 
 
 def step_options() -> list[Option]:
@@ -137,15 +144,20 @@ def run_steps(
     detector: Detector | None = None,
     *,
     dtype: torch.dtype = torch.float32,
+    uncorrected: bool = False,
     **options: Any,
 ) -> Prepared:
     """Take a scan through `STEPS`. What `findings` lacks is estimated from it, and added.
 
     If the scan is only some rows of a larger one, `detector` says which. The result for a band
-    holds the band's data, but the projector of the whole problem.
+    holds the band's data, but the projector of the whole problem. If `uncorrected`, the scan is
+    only normalized, and goes through the steps of `calibration/`.
     """
     kinds = [kind for kind in STEPS if scan.matrix is None or not kind.needs_geometry]
+    if uncorrected:
+        kinds = [k for k in kinds if k is Normalization or ".calibration." in k.__module__]
     steps = _configured(kinds, options)
+    changes: list[Change] = []
     require_supported(device := options.get("device", "cpu"))
     height = scan.projections.shape[1] if scan.projections.ndim == 3 else 1
     own = detector or Detector(range(height), height, partial(detector_rows, scan))
@@ -156,12 +168,15 @@ def run_steps(
         values = scan.projections.to(dtype)
         values = values[:, None] if values.ndim == 2 else values
         block = Block(scan, own._replace(rows=rows), [*scan.notes], [*scan.warnings], values)
-        for done in tracked("correcting", range(count)):
+        row = Row.of(block) if aloud and not uncorrected else None
+        for done in tracked("correcting", range(count), even=False):
             step, block.other_rows = steps[done], partial(after, done)
             if is_new := step.key() not in findings:
                 findings[step.key()] = step.estimate(block)
             step.apply(block, findings[step.key()])
             say(block.notes if aloud and is_new else ())
+            if row is not None:
+                changes.extend(change_by(step, row, row := Row.of(block)))
         return block
 
     block = after(len(steps), own.rows, scan)
@@ -184,6 +199,7 @@ def run_steps(
         block.facts.ring_levels,
         warnings=block.warnings,
         _facts=block.facts,
+        _changes=changes,
     )
 
 

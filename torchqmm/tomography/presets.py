@@ -102,6 +102,7 @@ class Preset:
         start: `"fbp"` and `"zero"` say where the solver starts. With `"auto"` it starts from a
             coarse image if a correction has made one, and otherwise takes its first step along FBP.
         takes_prior: Whether the user may give a learnt prior.
+        iterations: How many it usually takes, for a dry run and for the time left.
         seconds: What an iteration takes for each voxel beyond total variation, for a dry run.
         segmenter: If given, this solves the whole problem in place of all the above, and its
             result is also written as a segmentation.
@@ -113,6 +114,7 @@ class Preset:
     data_term: Callable[[LinearOperator, Tensor, Tensor | float, float], Term] = least_squares
     start: Literal["auto", "fbp", "zero"] = "auto"
     takes_prior: bool = False
+    iterations: int = 17
     seconds: float = 0.0
     segmenter: Callable[..., Result] | None = None
     iterative: bool = True
@@ -121,7 +123,7 @@ class Preset:
 PRESETS = {
     "edges": Preset("total variation"),
     "learnt": Preset("keeps textures", learnt, start="fbp", takes_prior=True, seconds=6e-7),
-    "sharp": Preset("for edges along the pixel grid", square_root, start="zero"),
+    "sharp": Preset("for edges along the pixel grid", square_root, start="zero", iterations=55),
     "robust": Preset("for data with outliers", data_term=huber),
     "disc": Preset("a limited-angle scan of a disc with holes", segmenter=reconstruct_disc),
     "fbp": Preset("filtered backprojection, with no iterations", iterative=False),

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
-VOXELS = 4_500_000  # The most in a report. At three bytes each and in base 64, they take 18 MB.
+VOXELS = 4_500_000  # The most in a report. With its FBP and in base 64, each takes four bytes.
 _MIDDLE = 1024  # The most pixels across the middle slice of a volume.
 _WANTED = 16  # The cuts in each direction are coarsened until so many fit.
 

@@ -124,7 +124,7 @@ class OutputFolder:
         """Call each function with the path of its name."""
         self.paths |= {name: self.path / self._free_name(name) for name in files}
         self.announce(self.paths[name].name for name in files)
-        for name, save in tracked("writing", [*files.items()]):
+        for name, save in tracked("writing", [*files.items()], even=False):
             save(path := self.paths[name])
             self._written[path.name] = _fingerprint(path)
 

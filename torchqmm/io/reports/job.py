@@ -49,6 +49,7 @@ class Outcome:
         resumable: Whether some part can be continued, whatever the result's statuses say.
         shown: The images in the preview, by their titles.
         omitted: The files that could be written but are not wanted. An earlier run's are removed.
+        summary: What the result is and how good, in words for the last line on the terminal.
     """
 
     result: Result[Any]
@@ -58,6 +59,7 @@ class Outcome:
     resumable: bool = False
     shown: Mapping[str, Tensor] = field(default_factory=dict)
     omitted: dict[str, Writer] = field(default_factory=dict)
+    summary: str = ""
 
 
 @dataclass

@@ -6,16 +6,29 @@ All data go in as JSON, and the viewer sets them as text, so no name can become 
 import base64
 import hashlib
 import json
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
+from torch.nn.functional import avg_pool2d
 
 from ...atomic import replacing
-from .cuts import Cut
+from .cuts import VOXELS, Cut
+
+_LARGEST = 4095  # A pixel is stored as a number of twelve bits.
+_SPARE = 300_000  # The pixels that a page under 20 MB has room for, beside two full sets of cuts.
+
+
+class Pattern(NamedTuple):
+    """What a residual may look like, what that means, and its share of this one if it is known."""
+
+    look: str
+    meaning: str
+    share: float | None = None
 
 
 @dataclass
@@ -27,6 +40,10 @@ class Page:
         voxel: A voxel's size along each of those.
         result: A picture for each of the `cuts`.
         fbp: The same pictures of the filtered backprojection, if the geometry has one.
+        uncorrected: One of the cuts, and its picture in the FBP of the uncorrected data.
+        changes: For each step that changed something: its name, how much, and perhaps a picture.
+        fit: A clause that says how well the result fits the data.
+        fits_well: Whether the residual is known to have no pattern.
         facts: Short figures, by name.
     """
 
@@ -37,7 +54,12 @@ class Page:
     cuts: Sequence[Cut]
     result: Sequence[Tensor]
     fbp: Sequence[Tensor] | None
+    uncorrected: tuple[Cut, Tensor] | None
+    changes: Sequence[tuple[str, str, Tensor | None]]
     residual: Tensor | None
+    fit: str
+    fits_well: bool
+    patterns: Sequence[Pattern]
     warnings: Sequence[str]
     notes: Sequence[str]
     facts: dict[str, str]
@@ -58,36 +80,64 @@ class Page:
             temporary.write_text(template.format(**parts), encoding="utf-8", newline="\n")
 
     def _data(self) -> dict[str, Any]:
-        result = [np.nan_to_num(cut.numpy(), posinf=0, neginf=0) for cut in self.result]
+        result = [_finite(cut) for cut in self.result]
         sample = np.concatenate([cut.ravel()[:: len(result) // 8 + 1] for cut in result])
         low, high = map(float, np.percentile(sample, [0.5, 99.8]))
-        high = high if high > low else max(float(sample.max()), low + 1e-12)
-        span = low - (high - low) / 3, high + (high - low) / 3
+        window = low, high if high > low else max(float(sample.max()), low + 1e-12)
         cuts: list[dict[str, Any]] = [
-            {"axis": cut.axis, "at": cut.at, "result": _picture(values, "<u2")}
+            {"axis": cut.axis, "at": cut.at, "result": _picture(values, window)}
             for cut, values in zip(self.cuts, result, strict=True)
         ]
         for cut, fbp in zip(cuts, self.fbp or (), strict=False):
-            cut["fbp"] = _picture(fbp.numpy(), "u1", span)
-        texts = ("title", "shape", "voxel", "unit", "warnings", "notes", "facts", "command")
-        data = {name: getattr(self, name) for name in texts} | {"window": [low, high], "cuts": cuts}
-        if self.residual is not None:
-            limit = float(np.percentile(self.residual.abs().numpy(), 99.5)) or 1.0
-            data["residual"] = _picture(self.residual.numpy(), "u1", (-limit, limit))
+            cut["fbp"] = _picture(_finite(fbp), window)
+        texts = "title shape voxel unit fit fits_well patterns warnings notes facts command"
+        data = {name: getattr(self, name) for name in texts.split()}
+        data |= {"window": window, "cuts": cuts, "residual": _signed(self.residual)}
+        data["changes"] = [(name, size, _signed(drawn)) for name, size, drawn in self.changes]
+        if self.uncorrected is not None:
+            which, picture = self.uncorrected
+            used = sum(each.numel() for each in (*self.result, *(self.fbp or ())))
+            factor = math.ceil(math.sqrt(picture.numel() / (max(0, 2 * VOXELS - used) + _SPARE)))
+            binned = avg_pool2d(picture[None], factor, ceil_mode=True)[0]
+            data["uncorrected"] = {
+                "cut": self.cuts.index(which),
+                "binning": factor,
+                "picture": _picture(_finite(binned), window),
+            }
         return data
 
 
-def _picture(
-    values: np.ndarray, dtype: str, span: tuple[float, float] | None = None
-) -> dict[str, Any]:
-    """Encode a picture as whole numbers, each of which stands for `low + step * number`."""
-    low, high = span or (float(values.min()), float(values.max()))
-    step = (high - low) / np.iinfo(dtype).max or 1.0
-    numbers = ((np.nan_to_num(values.astype(float)).clip(low, high) - low) / step).round()
+def _finite(picture: Tensor) -> np.ndarray:
+    return np.nan_to_num(picture.numpy(), posinf=0, neginf=0)
+
+
+def _signed(picture: Tensor | None) -> dict[str, Any] | None:
+    """Encode a picture whose colours run from minus to plus nearly its largest value."""
+    if picture is None:
+        return None
+    values = _finite(picture)
+    limit = float(np.percentile(np.abs(values[values != 0]), 99.5)) if values.any() else 1.0
+    return _picture(values, (-limit, limit))
+
+
+def _picture(values: np.ndarray, window: tuple[float, float]) -> dict[str, Any]:
+    """Encode a picture as whole numbers, with no value clipped.
+
+    A number stands for `middle + scale * sinh(low + step * number)`. So the steps are even and fine
+    within the window, and beyond it they grow with the value: metal costs the rest little detail.
+    Two numbers are packed in three bytes.
+    """
+    middle, scale = (window[0] + window[1]) / 2, (window[1] - window[0]) / 2 or 1.0
+    levels = np.arcsinh((values.astype(float).ravel() - middle) / scale)
+    low, step = float(levels.min()), float(np.ptp(levels)) / _LARGEST or 1e-30
+    numbers = ((levels - low) / step).round().astype("<u4")
+    pairs = np.pad(numbers, (0, len(numbers) % 2)).reshape(-1, 2)
+    packed = (pairs[:, 0] | pairs[:, 1] << 12).astype("<u4").view("u1").reshape(-1, 4)[:, :3]
     return {
         "shape": values.shape,
+        "middle": middle,
+        "scale": scale,
         "low": low,
         "step": step,
-        "bytes": np.dtype(dtype).itemsize,
-        "numbers": base64.b64encode(numbers.astype(dtype).tobytes()).decode(),
+        "numbers": base64.b64encode(packed.tobytes()).decode(),
     }

@@ -5,15 +5,23 @@ const data = JSON.parse(byId("data").textContent);
 const controls = Object.fromEntries(["level", "window", "zoom", "swipe"].map((id) => [id, byId(id)]));
 const setting = (id) => Number(controls[id].value);
 const rounded = (value) => String(Number(value.toPrecision(3)));
-const hasFbp = "fbp" in data.cuts[0];
 
-// The sliders count in default windows, from that window's bottom.
+// The grey levels' sliders count in default windows. They are finest near the default, and reach every value.
 const [bottom, span] = [data.window[0], data.window[1] - data.window[0]];
+const level = () => bottom + span * (0.5 + Math.sinh(setting("level")));
+const width = () => span * 2 ** setting("window");
 
+const LARGEST = 4095;
+const valueOf = (picture, number) => picture.middle + picture.scale * Math.sinh(picture.low + picture.step * number);
+
+// Three bytes hold two numbers.
 function numbers(picture) {
   if (!picture.decoded) {
-    const bytes = Uint8Array.from(atob(picture.numbers), (character) => character.charCodeAt(0));
-    picture.decoded = picture.bytes === 2 ? new Uint16Array(bytes.buffer) : bytes;
+    const bytes = atob(picture.numbers);
+    picture.decoded = Uint16Array.from({ length: picture.shape[0] * picture.shape[1] }, (_, k) => {
+      const first = k + (k >> 1);
+      return ((bytes.charCodeAt(first) | (bytes.charCodeAt(first + 1) << 8)) >> (4 * (k & 1))) & LARGEST;
+    });
   }
   return picture.decoded;
 }
@@ -21,26 +29,36 @@ function numbers(picture) {
 function painted(picture, colour, canvas = document.createElement("canvas")) {
   [canvas.height, canvas.width] = picture.shape;
   const image = new ImageData(canvas.width, canvas.height).data.fill(255);
-  numbers(picture).forEach((number, k) => colour(picture.low + picture.step * number, image, 4 * k));
+  const values = Float64Array.from({ length: LARGEST + 1 }, (_, number) => valueOf(picture, number));
+  numbers(picture).forEach((number, k) => colour(values[number], image, 4 * k));
   canvas.getContext("2d").putImageData(new ImageData(image, canvas.width), 0, 0);
   return canvas;
 }
 
 function greys() {
-  const width = span * setting("window");
-  const black = bottom + span * setting("level") - width / 2;
+  const [black, range] = [level() - width() / 2, width()];
   return (value, image, k) => {
-    image[k] = image[k + 1] = image[k + 2] = (255 * (value - black)) / width;
+    image[k] = image[k + 1] = image[k + 2] = (255 * (value - black)) / range;
   };
 }
 
+function blueToRed(limit) {
+  return (value, image, k) => {
+    image[k] = 255 * (1 + value / limit);
+    image[k + 1] = 255 * (1 - Math.abs(value) / limit);
+    image[k + 2] = 255 * (1 - value / limit);
+  };
+}
+
+// Shows cuts in one direction: the result and, left of the swipe, the FBP that has this label.
 class Pane {
-  constructor(axis) {
+  constructor(cuts, label) {
+    const axis = cuts[0].axis;
     const figure = byId("pane").content.firstElementChild.cloneNode(true);
     byId("panes").append(figure);
     [this.canvas, this.caption, this.slider, this.readout] = figure.querySelectorAll("canvas, span, input, output");
     this.name = ["slice", "row", "column"][axis];
-    this.cuts = data.cuts.filter((cut) => cut.axis === axis);
+    Object.assign(this, { cuts, label, hasFbp: "fbp" in cuts[0] });
     this.extent = [0, 1, 2].filter((k) => k !== axis).map((k) => data.shape[k] * data.voxel[k]);
     this.slider.max = this.cuts.length - 1;
     this.slider.hidden = this.cuts.length === 1;
@@ -70,6 +88,11 @@ class Pane {
     return { side, scale, width, height, left: side / 2 - this.centre.x * width, top: side / 2 - this.centre.y * height };
   }
 
+  // Where the FBP ends, in CSS pixels.
+  get split() {
+    return this.hasFbp ? setting("swipe") * this.canvas.clientWidth : 0;
+  }
+
   reset() {
     this.slider.value = this.middle;
     this.centre = { x: 0.5, y: 0.5 };
@@ -77,7 +100,7 @@ class Pane {
 
   grab(event) {
     this.canvas.setPointerCapture(event.pointerId);
-    this.swiping = hasFbp && Math.abs(event.offsetX - setting("swipe") * this.place.side) < 10;
+    this.swiping = this.hasFbp && Math.abs(event.offsetX - this.split) < 10;
     this.last = event;
   }
 
@@ -93,12 +116,12 @@ class Pane {
       this.last = event;
       return refresh("draw");
     }
-    const picture = event.offsetX < setting("swipe") * side ? this.cut.fbp : this.cut.result;
+    const picture = event.offsetX < this.split ? this.cut.fbp : this.cut.result;
     const [rows, columns] = picture.shape;
     const row = Math.floor(((event.offsetY - top) / height) * rows);
     const column = Math.floor(((event.offsetX - left) / width) * columns);
     const inside = row >= 0 && row < rows && column >= 0 && column < columns;
-    this.readout.textContent = inside ? rounded(picture.low + picture.step * numbers(picture)[row * columns + column]) : "";
+    this.readout.textContent = inside ? rounded(valueOf(picture, numbers(picture)[row * columns + column])) : "";
   }
 
   paint() {
@@ -111,7 +134,7 @@ class Pane {
     const { side, scale, left, top, width, height } = this.place;
     this.canvas.width = this.canvas.height = Math.round(side * devicePixelRatio);
     const pen = this.canvas.getContext("2d");
-    const split = setting("swipe") * side;
+    const split = this.split;
     pen.scale(devicePixelRatio, devicePixelRatio);
     pen.fillStyle = "#16181d";
     pen.fillRect(0, 0, side, side);
@@ -124,33 +147,36 @@ class Pane {
       pen.drawImage(this.layers[1], left, top, width, height);
       pen.restore();
     }
-    Object.assign(pen, { fillStyle: "#ffd24a", font: "13px system-ui", shadowColor: "black", shadowBlur: 3 });
-    if (hasFbp) {
+    Object.assign(pen, { fillStyle: "#ffd24a", font: "13px system-ui", strokeStyle: "black", lineWidth: 3, lineJoin: "round" });
+    const write = (...words) => [pen.strokeText(...words), pen.fillText(...words)];
+    if (this.hasFbp) {
       pen.fillRect(split - 0.5, 0, 1, side);
-      pen.fillText("FBP", split - 8 - pen.measureText("FBP").width, 18);
-      pen.fillText("result", split + 8, 18);
+      write(this.label, split - 8 - pen.measureText(this.label).width, 18);
+      write("result", split + 8, 18);
     }
     const most = side / 4 / scale;
     const power = 10 ** Math.floor(Math.log10(most));
     const length = power * ([5, 2].find((digit) => digit * power <= most) ?? 1);
     pen.fillRect(12, side - 16, length * scale, 4);
     this.canvas.ariaLabel = `${rounded(length)} ${data.unit}`;
-    pen.fillText(this.canvas.ariaLabel, 12, side - 22);
+    write(this.canvas.ariaLabel, 12, side - 22);
   }
 }
 
 function refresh(how) {
-  controls.level.nextSibling.textContent = rounded(bottom + span * setting("level"));
-  controls.window.nextSibling.textContent = rounded(span * setting("window"));
+  controls.level.nextSibling.textContent = rounded(level());
+  controls.window.nextSibling.textContent = rounded(width());
   controls.zoom.nextSibling.textContent = `${rounded(2 ** setting("zoom"))}×`;
   panes.forEach((pane) => pane[how]());
 }
 
 function reset() {
-  Object.assign(controls.level, { min: -0.5, max: 2, value: 0.5 });
-  Object.assign(controls.window, { min: 0.01, max: 3, value: 1 });
+  const pictures = panes.flatMap((pane) => pane.cuts.flatMap((cut) => [cut.result, cut.fbp ?? cut.result]));
+  const reach = Math.max(2, ...pictures.map((picture) => (valueOf(picture, LARGEST) - bottom) / span));
+  Object.assign(controls.level, { min: -1, max: Math.asinh(reach), value: 0 });
+  Object.assign(controls.window, { min: -6, max: Math.log2(2 * reach), value: 0 });
   controls.zoom.value = 0;
-  controls.swipe.value = hasFbp ? 0.5 : 0;
+  controls.swipe.value = 0.5;
   panes.forEach((pane) => pane.reset());
   refresh("paint");
 }
@@ -162,8 +188,12 @@ function append(parent, tag, text) {
 function showTexts() {
   const count = data.warnings.length;
   document.title = byId("title").textContent = data.title;
-  byId("verdict").classList.toggle("warned", count > 0);
-  byId("verdict").firstChild.textContent = `${count || "No"} warning${count === 1 ? "" : "s"}`;
+  const [heading, fit] = byId("verdict").children;
+  const doubted = !count && !data.fits_well;
+  byId("verdict").className = count ? "warned" : doubted ? "unproven" : "";
+  heading.textContent = `${count || "No"} warning${count === 1 ? "" : "s"}` + (doubted ? `, but ${data.fit}` : "");
+  if (!doubted) fit.textContent = `${data.fit[0].toUpperCase()}${data.fit.slice(1)}.`;
+  else if (data.residual) fit.textContent = "Some pattern is usual in a real scan. The residual below tells what this one may mean.";
   for (const list of ["warnings", "notes"]) data[list].forEach((text) => append(list, "li", text));
   for (const [name, value] of Object.entries(data.facts)) {
     append("facts", "dt", name);
@@ -173,21 +203,42 @@ function showTexts() {
 }
 
 function showResidual(residual) {
-  const limit = -residual.low;
-  const blueToRed = (value, image, k) => {
-    image[k] = 255 * (1 + value / limit);
-    image[k + 1] = 255 * (1 - Math.abs(value) / limit);
-    image[k + 2] = 255 * (1 - value / limit);
-  };
-  painted(residual, blueToRed, byId("residual"));
-  byId("fit").querySelectorAll("span").forEach((end) => (end.textContent = rounded(limit)));
+  painted(residual, blueToRed(residual.scale), byId("residual"));
+  byId("fit").querySelectorAll("span").forEach((end) => (end.textContent = rounded(residual.scale)));
+  for (const [look, meaning, share] of data.patterns) {
+    const row = byId("patterns").insertRow();
+    for (const text of [look, meaning, share === null ? "" : `${Math.round(100 * share)}%`]) row.insertCell().textContent = text;
+  }
+}
+
+function showChange([step, size, picture]) {
+  const card = byId("change").content.firstElementChild.cloneNode(true);
+  const [canvas, name, words, scale] = card.children;
+  [name.textContent, words.textContent] = [step, `${size}.`];
+  if (picture) {
+    painted(picture, blueToRed(picture.scale), canvas);
+    scale.textContent = `Full colour is ±${rounded(picture.scale)}.`;
+  }
+  byId("changes").append(card);
+}
+
+function uncorrectedPane({ cut, binning, picture }) {
+  const label = "uncorrected FBP" + (binning > 1 ? `, binned ${binning} × ${binning}` : "");
+  return new Pane([{ ...data.cuts[cut], fbp: picture }], label);
 }
 
 showTexts();
+data.changes.forEach(showChange);
 if (data.residual) showResidual(data.residual);
-else byId("fit").hidden = true;
-const panes = [...new Set(data.cuts.map((cut) => cut.axis))].map((axis) => new Pane(axis));
-controls.swipe.parentNode.hidden = !hasFbp;
+byId("fit").hidden = !data.residual;
+byId("steps").hidden = !data.changes.length;
+byId("check").hidden = !data.uncorrected;
+const paneAcross = (axis) => new Pane(data.cuts.filter((cut) => cut.axis === axis), "FBP");
+const panes = [paneAcross(0)];
+if (data.uncorrected) panes.push(uncorrectedPane(data.uncorrected));
+if (data.shape[0] >= 8) panes.push(paneAcross(1), paneAcross(2)); // Fewer slices would show as a line.
+byId("panes").classList.toggle("four", panes.length === 4);
+controls.swipe.parentNode.hidden = !panes.some((pane) => pane.hasFbp);
 controls.level.oninput = controls.window.oninput = () => refresh("paint");
 controls.zoom.oninput = controls.swipe.oninput = window.onresize = () => refresh("draw");
 byId("reset").onclick = reset;

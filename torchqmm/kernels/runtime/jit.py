@@ -5,7 +5,10 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numba
+import numba.core.event
 import numba.extending
+
+from ...progress import clock
 
 Value = TypeVar("Value")
 
@@ -48,6 +51,19 @@ def _no_reference_counts() -> dict[str, bool]:
 
 CPU_FEATURES: list[str] = _from_private_api(_cpu_features, [])
 _LEAF_OPTIONS: dict[str, bool] = _from_private_api(_no_reference_counts, {})
+
+
+class _Compiling(numba.core.event.Listener):
+    """Keeps the time that kernels take to compile, or to load, out of the time left."""
+
+    def on_start(self, event: object) -> None:
+        clock.pause()
+
+    def on_end(self, event: object) -> None:
+        clock.resume()
+
+
+numba.core.event.register("numba:compiler_lock", _Compiling())
 
 
 def jit(function: Callable[..., Any], *, reorder: bool = True, **more: Any) -> Any:
