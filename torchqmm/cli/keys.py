@@ -84,6 +84,16 @@ def _ranges(text: str) -> str:
     return text
 
 
+def _list_of_ranges(given: object) -> str:
+    """A config may give a list, and a flag gives one text with commas."""
+    parts = given if isinstance(given, list) else str(given).split(",")
+    return ",".join(_one_range(str(part).strip()) for part in parts)
+
+
+def _slices(text: str) -> tuple[slice, ...]:
+    return tuple(map(_slice, text.split(",")))
+
+
 def _slice(text: str) -> slice:
     parts = [int(part) if part else None for part in text.split(":")]
     return slice(*parts) if len(parts) > 1 else slice(int(text), int(text) + 1)
@@ -98,10 +108,8 @@ def _picture(path: Path) -> torch.Tensor:
 # For each Python type that TOML lacks: how a config writes it, and how to read that.
 _SPELLINGS: dict[Any, tuple[Any, Callable[[Any], Any]]] = {
     slice: (Annotated[str, Field(coerce_numbers_to_str=True), AfterValidator(_one_range)], _slice),
-    Sequence[slice]: (
-        Annotated[str, AfterValidator(_ranges)],
-        lambda text: tuple(map(_slice, text.split(","))),
-    ),
+    Sequence[slice]: (Annotated[str, AfterValidator(_ranges)], _slices),
+    Sequence[int | slice]: (Annotated[str, BeforeValidator(_list_of_ranges)], _slices),
     torch.Tensor: (File, _picture),
     Prior: (File, lambda path: Prior.load(existing(path))),
 }

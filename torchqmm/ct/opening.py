@@ -3,10 +3,13 @@
 import copy
 import dataclasses
 import warnings
+from collections.abc import Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, Self
 
+import numpy as np
+import torch
 from torch import Tensor
 
 from ..archive import digest
@@ -17,7 +20,7 @@ from ..operators.shapes import Shape
 from ..spans import as_slice
 from ..storage.disk import Disk
 from ..tomography.preparation import Detector, Prepared, outline, run_steps
-from ..tomography.scan import Scan, detector_rows
+from ..tomography.scan import Scan, detector_bins, detector_rows, without_views
 from .region import Region, within
 from .settings import Settings
 
@@ -200,13 +203,15 @@ class OpenScan:
 
 # What does not tell one scan from another; and what does only if it is known, as plans of
 # format 1 had no place for it.
-_ASIDE = {"notes", "matrix", "warnings", "_from_file", "_binning"}
+_ASIDE = {"notes", "matrix", "warnings", "_from_file", "_binning", "_cropped", "_skipped"}
 _RARE = {each.name for each in dataclasses.fields(Scan) if each.kw_only}
 _UNTOUCHED: dict[str, Any] = {"slices": slice(None), "views": slice(None), "scale": 1, "steps": {}}
+_UNTOUCHED |= {"bins": slice(None), "skip_views": None}
 
 
 def _selected(scan: Scan, settings: Settings) -> Scan:
-    """The views that were asked for, on the scale that was asked for."""
+    """The views and the bins that were asked for, on the scale that was asked for."""
+    scan = detector_bins(scan, settings.bins)
     projections, count = scan.projections[settings.views], len(scan.projections)
     if len(projections) < count and (len(projections) < 2 or scan.matrix is not None):
         raise ValueError(f"{named('views')} leaves too few of this scan's {count} views")
@@ -217,4 +222,26 @@ def _selected(scan: Scan, settings: Settings) -> Scan:
             )
         projections = projections.to(settings.dtype) * settings.scale
     angles, shifts = (None if v is None else v[settings.views] for v in (scan.angles, scan.shifts))
-    return dataclasses.replace(scan, projections=projections, angles=angles, shifts=shifts)
+    scan = dataclasses.replace(scan, projections=projections, angles=angles, shifts=shifts)
+    if settings.skip_views is None:
+        return scan
+    left_out = _listed(settings.skip_views, count)[settings.views]
+    if (~left_out).sum() < 2:
+        raise ValueError(f"{named('skip_views')} leaves too few of this scan's {count} views")
+    return without_views(scan, left_out)
+
+
+def _listed(views: Sequence[int | slice], count: int) -> Tensor:
+    """The mask of those views, among so many."""
+    mask = torch.zeros(count, dtype=torch.bool)
+    for each in [views] if isinstance(views, int | slice) else views:
+        try:
+            numbers = np.arange(count)[each].ravel()
+        except IndexError:
+            numbers = np.arange(0)
+        if not len(numbers):
+            raise ValueError(
+                f"{named('skip_views')} lists numbers and ranges of views, from 0 to {count - 1}"
+            )
+        mask[numbers.tolist()] = True
+    return mask

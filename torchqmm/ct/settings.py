@@ -70,6 +70,12 @@ class Settings:
         slice(None), "which detector rows to read, after binning", "START:STOP", table="scan"
     )
     views: slice = option(slice(None), "which views to use", "START:STOP:STEP", table="scan")
+    skip_views: Sequence[int | slice] | None = option(
+        None, "views to leave out, counting from 0, as in 3,7,40:50", "LIST", table="scan"
+    )
+    bins: slice = option(
+        slice(None), "which detector columns to use, before binning", "START:STOP", table="scan"
+    )
     scale: float = option(1.0, "a factor on line integrals", table="scan", flag=False, gt=0)
     slab: int | None = option(
         None, "how many slices to solve at a time", table="image", flag=False, gt=0

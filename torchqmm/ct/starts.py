@@ -50,7 +50,9 @@ def estimate(block: Corrected, window: str) -> Vector:
 
 
 def _filled(block: Corrected) -> Vector:
-    return lazily(fill_gaps, block.sinogram, block.weights, scratch=_FILLING)
+    A = block.operator
+    views = -1 - len(A.geometry.detector_shape) if isinstance(A, Projector) else None
+    return lazily(fill_gaps, block.sinogram, block.weights, views, scratch=_FILLING)
 
 
 def _unexplained(image: Tensor, sinogram: Tensor, weights: Tensor) -> Tensor:

@@ -49,12 +49,11 @@ def uncorrected_fbp(
         block = scan.uncorrected(rows := needed, findings)
     else:
         return None
-    views = fill_gaps(
-        *(
-            data.reshape(len(data), len(rows), -1)[:, as_slice(needed, rows.start)]
-            for data in (block.sinogram, block.weights)
-        )
+    sinogram, weights = (
+        data.reshape(len(data), len(rows), -1)[:, as_slice(needed, rows.start)]
+        for data in (block.sinogram, block.weights)
     )
+    views = fill_gaps(sinogram, weights, views=0)
     if cone:
         A = Windows(A, 1).window(one, lines)
     elif len(A.in_shape) == 3:

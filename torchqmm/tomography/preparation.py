@@ -28,7 +28,10 @@ from .corrections.hardening import BeamHardening
 from .corrections.normalization import Normalization
 from .corrections.outliers import Outliers
 from .corrections.phase import PhaseRetrieval
+from .corrections.pixels import DeadPixels
 from .corrections.rings import Rings
+from .corrections.saturation import Saturation
+from .corrections.shading import Shading
 from .fbp import fbp
 from .options import Option, options_of, takes_options
 from .projector import Projector
@@ -39,7 +42,10 @@ from .step import Block, Detector, Facts, Step
 # They run in this order. A new correction or calibration needs only its place here.
 STEPS: list[type[Step]] = [
     Angles,
+    DeadPixels,
+    Shading,
     Normalization,
+    Saturation,
     Outliers,
     Air,
     Curvature,
@@ -85,7 +91,8 @@ class Prepared:
         """The filtered backprojection of the corrected data."""
         if not isinstance(self.operator, Projector):
             raise ValueError("this scan brings a matrix, not a geometry, so it has no FBP")
-        return fbp(self.operator, fill_gaps(self.sinogram, self.weights))
+        views = -1 - len(self.operator.geometry.detector_shape)
+        return fbp(self.operator, fill_gaps(self.sinogram, self.weights, views))
 
 
 def facts_of(prepared: Prepared) -> Facts:

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse
 from torch import Tensor
 
+from ..naming import named
 from ..tensors import as_tensor
 
 
@@ -67,8 +68,15 @@ class Scan:
     # `read_from_file` sets these two.
     _from_file: frozenset[str] = field(default=frozenset(), repr=False)
     _binning: int = field(default=1, repr=False)
+    # `detector_bins` sets this: how many bins were cut off before the first, and after the last.
+    _cropped: tuple[int, int] = field(default=(0, 0), repr=False)
+    _skipped: int = field(default=0, repr=False)  # So many views are NaN because the user asked.
 
     def __post_init__(self) -> None:
+        if self.kind not in (None, "auto", "counts", "integrals"):
+            raise ValueError(
+                f"a scan's kind is 'counts', or 'integrals' for logarithms; not {self.kind!r}"
+            )
         for name in ("projections", "angles", "flat", "dark", "shifts"):
             if (values := getattr(self, name)) is not None:
                 setattr(self, name, as_tensor(values, name, None if name == "angles" else np.nan))
@@ -87,6 +95,54 @@ def is_from_file(scan: Scan, name: str) -> bool:
 def unbinned(scan: Scan, position: float) -> float:
     """A position in the scan's bins, expressed in the detector's own pixels."""
     return (position + 0.5) * scan._binning - 0.5
+
+
+def skipped_views(scan: Scan) -> int:
+    """How many views `without_views` has left out."""
+    return scan._skipped
+
+
+def without_views(scan: Scan, left_out: Tensor) -> Scan:
+    """Make the views of that mask NaN. They get weight zero, and the others keep their numbers."""
+    values = scan.projections if scan.projections.is_floating_point() else scan.projections.float()
+    mask, count = left_out.view(-1, *[1] * (values.ndim - 1)), int(left_out.sum())
+    note = f"{count} views are left out, as {named('skip_views')} asks"
+    values = values.masked_fill(mask.to(values.device), np.nan)
+    return replace(scan, projections=values, notes=[*scan.notes, note], _skipped=count)
+
+
+def cropped_bins(scan: Scan) -> tuple[int, int]:
+    """How many bins were cut off at each end. The scan's `axis` still counts them."""
+    return scan._cropped
+
+
+def detector_bins(scan: Scan, pixels: slice) -> Scan:
+    """The scan that consists of those bins alone, which are counted before any binning."""
+    if pixels == slice(None):
+        return scan
+    count, factor = scan.projections.shape[-1], scan._binning
+    wanted = range(count * factor)[pixels]
+    first, stop = -(-wanted.start // factor), wanted.stop // factor
+    if scan.matrix is not None:
+        raise ValueError(f"a scan that brings its own matrix takes no {named('bins')}")
+    if wanted.step != 1 or stop - first < 4:
+        raise ValueError(
+            f"choose at least {4 * factor} consecutive bins from 0:{count * factor}, "
+            f"with {named('bins')}"
+        )
+    flat, dark = (
+        None if image is None else image.expand(scan.projections.shape[1:])[..., first:stop]
+        for image in (scan.flat, scan.dark)
+    )
+    note = f"only bins {first * factor}:{stop * factor} are used; the axis is counted as before"
+    return replace(
+        scan,
+        projections=scan.projections[..., first:stop],
+        flat=flat,
+        dark=dark,
+        notes=[*scan.notes, note],
+        _cropped=(first, count - stop),
+    )
 
 
 def detector_rows(scan: Scan, rows: range) -> Scan:

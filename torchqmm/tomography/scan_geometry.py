@@ -21,7 +21,8 @@ class ScanGeometry:
 
     Attributes:
         shifts: How many bins each view is displaced by.
-        padding: How many bins a step has put before the first one that was measured.
+        padding: How many bins a step has put before the first one that was measured. It is
+            negative if some were cropped.
     """
 
     angles: np.ndarray

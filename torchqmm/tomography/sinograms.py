@@ -12,6 +12,7 @@ from torch.nn.functional import grid_sample
 GAUSSIAN_WINDOW = 3.545  # 2√π: a Gaussian filter averages so many samples for each of its σ.
 _ENOUGH = 1 << 21  # So many values give a steady quantile.
 _PIECE = 1 << 20  # The work on so many values needs little memory.
+_WIDE_GAP = 0.125  # A view that lacks over this share of its bins is better told by other views.
 _TRUNCATED = 0.08  # Edges this high, relative to the peak, are not air.
 
 
@@ -76,20 +77,44 @@ def resampled(views: Tensor, rows: Tensor, bins: Tensor, mode: str = "bicubic") 
     return out
 
 
-def fill_gaps(sinogram: Tensor, weights: Tensor) -> Tensor:
-    """Interpolate values of weight zero along the bins, for methods that take no weights."""
+def fill_gaps(sinogram: Tensor, weights: Tensor, views: int | None = None) -> Tensor:
+    """Interpolate values of weight zero along the bins, for methods that take no weights.
+
+    If the axis of the `views` is given, lines that lack much are interpolated along that instead,
+    and a detector row that lacks nearly all from the rows beside it.
+    """
     if not (gapped := (weights <= 0).any(-1)).any():
         return sinogram
-    filled = sinogram.clone()
-    filled[gapped] = _interpolated(sinogram[gapped], weights[gapped] > 0)
+    filled, valid = sinogram.clone(), (weights > 0).expand_as(sinogram)
+    others = (
+        [] if views is None else sorted(range(sinogram.ndim - 1), key=(views % valid.ndim).__ne__)
+    )
+    for axis in others:
+        lacking = ~valid & valid.any(axis, keepdim=True)
+        share = _WIDE_GAP if axis == others[0] else 1 - _WIDE_GAP
+        lacking &= lacking.sum(-1, keepdim=True) > share * sinogram.shape[-1]
+        if (some := lacking.any(axis)).any():
+            paths, known, wanted = (each.movedim(axis, -1) for each in (filled, valid, lacking))
+            between = _interpolated(paths[some], known[some])
+            paths[some], valid = torch.where(wanted[some], between, paths[some]), valid | lacking
+    filled[gapped] = _interpolated(filled[gapped], valid[gapped])
     return filled
+
+
+def nearest_valid(valid: Tensor) -> tuple[Tensor, Tensor]:
+    """For each bin, the nearest valid one at or before it, and at or after it.
+
+    Where there is none, that is −1, or the number of bins.
+    """
+    bins = valid.shape[-1]
+    index = torch.arange(bins, device=valid.device).expand_as(valid)
+    left = torch.where(valid, index, -1).cummax(-1).values
+    return left, torch.where(valid, index, bins).flip(-1).cummin(-1).values.flip(-1)
 
 
 def _interpolated(sinogram: Tensor, valid: Tensor) -> Tensor:
     bins = sinogram.shape[-1]
-    index = torch.arange(bins, device=sinogram.device).expand_as(sinogram)
-    left = torch.where(valid, index, -1).cummax(-1).values
-    right = torch.where(valid, index, bins).flip(-1).cummin(-1).values.flip(-1)
+    index, (left, right) = torch.arange(bins, device=sinogram.device), nearest_valid(valid)
     left, right = torch.where(left < 0, right, left), torch.where(right == bins, left, right)
     known = torch.where(valid, sinogram, 0)
     first, last = (known.gather(-1, side.clamp(0, bins - 1)) for side in (left, right))

@@ -1,5 +1,6 @@
 """A step is one correction or calibration, and a block is the part of a scan that it works on."""
 
+import copy
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -11,15 +12,16 @@ from torch import Tensor
 
 from ..kernels.runtime import memory
 from ..progress import tracked
-from ..spans import cut, widened
+from ..spans import as_slice, cut, widened
 from .projector import Projector
-from .scan import Scan
+from .scan import Scan, detector_rows
 from .scan_geometry import ScanGeometry
 from .sinograms import resampled
 
 COPIES = 12  # The steps hold at most this many copies of a block's data at once.
 _BAND_BYTES = 1e9  # Reading more rows at a time than this allows is no faster.
 _SPREAD_VALUES = 1 << 22  # This many values give steady statistics of a scan.
+_DATA = "sinogram", "weights"  # These fields of a block have a value for each ray.
 _MIDDLE_ROWS = 8  # Their mean has little noise, and still looks like one slice.
 
 
@@ -140,6 +142,38 @@ class Block:
     projector: Projector = field(init=False)
     facts: Facts = field(default_factory=Facts)
     other_rows: Callable[[range], "Block"] = field(init=False)
+
+    @property
+    def flat(self) -> Tensor | None:
+        """The flat field of the block's pixels, `(rows, bins)`, as they were measured."""
+        flat = self.scan.flat
+        return None if flat is None else flat.to(self.sinogram).expand(self.sinogram.shape[1:])
+
+    @property
+    def dark(self) -> Tensor | float:
+        """Their dark field, which is zero if it is not known."""
+        return 0.0 if self.scan.dark is None else self.scan.dark.to(self.sinogram)
+
+    @property
+    def beam(self) -> Tensor | None:
+        """The flat field less the dark."""
+        return None if (flat := self.flat) is None else flat - self.dark
+
+    def spread(self) -> "Block":
+        """The block of `spread_rows`, to be looked at only. It is read if this one is a band."""
+        rows = self.spread_rows()
+        if rows == self.detector.rows:
+            return self
+        if self.detector.banded:
+            return self.other_rows(rows)
+        some, own = copy.copy(self), self.detector.rows
+        within = range(rows.start - own.start, rows.stop - own.start, rows.step)
+        vars(some).update(
+            {name: data[:, as_slice(within)] for name, data in vars(self).items() if name in _DATA},
+            scan=detector_rows(self.scan, within),
+            detector=self.detector._replace(rows=rows),
+        )
+        return some
 
     def data_of(self, rows: range) -> tuple[Tensor, Tensor]:
         """The sinogram and the weights of those rows, which are read if the block lacks them."""

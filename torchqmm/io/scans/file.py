@@ -18,6 +18,7 @@ from ...progress import tracked
 from ...spans import as_slice, cut
 from ...storage.disk import Disk
 from ...tomography.calibration.angles import ends_where_it_began
+from ...tomography.corrections.saturation import is_full_scale
 from ...tomography.scan import Scan, read_from_file
 from ..files import existing, listing_data_files, reading
 from .angles import read_angles
@@ -26,9 +27,11 @@ from .formats import open_source
 from .layout import Order, views_first
 from .source import Frames, check_size
 from .staging import staged
-from .stated import angle_range, check_angles, in_order_of, one_channel, orient, state
+from .stated import angle_range, as_counts, check_angles, in_order_of, one_channel, orient, state
+from .strays import drop_stray_fields
 
 _AT_ONCE = 1 << 22  # Values that may be binned at a time, however few that leaves.
+_LEAST_MARK = 2**16 - 2  # A smaller value is too often the brightest of a few frames by chance.
 
 
 class ScanFile:
@@ -78,16 +81,19 @@ class ScanFile:
         stated = {key: value for key, value in known.items() if value is not None}
         self._from_file = frozenset({*source.known, *["angles"] * (angles is None)} - stated.keys())
         named_degrees = source.degrees if source.named_angles else None
+        span = None if angles is None else angle_range(angles)
         if angles is not None:
-            source.degrees = None if angle_range(angles) else read_angles(Path(angles))
+            source.degrees = None if span else read_angles(Path(angles))
             source.notes = [note for note in source.notes if not note.startswith("angles from")]
-        stored, source.frames = source.frames, views_first(source, order)
+        stored, source.frames = source.frames, views_first(source, order, span)
         like = source.frames, source.frames is not stored
         with listing_data_files() as fields:
             if flats is not None:
                 source.flats, source.flat_times = open_fields(flats, *like), None
             source.darks = source.darks if darks is None else open_fields(darks, *like)
         self.files = [*dict.fromkeys([*files, *fields])]
+        as_counts(source)
+        drop_stray_fields(source)
         orient(source, transpose, stated.get("laminography") is None)
         state(source, stated)
 
@@ -102,7 +108,7 @@ class ScanFile:
         self.channels = len(source.channels) or 1
         if flat_drift:
             self._drift = self._find_drift()
-        if angles is not None and (span := angle_range(angles)):
+        if span:
             source.degrees = self._spread(*span)
             if source.gap:
                 source.warnings.append(
@@ -170,7 +176,10 @@ class ScanFile:
         scan.flat, scan.dark = (None if f is None else typical(f) for f in (flats, darks))
         if self._drift is not None and flats is not None:
             dark = 0 if scan.dark is None else scan.dark
-            scan.projections = self._drift.removed(scan.projections - dark, flats - dark) + dark
+            steady = self._drift.removed(values - dark, flats - dark) + dark
+            # Marked and clipped values must stay as they are, to be known later.
+            top = float(values.nan_to_num(0, 0, 0).max())
+            scan.projections = steady.where(values < top, values) if is_full_scale(top) else steady
         scan.angles = None if source.degrees is None else torch.tensor(source.degrees).deg2rad()
         middle = ((rows.start + rows.stop) * down - source.frames.shape[1]) / 2
         scan.row_offset += middle * (scan.row_size or scan.bin_size or 1)
@@ -207,7 +216,7 @@ class ScanFile:
             max(len(out) / down / across, _AT_ONCE / out[0].numel() / down / across),
         ):
             values = floats(frames.take(np.array(some))).view(len(some), -1, down, bins, across)
-            out[as_slice(some)] = values.nanmean((2, 4))
+            out[as_slice(some)] = _binned(values)
         return out
 
     def _find_drift(self) -> Drift | None:
@@ -235,12 +244,20 @@ class ScanFile:
                 )
             return start + step * np.arange(views)
         ends = self.source.frames.take(np.unique(np.r_[:4, views - 4 : views] % views))
-        middle = self._load(ends, range(rows // 2, rows // 2 + 1))[:, 0]
-        repeated = ends_where_it_began(middle, abs(stop - start))
+        some = self._load(ends, range(rows)[rows // 18 :: rows // 9 + 1])
+        repeated = ends_where_it_began(some, abs(stop - start))
         self.source.notes.append(
             f"{views} views from {start:g}° to {stop:g}°, end {'in' if repeated else 'ex'}cluded"
         )
         return start + (stop - start) * np.arange(views) / (views - repeated)
+
+
+def _binned(values: Tensor) -> Tensor:
+    """The means over axes 2 and 4. A mark or a clipped value is kept, or the mean would hide it."""
+    means, top = values.nanmean((2, 4)), float(values.nan_to_num(0, 0, 0).max())
+    if top < _LEAST_MARK or not is_full_scale(top):
+        return means
+    return means.masked_fill((values == top).any(4).any(2), top)
 
 
 def read_scan(path: str | Path, slices: slice = slice(None), **options: Any) -> Scan:

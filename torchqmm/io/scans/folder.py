@@ -1,6 +1,7 @@
 """A folder of pictures, one or several projections in each."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -9,9 +10,10 @@ import numpy as np
 from . import ome
 from .angles import read_angles
 from .pictures import Picture, open_picture
-from .series import Series, largest_series, numbers_in, pictures_in
+from .series import Series, largest_series, numbers_in, pattern_of, pictures_in
 from .source import Frames, Source
 
+_FEW_PICTURES = 6  # So many may lie beside a series without being one.
 _FLAT = re.compile(r"flat|white|bright|open.?beam|(?<![a-z])(ff|ob|io|i0|ref(hst)?)(?![a-z])")
 _DARK = re.compile(r"dark|(?<![a-z])(df|di|dc)(?![a-z])")
 _AFTER = re.compile(r"after|post|(?<![a-z])end")
@@ -53,12 +55,13 @@ def read_pictures(
     folder: Path, pictures: Sequence[Path], raw: bool = True
 ) -> tuple[Source, Series]:
     """Read a series. Among `raw` pictures, flats and darks are known by their names or folders."""
-    groups: dict[str, list[Path]] = {"projections": [], "flats": [], "darks": []}
-    for path in pictures:
-        name = str(path.relative_to(folder)).lower() if raw else ""
-        groups[
-            "darks" if _DARK.search(name) else "flats" if _FLAT.search(name) else "projections"
-        ].append(path)
+    # Scanners export slices and previews as BMP, so those count only if there is no other series.
+    others = [path for path in pictures if path.suffix.lower() != ".bmp"]
+    if 2 * len(others) > len(pictures) or len(others) > _FEW_PICTURES:
+        pictures = others
+    groups = (
+        _sorted(folder, pictures) if raw else {"projections": [*pictures], "flats": [], "darks": []}
+    )
     series = largest_series(folder, groups["projections"])
     paths = series.paths
     source = ome.open_scan(paths[0], None) if ".ome.tif" in paths[0].name.lower() else None
@@ -81,6 +84,38 @@ def read_pictures(
         source.notes.append(f"ignored pictures outside the series: {', '.join(strays[:5])}")
     source.unread = metadata_in(folder)
     return source, series
+
+
+def _sorted(folder: Path, pictures: Sequence[Path]) -> dict[str, list[Path]]:
+    """Sort the pictures into projections, flats and darks, by the words in their names.
+
+    If that leaves no series of projections, the largest series is a sample with a name such as
+    WhiteBeam. The others then go by the words that its name lacks.
+    """
+    patterns = [pattern_of(folder, path) for path in pictures]
+    sizes = Counter(patterns)
+    words = {each: Counter(re.findall("[a-z]+", each)) for each in sizes}
+    kinds = [_kind(str(path.relative_to(folder)).lower()) for path in pictures]
+    plain = Counter(
+        each for each, kind in zip(patterns, kinds, strict=True) if kind == "projections"
+    )
+    for views, count in sizes.most_common(1):
+        is_named = re.search(r"[a-z]{2}", _DARK.sub("", _FLAT.sub("", views.rpartition(".")[0])))
+        if is_named and max(plain.values(), default=0) < max(2, count / 10):
+            kinds = [
+                "projections"
+                if each == views
+                else _kind(" ".join(words[each] - words[views]) or each)
+                for each in patterns
+            ]
+    return {
+        name: [path for path, kind in zip(pictures, kinds, strict=True) if kind == name]
+        for name in ("projections", "flats", "darks")
+    }
+
+
+def _kind(name: str) -> str:
+    return "darks" if _DARK.search(name) else "flats" if _FLAT.search(name) else "projections"
 
 
 def metadata_in(folder: Path) -> list[Path]:

@@ -10,7 +10,7 @@ from .source import Source
 FOLDER = "a folder"
 _HDF5 = (".h5", ".hdf5", ".hdf", ".nxs", ".nx")
 _TIFF, _TABLES = (".tif", ".tiff"), (".csv", ".tsv", ".txt", ".dat")
-_PICTURES = (*_TIFF, ".png", ".fits", ".fit", ".fts", ".edf")
+_PICTURES = (*_TIFF, ".png", ".bmp", ".fits", ".fit", ".fts", ".edf")
 _STRAYS = 6  # Pictures that may lie beside a scan's file, such as those of an earlier result.
 
 

@@ -11,12 +11,16 @@ from .source import ALL, Frames, Source
 Order = Literal["auto", "views-bins", "bins-views"]
 
 
-def views_first(source: Source, order: Order) -> Frames:
+def views_first(source: Source, order: Order, span: tuple[float, ...] | None = None) -> Frames:
+    """The frames with the views on their first axis. `span` is the stated range of the angles."""
     frames = source.frames
     first, rows, bins = frames.shape
     if order == "auto" and source.ordered:
         return frames
     count = None if source.degrees is None else len(source.degrees)
+    if span is not None and len(span) == 3 and span[2]:
+        steps = round((span[1] - span[0]) / span[2])  # The range may include its end, or not.
+        count = steps if steps in (first, bins) or steps == rows > 1 else steps + 1
     if rows > 1 and count == rows != first:
         source.notes.append("the array is (rows, views, bins)")
         return Frames(
@@ -41,16 +45,17 @@ def views_first(source: Source, order: Order) -> Frames:
 
 
 def without_wrapping(frames: Frames, notes: list[str]) -> Frames:
-    """Restore unsigned counts that were stored as int16, and so jump from 32,767 to −32,768."""
+    """Restore unsigned counts that were stored as signed, and so jump at half their range."""
+    stored = frames.some(1).read(slice(1), slice(1)).dtype.str[1:]
+    if stored not in ("i1", "i2"):
+        return frames
 
     def unsigned(values: np.ndarray) -> np.ndarray:
-        return values.astype(np.int16, copy=False).view(np.uint16)
+        return values.astype(stored, copy=False).view(f"u{stored[1]}")
 
-    if frames.some(1).read(slice(1), slice(1)).dtype.str[1:] != "i2":
-        return frames
     sample = frames.some(max(4, (1 << 22) // math.prod(frames.shape[1:]))).read()
     signed, other = (np.abs(np.diff(v.astype(np.int32))).sum() for v in (sample, unsigned(sample)))
     if other < signed or sample.max() < 0:
-        notes.append("read as unsigned what was stored as int16")
+        notes.append(f"read as unsigned what was stored as {np.dtype(stored)}")
         return frames.mapped(unsigned)
     return frames

@@ -8,10 +8,14 @@ import numpy as np
 from mrcfile.mrcfile import MrcFile
 
 from .angles import read_angles
+from .layout import without_wrapping
 from .source import Frames, Source, check_size
 
 # FEI's first header has so many floats for each frame: [0] is the tilt, [11] the pixel in metres.
 _FEI_RECORD = 32
+# IMOD puts this stamp at this byte of the header. The next bit says that bytes are signed.
+_IMOD_STAMP, _IMOD_PLACE = 1146047817, 152
+_OFFSET_BYTES = -16  # Noise about zero does not reach so low, so such bytes have an offset.
 
 
 def open_scan(path: Path, variable: str | None) -> Source:
@@ -33,6 +37,8 @@ def open_scan(path: Path, variable: str | None) -> Source:
     ):
         source.frames = source.frames.mapped(lambda values: values + np.float32(2**15))
         source.notes.append("added the 32,768 that FEI's software takes off its counts")
+    if dtype == np.int8:
+        _read_bytes_as_counts(source, header)
     for beside in (path.with_suffix(suffix) for suffix in (".tlt", ".rawtlt")):
         if beside.is_file():
             source.degrees, degrees = read_angles(beside), None
@@ -43,6 +49,20 @@ def open_scan(path: Path, variable: str | None) -> Source:
     if size := (angstroms / 10 if 0 < angstroms < np.inf and angstroms != 1 else metres * 1e9):
         source.known = {"bin_size": size, "unit": "nm"}
     return source
+
+
+def _read_bytes_as_counts(source: Source, header: np.recarray) -> None:
+    """Bytes are unsigned in older files. Signed ones hold the same values less 128."""
+    stamp, flags = np.frombuffer(header.tobytes(), header.mode.dtype, 2, _IMOD_PLACE)
+    frames = source.frames
+    if stamp == _IMOD_STAMP and not flags & 1:
+        source.frames = frames.mapped(lambda values: values.view(np.uint8))
+        source.notes.append("its bytes are unsigned, as IMOD's header says")
+    elif stamp == _IMOD_STAMP or (
+        without_wrapping(frames, []) is frames and frames.some(4).read().min() < _OFFSET_BYTES
+    ):
+        source.frames = frames.mapped(lambda values: values.view(np.uint8) ^ 128)
+        source.notes.append("added the 128 that is taken off signed bytes")
 
 
 def _is_fei(header: np.recarray) -> bool:

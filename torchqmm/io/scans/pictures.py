@@ -1,4 +1,4 @@
-"""The frames in one picture file: TIFF, PNG, FITS or EDF."""
+"""The frames in one picture file: TIFF, PNG, BMP, FITS or EDF."""
 
 import math
 import re
@@ -138,7 +138,7 @@ def _grey(values: np.ndarray) -> np.ndarray:
 _OPENERS = {
     **dict.fromkeys((".tif", ".tiff"), _open_tiff),
     **dict.fromkeys((".fits", ".fit", ".fts"), _open_fits),
-    ".png": _open_png,
+    **dict.fromkeys((".png", ".bmp"), _open_png),
     ".edf": _open_edf,
 }
 SUFFIXES = tuple(_OPENERS)

@@ -46,21 +46,30 @@ def numbers_in(path: Path) -> list[float]:
     return [float(found) for found in _NUMBER.findall(path.stem)]
 
 
+def pattern_of(folder: Path, path: Path) -> str:
+    """The picture's name with # for its numbers, which is the same throughout a series."""
+    name = _NUMBER.sub("#", str(path.relative_to(folder).with_suffix("")).lower())
+    return re.sub(r"#([._]#)*", "#", name) + path.suffix.lower()[:4]
+
+
 def largest_series(folder: Path, paths: Sequence[Path]) -> Series:
     """Find the largest group of pictures whose names differ only in their numbers."""
 
-    def pattern(path: Path) -> str:
-        name = _NUMBER.sub("#", str(path.relative_to(folder).with_suffix("")).lower())
-        return re.sub(r"#([._]#)*", "#", name) + path.suffix.lower()[:4]
-
-    patterns = Counter(map(pattern, paths)).most_common(2)
+    patterns = Counter(pattern_of(folder, path) for path in paths).most_common(2)
     if not patterns or patterns[0][1] < 2:
+        numbered = Counter(path.suffix.lower() for path in folder.glob("*[0-9].*"))
+        for suffix, count in numbered.most_common(1):
+            if count > 2 and suffix not in SUFFIXES:
+                raise ValueError(
+                    f"its {count} numbered files are {suffix}, which is not read: export them as "
+                    f"one of {', '.join(SUFFIXES)}"
+                )
         raise ValueError("it holds no numbered series of pictures, and no other file of a scan")
     if len(patterns) == 2 and patterns[1][1] > patterns[0][1] / 2:
         raise ValueError(
             f"it holds two series, {patterns[0][0]} and {patterns[1][0]}: move one away"
         )
-    return _in_order([path for path in paths if pattern(path) == patterns[0][0]])
+    return _in_order([path for path in paths if pattern_of(folder, path) == patterns[0][0]])
 
 
 def _in_order(paths: list[Path]) -> Series:

@@ -37,8 +37,8 @@ def one_channel(source: Source, channel: int) -> Source:
     return dataclasses.replace(source, frames=channels[channel], channels=[])
 
 
-def orient(source: Source, transpose: bool | None, may_look: bool) -> None:
-    """Make counts of the frames, with the rotation axis running down them."""
+def as_counts(source: Source) -> None:
+    """Make counts of the views, the flats and the darks, which must be of one size."""
     for name in ("frames", "flats", "darks"):
         if (frames := getattr(source, name)) is not None:
             setattr(source, name, without_wrapping(frames, source.notes))
@@ -46,6 +46,10 @@ def orient(source: Source, transpose: bool | None, may_look: bool) -> None:
                 raise ValueError(
                     f"the {name} are {frames.shape[1:]}, but the views {source.frames.shape[1:]}"
                 )
+
+
+def orient(source: Source, transpose: bool | None, may_look: bool) -> None:
+    """Make the rotation axis run down the frames."""
     if transpose is None and may_look and not source.upright and min(source.frames.shape) >= 8:
         step = slice(None, None, max(source.frames.shape[1:]) // 512 + 1)
 

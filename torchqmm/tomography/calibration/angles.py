@@ -7,16 +7,21 @@ from typing import Any
 import numpy as np
 import scipy.ndimage
 import scipy.optimize
+import scipy.special
 from torch import Tensor
 
 from ...naming import named
 from ...spans import middle_of
+from ..scan import cropped_bins
 from ..scan_geometry import ScanGeometry
+from ..sinograms import GAUSSIAN_WINDOW
 from ..step import Block, Step
 
 _STEEPEST = 1.4  # At a larger laminographic angle (80°), the rays run nearly along the axis.
 _SAME_ANGLE = 0.05  # Angles that differ by under this share of the usual step are the same.
 _SAME_VIEW = 0.4  # Views that differ by under this share of what neighbours do are the same.
+_CHANCE = 1e-3  # Noise alone may make two views seem the same at most so often.
+_BLUR = 1.5  # Views are compared after a blur of so many bins, which takes most noise away.
 
 
 @dataclass(frozen=True)
@@ -59,10 +64,12 @@ class Angles(Step):
             block.sinogram = block.sinogram[found["views"]]
         size, block.order = scan.bin_size or 1.0, np.array(found["views"])
         below = middle_of(block.detector.whole) - middle_of(block.detector.rows)
+        before, after = cropped_bins(scan)
+        axis = (before + bins + after - 1) / 2 if scan.axis is None else scan.axis
         block.geometry = ScanGeometry(
             np.array(found["radians"]),
             bins,
-            (bins - 1) / 2 if scan.axis is None else scan.axis,
+            axis - before,
             size,
             scan.row_size or size,
             scan.source_origin,
@@ -70,6 +77,7 @@ class Angles(Step):
             row_offset=scan.row_offset + below * (scan.row_size or size),
             laminography=scan.laminography or 0,
             pitch=scan.pitch or 0,
+            padding=-before,
         )
 
 
@@ -90,27 +98,44 @@ def ordered_angles(angles: np.ndarray, helical: bool = False) -> tuple[np.ndarra
     return np.where(rising < rising[0], rising + 2 * math.pi, rising), order
 
 
-def ends_where_it_began(sinogram: Tensor, degrees: float) -> bool:
-    """Whether the last view repeats the first (mirrored, after 180°) rather than neighbours it."""
-    values = sinogram.cpu().double().numpy()
-    values = values[:, np.isfinite(values[[0, 1, -2, -1]]).all(0)]
-    if degrees not in (180, 360) or min(values.shape) < 8:
+def ends_where_it_began(views: Tensor, degrees: float) -> bool:
+    """Whether the last view repeats the first (mirrored, after 180°) rather than neighbours it.
+
+    `views` are some rows of the first and the last few. The ends must agree better than neighbours
+    do, and by more than chance would have it in so few values.
+    """
+    if degrees not in (180, 360) or min(len(views), views.shape[2]) < 8:
         return False
-    values = scipy.ndimage.gaussian_filter1d(values[[0, 1, -2, -1]], 1.5, mode="nearest")
-    bins = np.arange(values.shape[1])
+    values = views[[0, 1, -2, -1]].cpu().double().numpy()
+    # A pixel that does not work tells nothing, and in a mirror image it would be out of place.
+    works = np.isfinite(values).all(0) & (values < values[np.isfinite(values)].max(initial=0)).any(
+        0
+    )
+    bins, rows = np.arange(values.shape[2]), np.flatnonzero(works.sum(1) >= 8)
+    if not len(rows):
+        return False
+    values = np.array(
+        [[np.interp(bins, bins[works[k]], view[k, works[k]]) for k in rows] for view in values]
+    )
+    first, second, last_but_one, last = scipy.ndimage.gaussian_filter1d(
+        values, _BLUR, mode="nearest"
+    )
 
     def distance(a: np.ndarray, b: np.ndarray) -> float:
         def shifted(shift: float) -> float:
-            return float(np.var(a - np.interp(bins + shift, bins, b)))
+            return float(np.var(a - [np.interp(bins + shift, bins, line) for line in b]))
 
         if degrees == 360:
             return shifted(0)
-        # The axis is not known yet, so the mirror image may be shifted.
+        # The axis is not known yet, so the mirror image may be shifted. Then so may a neighbour, or
+        # else any round object off the axis would seem to repeat its first view.
         best = min(range(-len(bins) // 3, len(bins) // 3), key=shifted)
         return float(scipy.optimize.minimize_scalar(shifted, bounds=(best - 1, best + 1)).fun)
 
-    across = distance(values[0], values[3] if degrees == 360 else values[3, ::-1])
-    return across < _SAME_VIEW * min(distance(values[0], values[1]), distance(values[2], values[3]))
+    independent = first.size / (GAUSSIAN_WINDOW * _BLUR) * math.sqrt(2)
+    share = min(_SAME_VIEW, scipy.special.fdtri(independent, independent, _CHANCE))
+    across = distance(first, last if degrees == 360 else last[:, ::-1])
+    return bool(across < share * min(distance(first, second), distance(last_but_one, last)))
 
 
 def _distinct(angles: np.ndarray, half_turn: bool) -> np.ndarray:

@@ -58,7 +58,8 @@ class Curvature(Step):
         places = curved, torch.tensor(own) - wide.start, level - wide.start
         block.sinogram, padding = flattened(sinogram, *places)
         block.weights, bins = flattened(weights, *places, "nearest")[0], block.sinogram.shape[2]
-        block.geometry = curved.but(bins=bins, axis=block.geometry.axis + padding, padding=padding)
+        axis, padding = block.geometry.axis + padding, curved.padding + padding
+        block.geometry = curved.but(bins=bins, axis=axis, padding=padding)
         block.notes.append(f"the curved detector was interpolated onto a flat one of {bins} bins")
 
 

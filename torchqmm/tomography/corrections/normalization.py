@@ -14,15 +14,18 @@ from torch import Tensor
 from ...naming import named
 from ...tensors import takes_arrays
 from ..options import option
+from ..scan import Scan
 from ..sinograms import is_truncated, outermost_edges, quantile
 from ..step import Block, Step
+from .fading import find_fading, weights_of
 
 Kind = Literal["auto", "counts", "integrals"]
 
 
 _ENOUGH_VIEWS = 400  # So many views give a steady median.
-_NO_LOGARITHM = 20  # No line integral is this large, unless it has been scaled.
+NO_LOGARITHM = 20  # No line integral is this large, unless it has been scaled.
 _BRIGHTEST, _AS_BRIGHT = 0.03, 0.05  # Air is this share of the pixels, and any within 5 % of them.
+_SHADOW, _DENSE = 0.05, 3  # Shadows exceed this share of the peak; metal, so many usual shadows.
 _KINDS = {"counts": "the data are counts", "integrals": "the data are already logarithms"}
 
 
@@ -31,7 +34,7 @@ class Normalization(Step):
     """Correct by the flat and dark fields, and take the logarithm.
 
     The weights are the counts, as in Sauer and Bouman (1993), "A local update strategy for
-    iterative reconstruction from projections".
+    iterative reconstruction from projections". Logarithms get the same, if their noise shows it.
     """
 
     kind: Kind = option("auto", "counts or integrals; default: as they look", "NAME", table="scan")
@@ -40,33 +43,30 @@ class Normalization(Step):
     )
     needs_geometry = False
 
-    def estimate(self, sample: Block) -> Kind | dict[str, Any]:
-        kind = self.kind
-        if kind == "auto":
-            kind = sample.scan.kind or find_kind(sample.sinogram, sample.scan.flat)
-        if not sample.detector.banded:
-            return kind
-        some = sample.other_rows(sample.spread_rows())
-        scale = _normalized(some.sinogram, some.scan.flat, some.scan.dark, kind, self.air_bins)[1]
-        return {"kind": kind, "scale": scale}
+    def estimate(self, sample: Block) -> dict[str, Any]:
+        kind, some = kind_of(self.kind, sample.scan, sample.sinogram), sample.spread()
+        (lines, weights, _), scale = _normalized(
+            some.sinogram, some.scan.flat, some.scan.dark, kind, self.air_bins
+        )
+        found = {"kind": kind, "scale": scale if sample.detector.banded else None}
+        return found | {"fading": find_fading(lines, weights) if kind == "integrals" else None}
 
-    def apply(self, block: Block, found: Kind | dict[str, Any]) -> None:
-        kind, scale = (found["kind"], found["scale"]) if isinstance(found, dict) else (found, None)
-        measured = block.sinogram
+    def apply(self, block: Block, found: Any) -> None:
+        # An older plan may hold only the kind.
+        found = found if isinstance(found, dict) else {"kind": found, "scale": None}
+        kind, scan, scale = found["kind"], block.scan, found["scale"]
+        if (
+            scale is None and not block.sinogram.isfinite().any()
+        ):  # It lies in a gap of the detector.
+            scale = {"air": None, "notes": [], "mean": 1.0}
         (block.sinogram, block.weights, notes), _ = _normalized(
-            measured, block.scan.flat, block.scan.dark, kind, self.air_bins, scale
+            block.sinogram, scan.flat, scan.dark, kind, self.air_bins, scale
         )
         block.notes += [_KINDS[kind]] * (self.kind == "auto") + notes
         block.facts.weights_are_counts = kind == "counts"
-        # A view that was never written is all zero, in rows where the others are not.
-        some = measured[:, :: len(block.detector.rows) // 4 + 1]
-        blank = (some.nan_to_num(0) == 0).flatten(1).all(1)
-        if blank.any() and not blank.all() and measured.shape[2] > 8:
-            block.weights = block.weights * ~blank[:, None, None]
-            block.warnings.append(
-                f"{int(blank.sum())} of the {len(blank)} views are blank, and are left out: "
-                "check that the scan was copied whole"
-            )
+        if fading := found.get("fading"):
+            block.weights = block.weights * weights_of(block.sinogram, **fading)
+            block.notes.append("the noise grows with the logarithms, so weights follow the light")
 
 
 class LineIntegrals(NamedTuple):
@@ -75,18 +75,25 @@ class LineIntegrals(NamedTuple):
     notes: list[str]
 
 
+def kind_of(stated: Kind, scan: Scan, values: Tensor) -> Kind:
+    """What the user says that the values are, or else the file, or else their looks."""
+    said = [kind for kind in (stated, scan.kind) if kind is not None and kind != "auto"]
+    return said[0] if said else find_kind(values, scan.flat)
+
+
 def find_kind(projections: Tensor, flat: Tensor | None = None) -> Kind:
     """Tell counts, in which an object casts a shadow, from integrals, in which it stands out."""
     if flat is not None:
         return "counts"
     some = projections[:: len(projections) // _ENOUGH_VIEWS + 1].float()
+    some = _without_dead_ends(some)
     values = torch.where(some.isfinite(), some, torch.nan).nanmedian(0).values
     bins = values.shape[-1]
     middle = values[..., bins // 4 : bins - bins // 4].nanmean()
     edges = _edges(values, max(1, bins // 16)).nanmedian()
     if edges > middle:
         return "counts"
-    if not (middle > _NO_LOGARITHM and edges > 0.02 * middle and bins >= 16):
+    if not (middle > NO_LOGARITHM and edges > 0.02 * middle and bins >= 16):
         return "integrals"
     # A beam may be brightest in the middle. Values still fall where the object begins.
     lines = some.flatten(0, -2)
@@ -177,12 +184,29 @@ def _levels(
     if air_bins is None and kind == "counts" and not flattened:
         how = "no flat field: each view is normalized by its brightest pixels, taken as air"
         return _air(sinogram), [how]
-    if air_bins is None and kind == "integrals" and not is_truncated(sinogram):
+    sinogram = _without_dead_ends(sinogram)
+    if air_bins is None and kind == "integrals" and _ends_in_air(sinogram):
         air_bins = max(1, sinogram.shape[-1] // 32)
     if not air_bins:
         return None, []
     how = f"the outer {air_bins} + {air_bins} bins of each view are taken as air"
     return _edges(sinogram, air_bins).flatten(1).nanmean(1).nan_to_num(0), [how]
+
+
+def _without_dead_ends(values: Tensor) -> Tensor:
+    """The values, less the bins at the detector's ends that have none."""
+    some = values[:: len(values) // 16 + 1].isfinite().flatten(0, -2)
+    live = some.any(0).nonzero()[:, 0]
+    return values[..., int(live[0]) : int(live[-1]) + 1] if len(live) > 1 else values
+
+
+def _ends_in_air(sinogram: Tensor) -> bool:
+    """Whether the views fall to nothing at their ends. Beside metal, plastic would seem to."""
+    peak = quantile(sinogram, 0.99)
+    if not (shadow := sinogram > _SHADOW * peak).any():
+        return not is_truncated(sinogram)
+    usual = quantile(sinogram.masked_fill(~shadow, torch.nan), 0.5)
+    return not is_truncated(sinogram.clamp(max=_DENSE * usual))
 
 
 def _edges(values: Tensor, count: int) -> Tensor:

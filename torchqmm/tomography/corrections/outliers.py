@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,13 +17,16 @@ from ..step import Block, Step
 _ENOUGH_VIEWS = 100  # So many views show whether a pixel is stuck.
 _SIGMAS, _VISIBLE = 8, 0.03  # An outlier exceeds both so much noise and this share of the contrast.
 _FAULTY = 0.6  # A faulty pixel stands out in more than this share of the views.
-_STUCK = 0.02  # A stuck pixel varies by under this share of what its neighbours do.
+_STUCK = 0.02  # A stuck pixel varies by under this share of what its neighbours do,
+_ALWAYS = 0.85  # and does so in this share of the views.
+_NEAR, _LIKE = 2, 0.2  # A mirror image lies within so many bins, and has this share of the height.
 
 
 @dataclass(frozen=True)
 class Outliers(Step):
     """Give weight zero to what `find_outliers` finds. Its tests are our own.
 
+    A pixel is kept if it has a mirror image about the axis, as a thin wall or a wire there has.
     Values of weight zero are then interpolated, for the steps that take no weights.
     """
 
@@ -31,19 +35,23 @@ class Outliers(Step):
     )
     needs_geometry = False
 
-    def estimate(self, sample: Block) -> tuple[float, float] | None:
-        if not (self.outliers and sample.detector.banded):
+    def estimate(self, sample: Block) -> dict[str, Any] | None:
+        if not self.outliers:
             return None
-        return _sizes(*sample.data_of(sample.spread_rows()))
+        data = sample.data_of(sample.spread_rows())
+        sizes = _sizes(*data) if sample.detector.banded else None
+        return {"sizes": sizes, "axis": _axis(sample, *data)}
 
-    def apply(self, block: Block, found: tuple[float, float] | None) -> None:
+    def apply(self, block: Block, found: Any) -> None:
+        # An older plan holds only the sizes.
+        sizes, axis = (found["sizes"], found["axis"]) if isinstance(found, dict) else (found, None)
         data = block.sinogram, block.weights
-        if self.outliers and (bad := _outliers(*data, *(found or _sizes(*data)))).any():
+        if self.outliers and (bad := _outliers(*data, sizes or _sizes(*data), axis)).any():
             block.weights = block.weights.masked_fill(bad, 0)
             block.notes.append(
                 f"{int(bad.sum())} values are zingers or come from faulty pixels: weight zero"
             )
-        block.sinogram = fill_gaps(block.sinogram, block.weights)
+        block.sinogram = fill_gaps(block.sinogram, block.weights, views=0)
 
 
 @takes_arrays("sinogram", "weights")
@@ -52,9 +60,9 @@ def find_outliers(sinogram: Tensor, weights: Tensor) -> Tensor:
 
     A zinger is one value far brighter than all its neighbours. A faulty pixel differs from both of
     its neighbours, far more than they do from each other, in nearly all views. A thin wire is
-    neither, as it is dark and moves.
+    neither, as it is dark and moves, unless it lies on the axis. `prepare` tells that case apart.
     """
-    return _outliers(sinogram, weights, *_sizes(sinogram, weights))
+    return _outliers(sinogram, weights, _sizes(sinogram, weights))
 
 
 def _sizes(sinogram: Tensor, weights: Tensor) -> tuple[float, float]:
@@ -64,17 +72,33 @@ def _sizes(sinogram: Tensor, weights: Tensor) -> tuple[float, float]:
     return estimate_noise(sinogram, weights), _VISIBLE * contrast
 
 
-def _outliers(sinogram: Tensor, weights: Tensor, noise: float, least: float) -> Tensor:
+def _axis(sample: Block, sinogram: Tensor, weights: Tensor) -> float | None:
+    """Roughly where the axis is: as stated, or else what the centre of mass circles about."""
+    if sample.scan.matrix is not None:
+        return None
+    geometry, lines = sample.geometry, fill_gaps(sinogram, weights, views=0).mean(1).cpu().double()
+    masses = (lines - quantile(lines, 0.05)).clamp(min=0)
+    centres = masses @ torch.arange(geometry.bins).double() / masses.sum(1)
+    if sample.scan.axis is not None or not centres.isfinite().all():
+        return geometry.axis
+    t = torch.from_numpy(geometry.angles)
+    waves = torch.stack([torch.ones_like(t), t.cos(), t.sin()], 1)
+    return float(torch.linalg.lstsq(waves, centres[:, None]).solution[0])
+
+
+def _outliers(
+    sinogram: Tensor, weights: Tensor, sizes: tuple[float, float], axis: float | None = None
+) -> Tensor:
+    noise, least = sizes
     known = torch.where(weights > 0, sinogram, torch.nan)
     found = torch.empty_like(sinogram, dtype=torch.bool)
     for rows in tracked("finding outliers", in_pieces(known, 1) if known.ndim == 3 else [()]):
-        found[rows] = _stand_out(
-            known[rows].contiguous(), (_SIGMAS * noise / weights[rows].sqrt()).clamp_(min=least)
-        )
+        limit = (_SIGMAS * noise / weights[rows].sqrt()).clamp_(min=least)
+        found[rows] = _stand_out(known[rows].contiguous(), limit, axis)
     return found & (weights > 0)
 
 
-def _stand_out(values: Tensor, least: Tensor) -> Tensor:
+def _stand_out(values: Tensor, least: Tensor, axis: float | None) -> Tensor:
     """The mask of the values that differ from their neighbours by more than `least`."""
     wrapped, bins = torch.cat([values[..., -2:], values, values[..., :2]], -1), values.shape[-1]
 
@@ -90,8 +114,31 @@ def _stand_out(values: Tensor, least: Tensor) -> Tensor:
     if bright.any():
         zingers = bright & (values < torch.fmin(values.roll(1, 0), values.roll(-1, 0)) - least)
     faulty = (bright | dark).sum(0) > _FAULTY * len(values)
+    if axis is not None and faulty.any():
+        faulty &= ~_is_mirrored(values, axis)
     # A stuck pixel says the same in every view, though its neighbours do not.
     stride = max(1, len(values) // _ENOUGH_VIEWS)
-    variation = (values[1::stride] - values[:-1:stride]).abs_().nanmedian(0).values
+    changes = (values[1::stride] - values[:-1:stride]).abs_()
+    variation = changes.nanmedian(0).values
     around = torch.fmin(variation.roll(1, -1), variation.roll(-1, -1))
-    return zingers | faulty | (variation < _STUCK * around)
+    count = changes.isfinite().sum(0)
+    # With few grey levels, a sound pixel often repeats its value too, but not nearly always.
+    is_stuck = (changes < _STUCK * around).sum(0) > _ALWAYS * count.clamp(min=len(changes) // 2)
+    return zingers | faulty | is_stuck
+
+
+def _is_mirrored(values: Tensor, axis: float) -> Tensor:
+    """Which pixels stand out in the mean view much as one near their mirror image does.
+
+    A thin wall about the axis does so, and a wire on it is its own image. A fault has no image.
+    """
+    mean, bins = values.nanmean(0), values.shape[-1]
+    wide = torch.cat([mean[..., :1]] * 2 + [mean] + [mean[..., -1:]] * 2, -1)
+    height = (mean - wide.unfold(-1, 5, 1).nanmedian(-1).values).nan_to_num(0)
+    places = round(2 * axis) - torch.arange(bins, device=values.device)
+    found = torch.zeros_like(mean, dtype=torch.bool)
+    for off in range(-_NEAR, _NEAR + 1):
+        there = places + off
+        is_like = height[..., there.clamp(0, bins - 1)] / height > _LIKE
+        found |= is_like & (there >= 0) & (there < bins)
+    return found
