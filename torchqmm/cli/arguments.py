@@ -87,6 +87,7 @@ def _picture_options(parser: argparse.ArgumentParser, task: str) -> None:
     if task == "deblur":
         key("sigma", "PIXELS", "the standard deviation of a Gaussian blur; for a volume also Z,Y,X")
         key("kernel", "FILE", "any other blur: a picture, a stack, a CSV table or a NumPy array")
+        _add_switch(parser, "check_kernel", "mend a kernel on an offset or off centre; default: on")
     if task == "inpaint":
         key("mask", "FILE", "white where pixels are missing; default: those transparent or NaN")
     key("strength", "FACTOR", "times the chosen regularization: above 1 is smoother")

@@ -40,6 +40,7 @@ class RestoreConfig(Config):
     strength: Positive = 1.0
     sigma: Positive | Sizes | None = None
     kernel: File | None = None
+    check_kernel: bool = True
     mask: File | None = None
     prior: Literal["auto", "learnt", "plain"] | File = "auto"
     transform: File | None = None
@@ -67,6 +68,8 @@ def run(config: RestoreConfig, job: Job) -> Outcome:
         options["nonnegative"] = config.nonnegative
     if config.task != "inpaint":
         options |= {"photons": config.photons, "background": config.background}
+    if config.task == "deblur":
+        options["check_kernel"] = config.check_kernel
     own = isinstance(config.prior, Path)
     options["prior"] = Prior.load(existing(Path(config.prior))) if own else config.prior
     if config.transform is not None:

@@ -36,6 +36,7 @@ from .common import (
 )
 from .noise import UNEQUAL, Noise
 from .priors import Choice, best_of, candidates, learnt, plain
+from .psf import mended
 from .strength import LEARNT_STOP, STOP, cross_validate, least_weight, risk_of, sample_of
 from .tiling import Window, solve_in_tiles
 from .wide_blur import WideBlur
@@ -165,6 +166,7 @@ def deblur(
     nonnegative: bool | None = None,
     photons: bool = False,
     background: float = 0.0,
+    check_kernel: bool = True,
     **options: Any,
 ) -> Restored:
     """Undo the blur by a `kernel`, at the strength that best predicts held-out pixels.
@@ -173,6 +175,9 @@ def deblur(
     Nothing is assumed of the scene beyond the border: it is solved for, and cropped away.
     The other arguments are those of `denoise`, but a volume with no negative value is kept
     `nonnegative` unless that is `False`; and for a volume, `"auto"` is the plain prior.
+
+    A kernel that lies on a camera's offset, on its corner as for an FFT, or off its array's middle
+    is mended, with a warning. `check_kernel=False` takes it as it is.
     """
     image, taps = as_floats(image, "the image"), as_floats(kernel, "the kernel").detach().double()
     voxel = spacing_of(image, spacing, taps.ndim == 3 or image.ndim == 4)
@@ -182,6 +187,7 @@ def deblur(
             "the kernel must be 2D, or 3D for a volume, with a positive sum; "
             f"its shape is {tuple(taps.shape)}"
         )
+    taps = mended(taps) if check_kernel else taps
     if photons and taps.min() < 0:
         raise ValueError("photons cannot be blurred by a kernel with negative values: clip them")
     if nonnegative is None:  # Nothing else fills the cone of frequencies that a microscope misses.
