@@ -43,7 +43,7 @@ class Reading:
     )
     axis: float | None = option(None, "where the rotation axis falls, counting from 0", "BIN")
     tilt: float | None = option(
-        None, "how far the axis is tilted in the views", "DEGREES", gt=-45, lt=45
+        None, "how far the axis is tilted in the views", "DEGREES", ge=-180, le=180
     )
     bin_size: Positive | None = option(None, "the distance between detector pixels", "LENGTH")
     source_origin: Positive | None = option(

@@ -16,7 +16,7 @@ from ..spans import as_slice, cut, widened
 from .projector import Projector
 from .scan import Scan, detector_rows
 from .scan_geometry import ScanGeometry
-from .sinograms import resampled
+from .sinograms import fill_gaps, resampled
 
 COPIES = 12  # The steps hold at most this many copies of a block's data at once.
 _BAND_BYTES = 1e9  # Reading more rows at a time than this allows is no faster.
@@ -187,11 +187,19 @@ class Block:
         other = self.other_rows(rows)
         return other.sinogram, other.weights
 
+    def filled(self, rows: range) -> tuple[Tensor, np.ndarray]:
+        """The sinogram of those rows with its gaps filled, and whether each view has any data."""
+        sinogram, weights = self.data_of(rows)
+        return fill_gaps(sinogram, weights, 0), weights.flatten(1).any(1).cpu().numpy()
+
+    def in_bands(self, rows: range) -> Iterator[range]:
+        """Cut those rows into bands that fit the memory."""
+        most = min(memory.room(), _BAND_BYTES) / (COPIES * self.sinogram[:, 0].nbytes)
+        yield from tracked("surveying", cut(rows, most - 2 * self.facts.halo))
+
     def bands(self, rows: range) -> Iterator[tuple[range, Tensor]]:
         """Yield those rows and their sinogram, in bands that fit the memory."""
-        most = min(memory.room(), _BAND_BYTES) / (COPIES * self.sinogram[:, 0].nbytes)
-        for band in tracked("surveying", cut(rows, most - 2 * self.facts.halo)):
-            yield band, self.data_of(band)[0]
+        return ((band, self.data_of(band)[0]) for band in self.in_bands(rows))
 
     def spread_rows(self) -> range:
         """A few rows that are spread evenly over the whole problem."""
@@ -208,7 +216,7 @@ class Block:
         """Interpolate the views at those places on the detector, up to `halo` rows outside."""
         wide = self.with_halo(halo)
         sinogram, weights = self.data_of(wide)
-        self.sinogram = resampled(sinogram, rows - wide.start, bins)
+        self.sinogram = resampled(fill_gaps(sinogram, weights), rows - wide.start, bins)
         self.weights = resampled(weights, rows - wide.start, bins, "nearest")
 
     def stated_shifts(self) -> np.ndarray:

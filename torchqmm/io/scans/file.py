@@ -32,6 +32,7 @@ from .strays import drop_stray_fields
 
 _AT_ONCE = 1 << 22  # Values that may be binned at a time, however few that leaves.
 _LEAST_MARK = 2**16 - 2  # A smaller value is too often the brightest of a few frames by chance.
+_STEEP = 0.7  # A stated tilt of more radians is not a small error of a horizontal axis.
 
 
 class ScanFile:
@@ -94,7 +95,8 @@ class ScanFile:
         self.files = [*dict.fromkeys([*files, *fields])]
         as_counts(source)
         drop_stray_fields(source)
-        orient(source, transpose, stated.get("laminography") is None)
+        is_placed = "laminography" in stated or abs(stated.get("tilt", 0)) > _STEEP
+        orient(source, transpose, not is_placed)
         state(source, stated)
 
         views, rows, bins = source.frames.shape

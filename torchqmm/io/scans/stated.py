@@ -10,10 +10,12 @@ import torch
 from torch import Tensor
 
 from ...naming import named
-from ...tomography.calibration.orientation import axis_is_horizontal
+from ...tomography.calibration.orientation import lying_axis
 from .flats import typical
 from .layout import without_wrapping
 from .source import Frames, Source
+
+_LEVEL = 87  # An axis that is tilted by more degrees is taken to be meant as horizontal.
 
 
 def angle_range(angles: str | Path) -> tuple[float, ...] | None:
@@ -59,10 +61,17 @@ def orient(source: Source, transpose: bool | None, may_look: bool) -> None:
         flat, dark = (
             None if f is None else typical(few(f, 3)) for f in (source.flats, source.darks)
         )
-        if transpose := axis_is_horizontal(few(source.frames, 16), flat, dark):
+        tilt = lying_axis(few(source.frames, 16), flat, dark)
+        if transpose := tilt is not None:
             source.notes.append(
                 "the rotation axis is horizontal in the pictures; "
                 f"{named('transpose', False)} overrides that"
+            )
+        if tilt is not None and abs(degrees := math.degrees(tilt)) < _LEVEL:
+            source.warnings.append(
+                f"the axis is tilted by about {degrees:.0f}° in the pictures, and no views show "
+                "which of its ends is up, so the volume may be a mirror image: "
+                f"{named('transpose', True)} accepts that, and {named('tilt')} states the angle"
             )
     if transpose:
         source.frames = source.frames.transposed()

@@ -4,16 +4,21 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.ndimage
+import scipy.signal
 import torch
 
 from ...naming import named
 from ...solvers.selection import estimate_noise
+from ..sinograms import is_truncated
 from ..step import Block, Step
-from .profiles import displacements, moved, spread
+from .profiles import displacements, moved, unexplained
 
 _FEWEST_ROWS = 16  # A shorter profile shows no displacement.
 _VISIBLE = 0.2  # Shifts under so many rows rms do not show in the image.
-_BETTER = 0.7  # Shifts that were found must get under this share of the profiles' spread.
+_BETTER = 0.7  # Shifts that were found must get under this share of the profiles' differences.
+_ALIKE = 0.6  # Noise that is slid onto noise leaves more than this share of the mean's detail.
+_LONG = 48  # That holds from so many rows on. Shorter profiles are more often alike by chance.
+_TAPER = 0.5  # This share of the detector's width fades out, if the object is wider.
 
 
 @dataclass(frozen=True)
@@ -23,6 +28,9 @@ class Heights(Step):
     This follows Guizar-Sicairos et al. (2011), "Phase tomography from x-ray coherent diffractive
     imaging projections". It takes all the rows. If they are not at hand, they are read only if the
     sample's views jump, or the file says that they moved.
+
+    An object that is wider than the field can make its profile wander, but not jump. So its views
+    are moved slowly only if they jitter too, or if `align` asks for it.
     """
 
     align: bool | None
@@ -37,24 +45,30 @@ class Heights(Step):
         moving = self.align or candidates or len(rows) == height or _jumps(sample)
         if not moving or len(stated) < 4 or height < _FEWEST_ROWS or geometry.laminography:
             return stated.tolist() if candidates else None
-        bands = [band.mean(2) for _, band in sample.bands(range(height))]
-        masses = torch.cat(bands, 1).cpu().double().numpy()
-        found = displacements(masses)
-        if geometry.source_origin:  # A cone's perspective moves the profile too, slowly.
-            waves = np.exp(1j * geometry.angles[:, None] * np.arange(-3, 4))
-            found -= (waves @ np.linalg.lstsq(waves, found, rcond=None)[0]).real
+        masses, seen, is_whole = _profiles(sample)
+        if seen.sum() < 4:
+            return stated.tolist() if candidates else None
+        found = np.zeros(len(seen))
+        found[seen] = displacements(masses[seen])
+        jitters = np.median(np.abs(np.diff(found[seen], 3))) / 3 > _VISIBLE
+        if geometry.source_origin or not (is_whole or jitters or self.align):
+            # A cone's perspective moves the profile too, and so does a sloping layer that passes
+            # through the field. Both do so slowly.
+            waves = np.exp(1j * geometry.angles[seen, None] * np.arange(-3, 4))
+            found[seen] -= (waves @ np.linalg.lstsq(waves, found[seen], rcond=None)[0]).real
 
         def left(shifts: np.ndarray) -> float:
-            """The spread that remains after those shifts."""
-            return spread(moved(smooth, shifts))
+            """How much the profiles differ after those shifts."""
+            return float(unexplained(moved(smooth, shifts[seen])).std())
 
         # Interpolation smooths noise, so every choice gets the same smoothing first.
-        smooth = scipy.ndimage.gaussian_filter1d(masses, 1.5, mode="nearest")
+        smooth = scipy.ndimage.gaussian_filter1d(masses[seen], 1.5, mode="nearest")
         best = min(
             [*candidates, 0 * stated],
             key=lambda shifts: left(shifts) * (1 if shifts is stated else 1.1),
         )
-        if found.std() > _VISIBLE and left(found) < _BETTER * left(best):
+        detail = moved(smooth, found[seen]).mean(0).std() * min(1, height / _LONG)
+        if found.std() > _VISIBLE and left(found) < min(_BETTER * left(best), _ALIKE * detail):
             best = found
         return best.tolist() if best.any() else None
 
@@ -68,6 +82,34 @@ class Heights(Step):
             f"the views are displaced along the axis by {shifts.std():.2g} rows rms, and are moved "
             f"back; {named('align', False)} turns that off"
         )
+        stated = block.stated_shifts()[:, 0]
+        if _VISIBLE < stated.std() < 2 * min(np.std(found - sign * stated) for sign in (1, -1)):
+            block.warnings.append(
+                "the views contradict the shifts along the axis that the file states, so those "
+                f"that they show are used; {named('align', False)} uses neither"
+            )
+
+
+def _profiles(sample: Block) -> tuple[np.ndarray, np.ndarray, bool]:
+    """Each view's mass along the axis, whether it has any data, and whether the object is whole.
+
+    Parts of a wider object enter and leave as it turns. So the detector's ends then count less,
+    and only the profiles' detail is kept.
+    """
+    height, bins = sample.detector.height, sample.geometry.bins
+    taper = torch.from_numpy(scipy.signal.windows.tukey(bins, _TAPER)).to(sample.sinogram)
+    plain, tapered, outlines, seen = [], [], [], np.zeros(len(sample.sinogram), bool)
+    for band in sample.in_bands(range(height)):
+        sinogram, has_data = sample.filled(band)
+        plain.append(sinogram.mean(2))
+        tapered.append(sinogram @ taper / bins)
+        outlines.append(sinogram.sum(1))
+        seen |= has_data
+    is_whole = not is_truncated(torch.stack(outlines).sum(0))
+    masses = torch.cat(plain if is_whole else tapered, 1).detach().cpu().double().numpy()
+    if not is_whole:
+        masses -= scipy.ndimage.gaussian_filter1d(masses, max(4, height / 32), mode="nearest")
+    return masses, seen, is_whole
 
 
 def _jumps(sample: Block) -> bool:

@@ -1,26 +1,55 @@
 """Find whether the rotation axis runs down the pictures, or across them."""
 
+import math
+
 import numpy as np
 import scipy.ndimage
 from torch import Tensor
 
+from .common_line import FEWEST_PIXELS, CommonLine, binned, binning
 from .profiles import displacements, moved, spread
 
 _UNDECIDED = 0.5, 2.5  # Between these ratios, neither profile of mass is clearly the steadier.
+_SIDE = 128  # The common line is sought in views of this size.
+_SAME, _LOPSIDED = 0.2, 0.3  # Profiles differ by less than the first, and mirror images by more.
+_STEADY = 0.1  # The mass of an object that lies along the axis varies by less than this share.
 
 
-def axis_is_horizontal(views: Tensor, flat: Tensor | None, dark: Tensor | None) -> bool:
-    """Whether the axis runs across these few views. The test is our own.
+def lying_axis(views: Tensor, flat: Tensor | None, dark: Tensor | None) -> float | None:
+    """The axis's tilt in radians, if it runs more across these few views than down them.
+
+    Their common line shows it at any angle, unless the object is plain. Then the axis is taken to
+    be either vertical or horizontal.
+    """
+    pictures = _absorption(views, flat, dark)
+    if pictures.std() == 0:
+        return None
+    if min(pictures.shape[1:]) >= FEWEST_PIXELS:
+        line = CommonLine(binned(pictures, binning(pictures.shape[1:], _SIDE)))
+        if best := line.best:
+            lies = abs(best.tilt) > math.pi / 4
+            if line.instead_of(0 if lies else math.pi / 2):
+                return best.tilt if lies else None
+            # Level layers give the same profile in every view, and so does a cylinder that lies
+            # down. But only the cylinder's is symmetric.
+            if not lies and best.share < _SAME and _lopsidedness(pictures.mean((0, 2))) > _LOPSIDED:
+                return None
+    return math.pi / 2 if _is_horizontal(pictures) else None
+
+
+def _is_horizontal(pictures: np.ndarray) -> bool:
+    """Whether the axis is horizontal rather than vertical. The test is our own.
 
     The mass in each slice across the axis is the same in every view. For a needle, which looks the
     same from every side, that holds both ways. But it is its own mirror image about its axis, and
-    leaves the picture along it.
+    leaves the picture along it. So does a strip that is wider than the field and turns about a
+    vertical axis, but its mass in the picture changes.
     """
-    pictures = _absorption(views, flat, dark)
-    if (size := pictures.std()) == 0:
+    totals = pictures.mean((1, 2))
+    if np.subtract(*np.percentile(totals, [85, 15])) > 2 * _STEADY * np.median(totals):
         return False
     noise = np.median(np.abs(np.diff(pictures, 2))) / 1.65
-    floor = 0.004 * size + noise / np.sqrt(min(pictures.shape[1:]))
+    floor = 0.004 * pictures.std() + noise / np.sqrt(min(pictures.shape[1:]))
     masses = pictures.mean(2), pictures.mean(1)  # Along a vertical axis, and a horizontal one.
     aligned = [moved(mass, displacements(mass)) for mass in masses]
     upright, lying = (spread(mass) + floor for mass in aligned)

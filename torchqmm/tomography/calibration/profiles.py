@@ -18,6 +18,13 @@ def spread(profiles: np.ndarray) -> float:
     return float(centred.var(0).mean() ** 0.5)
 
 
+def unexplained(profiles: np.ndarray) -> np.ndarray:
+    """What is left of each profile after a fit of their mean, with a gain and an offset."""
+    centred = profiles - profiles.mean(1, keepdims=True)
+    mean = centred.mean(0)
+    return centred - np.outer(centred @ mean / (mean @ mean + 1e-300), mean)
+
+
 def displacements(profiles: np.ndarray) -> np.ndarray:
     """How far each profile is displaced from the others, with mean zero.
 
@@ -29,9 +36,9 @@ def displacements(profiles: np.ndarray) -> np.ndarray:
     lags = np.fft.fftfreq(2 * length, 1 / (2 * length))
     likeness = np.fft.irfft(spectra * spectra[len(spectra) // 2].conj())
     shifts = lags[np.where(np.abs(lags) <= length / 3, likeness, -np.inf).argmax(1)]
-    for _ in range(4):
+    for _ in range(6):
         aligned = moved(smooth, shifts := shifts - shifts.mean())
         slope = np.gradient(aligned.mean(0))
         slope -= slope.mean()
-        shifts += ((aligned.mean(0) - aligned) @ slope / (slope @ slope + 1e-300)).clip(-1, 1)
+        shifts -= (unexplained(aligned) @ slope / (slope @ slope + 1e-300)).clip(-1, 1)
     return shifts - shifts.mean()
