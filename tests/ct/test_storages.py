@@ -1,6 +1,7 @@
 """One loop in every storage: the iterates are those on the device, to rounding."""
 
 import functools
+import gc
 import os
 import signal
 import subprocess
@@ -101,7 +102,7 @@ def test_a_callback_sees_the_image_and_can_stop_the_run(storage):
 
 
 @pytest.mark.parametrize("storage", ["host", "disk"])
-@pytest.mark.parametrize("case", [CASES[0], slow(SHARP), slow(CASES[2])], ids="-".join)
+@pytest.mark.parametrize("case", [slow(CASES[0]), SHARP, slow(CASES[2])], ids="-".join)
 def test_ctrl_c_leaves_an_image_and_the_run_goes_on_exactly(case, storage, tmp_path):
     def interrupt(now):
         if now.iteration == 2:
@@ -134,6 +135,20 @@ def test_the_disk_holds_no_more_than_was_forecast(case, tmp_path, monkeypatch):
     monkeypatch.setattr(Disk, "_write", measuring)
     solved(case, tmp_path, storage="disk", max_iter=8)
     assert 0.7 * forecasts[-1] < max(peaks) <= forecasts[-1]
+
+
+def test_no_vector_outlives_the_run_in_a_cycle(request):
+    """It would hold a volume's memory, or its files, while the next channel is solved."""
+
+    def alive():
+        return sum(type(each) is vectors.SlabVector for each in gc.get_objects())
+
+    gc.collect()
+    gc.disable()
+    request.addfinalizer(gc.enable)
+    before = alive()
+    solved(CASES[0], storage="host", max_iter=1, x0=torch.zeros(20, 10, 10).double())
+    assert alive() == before
 
 
 def test_what_a_storage_cannot_do_is_refused(tmp_path):

@@ -136,10 +136,11 @@ def _watched(options: dict[str, Any], settings: Settings) -> Iterator[None]:
     """Add a callback that shows the run's progress towards the usual number of iterations."""
     theirs, brief = options.get("callback"), isinstance(options.get("stop"), Unchanging)
     usual = PRESETS[settings.preset].iterations if brief else _TO_STATIONARITY
+    most = options.get("max_iter") or math.inf  # A cycle through `options` would keep the start.
 
     def callback(iterate: Iterate) -> bool | None:
         left = max(usual - iterate.iteration, _STILL_TO_COME * iterate.iteration)
-        phase.advance(min(left, (options.get("max_iter") or math.inf) - iterate.iteration))
+        phase.advance(min(left, most - iterate.iteration))
         return None if theirs is None else theirs(iterate)
 
     options["callback"] = callback

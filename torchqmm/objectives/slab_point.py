@@ -70,7 +70,8 @@ class SlabObjective:
     ) -> None:
         self.A, self.arrays, self._data_term = A, [*arrays], data_term
         self.storage, self.in_shape = arrays[0].storage, A.operator.in_shape
-        self._regularizer = cache(lambda shape: regularizer(shape).to(self.storage.device))
+        device = self.storage.device  # A cycle through `self` would keep its vectors alive.
+        self._regularizer = cache(lambda shape: regularizer(shape).to(device))
         whole = self._regularizer(self.in_shape)
         self.continuation_steps = whole.continuation_steps
         outputs = math.ceil(stored_outputs(whole) / math.prod(self.in_shape))

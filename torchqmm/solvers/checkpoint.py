@@ -55,6 +55,8 @@ class Checkpoints:
         any_method: bool,
     ) -> None:
         self._storage = f.storage if isinstance(f, SlabObjective) else None
+        # A resumed run reads these again, so they must outlast the objective.
+        self._data = packed(f.arrays)[1] if isinstance(f, SlabObjective) else []
         self._ranks = ALONE if self._storage is None else self._storage.ranks
         self._writes, self._path, self._next = self._ranks.is_first, path, path
         if isinstance(f, Objective) and any(t.operator.split_between_ranks for t in f.terms):
@@ -177,7 +179,7 @@ class Checkpoints:
         """Another stopping rule may ask for other passes, so it has a part in their names."""
         if self._storage is not None:
             rule = archive.digest(_describe(self._driver.stop))[:4]
-            self._storage.begin(f"{epoch}-{rule}", arrays, saved)
+            self._storage.begin(f"{epoch}-{rule}", [*arrays, *self._data], saved)
 
 
 def saved_run(path: Path) -> dict[str, Any]:
