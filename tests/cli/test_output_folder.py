@@ -77,7 +77,7 @@ def test_someones_checkpoints_are_not_taken_for_ours(name, capsys):
 
 
 def test_overwrite_deletes_only_our_unwanted_formats_even_in_a_copied_folder(capsys):
-    theirs = ["result.zarr/0", "checkpoint/runner-up.npz", "notes.txt"]
+    theirs = ["result.zarr/0", "checkpoint/run-mine.npz", "notes.txt"]
     for name in theirs:
         put(f"first/{name}")
     run(*SCAN, output="first")
@@ -104,6 +104,20 @@ def test_our_own_result_is_safe_when_it_is_the_input(capsys):
         assert "an input" in refused_untouched(capsys, *words, "--overwrite")
     with pytest.raises(FileExistsError, match="an input"):
         tq.ct.reconstruct(tq.ct.ScanFile("out/result.npy", angles="0:180"), "out", overwrite=True)
+
+
+@pytest.mark.parametrize("inner", ["", "flat-corrected"])
+def test_an_output_in_the_scans_folder_is_not_taken_for_a_part_of_the_scan(inner):
+    os.mkdir("scan")
+    counts, flats, _, _ = recorded(rows=1)
+    for name, frames in {"view": counts, "flat": flats}.items() if inner else ():
+        for number, frame in enumerate(frames):
+            tifffile.imwrite(f"scan/{name}-{number}.tif", frame)
+    if not inner:
+        shutil.copy("scan.h5", "scan")
+    words = ["reconstruct", "scan", *SCAN[2:], "--angles", "0:180", "--no-check", "--preset", "fbp"]
+    first, second = (run(*words, "--overwrite", output=f"scan/{inner}")[0] for _ in range(2))
+    assert np.array_equal(first, second)
 
 
 def test_a_config_that_is_run_from_its_folder_stays():

@@ -37,7 +37,7 @@ def take_up_passes(folder: Path) -> None:
 def set_aside(folder: Path) -> None:
     """A run with no plan, as with slabs of format 1, may have decided otherwise than the survey
     does now. So its slices are not taken as they are: each block starts from them."""
-    for path in [*folder.glob("slab-*.npz"), *folder.glob("run-*.npz")]:
+    for path in [*folder.glob("slab-[0-9]*.npz"), *folder.glob("run-[0-9]*.npz")]:
         path.replace(folder / f"earlier-{path.name}")
     if (whole := folder / "run.npz").exists():  # This one also stays, in case it fits exactly.
         shutil.copy(whole, folder / "earlier-run-0.npz")
@@ -46,7 +46,8 @@ def set_aside(folder: Path) -> None:
 def start(folder: Path, slices: range, block: Corrected) -> Tensor | None:
     """What was set aside of these slices, and zero for the others; `None` if nothing was."""
     found, shape = None, block.operator.in_shape
-    for path in sorted(folder.glob("earlier-*.npz")):  # A finished slab comes last, and counts.
+    # A finished slab comes last, and counts.
+    for path in sorted(folder.glob("earlier-*-[0-9]*.npz")):
         _, kind, number = path.stem.split("-")
         first = int(number) if kind == "slab" else max(0, int(number) - _OVERLAP)
         if first >= slices.stop:

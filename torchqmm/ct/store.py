@@ -81,7 +81,7 @@ class Store:
             if not self._holds("plan.json"):
                 earlier.set_aside(self.folder)
             earlier.take_up_passes(self.folder)
-            for path in self.folder.glob("unfinished-*.npz"):
+            for path in self.folder.glob("unfinished-[0-9]*.npz"):
                 path.unlink()
             plan.save(self.folder / "plan.json")
 

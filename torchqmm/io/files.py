@@ -1,10 +1,12 @@
 """What all readers share: errors that name the file, and a list of the files that were opened."""
 
+import json
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
 
+RECORD = ".torchqmm.json"  # In an output folder, it lists the files that runs have written.
 _opened: ContextVar[list[Path]] = ContextVar("opened")
 
 
@@ -22,6 +24,15 @@ def listing_data_files() -> Iterator[list[Path]]:
 def note_data_file(path: Path) -> None:
     """Say that frames lie in this file, so that a run protects it and notices if it changes."""
     _opened.get([]).append(path.absolute())
+
+
+def without_outputs(paths: list[Path]) -> list[Path]:
+    """Leave out what a run has written, since its output folder may lie among a scan's files."""
+    written: set[Path] = set()
+    for folder in {path.parent for path in paths}:
+        with suppress(OSError, ValueError, KeyError, TypeError):
+            written |= {folder / n for n in json.loads((folder / RECORD).read_bytes())["files"]}
+    return [path for path in paths if path not in written]
 
 
 def existing(path: str | Path) -> Path:

@@ -16,12 +16,13 @@ import psutil
 from ...atomic import partial_name, remove_folder, replacing
 from ...naming import named
 from ...progress import tracked
+from ..files import RECORD
 from .lock import locked
 from .signatures import could_be_output, unrecorded_outputs
 
 Writer = Callable[[Path], None]
 
-_RECORD, _FORMAT = ".torchqmm.json", 1
+_FORMAT = 1
 _PIECE, _PIECES = 1 << 16, 1 << 10  # A file of over 64 MiB is fingerprinted by so many pieces.
 
 
@@ -160,7 +161,7 @@ class OutputFolder:
         return [path for path in present if _inode(path) in taken]
 
     def _load_record(self) -> None:
-        path = self.path / _RECORD
+        path = self.path / RECORD
         try:
             record = json.loads(path.read_bytes())
             if (version := record["format_version"]) > _FORMAT:
@@ -185,11 +186,11 @@ class OutputFolder:
             if self._written or self.unfinished_input:
                 self._save_record()
             else:
-                (self.path / _RECORD).unlink(missing_ok=True)
+                (self.path / RECORD).unlink(missing_ok=True)
 
     def _save_record(self) -> None:
         record = {"files": self._written, "unfinished_input": self.unfinished_input}
-        with replacing(self.path / _RECORD) as temporary:
+        with replacing(self.path / RECORD) as temporary:
             temporary.write_text(json.dumps({"format_version": _FORMAT, **record}, indent=2) + "\n")
 
 

@@ -33,8 +33,9 @@ _REPORT_BYTES = 1e6  # Roughly what those three take.
 # What a run keeps in `checkpoint/`, in such an order that a run which is killed while it deletes
 # them can still be resumed. Any other file there is someone's own.
 _CHECKPOINTS = (
-    *("passes", "staged", "run.npz", "run-*.npz", "slab-*.npz", "unfinished-*.npz"),
-    *("earlier-*.npz", "tile-*.npz", "plan.json", "volume.npy", ".partial-*"),
+    *("passes", "staged", "run.npz"),
+    *(f"{kind}-[0-9]*.npz" for kind in ("run", "slab", "unfinished", "earlier-*", "tile")),
+    *("plan.json", "volume.npy", ".partial-*"),
 )
 
 

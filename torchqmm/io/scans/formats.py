@@ -4,7 +4,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import NamedTuple
 
-from ..files import note_data_file, reading
+from ..files import note_data_file, reading, without_outputs
 from .source import Source
 
 FOLDER = "a folder"
@@ -63,6 +63,7 @@ def open_source(path: Path, variable: str | None = None) -> Source:
 def _only_scan(folder: Path) -> Path | None:
     """The file of a whole scan, if a folder has that in place of a series of pictures."""
     files = sorted(path for path in folder.glob("[!.]*") if path.is_file())
+    files = without_outputs(files) or files
     pictures = [path for path in [*files, *folder.glob("*/*")] if path.suffix.lower() in _PICTURES]
     whole = {s for each in FORMATS if FOLDER not in each.suffixes for s in each.suffixes}
     scans = [path for path in files if path.suffix.lower() in whole - {*_PICTURES, *_TABLES}]

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..files import without_outputs
 from .pictures import SUFFIXES
 
 # A minus sign follows a separator; a hyphen after a letter or a digit is one itself.
@@ -34,7 +35,7 @@ def pictures_in(folder: Path, pattern: str) -> list[Path]:
     shown = [
         p for p in found if not any(part.startswith(hidden) for part in p.relative_to(folder).parts)
     ]
-    return sorted(shown, key=_natural)
+    return sorted(without_outputs(shown), key=_natural)
 
 
 def _natural(path: Path) -> list[str | float]:
