@@ -254,8 +254,12 @@ def test_a_dry_run_reads_and_writes_nothing(capsys):
         (["--memory", "50MB"], r"allow at least"),
         (["--formats", "png"], "'zarr'"),
         (["--region", "1:2"], "slices, rows and columns"),
-        (["--region", "0:4,30:40,:"], "from 0:32, not 30:40"),
+        (["--region", "0:4,30:40,:", "--no-check", "--no-align"], "from 0:32, not 30:40"),
         (["--pitch", "1e6"], "--pitch"),
+        (["--row-offset", "1e7"], "check --row-offset"),
+        (["--source-origin", "1e-9"], "check --source-origin"),
+        (["--pixel-size", "1e9"], "check --pixel-size"),
+        (["--pixel-size", "1e-9"], "check --pixel-size"),
     ],
 )
 def test_what_cannot_be_is_refused(capsys, flags, message):

@@ -8,11 +8,15 @@ from typing import Any, Self
 import numpy as np
 import torch
 
+from ..naming import named
 from .geometry import ConeBeam, FanBeam, Geometry, ParallelBeam
 
 # On a full turn, the widest gap between angles is under this many usual steps, so one view may be
 # missing. That bound is kept within these limits, in radians.
 _WIDEST_GAP, _GAP_LIMITS = 2.6, (0.2, 1.0)
+# No scanner comes near these, so they show a slip in a length or its unit: a magnification, the
+# slope of the middle row's rays (84°), and the pixels that one bin covers.
+_MOST_MAGNIFIED, _STEEPEST, _FINEST = 1e6, 10, 1e4
 
 
 @dataclass(frozen=True)
@@ -74,6 +78,22 @@ class ScanGeometry:
     def couples_slices(self, rows: int) -> bool:
         """Whether rays cross from slice to slice, if the detector has so many rows."""
         return rows > 1 and bool(self.source_origin or self.laminography)
+
+    def require_plausible(self, pixel_size: float | None) -> None:
+        """Refuse lengths that are out of all proportion, and say which one to check."""
+        near, far = self.source_origin, self.source_detector
+        at_axis = self.bin_size / self.magnification
+
+        def refuse(name: str, fault: str) -> None:
+            raise ValueError(f"{fault}: check {named(name)}, and give all lengths in one unit")
+
+        if near and far and far / near > _MOST_MAGNIFIED:
+            refuse("source_origin", f"a source {near:g} from the axis magnifies {far / near:.3g}×")
+        if near and far and abs(offset := self.row_offset) > _STEEPEST * far:
+            refuse("row_offset", f"rows at {offset:g} are out of the beam of a source {far:g} away")
+        if pixel_size and not 1 / _FINEST < pixel_size / at_axis <= self.bins:
+            bins = f"{self.bins} bins that are each {at_axis:.3g} wide at the axis"
+            refuse("pixel_size", f"pixels of {pixel_size:g} do not suit {bins}")
 
     def beam(self, rows: int = 1) -> Geometry:
         """The parallel, fan or cone beam that a `Projector` takes, for so many detector rows."""

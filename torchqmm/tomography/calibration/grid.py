@@ -58,6 +58,7 @@ class Grid(Step):
 
     def apply(self, block: Block, found: bool | None) -> None:
         scan, geometry, rows = block.scan, block.geometry, len(block.detector.whole)
+        geometry.require_plausible(self.pixel_size)
         beam, shape = geometry.beam(rows), self.shape
         natural = geometry.bin_size / geometry.magnification
         if shape is None:
