@@ -22,6 +22,7 @@ plugins:
             filters:
               - "!^_"
               # The package's own interfaces, which are no part of the public API.
+              # tests/compatibility/interface.py leaves them out of a release's promises too.
               - "!^(cached|clear_cache|gives_complex|has_user_code|is_kernel|is_selection|is_user_code)$"
               - "!^(multiply|only_kernels|own_batch|product|scratch_values|slice_reach|spans)$"
               - "!^(split_between_ranks|squared_product|unknowns_read|whole_shape)$"
@@ -33,6 +34,8 @@ plugins:
               - "!^(binned_by|detector_frame|divergent|pixel_centres|ray_directions|view_vectors)$"
               - "!^(cropped|engine|rays|tracked_views|bin_factors|is_coupled|only_channel|read_rows)$"
               - "!^(source|staging_bytes|with_staged_rows)$"
+              - "!^(take_step|rebuilds_at|iterations_a_stage|iterations_a_preconditioner)$"
+              - "!^(is_met|test_at|has_settled)$"
             merge_init_into_class: true
             separate_signature: true
             show_bases: false

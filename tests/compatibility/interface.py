@@ -9,6 +9,7 @@ import enum
 import importlib
 import inspect
 import json
+import re
 import sys
 import types
 import typing
@@ -27,6 +28,9 @@ CONFIGS = [
     experiments.DeblurringConfig,
     experiments.InpaintingConfig,
 ]
+# The members that the API reference leaves out are private.
+_SITE = (Path(__file__).parents[2] / "mkdocs.yml").read_text(encoding="utf-8")
+PRIVATE = re.compile("|".join(re.findall(r'^ *- "!(.+)"$', _SITE, re.M)))
 
 
 def describe():
@@ -106,7 +110,7 @@ def _members(kind, prefix):
     names = {name for base in ours for name in (*vars(base), *inspect.get_annotations(base))}
     names |= set(getattr(kind, "__members__", ()))
     names |= {f.name for f in dataclasses.fields(kind)} if dataclasses.is_dataclass(kind) else set()
-    for name in sorted(name for name in names if not name.startswith("_")):
+    for name in sorted(name for name in names if not PRIVATE.search(name)):
         member = getattr(kind, name, None)
         yield f"{prefix}.{name}", _arguments(member) if inspect.isroutine(member) else None
 

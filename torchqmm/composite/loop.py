@@ -126,7 +126,7 @@ class _StepPoint(Point):
 class _Take(Method):
     memory, preconditioner = 0, "jacobi"
 
-    def step(self, now: Situation, state: State) -> tuple[Point, Tensor | int]:
+    def take_step(self, now: Situation, state: State) -> tuple[Point, Tensor | int]:
         point = now.point
         assert isinstance(point, _StepPoint)
         state.setdefault("measures", []).append(point.measure)

@@ -243,7 +243,7 @@ class Driver:
         point, first = now.point, self.takes_shortcut and self.monitor.iteration == 0
         step = point.shortcut(now.dtype) if first and isinstance(point, TermsPoint) else None
         if step is None:
-            return self.method.step(now, self.memory)
+            return self.method.take_step(now, self.memory)
         if not certainly(descends := point.dot(now.gradient, step) < 0):
             step = chosen(descends, step, (-now.gradient / now.diagonal).to(step.dtype))
         return now.search(step).point, 2

@@ -61,5 +61,5 @@ class Method(ABC):
         return iteration & (iteration - 1) == 0 or iteration % self.iterations_a_preconditioner == 0
 
     @abstractmethod
-    def step(self, now: Situation, state: State) -> tuple[Point, Tensor | int]:
+    def take_step(self, now: Situation, state: State) -> tuple[Point, Tensor | int]:
         """The next point, and how many directions it took."""

@@ -34,7 +34,7 @@ class QMM(Method):
         if not isinstance(self.inner, InnerRule):
             raise TypeError("inner must be an EnergyNorm, a BackwardError or a FixedCount")
 
-    def step(self, now: Situation, state: State) -> tuple[Point, Tensor | int]:
+    def take_step(self, now: Situation, state: State) -> tuple[Point, Tensor | int]:
         point = now.point
 
         probe = restricted(point.probe, now.free)

@@ -43,7 +43,7 @@ class QuasiNewton(Method):
         super().__post_init__()
         require_count(self.memory, "memory", 1)
 
-    def step(self, now: Situation, state: State) -> tuple[Point, Tensor | int]:
+    def take_step(self, now: Situation, state: State) -> tuple[Point, Tensor | int]:
         step = now.search(self._direction(now, state))
         del step.images[1:]
         self._remember(now, step, state)

@@ -27,7 +27,7 @@ class Subspace(Method):
     iterations_a_stage = 4
     iterations_a_preconditioner = 8
 
-    def step(self, now: Situation, state: State) -> tuple[Point, Tensor | int]:
+    def take_step(self, now: Situation, state: State) -> tuple[Point, Tensor | int]:
         direction = now.precondition(-now.gradient.to(now.dtype))
         return subspace_step(now, direction, state, self.memory), 1 if now.box is None else 2
 
