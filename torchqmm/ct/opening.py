@@ -40,7 +40,6 @@ class OpenScan:
     """
 
     def __init__(self, scan: Input, settings: Settings) -> None:
-        self.name = Path(scan).name if isinstance(scan, str | Path) else "Reconstruction"
         if isinstance(scan, str | Path):
             scan = ScanFile(scan, **settings.reading)
         elif settings.reading:

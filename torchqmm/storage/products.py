@@ -49,31 +49,27 @@ class Windows(ABC):
 
     def forward(self, x: Vector) -> Vector:
         """The product A x."""
-        if isinstance(x, Tensor):
-            return self.operator(x)
         return self._product(_forward, x, (), back=False)
 
     def backward(self, function: Callable[..., Tensor], y: Vector, *more: Any) -> Vector:
         """The volume `function(A, y, *more)`, for a function that is a sum over the lines of y,
         such as the adjoint."""
-        if isinstance(y, Tensor):
-            return function(self.operator, y, *more)
         return self._product(function, y, more, back=True)
 
     def filtered_backward(self, function: Callable[..., Tensor], y: Vector, *more: Any) -> Vector:
         """Like `backward`, with room for a function that first filters within each line."""
-        if isinstance(y, Tensor):
-            return function(self.operator, y, *more)
         return self._product(function, y, more, back=True, copies=_FILTERED)
 
     def _product(
         self,
         function: Callable[..., Tensor],
-        given: SlabVector,
+        given: Vector,
         more: tuple[Any, ...],
         back: bool,
         copies: int = 1,
-    ) -> SlabVector:
+    ) -> Vector:
+        if isinstance(given, Tensor):
+            return function(self.operator, given, *more)
         storage, touched = given.storage, self.lines_of if back else self.slices_of
         shape = *given.shape[:-3], *(self.operator.in_shape if back else self.operator.out_shape)
         wanted = replace(given, shape=shape, axis=0 if back else self.axis)
@@ -88,9 +84,8 @@ class Windows(ABC):
                     total = out if total is None else total.add_(out)
                     del out
                 del values
-            total = (
-                torch.zeros(wanted.slab_shape(own), dtype=given.dtype) if total is None else total
-            )
+            if total is None:
+                total = torch.zeros(wanted.slab_shape(own), dtype=given.dtype)
             return Outputs({"out": transfer.downloaded(total)})
 
         name = storage.name_for(function.__name__.strip("_"), described([given, shape, more]))

@@ -14,16 +14,6 @@ from .dispatch import is_readable, only_reference
 Example = Callable[[Tensor], Iterator[Tensor]]
 """A function that yields small results of some kernels, in a tensor's dtype and on its device."""
 
-__all__ = [
-    "Example",
-    "Kernels",
-    "difference",
-    "greatest_difference",
-    "kernels",
-    "random_like",
-    "serves",
-]
-
 _MOST_ROUNDINGS = 1000  # A sum in another order differs by fewer roundings; a fault by more.
 _verified: dict[tuple[str, torch.device, torch.dtype], Kernels | None] = {}
 

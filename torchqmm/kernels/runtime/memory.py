@@ -2,6 +2,7 @@
 
 import contextlib
 import ctypes
+import functools
 import gc
 import math
 import sys
@@ -20,6 +21,7 @@ _RESERVE, _USABLE = 1e8, 0.92
 _MOST = 0.9  # The default cap, as a share of what is free.
 _SMALL = 1e8  # So few bytes are taken to fit, since asking costs more than they do.
 _cap = math.inf
+_c_library = functools.cache(ctypes.CDLL)
 
 
 @contextlib.contextmanager
@@ -62,7 +64,7 @@ def peak() -> int:
 def release() -> None:
     """Hand back to the system what has been freed."""
     with contextlib.suppress(OSError, AttributeError, TypeError):
-        ctypes.CDLL(None).malloc_trim(0)
+        _c_library(None).malloc_trim(0)
 
 
 def room(device: torch.device | str = "cpu") -> float:
