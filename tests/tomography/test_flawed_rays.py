@@ -168,6 +168,19 @@ def test_bands_are_judged_as_the_whole_is():
     assert not whole.weights[:, 4:7].any() and len(whole.warnings) == 2
 
 
+@pytest.mark.parametrize("rows", [range(3, 7), range(5, 9)])
+def test_a_slab_in_a_gap_across_the_detector_has_no_weight(rows):
+    views = noisy(BEAM * np.exp(-LINES)[:, None].repeat(12, 1))
+    flat = np.full((12, BINS), BEAM)
+    views[:, 3:8] = flat[3:8] = 65535
+    scan, findings = tq.ct.Scan(views, ANGLES, flat), {}
+    for own in range(8, 12), rows:
+        detector = Detector(own, 12, partial(detector_rows, scan))
+        slab = run_steps(detector_rows(scan, own), findings, detector, model="linear")
+    assert slab.weights.flatten(1).any(1).tolist() == [row >= 8 for row in rows]
+    assert slab.sinogram.isfinite().all() and not slab.warnings
+
+
 def selected(scan, **options):
     opened = OpenScan(scan, Settings.of(shape=(8, 8), model="linear", **options))
     return opened.corrected(opened.rows, {})

@@ -46,7 +46,8 @@ class Outliers(Step):
         # An older plan holds only the sizes.
         sizes, axis = (found["sizes"], found["axis"]) if isinstance(found, dict) else (found, None)
         data = block.sinogram, block.weights
-        if self.outliers and (bad := _outliers(*data, sizes or _sizes(*data), axis)).any():
+        is_wanted = self.outliers and block.weights.any()
+        if is_wanted and (bad := _outliers(*data, sizes or _sizes(*data), axis)).any():
             block.weights = block.weights.masked_fill(bad, 0)
             block.notes.append(
                 f"{int(bad.sum())} values are zingers or come from faulty pixels: weight zero"

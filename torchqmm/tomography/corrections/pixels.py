@@ -11,7 +11,7 @@ from ...naming import named
 from ..sinograms import nearest_valid, quantile
 from ..step import Block, Step
 from .normalization import NO_LOGARITHM, Kind, kind_of
-from .saturation import find_ceiling, is_at
+from .saturation import Ceiling, find_ceiling, is_at
 
 _FEWEST_VIEWS, _ENOUGH_VIEWS = 8, 48  # So many show that a pixel does not change.
 _JUMP = 3  # A gap's edges are so many times as steep as the views beside it.
@@ -34,7 +34,7 @@ class DeadPixels(Step):
 
     def estimate(self, sample: Block) -> dict[str, Any]:
         some = sample.spread()
-        values = _without_marks(some.sinogram, some.flat)
+        values, ceilings = _without_marks(some.sinogram, some.flat, [])
         values = values.masked_fill(_gaps(values), torch.nan)
         beam, level = some.beam, 0.0
         if beam is not None and (lit := beam[values.isfinite().any(0) & (beam > 0)]).numel():
@@ -45,12 +45,14 @@ class DeadPixels(Step):
         if kind == "counts":
             values = (values - some.dark) / (1 if beam is None else beam)
         lines = values[:: len(values) // (4 * _ENOUGH_VIEWS) + 1].nanmean(1)
-        return {"beam": level, "ends": _shaded_ends(lines, kind, is_stated)}
+        ends = _shaded_ends(lines, kind, is_stated)
+        return {"ceilings": [*map(list, ceilings)], "beam": level, "ends": ends}
 
     def apply(self, block: Block, found: dict[str, Any] | None) -> None:
         if found is None:
             return
-        values = _without_marks(block.sinogram, block.flat)
+        known = [Ceiling(*each) for each in found.get("ceilings", ())]
+        values = _without_marks(block.sinogram, block.flat, known)[0]
         if values is not block.sinogram:
             count = int((values.isnan() & ~block.sinogram.isnan()).sum())
             block.notes.append(
@@ -73,17 +75,27 @@ class DeadPixels(Step):
         block.sinogram = values.masked_fill(dead, torch.nan) if dead.any() else values
 
 
-def _without_marks(values: Tensor, flat: Tensor | None) -> Tensor:
-    """The values, with NaN where they or their flat hold a mark. Without any, the same tensor."""
-    for _ in range(2):  # The views and the flat may have different marks.
-        if (ceiling := find_ceiling(values, flat)) is None or not ceiling.is_mark:
+def _without_marks(
+    values: Tensor, flat: Tensor | None, known: list[Ceiling]
+) -> tuple[Tensor, list[Ceiling]]:
+    """The values, with NaN where they or their flat hold a mark, and the ceilings that they have.
+
+    Those that are `known` of the whole scan hold here too. A block may have a mark of its own.
+    """
+    met: list[Ceiling] = []
+    for number in range(2):  # The views and the flat may have different marks.
+        ceiling = known[number] if number < len(known) else find_ceiling(values, flat)
+        if ceiling is None:
             break
-        marked = values >= ceiling.lowest
+        met.append(ceiling)
+        if not ceiling.is_mark:
+            break
+        marked = is_at(values, ceiling)
         if flat is not None:
             marked |= is_at(flat, ceiling)
             flat = flat.masked_fill(is_at(flat, ceiling), torch.nan)
-        values = values.masked_fill(marked, torch.nan)
-    return values
+        values = values.masked_fill(marked, torch.nan) if marked.any() else values
+    return values, met
 
 
 def _gaps(values: Tensor) -> Tensor:

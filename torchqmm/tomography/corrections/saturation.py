@@ -86,7 +86,7 @@ def is_full_scale(value: float) -> bool:
 
 def is_at(values: Tensor, ceiling: Ceiling) -> Tensor:
     """Which values are at the ceiling. A flat that was measured otherwise may lie above it."""
-    return (values >= ceiling.lowest) & (values <= ceiling.top * (1 + _ROUNDING))
+    return (values >= ceiling.lowest) & (values / (1 + _ROUNDING) <= ceiling.top)
 
 
 def find_ceiling(views: Tensor, flat: Tensor | None) -> Ceiling | None:
@@ -109,10 +109,11 @@ def find_ceiling(views: Tensor, flat: Tensor | None) -> Ceiling | None:
         if not is_piled or (below >= _NEAR * top and int(at.sum()) < _FEWEST):
             continue
         is_reached = below >= _NEAR * top
+        rows = (views < lowest).any(2).any(0)  # A gap may take whole rows, however few a block has.
         if flat is None:
-            is_reached |= float(at.float().mean()) > _WIDE
+            is_reached |= float(at[:, rows].float().mean()) > _WIDE
         else:
-            is_reached |= float((flat >= _NEAR * top).float().mean()) > 2 * _WIDE
+            is_reached |= float((flat[rows] >= _NEAR * top).float().mean()) > 2 * _WIDE
         if is_reached or is_full:
             return Ceiling(top, lowest, not is_reached or top > 2**30)
     return None
