@@ -45,6 +45,14 @@ def test_a_stray_field_is_left_out(tmp_path, count, stray):
     np.testing.assert_allclose(getattr(scan, name[:-1]), rest, rtol=1e-5)
 
 
+@pytest.mark.parametrize("name", ["dark", "flat"])
+def test_a_lone_field_that_is_the_other_kind_is_not_used(tmp_path, name):
+    views, flats, darks = fields(1)
+    both = flats if name == "dark" else darks
+    with pytest.warns(UserWarning, match=f"1 of the 1 {name}s"):
+        assert getattr(exchange(tmp_path, views, both, both + 1), name) is None
+
+
 def test_flats_of_a_fading_beam_are_all_kept(tmp_path):
     views, flats, darks = fields(4)
     flats = flats * np.linspace(1, 0.8, 4)[:, None, None]

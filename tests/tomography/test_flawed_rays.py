@@ -177,8 +177,8 @@ def test_a_slab_in_a_gap_across_the_detector_has_no_weight(rows):
     for own in range(8, 12), rows:
         detector = Detector(own, 12, partial(detector_rows, scan))
         slab = run_steps(detector_rows(scan, own), findings, detector, model="linear")
-    assert slab.weights.flatten(1).any(1).tolist() == [row >= 8 for row in rows]
-    assert slab.sinogram.isfinite().all() and not slab.warnings
+    assert slab.weights.any(2).any(0).tolist() == [row >= 8 for row in rows]
+    assert slab.sinogram.isfinite().all() and "rows measure nothing" in slab.warnings[0]
 
 
 def selected(scan, **options):

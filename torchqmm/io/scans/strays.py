@@ -22,7 +22,7 @@ _SIGMAS = 6  # Noise does not reach so far.
 
 def drop_stray_fields(source: Source) -> None:
     """Take the strays out of the source's flats and darks, and name them in its warnings."""
-    if max(fields.shape[0] if fields else 0 for fields in (source.flats, source.darks)) < 2:
+    if source.darks is None and (source.flats is None or source.flats.shape[0] < 2):
         return
     views = _sampled(source.frames.some(_VIEWS))
     flats, darks = (None if f is None else _sampled(f) for f in (source.flats, source.darks))
@@ -31,17 +31,21 @@ def drop_stray_fields(source: Source) -> None:
         bright = np.percentile(views, 75) if flats is None else _levels(flats).max()
         stray = _unwritten(darks)
         stray[~stray] = _lit(_levels(darks[~stray]), bright)
+        # The views have the dark in them, so even a lone dark cannot be brighter than they are.
+        stray |= _levels(darks) > (1 + _LIT) * max(_levels(views).max(), 1)
         source.darks = _without(source, source.darks, stray, "darks", "lit or blank")
-        dark = darks[~stray].mean(0)
+        dark = dark if stray.all() else darks[~stray].mean(0)
     if source.flats is not None and flats is not None:
         times = np.zeros(len(flats)) if source.flat_times is None else source.flat_times
         stray, flats, views = _unwritten(flats), flats - dark, views - dark
         stray[~stray] = _shadowed(flats[~stray], views, _SHADOW_OVER_TIME)
+        if source.darks is not None:  # Even a lone flat must be brighter than the dark.
+            stray |= abs(_levels(flats)) < _FAINTLY_LIT * _levels(views).max()
         for time in np.unique(times[~stray]):
             group = ~stray & (times == time)
             stray[group] = _shadowed(flats[group], views, _SHADOW)
         source.flats = _without(source, source.flats, stray, "flats", "blank or shaded")
-        source.flat_times = None if source.flat_times is None else times[~stray]
+        source.flat_times = None if source.flat_times is None or stray.all() else times[~stray]
 
 
 def _sampled(frames: Frames) -> np.ndarray:
@@ -51,7 +55,9 @@ def _sampled(frames: Frames) -> np.ndarray:
     return np.nan_to_num(values.astype(np.float64), posinf=0, neginf=0)
 
 
-def _without(source: Source, frames: Frames, stray: np.ndarray, name: str, how: str) -> Frames:
+def _without(
+    source: Source, frames: Frames, stray: np.ndarray, name: str, how: str
+) -> Frames | None:
     if not stray.any():
         return frames
     numbers = ", ".join(map(str, np.flatnonzero(stray)[:8])) + ", …" * int(stray.sum() > 8)
@@ -59,7 +65,7 @@ def _without(source: Source, frames: Frames, stray: np.ndarray, name: str, how: 
         f"{stray.sum()} of the {len(stray)} {name} are left out, as they are {how} (counting "
         f"from 0: {numbers}): check the shutter, and that the sample was out of the beam"
     )
-    return frames.take(np.flatnonzero(~stray))
+    return None if stray.all() else frames.take(np.flatnonzero(~stray))
 
 
 def _levels(frames: np.ndarray) -> np.ndarray:

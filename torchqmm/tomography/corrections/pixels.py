@@ -73,6 +73,13 @@ class DeadPixels(Step):
             )
         dead = gaps | shaded
         block.sinogram = values.masked_fill(dead, torch.nan) if dead.any() else values
+        lines = block.sinogram[:: len(values) // _FEWEST_VIEWS + 1]
+        is_stack = not (block.scan.source_origin or block.scan.laminography)
+        if is_stack and block.detector.height > 1 and lines.isnan().all(2).all(0).any():
+            block.warnings.append(
+                "some detector rows measure nothing, as in a gap between modules or behind a slit: "
+                f"their slices are no data, and {named('slices')} leaves them out"
+            )
 
 
 def _without_marks(

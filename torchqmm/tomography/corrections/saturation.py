@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import max_pool1d
 
+from ...naming import named
 from ..sinograms import quantile
 from ..step import Block, Step
 
@@ -72,7 +73,8 @@ class Saturation(Step):
         block.warnings.append(
             f"the detector is saturated at {found['top']:.6g}, in {found['share']:.0%} of the "
             f"rays{of_flat}. Those rays are taken as air, so thin parts may be lost and values be "
-            "too low: scan again with a shorter exposure"
+            f"too low: scan again with a shorter exposure, or give {named('flats')} that are not "
+            "clipped, scaled to the views' dose"
         )
 
 
