@@ -9,7 +9,7 @@ import numpy as np
 
 from .source import Frames, Source
 
-_ROWS, _BINS, _VIEWS = 16, 512, 4  # So much of the scan is looked at.
+_ROWS, _BINS = 16, 512  # So much of each frame is looked at.
 _CELLS = 16  # A row is averaged over so many stretches, which show a shadow and little noise.
 _LIT, _FAINTLY_LIT = 0.1, 0.005  # A dark is so if it has such a share of the beam.
 _BLANK = 0.35  # A flat is so if it has under this share of the brightest one's beam.
@@ -24,7 +24,7 @@ def drop_stray_fields(source: Source) -> None:
     """Take the strays out of the source's flats and darks, and name them in its warnings."""
     if source.darks is None and (source.flats is None or source.flats.shape[0] < 2):
         return
-    views = _sampled(source.frames.some(_VIEWS))
+    views = _sampled(source.frames.take(np.array([0, source.frames.shape[0] // 2])))
     flats, darks = (None if f is None else _sampled(f) for f in (source.flats, source.darks))
     dark = np.zeros(())
     if source.darks is not None and darks is not None:
