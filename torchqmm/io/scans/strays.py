@@ -24,7 +24,7 @@ def drop_stray_fields(source: Source) -> None:
     """Take the strays out of the source's flats and darks, and name them in its warnings."""
     if source.darks is None and (source.flats is None or source.flats.shape[0] < 2):
         return
-    views = _sampled(source.frames.take(np.array([0, source.frames.shape[0] // 2])))
+    views = _a_view(source.frames)
     flats, darks = (None if f is None else _sampled(f) for f in (source.flats, source.darks))
     dark = np.zeros(())
     if source.darks is not None and darks is not None:
@@ -53,6 +53,14 @@ def _sampled(frames: Frames) -> np.ndarray:
     step = rows // _ROWS + 1
     values = frames.read(slice(step // 2, None, step), slice(None, None, bins // _BINS + 1))
     return np.nan_to_num(values.astype(np.float64), posinf=0, neginf=0)
+
+
+def _a_view(frames: Frames) -> np.ndarray:
+    """A sample of one view that is not blank, if any is found. Each may be slow to unpack."""
+    for number in frames.shape[0] * np.array([2, 1, 3, 0]) // 4:
+        if np.ptp(view := _sampled(frames.take(np.array([number])))):
+            break
+    return view
 
 
 def _without(
