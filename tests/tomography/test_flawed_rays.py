@@ -115,6 +115,11 @@ def test_saturated_air(top, clips_flat):
         assert np.abs(result.sinogram.numpy() - LINES)[result.weights > 0].max() < 0.03
 
 
+def test_a_scan_that_is_all_saturated_is_refused():
+    with pytest.raises(ValueError, match="every ray is saturated at 65535"):
+        prepared(np.full(LINES.shape, 65535.0), np.full(BINS, 65535.0))
+
+
 ORDINARY = {
     "a wide plate": ([(0, 0, 300, 4, 0.02)], BEAM),
     "a laminate": ([(0, y, 200, 2, 0.05) for y in range(-30, 31, 10)], BEAM),

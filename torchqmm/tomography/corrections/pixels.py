@@ -35,6 +35,10 @@ class DeadPixels(Step):
     def estimate(self, sample: Block) -> dict[str, Any]:
         some = sample.spread()
         values, ceilings = _without_marks(some.sinogram, some.flat, [])
+        if ceilings and values.isnan().all():
+            raise ValueError(
+                f"every ray is saturated at {ceilings[0].top:.6g}: use a shorter exposure"
+            )
         values = values.masked_fill(_gaps(values), torch.nan)
         beam, level = some.beam, 0.0
         if beam is not None and (lit := beam[values.isfinite().any(0) & (beam > 0)]).numel():
