@@ -19,7 +19,10 @@ def named(argument: str, value: object = None) -> str:
     if value is None or value is True:
         return flag
     if value is False:
-        return f"{flag}=false" if flag.startswith("--set ") else f"--no-{flag[2:]}"
+        if flag.startswith("--set "):
+            return f"{flag}=false"
+        is_own = flag[2:].replace("-", "_") == argument  # Any other, as --keep-rings, turns it off.
+        return f"--no-{flag[2:]}" if is_own else flag
     joined = flag.startswith("--set ") or str(value).startswith("-")
     return f"{flag}{'=' if joined else ' '}{value}"
 

@@ -7,7 +7,7 @@ from numpy.random import Generator
 
 from scripts.gate.flaws import FLAWS
 from scripts.gate.objects import FAMILIES, Family
-from scripts.gate.scanner import Frames, Scanner
+from scripts.gate.scanner import Frames, Scanner, section
 
 
 @dataclass(frozen=True)
@@ -51,10 +51,13 @@ def draw(seed: int, families: dict[str, Family] = FAMILIES) -> Case:
     if family == "tube":  # The inside of a wide one would be empty.
         zoom = min(zoom, 1.5)
     radius = zoom * scanner.bins / 2
-    bodies = np.array(families[family](random, radius, scanner.rows // 2))
-    if not (centred := random.random() < 0.4):
-        room = 0.2 * scanner.bins / 2 if zoom > 1 else 0.9 * scanner.bins / 2 - radius
-        bodies[:, :2] += random.uniform(-0.7, 0.7, 2) * room * random.choice([0.1, 1, 1])
+    while True:  # An error relative to the contrast means nothing if the field is uniform.
+        bodies = np.array(families[family](random, radius, scanner.rows // 2))
+        if not (centred := random.random() < 0.4):
+            room = 0.2 * scanner.bins / 2 if zoom > 1 else 0.9 * scanner.bins / 2 - radius
+            bodies[:, :2] += random.uniform(-0.7, 0.7, 2) * room * random.choice([0.1, 1, 1])
+        if zoom < 1 or np.ptp(section(bodies, round(0.6 * scanner.bins))) > 0.01:
+            break
     bodies[:, -2:] *= random.uniform(0.4, 2.2) / (2 * radius)
     return Case(seed, family, bodies, scanner, zoom, centred, flaw)
 

@@ -11,7 +11,7 @@ from .. import metrics
 from ..ct import pipeline
 from ..ct.forecast import forecast
 from ..ct.opening import Input
-from ..ct.settings import Settings
+from ..ct.settings import DefaultBounds, Settings
 from ..ct.solving import TOLERANCE
 from ..io.reports.job import Job, Outcome
 from ..objectives.terms import Objective, Term
@@ -79,7 +79,7 @@ def _solving(config: CTConfig) -> dict[str, Any]:
         options |= config.solver.options()
         options["regularizer"] = _Regularizers(config.regularizers, options["strength"])
     if config.arguments(options_of(Running))["nonnegative"] and config.solver.lower is None:
-        options["bounds"] = (0, config.solver.upper)
+        options["bounds"] = DefaultBounds(upper=config.solver.upper)
     return options
 
 

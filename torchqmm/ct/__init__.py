@@ -7,7 +7,8 @@ from ..tomography.corrections.exterior import project_exterior
 from ..tomography.corrections.hardening import correct_beam_hardening
 from ..tomography.corrections.normalization import line_integrals
 from ..tomography.corrections.outliers import find_outliers
-from ..tomography.corrections.rings import find_stripes, ring_level
+from ..tomography.corrections.rings import ring_level
+from ..tomography.corrections.stripes import find_stripes
 from ..tomography.disc import reconstruct_disc
 from ..tomography.preparation import Prepared, prepare
 from ..tomography.scan import Scan

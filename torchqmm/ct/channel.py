@@ -135,7 +135,7 @@ class _Run:
         storage = store.storage(device, math.prod(sample.operator.in_shape))
         block = in_bands(scan, sample, plan.findings, storage, store.once)
         store.drop_staged()
-        settle_strength(block, sample, plan, self.settings, store)
+        settle_strength(block, scan, sample, plan, self.settings, store)
         return block
 
     def _own(self, image: Vector, slab: Slab, region: Region | None) -> Tensor | Volume:
@@ -176,7 +176,7 @@ def _summed_up(run: _Run) -> Solved:
     reviews, doubted = [review for _, review in parts], [*sample.warnings]
     # Otherwise the cause is already named.
     if facts_of(sample).geometry_is_trusted and result.status not in RESUMABLE:
-        doubted += doubts(reviews)
+        doubted += doubts(reviews, facts_of(sample))
     scan.warn(doubted)
     voxel, origin = (getattr(sample.operator, "pixel_size", (1.0,)) * 3)[-3:], [0, 0, 0]
     if (region := scan.region(sample.operator.in_shape)) is not None:

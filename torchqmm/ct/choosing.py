@@ -1,6 +1,9 @@
 """Choose the strength of the regularizer, once for the whole scan."""
 
 import contextlib
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
 
 from torch import Tensor
 
@@ -11,26 +14,29 @@ from ..tomography.counts import FEW
 from ..tomography.preparation import Prepared, facts_of
 from ..tomography.presets import PRESETS
 from ..tomography.projector import Projector
+from ..tomography.step import Facts
 from ..tomography.strength import Strength, choose_strength, guessed
-from ..tomography.thinning import middle, thin_part
+from ..tomography.thinning import Part, around, middle, most_detailed, thin_part
 from ..tomography.windows import Windows
 from .corrected import Corrected
+from .opening import OpenScan
 from .plan import Plan
 from .settings import Settings
+from .starts import has_fbp
 from .store import Store
 
 
 def settle_strength(
-    block: Corrected, sample: Prepared, plan: Plan, settings: Settings, store: Store
+    block: Corrected, scan: OpenScan, sample: Prepared, plan: Plan, settings: Settings, store: Store
 ) -> None:
     """Put the strength in the plan unless it is there, and say in the notes what it is.
 
-    It is the one that best predicts held-out views of a few slices. If even those do not fit the
-    memory, it follows from the noise.
+    It is the one that best predicts held-out views of a few slices, in the middle or where there is
+    more detail. If even those do not fit the memory, it follows from the noise.
     """
     if settings.chooses_strength:
         if plan.strength is None:
-            _choose(block, sample, plan, settings, store)
+            _choose(block, scan, sample, plan, settings, store)
         found = plan.strength
         assert found is not None
         if found.counted:
@@ -50,15 +56,18 @@ def settle_strength(
 
 
 def _choose(
-    block: Corrected, sample: Prepared, plan: Plan, settings: Settings, store: Store
+    block: Corrected, scan: OpenScan, sample: Prepared, plan: Plan, settings: Settings, store: Store
 ) -> None:
-    counted = facts_of(sample).weights_are_counts
+    def chosen() -> Strength:
+        parts = _parts(block, scan, plan)
+        return _by_held_out_views(parts, settings, facts_of(sample))
+
     if plan.storage == "device":  # The first rank's survey does this before the others begin.
-        plan.strength = _by_held_out_views(block, settings, counted)
+        plan.strength = chosen()
         return
     with store.ranks.first_goes_ahead(), contextlib.suppress(MemoryError):
         if store.ranks.is_first:
-            plan.strength = _by_held_out_views(block, settings, counted)
+            plan.strength = chosen()
             store.keep(plan)
         plan.strength = (store.saved_plan() or plan).strength
     if plan.strength is None:
@@ -66,12 +75,37 @@ def _choose(
         store.keep(plan)
 
 
-def _by_held_out_views(block: Corrected, settings: Settings, counted: bool) -> Strength:
-    bounds = settings.solver.get("bounds", (0, None))
+def _parts(block: Corrected, scan: OpenScan, plan: Plan) -> Iterator[Part]:
+    """The block's middle, and then the scan's most detailed height if that is another."""
+    A, data = block.operator, (block.sinogram, block.weights)
+    yield thin_part(A, *data)
+    if not (has_fbp(A) and len(A.in_shape) == 3):
+        return
+    if plan.thickness is None:  # The block is the whole scan.
+        row = most_detailed(
+            A.out_shape[1], lambda k: [layers_of(v, range(k, k + 1), 1) for v in data]
+        )
+        if row is not None:
+            yield thin_part(A, *data, row)
+        return
+    rows = scan.rows
+    row = most_detailed(len(rows), lambda k: scan.probe(rows[k : k + 1], plan.findings))
+    if row is not None:
+        other = scan.corrected(rows[around(row, len(rows))], plan.findings)
+        yield other.operator, other.sinogram, other.weights
+
+
+def _by_held_out_views(parts: Iterator[Part], settings: Settings, facts: Facts) -> Strength:
+    """The weakest of the parts' strengths, which keeps the detail wherever there is any."""
+    bounds: Any = settings.bounds(facts.is_negative)
     if bounds and any(getattr(bound, "ndim", 0) > 2 for bound in bounds):
         bounds = float(bounds[0].min()) if hasattr(bounds[0], "min") else bounds[0], None
-    part = thin_part(block.operator, block.sinogram, block.weights)
-    return choose_strength(*part, preset=settings.preset, bounds=bounds, counted=counted)
+    counted = facts.weights_are_counts and not facts.is_negative
+    choose = partial(choose_strength, preset=settings.preset, bounds=bounds, counted=counted)
+    found = [choose(*next(parts))]
+    with contextlib.suppress(MemoryError):
+        found += [choose(*part) for part in parts]
+    return min(found, key=lambda each: each.weight)
 
 
 def _from_noise(block: Corrected) -> Strength:

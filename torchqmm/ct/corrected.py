@@ -11,10 +11,10 @@ from ..operators.base import LinearOperator
 from ..spans import as_slice
 from ..storage.base import Outputs, Storage, each_block, layers_in
 from ..storage.vectors import SlabVector, Vector, loaded
-from ..tomography.corrections.exterior import Surroundings, surroundings
 from ..tomography.preparation import Prepared, facts_of
 from ..tomography.projector import Projector
 from ..tomography.step import COPIES
+from ..tomography.surroundings import Rod, Surroundings, surroundings
 from ..tomography.windows import Windows
 from .opening import OpenScan
 
@@ -35,6 +35,7 @@ class Corrected:
         coarse_image: The image on a coarse grid, if a correction had to make one.
         start: An image to start the solver from, if one is known.
         notes: What was done to the block, in sentences for the user.
+        is_negative: Whether the data are so far below zero that the default bound is dropped.
         prediction: The solution's line integrals, if the solver has left them.
     """
 
@@ -44,14 +45,14 @@ class Corrected:
     coarse_image: Tensor | None = None
     start: Vector | None = None
     notes: list[str] = field(default_factory=list)
+    is_negative: bool = False
     prediction: Vector | None = None
 
     @classmethod
     def of(cls, block: Prepared) -> Self:
-        coarse = facts_of(block).coarse_image
-        return cls(
-            Windows(block.operator), block.sinogram, block.weights, coarse, None, block.notes
-        )
+        A, facts = Windows(block.operator), facts_of(block)
+        data = block.sinogram, block.weights
+        return cls(A, *data, facts.coarse_image, None, block.notes, facts.is_negative)
 
     @property
     def operator(self) -> LinearOperator:
@@ -88,7 +89,7 @@ def in_bands(
 
     around = None
     if facts.overfills and scan.banded:
-        around = Surroundings(**once("surroundings", lambda: _surroundings(A, y, w)))
+        around = Surroundings(**once("surroundings", lambda: _surroundings(A, y, w, facts.rod)))
 
     def subtract(lines: range) -> Outputs:
         sinogram = y.read(lines)
@@ -103,16 +104,16 @@ def in_bands(
     done = storage.sweep("data", y.layers, A.axis, most, each_block(subtract))
     data = [SlabVector.of(storage, done.arrays[key], A.axis) for key in "yw"]
     coarse = facts.coarse_image if around is None else around.rough
-    return Corrected(A, data[0], data[1], coarse, None, sample.notes)
+    return Corrected(A, data[0], data[1], coarse, None, sample.notes, facts.is_negative)
 
 
-def _surroundings(A: Windows, y: SlabVector, w: SlabVector) -> dict[str, Any]:
+def _surroundings(A: Windows, y: SlabVector, w: SlabVector, rod: Rod | None) -> dict[str, Any]:
     def read(rows: slice) -> tuple[Tensor, Tensor]:
         span = range(y.shape[1])[rows]
         return y.along(1).read(span), w.along(1).read(span)
 
     assert isinstance(A.operator, Projector)
-    return surroundings(A.operator, read, y.storage.device)._asdict()
+    return surroundings(A.operator, read, y.storage.device, rod)._asdict()
 
 
 def _outputs(sinogram: Tensor, weights: Tensor) -> Outputs:

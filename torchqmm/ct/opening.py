@@ -19,6 +19,7 @@ from ..operators.base import LinearOperator
 from ..operators.shapes import Shape
 from ..spans import as_slice
 from ..storage.disk import Disk
+from ..tomography.corrections.exterior import Exterior
 from ..tomography.preparation import Detector, Prepared, outline, run_steps
 from ..tomography.scan import Scan, detector_bins, detector_rows, without_views
 from .region import Region, within
@@ -164,6 +165,12 @@ class OpenScan:
         """Those rows, only normalized and calibrated. They are read unless they are given."""
         measured, steps = measured or self._fetch(rows), self._settings.steps
         return run_steps(measured, findings, self._detector(rows), uncorrected=True, **steps)
+
+    def probe(self, rows: range, findings: dict[str, Any]) -> tuple[Tensor, Tensor]:
+        """The sinogram and the weights of those rows, with all but the costly `Exterior` done."""
+        findings = findings | {Exterior.key(): False}
+        block = run_steps(self._fetch(rows), findings, self._detector(rows), **self._settings.steps)
+        return block.sinogram, block.weights
 
     def _detector(self, rows: range) -> Detector:
         return Detector(rows, self._height, self._fetch, self.rows if self.banded else None)

@@ -24,7 +24,7 @@ _SINCE_1 = (
     "PhaseRetrieval",
 )
 # A plan that lacks these steps was made before them, and goes on without them too.
-_SINCE_4 = ("DeadPixels", "Shading", "Saturation")
+_SINCE_4 = ("DeadPixels", "Shading", "Saturation", "Negatives")
 OVERLAP = 3  # Slices solved and dropped at each side of a slab, since the regularizer joins them.
 
 

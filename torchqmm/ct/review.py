@@ -10,8 +10,9 @@ from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool2d, avg_pool1d
 
 from ..naming import named
-from ..solvers.selection import estimate_noise
+from ..solvers.selection import estimate_broad_noise, estimate_noise
 from ..storage.vectors import Vector, layers_of
+from ..tomography.step import Facts
 from ..tomography.windows import couples_slices
 from .corrected import Corrected
 from .plan import Slab
@@ -19,7 +20,7 @@ from .plan import Slab
 # The most rows that are looked at, the cells across each, and the side of the residual's picture.
 _ROWS, _CELLS, _SHOWN = 16, 96, 512
 _POOR = 0.06  # Of the data's spread. Sound real scans leave up to two thirds of it.
-_ABOVE_NOISE = 3  # A scintillator blurs noise, which then averages out more slowly.
+_ABOVE_NOISE = 3  # The noise's size is only an estimate.
 
 
 @dataclass
@@ -90,7 +91,8 @@ class Review:
         width = max(min(2, bins), bins // _CELLS)
         mass, cells, values = (avg_pool1d(v, width) for v in (weights, weights * residual, data))
         cells = torch.where(mass > 0, cells / mass, 0)
-        noise = deviation**2 * float(torch.where(mass > 0, 1 / (width * mass), 0).mean())
+        noise = estimate_broad_noise(data, weights) ** 2
+        noise *= float(torch.where(mass > 0, 1 / (width * mass), 0).mean())
         total = float(cells.square().mean()) + 1e-60
         worst = cells.square().mean((1, 2)).topk(views // 20 + 1).values.sum() / views
         shares = [cells.mean(0), cells.mean((1, 2)), cells * (values < 0)]
@@ -108,22 +110,29 @@ class Review:
             fbp,
         )
 
-    def cause(self) -> str:
-        """What the pattern points to."""
-        if self.negative > 0.5:
+    def cause(self, facts: Facts) -> str | None:
+        """What the pattern points to, or `None` if that is known and needs no further warning."""
+        if self.negative > 0.5 and not facts.is_cupped:
             return (
                 f"mostly where the data are negative: check {named('kind')} and the flats, "
                 "or allow negative values"
             )
+        if facts.is_cupped or facts.is_too_wide:  # The outside has detail that is not subtracted.
+            return None
+        robust = named("preset", "robust")
+        if facts.has_dense_parts and facts.opposites_agree:
+            return f"as metal or other dense parts leave it by beam hardening: try {robust}"
         if self.few_views > 0.6:
-            return f"mostly in a few views: look at those, or try {named('preset', 'robust')}"
+            return f"mostly in a few views: look at those, or try {robust}"
         if self.stripes > 0.6:
-            return f"the same in every view: check the flats, {named('axis')} and the image's size"
+            return "the same in every view: check the flats, and that the image holds the object"
         if self.levels > 0.6:
             return f"the same across each view: check the beam's dose, and {named('air_bins')}"
+        if facts.opposites_agree:
+            return f"and no cause was found: look at the residual in the report, or try {robust}"
         return (
-            "in a pattern that changes from view to view: check the angles and their order, the "
-            f"distances, {named('axis')} and {named('transpose', True)}, and if the sample moved"
+            "and no cause was found: check the angles and their order, the distances, "
+            f"{named('axis')} and {named('transpose', True)}, and if the sample moved"
         )
 
 
@@ -133,8 +142,9 @@ def misfit(reviews: Sequence[Review]) -> tuple[float, Review]:
     return worst.pattern / (max(review.spread for review in reviews) or math.inf), worst
 
 
-def doubts(reviews: Sequence[Review]) -> list[str]:
+def doubts(reviews: Sequence[Review], facts: Facts) -> list[str]:
     share, worst = misfit(reviews)
     if share < _POOR or worst.pattern < _ABOVE_NOISE * worst.noise:
         return []
-    return [f"the image leaves {share:.0%} of the data unexplained by noise, {worst.cause()}"]
+    cause = worst.cause(facts)
+    return [f"the image leaves {share:.0%} of the data unexplained by noise, {cause}"] * bool(cause)

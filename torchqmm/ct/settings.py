@@ -4,7 +4,7 @@ import dataclasses
 import inspect
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, Literal, Self
+from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -16,6 +16,7 @@ from ..naming import named
 from ..objectives.learnt import Prior
 from ..objectives.terms import Objective
 from ..operators.shapes import Shape
+from ..solvers.bounds import Bounds
 from ..solvers.solve import solve
 from ..tomography.filtering import WINDOWS
 from ..tomography.options import option, options_of
@@ -34,6 +35,13 @@ _ALWAYS_COUNTED = {"preset", "strength", "support", "slices", "views", "scale", 
 _ALWAYS_COUNTED |= {"air_bins", "outliers", "rings", "exterior", "beam_hardening"}
 _ALWAYS_COUNTED |= {"shape", "pixel_size", "model"}
 _LARGE = 4e9  # A TIFF holds no more bytes than this.
+
+
+class DefaultBounds(NamedTuple):
+    """Bounds whose lower one nobody stated, so that it is dropped if the data contradict it."""
+
+    lower: float = 0
+    upper: float | None = None
 
 
 @dataclass(frozen=True)
@@ -133,6 +141,13 @@ class Settings:
         """Whether the strength is to be chosen from the scan."""
         others = self.chosen, self.regularizer, PRESETS[self.preset].segmenter
         return self.iterative and all(other is None for other in others)
+
+    def bounds(self, is_negative: bool) -> Bounds | None:
+        """The bounds on the image, given whether the data are far below zero."""
+        bounds = self.solver.get("bounds", DefaultBounds())
+        if not (is_negative and isinstance(bounds, DefaultBounds)):
+            return bounds
+        return None if bounds.upper is None else (None, bounds.upper)
 
     def formats_of(self, size: float) -> Sequence[str]:
         """The formats in which a result of so many bytes is written."""

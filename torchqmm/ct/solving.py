@@ -107,7 +107,7 @@ def _least_squares(A: LinearOperator, sinogram: Tensor, weights: Tensor) -> Term
 
 def _bounds(settings: Settings, block: Corrected, slices: range | None) -> Bounds | None:
     """The bounds of those slices, or of all. Outside the support, both are zero."""
-    bounds, shape = settings.solver.get("bounds", (0, None)), block.operator.in_shape
+    bounds, shape = settings.bounds(block.is_negative), block.operator.in_shape
     if isinstance(bounds, tuple | list):
         bounds = tuple(_part_of(bound, slices) for bound in bounds)
     if settings.support is None:

@@ -78,7 +78,7 @@ def survey(
     if settings.iterative or blocks.are_several:  # Otherwise the result itself comes next.
         _show_first(preview, sample, rows, scan, plan, store)
     if plan.storage == "device":
-        settle_strength(Corrected.of(sample), sample, plan, settings, store)
+        settle_strength(Corrected.of(sample), scan, sample, plan, settings, store)
     store.keep(plan)
     return plan, sample, preview
 

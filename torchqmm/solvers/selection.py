@@ -5,8 +5,10 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
+from torch.nn.functional import avg_pool1d
 
 _MOST_SOLVES = 8  # The search ends after so many, even if the error is still falling.
+_POOLED = 4  # A scintillator's blur hardly reaches beyond so many bins.
 _ENOUGH = 1 << 20  # So many values are enough for a median.
 
 
@@ -23,6 +25,29 @@ def estimate_noise(data: Tensor, weights: Tensor | None = None) -> float:
     sizes = (second.abs() / variance.sqrt())[variance.isfinite()]
     sizes = sizes[sizes > 0]  # Padding and clipped air say nothing of the noise.
     return float(sizes.median() / 0.6745) if len(sizes) else 0.0
+
+
+def estimate_broad_noise(sinogram: Tensor, weights: Tensor) -> float:
+    """The size of white noise that would average out over a few bins as slowly as the data's does.
+
+    A scintillator blurs the noise, so that it looks smaller from bin to bin than it is. But it
+    does not blur from view to view, and `(views, ..., bins)` are differenced that way too.
+    """
+    if len(sinogram) < 3 or sinogram.shape[-1] < 4 * _POOLED:
+        return estimate_noise(sinogram, weights)
+    lines = -1, sinogram.shape[-1]
+    variances = (1 / weights.expand_as(sinogram)).nan_to_num(torch.inf, torch.inf)
+    means, variances = (
+        avg_pool1d(each.reshape(lines), _POOLED).view(*each.shape[:-1], -1)
+        for each in (
+            sinogram.diff(n=2, dim=0),
+            variances[:-2] + 4 * variances[1:-1] + variances[2:],
+        )
+    )
+    return max(
+        estimate_noise(sinogram - sinogram.mean(0), weights),
+        estimate_noise(means, _POOLED / variances),
+    )
 
 
 def least_error(

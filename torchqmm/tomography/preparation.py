@@ -23,8 +23,10 @@ from .calibration.shifts import Shifts
 from .calibration.tilt import Tilt
 from .changes import Change, Row, change_by
 from .corrections.air import Air
+from .corrections.cupping import Cupping
 from .corrections.exterior import Exterior
 from .corrections.hardening import BeamHardening
+from .corrections.negatives import Negatives
 from .corrections.normalization import Normalization
 from .corrections.outliers import Outliers
 from .corrections.phase import PhaseRetrieval
@@ -59,6 +61,8 @@ STEPS: list[type[Step]] = [
     Grid,
     Rings,
     BeamHardening,
+    Cupping,
+    Negatives,
     Exterior,
 ]
 

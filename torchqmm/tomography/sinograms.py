@@ -14,16 +14,23 @@ _ENOUGH = 1 << 21  # So many values give a steady quantile.
 _PIECE = 1 << 20  # The work on so many values needs little memory.
 _WIDE_GAP = 0.125  # A view that lacks over this share of its bins is better told by other views.
 _TRUNCATED = 0.08  # Edges this high, relative to the peak, are not air.
+_TEXTURED = 0.03  # Nor are edges whose texture is this share of the views' spread.
+_SHADOW, _DENSE = 0.05, 3  # Shadows exceed this share of the peak; metal, so many usual shadows.
 
 
 def quantile(values: Tensor, share: float) -> Tensor:
     """A quantile of the finite values. If there are very many, it is taken from a sample."""
+    finite = sample_of(values)
+    return finite.kthvalue(1 + int(share * (len(finite) - 1))).values
+
+
+def sample_of(values: Tensor) -> Tensor:
+    """The finite values in one line, or an even sample of them if there are very many."""
     stride = values.numel() // _ENOUGH + 1
     while math.gcd(stride, values.shape[-1]) > 1:  # Every bin must be met.
         stride += 1
     finite = (some := values.flatten()[::stride])[some.isfinite()]
-    finite = finite if len(finite) else values[values.isfinite()]
-    return finite.kthvalue(1 + int(share * (len(finite) - 1))).values
+    return finite if len(finite) else values[values.isfinite()]
 
 
 def in_pieces(sinogram: Tensor, axis: int) -> list[tuple[slice, ...]]:
@@ -35,14 +42,62 @@ def in_pieces(sinogram: Tensor, axis: int) -> list[tuple[slice, ...]]:
 
 def is_truncated(sinogram: Tensor, ends: Sequence[int] = (0, 1)) -> bool:
     """Whether the object reaches past one of the detector's ends in a good part of the views."""
-    count = max(1, sinogram.shape[-1] // 100)
-    levels = [
-        (sinogram[..., -count:] if end else sinogram[..., :count]).nanmean(-1) for end in ends
-    ]
-    run = len(sinogram) // 32 + 1  # Views are averaged, or noise alone would reach so high.
-    levels = [end[: len(end) // run * run].unflatten(0, (-1, run)).nanmean(1) for end in levels]
-    peak = quantile(sinogram if sinogram.is_contiguous() else sinogram.mT, 0.99)
-    return any(end.isfinite().any() and quantile(end, 0.85) > _TRUNCATED * peak for end in levels)
+    levels, least = [_end(sinogram, end) for end in ends], _least_shadow(sinogram)
+    return any(end.isfinite().any() and quantile(end, 0.85) > least for end in levels)
+
+
+def is_enclosed(sinogram: Tensor) -> bool:
+    """Whether it reaches past both ends of nearly all these `(views, bins)`, as in an interior scan.
+
+    Where the level says nothing, as without a flat field, the object's texture there shows it.
+    """
+    lower = torch.minimum(_end(sinogram, 0), _end(sinogram, 1))
+    if lower.isfinite().any() and quantile(lower, 0.05) > _least_shadow(sinogram):
+        return True
+    lines, count = sinogram.detach().cpu().double().numpy(), sinogram.shape[1] // 16
+    if count < 4 or len(lines) < 16 or not np.isfinite(lines).all():
+        return False
+    at_ends = min(texture(lines[:, :count], 0.25), texture(lines[:, -count:], 0.25))
+    return bool(at_ends > _TEXTURED * lines.std())
+
+
+def texture(lines: np.ndarray, share: float = 0.5) -> float:
+    """The rms of what passes from view to view, unlike noise and stripes.
+
+    It is the value that all but that share of the views exceed.
+    """
+    detail = lines - np.median(lines, 0)
+    detail -= detail.mean(1, keepdims=True)
+    products = (detail[1:] * detail[:-1]).mean(1)
+    chance = 2 * products.std() / math.sqrt(len(products))
+    return math.sqrt(max(0, np.quantile(products, share) - chance))
+
+
+def _end(sinogram: Tensor, end: int) -> Tensor:
+    """The level at the first or the last end, in runs of views, which average out the noise."""
+    count, run = max(1, sinogram.shape[-1] // 100), len(sinogram) // 32 + 1
+    level = (sinogram[..., -count:] if end else sinogram[..., :count]).nanmean(-1)
+    return level[: len(level) // run * run].unflatten(0, (-1, run)).nanmean(1)
+
+
+def has_dense_parts(sinogram: Tensor) -> bool:
+    """Whether some shadows are far deeper than the usual one, as those of metal are."""
+    peak, usual = _peak_and_usual(sinogram)
+    return peak > _DENSE * usual
+
+
+def _least_shadow(sinogram: Tensor) -> float:
+    """Values under this count as air. Metal, or a plate seen edge-on, does not raise it."""
+    peak, usual = _peak_and_usual(sinogram)
+    return _TRUNCATED * min(peak, _DENSE * usual)
+
+
+def _peak_and_usual(sinogram: Tensor) -> tuple[float, float]:
+    """The depth of the deepest shadows, and that of the median one."""
+    values = sample_of(sinogram if sinogram.is_contiguous() else sinogram.mT)
+    peak = float(quantile(values, 0.99))
+    shadows = values[values > _SHADOW * peak]
+    return peak, float(shadows.median()) if len(shadows) else abs(peak)
 
 
 def outermost_edges(lines: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

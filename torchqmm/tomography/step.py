@@ -17,12 +17,13 @@ from .projector import Projector
 from .scan import Scan, detector_rows
 from .scan_geometry import ScanGeometry
 from .sinograms import fill_gaps, resampled
+from .surroundings import Rod
 
 COPIES = 12  # The steps hold at most this many copies of a block's data at once.
 _BAND_BYTES = 1e9  # Reading more rows at a time than this allows is no faster.
 _SPREAD_VALUES = 1 << 22  # This many values give steady statistics of a scan.
 _DATA = "sinogram", "weights"  # These fields of a block have a value for each ray.
-_MIDDLE_ROWS = 8  # Their mean has little noise, and still looks like one slice.
+MIDDLE_ROWS = 8  # Their mean has little noise, and still looks like one slice.
 
 
 @dataclass(frozen=True)
@@ -96,9 +97,15 @@ class Facts:
         axis_is_known: Whether the axis was stated or found, and not just assumed.
         geometry_is_trusted: False once the geometry is known to be wrong, so that nothing more is
             fitted to it.
+        opposites_agree: Whether rays that were measured twice have confirmed the geometry.
         misfit: What a coarse reconstruction left unexplained of the sample, if one was made.
         ring_levels: `ring_level` of the middle slice before and after, if rings were removed.
-        overfills: Whether the object is larger than the field of view.
+        has_dense_parts: Whether the object has parts such as metal, which no linear model fits.
+        is_cupped: Whether a warning says that the beam hardens.
+        is_negative: Whether the data are so far below zero that the image should not be bounded.
+        is_too_wide: Whether the object reaches past the detector's ends.
+        overfills: Whether what lies outside the image, there or above and below, is subtracted.
+        rod: What all blocks of an interior scan take it to be like.
         halo: The most detector rows that a step has needed at each side of the block's own.
         coarse_image: The image on a coarse grid, if a step had to make one.
     """
@@ -106,9 +113,15 @@ class Facts:
     weights_are_counts: bool = False
     axis_is_known: bool = False
     geometry_is_trusted: bool = True
+    opposites_agree: bool = False
     misfit: float = math.inf
     ring_levels: tuple[float, float] | None = None
+    has_dense_parts: bool = False
+    is_cupped: bool = False
+    is_negative: bool = False
+    is_too_wide: bool = False
     overfills: bool = False
+    rod: Rod | None = None
     halo: int = 0
     coarse_image: Tensor | None = None
 
@@ -226,16 +239,16 @@ class Block:
             return np.zeros((len(self.order), 2))
         return (own := shifts.cpu().double().numpy()[self.order]) - own.mean(0)
 
-    def middle(self) -> tuple[Tensor, Tensor]:
-        """One sinogram to calibrate on, and its weights: the mean of a few rows.
+    def middle(self, rows: int = MIDDLE_ROWS) -> tuple[Tensor, Tensor]:
+        """One sinogram to calibrate on, and its weights: the mean of at most so many rows.
 
         They are the middle rows or, for a cone beam, those nearest to the source's plane.
         """
         geometry, whole, height = self.geometry, self.detector.whole, self.detector.height
-        first = whole.start + max(0, len(whole) // 2 - _MIDDLE_ROWS // 2)
-        count = min(_MIDDLE_ROWS, len(whole))
+        first = whole.start + max(0, len(whole) // 2 - rows // 2)
+        count = min(rows, len(whole))
         if geometry.source_origin and height > 1:  # Only a thin part of a cone is like a fan.
-            count = min(_MIDDLE_ROWS, height, 2 + height // 32 * 2)
+            count = min(rows, height, 2 + height // 32 * 2)
             level = whole.start + (len(whole) - count) / 2 - geometry.row_offset / geometry.row_size
             first = min(max(0, round(level)), height - count)
         sinogram, weights = self.data_of(range(first, first + count))

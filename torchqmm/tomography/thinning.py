@@ -1,12 +1,18 @@
-"""A few slices that stand for a whole scan, to choose its strength on."""
+"""A few slices that stand for a whole scan, to choose its strength on.
 
-from collections.abc import Callable
+They are the middle ones and, if another height has clearly more detail, some there too.
+"""
+
+import math
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
+from torch.nn.functional import avg_pool1d, max_pool1d
 
 from ..kernels.runtime import memory
 from ..operators.base import LinearOperator
+from ..solvers.selection import estimate_noise
 from ..storage.vectors import SlabVector, Vector, layers_of
 from .filtering import is_circular
 from .geometry import FanBeam
@@ -15,6 +21,10 @@ from .step import COPIES
 from .windows import Windows, couples_slices
 
 STACK_SLICES, _CONE_SLICES = 4, 8
+_PROBES, _VIEWS = 16, 128  # Detail is measured at so many heights, in so many views.
+_FEWEST_BINS = 16  # A shorter row shows no detail.
+_MORE_DETAIL = 0.15  # Rows of an even material differ by less than this in `_detail`.
+_THICKEST = 32  # A few rows of a cone are solved as they are if they cross at most so many slices.
 
 
 def middle(count: int, wanted: int = STACK_SLICES) -> slice:
@@ -29,8 +39,46 @@ Read = Callable[[range, int], list[Tensor]]
 """Gives the sinogram and the weights of a span along an axis: of views, or of detector rows."""
 
 
-def thin_part(A: LinearOperator, sinogram: Vector, weights: Vector) -> Part:
+def around(row: int, count: int, wanted: int = STACK_SLICES) -> slice:
+    """So many about that row, among `count`."""
+    first = max(0, min(row - wanted // 2, count - wanted))
+    return slice(first, first + wanted)
+
+
+def most_detailed(count: int, read: Callable[[int], Sequence[Tensor]]) -> int | None:
+    """One of `count` rows that has clearly more detail than the middle, if there is any.
+
+    `read` returns a row's sinogram and weights.
+    """
+    if count < 2 * STACK_SLICES:
+        return None
+    step = max(2, math.ceil(count / _PROBES))
+    probes = {}
+    for row in range(count // 2 % step, count, step):
+        probes[row] = [v.detach()[:: len(v) // _VIEWS + 1].flatten(1).clone() for v in read(row)]
+    # Fine detail looks like noise, so the rows with the least show how much there is.
+    noise = min(filter(None, (estimate_noise(*each) for each in probes.values())), default=0)
+    if not noise or probes[count // 2][0].shape[1] < _FEWEST_BINS:
+        return None
+    details = {row: _detail(sinogram / noise, w) for row, (sinogram, w) in probes.items()}
+    best = max(details, key=details.__getitem__)
+    return best if details[best] > details[count // 2] + _MORE_DETAIL else None
+
+
+def _detail(sinogram: Tensor, weights: Tensor) -> float:
+    """How much of a row has structure a few bins wide. The data are in units of their noise.
+
+    By the logarithm, one strong edge counts less than many faint ones.
+    """
+    pooled, least = avg_pool1d(sinogram, 2), -max_pool1d(-weights, 6, 2)
+    # A second difference of the means of two bins has three times the variance of one bin.
+    return float((pooled.diff(n=2) ** 2 * least / 3).log1p().mean())
+
+
+def thin_part(A: LinearOperator, sinogram: Vector, weights: Vector, row: int | None = None) -> Part:
     """The middle of a stack or of a helix, or a cone's rows about its source's plane; or else all.
+
+    With a `row`, it is the rows of a stack or a circular cone that lie about that one.
 
     Raises:
         MemoryError: If the data lie in a storage, and that part of them is too large to work on.
@@ -45,10 +93,14 @@ def thin_part(A: LinearOperator, sinogram: Vector, weights: Vector) -> Part:
     if not isinstance(A, Projector) or len(A.in_shape) < 3:
         return A, sinogram, weights
     if couples_slices(A):
-        part = _as_fans(A, read) if is_circular(A.geometry) else _middle_views(A, read)
+        if is_circular(A.geometry):
+            part = (row is not None and _thin_cone(A, read, row)) or _as_fans(A, read, row)
+        else:
+            part = _middle_views(A, read)
         return part or _part(A, read(range(A.out_shape[0]), 0))
-    if (rows := middle(A.in_shape[0])).start == 0:
+    if middle(count := A.in_shape[0]).start == 0:
         return A, sinogram, weights
+    rows = middle(count) if row is None else around(row, count)
     grid = A.geometry, (STACK_SLICES, *A.in_shape[1:]), A.pixel_size, A.model
     few = Projector(*grid, storage=A.storage, memory_budget=A.memory_budget)
     return few, sinogram[:, rows], weights[:, rows]
@@ -64,13 +116,24 @@ def _middle_views(A: Projector, read: Read) -> Part | None:
     return _part(windows.window(windows.slices_of(views), views), read(views, 0))
 
 
+def _thin_cone(A: Projector, read: Read, row: int) -> Part | None:
+    """The rows about that one, and the slices that they see, unless those are too many."""
+    windows, count = Windows(A, 1), A.out_shape[1]
+    slices = windows.slices_of(rows := range(count)[around(row, count, _CONE_SLICES)])
+    is_thin = 0 < len(slices) <= _THICKEST
+    return _part(windows.window(slices, rows), read(rows, 1)) if is_thin else None
+
+
 def _part(A: LinearOperator, data: list[Tensor]) -> Part:
     return A, data[0], data[1]
 
 
-def _as_fans(A: Projector, read: Read) -> Part | None:
-    """Near that plane each row is a fan. Of a tilted detector the nearest pixels are taken as they
-    are, since interpolation would smooth their noise."""
+def _as_fans(A: Projector, read: Read, row: int | None) -> Part | None:
+    """Near that plane each row is a fan, and elsewhere it is roughly one.
+
+    Of a tilted detector the nearest pixels are taken as they are, since interpolation would smooth
+    their noise.
+    """
     geometry, (rows, bins) = A.geometry, A.geometry.detector_shape
     if not geometry.divergent or rows <= 2 * _CONE_SLICES:
         return None
@@ -81,6 +144,9 @@ def _as_fans(A: Projector, read: Read) -> Part | None:
     centre, across = centre + level * up, across - slope * up
     lines = level + (rows - _CONE_SLICES) / 2 - slope * (torch.arange(bins) - (bins - 1) / 2)
     index = lines.round().long()[:, None] + torch.arange(_CONE_SLICES)[:, None]
+    if row is not None:
+        wanted = row - int(index.float().mean())
+        index += min(max(wanted, -int(index.min())), rows - 1 - int(index.max()))
     pitch = (up[:, 2] * source[:, :2].norm(dim=1) / (centre - source).norm(dim=1)).abs().mean()
     if index.min() < 0 or index.max() >= rows or not 0.8 < pitch / A.pixel_size[0] < 1.25:
         return None

@@ -15,16 +15,21 @@ from torch import Tensor
 from ...naming import named
 from ...spans import middle_of
 from ...tensors import takes_arrays
-from ..scan import Scan, is_from_file
+from ..scan import Scan, is_from_file, unbinned
 from ..scan_geometry import is_full_turn
 from ..sinograms import is_truncated
 from ..step import Block, Step
 from .angles import ordered_angles
+from .opposites import opposite_rays
+from .seam import FEWEST_VIEWS, Estimate, axis_at_seam
 
 NARROW_WEDGE = 2.0  # Over fewer radians, the axis cannot be told from the object's place.
 _NO_TILT = 0.05  # A tilt of fewer pixels at the detector's edge is the estimate's own noise.
 _FEWEST_ROWS = 16  # Fewer rows show no tilt.
-_MOST_VIEWS, _MOST_BINS = 48, 512  # Comparing so many with their opposites is enough.
+_FEWEST_BINS = 32  # Fewer bins are too few for the spectra that the seam is judged by.
+_MOST_VIEWS = 48  # Comparing so many with their opposites is enough.
+_ROUGH = 2  # An axis with an error of more bins gets a warning.
+_CONTRADICTED = 1  # So does one that lies over so many bins from the file's.
 _FAINT = 1e-4  # Stretches with under this share of the variance cannot agree well.
 _SHADOW = 0.08  # Values over this share of the peak are the object's.
 # The axis is not sought within these shares of the detector's ends, where too few rays overlap.
@@ -33,7 +38,7 @@ _MARGIN_OF_FULL_TURN, _MARGIN = 0.03, 0.2
 
 @dataclass(frozen=True)
 class Axis(Step):
-    """Find the axis by `find_axis`. An axis in a file is only a fallback.
+    """Find the axis by `find_axis`. If that differs from the one in the file, a warning says so.
 
     If rays cross slices, the detector's tilt is found too: the mean of a full turn's views is its
     own mirror image about the axis. That fit is our own.
@@ -55,6 +60,7 @@ class Axis(Step):
             return torch.cat([band.mean(0) for _, band in sample.bands(sample.detector.whole)])
 
         axis: float | None
+        error = 0.0
         if stated:
             axis = geometry.axis
         elif geometry.pitch:
@@ -62,8 +68,8 @@ class Axis(Step):
         elif geometry.laminography:
             axis = _mirror_line(mean_view()) if geometry.is_full_turn else None
         else:
-            angles = torch.from_numpy(geometry.angles)
-            axis = find_axis(sample.middle()[0], angles, geometry.focal_length)
+            estimate = estimate_axis(sample.middle()[0], geometry.angles, geometry.focal_length)
+            axis, error = estimate or (None, 0.0)
         tilt = scan.tilt if coupled else 0
         mirrored = coupled and rows >= _FEWEST_ROWS and geometry.is_full_turn and not geometry.pitch
         if axis is not None and mirrored and (not stated or tilt is None):
@@ -73,7 +79,9 @@ class Axis(Step):
             if tilt is None and abs(found) * max(rows, geometry.bins) / 2 >= _NO_TILT:
                 tilt = found
         inside = axis is not None and _is_on_detector(axis, geometry.bins)
-        return {"bin": axis if inside else None, "tilt": float(tilt or 0)}
+        if axis is not None and error > _ROUGH / 4 and abs(axis - geometry.axis) < error:
+            axis = geometry.axis  # The views say nothing against the file's axis, or the middle.
+        return {"bin": axis if inside else None, "tilt": float(tilt or 0), "error": error}
 
     def apply(self, block: Block, found: dict[str, Any]) -> None:
         scan, given, axis = block.scan, block.geometry, found["bin"]
@@ -83,7 +91,9 @@ class Axis(Step):
             )
         block.facts.axis_is_known = axis is not None
         how = "as given" if scan.axis is not None and axis == given.axis else "found from the data"
-        if axis is None:
+        if axis is not None:
+            block.warnings += _doubts(block, axis, found.get("error", 0.0))
+        else:
             filed = scan.axis is not None and _is_on_detector(given.axis, given.bins)
             axis = given.axis if filed else (given.bins - 1) / 2
             how = "as in the file" if filed else "assumed"
@@ -99,6 +109,25 @@ class Axis(Step):
             f"{geometry.beam(rows)} over {math.degrees(np.ptp(geometry.angles)):.4g}°; "
             f"the axis is at bin {geometry.measured_axis:.2f}, {how}"
         )
+
+
+def _doubts(block: Block, axis: float, error: float) -> list[str]:
+    """A warning if the axis that was found is rough, or is not the one that the file gives."""
+    scan, given = block.scan, block.geometry
+    if error > _ROUGH:
+        return [
+            f"these views show the axis only to about {error:.2g} bins: if it is known, state it "
+            f"with {named('axis')}. A full turn would show it well"
+        ]
+    # A file that has the axis in the very middle has not measured it.
+    is_measured = scan.axis is not None and abs(given.axis - (given.bins - 1) / 2) > 0.5
+    if not is_measured or abs(axis - given.axis) < max(_CONTRADICTED, 3 * error):
+        return []
+    filed, found = (unbinned(scan, each - given.padding) for each in (given.axis, axis))
+    return [
+        f"the views put the axis at bin {found:.1f}, and not at the file's {filed:.1f}; "
+        f"{named('axis', round(filed, 1))} keeps the file's"
+    ]
 
 
 def is_axis_stated(scan: Scan) -> bool:
@@ -137,7 +166,8 @@ def _one_slice(sample: Block) -> tuple[Tensor, Tensor]:
 def find_axis(sinogram: Tensor, angles: Tensor, focal_length: float | None = None) -> float | None:
     """The bin, counted from zero, about which opposite rays agree best; `None` if none can tell.
 
-    With coarse views over half a turn, and with less than half a turn, the path of the centre of
+    On half a turn only the first and the last views are opposite. If they are too coarse for
+    that, and with less than half a turn, the path of the centre of
     mass is fitted instead, which needs the whole object in view. That follows Azevedo et al.
     (1990), "Calculation of the rotational centers in computed tomography sinograms". The axis must
     lie 3 % or more from the detector's edge on a full turn, and otherwise 20 %.
@@ -152,32 +182,33 @@ def find_axis(sinogram: Tensor, angles: Tensor, focal_length: float | None = Non
         angles: In radians.
         focal_length: For a fan, the distance from the source to the detector, in bins.
     """
-    t, order = ordered_angles(angles.cpu().numpy())
-    values = sinogram.detach().cpu().double().numpy()[order]
-    span, step = t[-1] - t[0], float(np.median(np.diff(t)))
-    overlaps = span > math.pi + 4 * step
-    if not overlaps and span > 2.5 and not focal_length and not is_truncated(sinogram):
-        return _from_centre_of_mass(values, t)
-    if span < math.pi - 2.5 * step:
-        return None
-    smooth, bins = scipy.ndimage.gaussian_filter1d(values, 1.5, mode="nearest"), values.shape[1]
-
-    reach, floor = 0 if overlaps else math.pi - span + step / 2, _FAINT * smooth.var()
-
-    def mismatch(axis: float) -> float:
-        return _mismatch(smooth, t, axis, focal_length, reach, floor)
-
-    return _least(mismatch, bins, _MARGIN_OF_FULL_TURN if is_full_turn(t) else _MARGIN)
+    found = estimate_axis(sinogram, angles.cpu().numpy(), focal_length)
+    return None if found is None else found.bin
 
 
-def disagreement(
-    sinogram: Tensor, angles: np.ndarray, axis: float, focal_length: float | None
-) -> float:
-    """How much the two measurements of each ray differ in a full turn, over their variance."""
+def estimate_axis(
+    sinogram: Tensor, angles: np.ndarray, focal_length: float | None
+) -> Estimate | None:
+    """What `find_axis` finds, with its error where that may be large."""
     t, order = ordered_angles(angles)
     values = sinogram.detach().cpu().double().numpy()[order]
-    smooth = scipy.ndimage.gaussian_filter(values, (len(t) / 200, 1.5), mode=("wrap", "nearest"))
-    return _mismatch(smooth, t, axis, focal_length, 0, 0, len(t))
+    span, step = t[-1] - t[0], float(np.median(np.diff(t)))
+    overlaps, axis = span > math.pi + 4 * step, None
+    if not (overlaps or focal_length):
+        half = values[t < t[0] + math.pi - step / 2]
+        is_even = np.abs(np.diff(t) - step).max() < step / 2 and span > math.pi - 1.5 * step
+        if is_even and len(half) >= FEWEST_VIEWS and half.shape[1] >= _FEWEST_BINS:
+            return axis_at_seam(half)
+    if not (overlaps or focal_length) and span > 2.5 and not is_truncated(sinogram):
+        axis = axis_of_mass(values, t)
+    elif span >= math.pi - 2.5 * step:
+        smooth = scipy.ndimage.gaussian_filter1d(values, 1.5, mode="nearest")
+        reach, floor = 0 if overlaps else math.pi - span + step / 2, _FAINT * smooth.var()
+        mismatch = functools.partial(_mismatch, smooth, t, focal_length, reach, floor)
+        axis = _least(
+            mismatch, values.shape[1], _MARGIN_OF_FULL_TURN if is_full_turn(t) else _MARGIN
+        )
+    return None if axis is None else Estimate(axis)
 
 
 def _least(mismatch: Callable[[float], float], bins: int, margin: float) -> float | None:
@@ -232,7 +263,7 @@ def _mirror_line_and_tilt(view: Tensor, axis: float, aspect: float) -> tuple[flo
     return float(fit.x[0]), float(fit.x[1])
 
 
-def _from_centre_of_mass(values: np.ndarray, t: np.ndarray) -> float | None:
+def axis_of_mass(values: np.ndarray, t: np.ndarray) -> float | None:
     """The axis about which the centre of mass moves on a sinusoid."""
     bins = values.shape[1]
     # Air that is not quite zero would draw the centre towards the middle of the detector.
@@ -251,37 +282,16 @@ def _from_centre_of_mass(values: np.ndarray, t: np.ndarray) -> float | None:
 def _mismatch(
     values: np.ndarray,
     t: np.ndarray,
-    axis: float,
     focal_length: float | None,
     reach: float,
     floor: float,
-    most_views: int = _MOST_VIEWS,
+    axis: float,
 ) -> float:
     """How far rays differ from their opposites, which may lie `reach` beyond the measured views."""
-    bins = values.shape[1]
-    k = np.arange(max(0, math.ceil(2 * axis - bins + 1)), min(bins, math.floor(2 * axis) + 1))
-    k = k[:: len(k) // _MOST_BINS + 1]
-    turn = math.pi - (2 * np.arctan((k - axis) / focal_length) if focal_length else 0 * k)
-    lowest = t[0] - reach
-
-    def opposites(views: np.ndarray | slice, turn: np.ndarray) -> np.ndarray:
-        return (t[views, None] + turn - lowest) % (2 * math.pi) + lowest
-
-    views = np.flatnonzero(
-        (opposites(slice(None), turn[[0, len(k) // 2, -1]]) <= t[-1] + reach).any(1)
-    )
-    views = views[:: max(1, len(views) // most_views)]
+    views, bins, there = opposite_rays(values, t, axis, focal_length, reach, _MOST_VIEWS)
     if not len(views):
         return math.inf
-    known = (opposite := opposites(views, turn)) <= t[-1] + reach
-    before = np.clip(np.searchsorted(t, opposite) - 1, 0, len(t) - 2)
-    share = (opposite - t[before]) / np.maximum(t[before + 1] - t[before], 1e-12)
-    mirrored = np.broadcast_to(2 * axis - k, before.shape)
-    earlier, later = (
-        scipy.ndimage.map_coordinates(values, [v, mirrored], order=1, mode="nearest")
-        for v in (before, before + 1)
-    )
-    here, there = values[views][:, k][known], (earlier + share * (later - earlier))[known]
+    here, there = values[views][:, bins][known := np.isfinite(there)], there[known]
     # It is relative to the variation, or else two stretches of air would match best.
     return float(
         (np.mean((here - there) ** 2) + floor) / (here.var() + there.var() + floor + 1e-300)

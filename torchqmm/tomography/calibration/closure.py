@@ -4,11 +4,17 @@ A half turn measures no ray twice, so an image can be made to fit nearly any spa
 show the true one. The test is our own.
 """
 
+import math
+
 import numpy as np
+import scipy.optimize
+
+from ..scan_geometry import ScanGeometry
 
 _CLOSED = 2.0  # Ends that meet differ by at most this many times what neighbouring views do.
 _CLEAR = 2.5  # The stated span must predict a difference this many times that between the ends.
 _SAME_SPAN, _NEAR_SPAN = 0.03, 0.25  # Spans are the same, or near, within these shares.
+_MOST_GROWTH = 0.15  # A sample that changes by a larger share does not keep its shape.
 
 
 def closed_span(lines: np.ndarray, span: float) -> int | None:
@@ -23,7 +29,9 @@ def closed_span(lines: np.ndarray, span: float) -> int | None:
     if abs(span / closed - 1) < _SAME_SPAN or ends[closed] > _CLOSED * np.mean(steps):
         return None
     if abs(span / (540 - closed) - 1) < _SAME_SPAN:
-        return closed if ends[540 - closed] > _CLEAR * ends[closed] else None
+        # A round object on the axis looks the same in all views, and so closes after any span.
+        farthest = max(_distance(lines[0], lines[count * k // 8]) for k in range(1, 5))
+        return closed if min(farthest, ends[540 - closed]) > _CLEAR * ends[closed] else None
     if abs(span / closed - 1) > _NEAR_SPAN:
         return None
     gap = max(2, round(count * abs(closed / span - 1)))
@@ -31,6 +39,30 @@ def closed_span(lines: np.ndarray, span: float) -> int | None:
     # The views of a symmetric object would go on matching, inwards from the ends.
     apart.append(_distance(lines[-1 - gap], lines[gap, :: 1 if closed == 360 else -1]))
     return closed if min(sum(apart[:2]) / 2, apart[2]) > _CLEAR * ends[closed] else None
+
+
+def growth(lines: np.ndarray, geometry: ScanGeometry) -> float:
+    """By what share the object grew, if its last view is the first at another size; or else zero.
+
+    `lines` are smoothed, and in the order in which they were taken.
+    """
+    step, span = np.median(np.diff(geometry.angles)), np.ptp(geometry.angles)
+    is_half = not geometry.source_origin and abs(span + step - math.pi) < 1.5 * step
+    if geometry.laminography or not (is_half or abs(span + step - 2 * math.pi) < 1.5 * step):
+        return 0.0
+    first, bins = lines[0, :: -1 if is_half else 1], np.arange(lines.shape[1])
+    steps = np.mean([_distance(lines[k], lines[k + 1]) for k in (0, 1, 2, -4, -3, -2)])
+    if (apart := _distance(lines[-1], first)) < _CLEAR * steps:
+        return 0.0
+
+    def resized(change: float) -> float:
+        grown = np.interp(bins.mean() + (bins - bins.mean()) / (1 + change), bins, first)
+        return _distance(lines[-1], grown * lines[-1].sum() / grown.sum())
+
+    bounds, options = (-_MOST_GROWTH, _MOST_GROWTH), {"xatol": 1e-3}
+    best = scipy.optimize.minimize_scalar(resized, bounds=bounds, options=options)
+    is_visible = abs(best.x) * len(bins) > 1
+    return float(best.x) if is_visible and best.fun < min(apart / _CLEAR, _CLOSED * steps) else 0.0
 
 
 def _distance(a: np.ndarray, b: np.ndarray) -> float:

@@ -14,10 +14,10 @@ from ...objectives.terms import Term
 from ...operators.function import FunctionOperator
 from ...operators.gradient import Gradient
 from ...progress import reporting
-from ...solvers.selection import estimate_noise
+from ...solvers.selection import estimate_broad_noise
 from ...solvers.solve import solve
 from ...solvers.stopping import StepSize
-from ..corrections.rings import find_stripes
+from ..corrections.stripes import find_stripes
 from ..fbp import fbp
 from ..filtering import OFFSET
 from ..projector import Model, Projector
@@ -33,6 +33,7 @@ _ITERATIONS = {2.0: 60, 2.7: 24, 2.9: 16}  # By the span, in radians: a wedge co
 _SMOOTHING = 0.01  # The contrast that total variation removes, over the mean attenuation.
 _BEYOND = 1.5  # A truncated object is taken to be this much wider than the detector.
 _MOSTLY_NOISE = 0.6  # A misfit under this share of the whole residual says little.
+_ALIKE = 7  # A view's neighbour is unlike it if so many others, itself included, are far closer.
 _SHUFFLED = 0.08  # If a larger share of neighbouring views are unlike, they are out of order.
 
 
@@ -96,7 +97,7 @@ class CoarseReconstruction:
         self.factor, self._some = max(1, bins / size), slice(None, None, math.ceil(count / views))
         self._live = weights.flatten(1).any(1).float()
         self.is_whole = not is_truncated(sinogram)
-        noise = estimate_noise(sinogram - sinogram.mean(0), weights)
+        noise = estimate_broad_noise(sinogram, weights)
         variance = noise**2 * float(weights[weights > 0].reciprocal().mean())
         if rows == 1:
             sinogram = sinogram - find_stripes(sinogram)
@@ -133,13 +134,14 @@ class CoarseReconstruction:
         return cls(sinogram[:, None], weights[:, None], size, views, striped)
 
     def is_shuffled(self, geometry: ScanGeometry) -> bool:
-        """Whether views of neighbouring angles are often far less alike than the most alike."""
+        """Whether views of neighbouring angles are often far less alike than many others."""
         views = self._sampled(self.centred(geometry) if self.is_whole else geometry)[1].flatten(1)
         views = views[np.argsort(geometry.angles % (2 * math.pi))]
-        steps = views.diff(dim=0).norm(dim=1)
-        some = views[:: len(views) // 128 + 1]
-        nearest = torch.cdist(some.double(), views.double()).kthvalue(3).values
-        return bool((steps > 3 * nearest.median()).float().mean() > _SHUFFLED)
+        some = slice(None, len(views) - 1, len(views) // 128 + 1)
+        # A symmetric object has several views alike, and a plate changes fast only near edge-on.
+        nearest = torch.cdist(views[some].double(), views.double()).kthvalue(_ALIKE).values
+        steps = views.diff(dim=0).norm(dim=1)[some]
+        return bool((steps > 2 * nearest).float().mean() > _SHUFFLED)
 
     def centred(self, geometry: ScanGeometry) -> ScanGeometry:
         """The geometry with the axis and the shifts that the views' centres of mass show.

@@ -1,42 +1,74 @@
-"""Check that some image explains the views, now that the geometry is settled."""
+"""Check that the views do not contradict each other, now that the geometry is settled."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from ...naming import named
+from ..sinograms import has_dense_parts
 from ..step import Block, Step
+from .closure import growth
 from .coarse import CoarseReconstruction
+from .opposites import Opposites
 
-_POOR = 0.05  # Sound real scans leave a misfit of up to two thirds of this.
+POOR = 0.05  # Sound real scans contradict themselves by up to two thirds of this.
 
 
 @dataclass(frozen=True)
 class Consistency(Step):
-    """Warn if a coarse reconstruction leaves much unexplained. The test is our own.
+    """Warn of views that are out of order, or whose opposite rays disagree. The tests are our own.
 
-    Binning takes most of the noise away, so it sees what the result's residual would hide.
+    That no image explains the views is not enough to blame the geometry, since metal and an object
+    that is too wide have the same effect. It is warned of only where no ray is measured twice.
     """
 
     check: bool
     shared = True
 
-    def estimate(self, sample: Block) -> str | None:
-        in_doubt = self.check and sample.facts.geometry_is_trusted and sample.facts.misfit >= _POOR
-        if not (in_doubt and CoarseReconstruction.is_possible(sample)):
+    def estimate(self, sample: Block) -> dict[str, Any] | None:
+        geometry, facts = sample.geometry, sample.facts
+        if not (self.check and facts.geometry_is_trusted):
             return None
-        coarse = CoarseReconstruction.of(sample, striped=True)
-        fit = coarse.fit(sample.geometry)
-        if fit.misfit < _POOR or fit.is_mostly_noise:
+        if not CoarseReconstruction.is_possible(sample):
             return None
-        if coarse.is_shuffled(sample.geometry):
-            cause = f"they seem out of order, so list their angles in a file for {named('angles')}"
-        else:
-            cause = (
-                f"check the angles, the distances, {named('axis')} and "
-                f"{named('transpose', True)}, and if the sample moved"
-            )
-        return f"the views contradict each other, by {fit.misfit:.0%} of their contrast: {cause}"
+        opposites = Opposites(sample)
+        compared = opposites.compare(geometry) if facts.axis_is_known else None
+        if facts.misfit >= POOR and (warning := _unexplained(sample, compared is not None)):
+            return {"warning": warning}
+        if change := growth(opposites.lines[sample.order.argsort()], geometry):
+            return {
+                "warning": f"the sample {'grew' if change > 0 else 'shrank'} by about "
+                f"{abs(change):.1%} during the scan, and that motion blurs its edges: let it "
+                "settle, and scan it again"
+            }
+        if compared is not None and compared.contradiction >= POOR:
+            return {
+                "warning": f"opposite rays contradict each other, by {compared.contradiction:.0%} "
+                "of the views' contrast. Either the sample moved, or the geometry is wrong: check "
+                f"the angles, the distances, {named('axis')} and {named('transpose', True)}"
+            }
+        return {"confirmed": compared is not None}
 
-    def apply(self, block: Block, found: str | None) -> None:
-        if found is not None:
-            block.warnings.append(found)
+    def apply(self, block: Block, found: Any) -> None:
+        # An older plan holds only the warning.
+        found = found if isinstance(found, dict) else {"warning": found}
+        block.facts.opposites_agree = found.get("confirmed", False)
+        if found.get("warning"):
+            block.warnings.append(found["warning"])
             block.facts.geometry_is_trusted = False
+
+
+def _unexplained(sample: Block, has_opposites: bool) -> str | None:
+    """The warning, if the views are out of order, or no image explains them for no known reason."""
+    coarse = CoarseReconstruction.of(sample, striped=True)
+    if coarse.is_shuffled(sample.geometry):
+        return f"the views seem out of order: list their angles in a file for {named('angles')}"
+    if has_opposites or not coarse.is_whole or has_dense_parts(coarse.smooth):
+        return None
+    fit = coarse.fit(sample.geometry)
+    if fit.misfit < POOR or fit.is_mostly_noise:
+        return None
+    return (
+        f"the views contradict each other, by {fit.misfit:.0%} of their contrast, and no cause was "
+        f"found: check the angles, the distances, {named('axis')} and {named('transpose', True)}, "
+        "and if the sample moved"
+    )

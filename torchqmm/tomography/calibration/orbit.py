@@ -1,5 +1,6 @@
 """Try the usual mistakes in a scan's geometry on a coarse reconstruction."""
 
+import math
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -15,11 +16,12 @@ from ..scan_geometry import ScanGeometry
 from ..step import Block, Step
 from . import candidates
 from .angles import ordered_angles
-from .axis import disagreement, find_axis, is_axis_stated
+from .axis import find_axis, is_axis_stated
 from .candidates import Candidate
 from .closure import closed_span
 from .coarse import FEWEST_VIEWS, CoarseReconstruction, Fit
 from .curvature import flattened
+from .opposites import Opposites
 
 _EXPLAINED = 0.008  # A misfit this small leaves nothing to look for.
 _BETTER, _FAR_BETTER = 0.8, 0.5  # A candidate must get under such a share of the best misfit.
@@ -112,7 +114,10 @@ class _Search:
     def __init__(self, sample: Block, geometry: ScanGeometry, phase: Phase) -> None:
         self._sample, self._phase = sample, phase
         self._views = sample.order, len(sample.scan.projections)
-        self._coarse = CoarseReconstruction.of(sample, striped=True)
+        self._coarse, self._opposites = (
+            CoarseReconstruction.of(sample, striped=True),
+            Opposites(sample),
+        )
         self.best, self._fit, self._lines = geometry, self._fit_of(geometry), sample.middle()[0]
 
     def try_reversal(self) -> bool:
@@ -120,7 +125,7 @@ class _Search:
         if not (self.best.source_origin or self.best.laminography):
             return False
         others = [candidates.reversed_turn(self.best)]
-        return bool(self._by_fit(others, _BETTER) or self._by_opposite_rays(others, _AGREES))
+        return bool(self._by_opposite_rays(others, _AGREES) or self._by_fit(others, _BETTER))
 
     def try_angles(self) -> Candidate | None:
         """Take the views in another order, or over another span."""
@@ -140,7 +145,8 @@ class _Search:
         winner = self._by_fit(fans, _BETTER_FAN, freer=not geometry.is_full_turn)
         focal = geometry.focal_length
         # In a narrow fan an arc is as good as flat, and a very wide one cannot be flattened.
-        if focal and not self._sample.scan.curved and 0.25 < geometry.bins / focal < 2:
+        may_be_curved = self._coarse.is_whole and not self._sample.scan.curved
+        if may_be_curved and focal and 0.25 < geometry.bins / focal < 2:
             centred = self._coarse.centred(geometry)
             lines, weights = (data[:, None] for data in self._sample.middle())
             lines, padding = flattened(lines, centred)
@@ -157,10 +163,12 @@ class _Search:
         axis = find_axis(self._lines, torch.from_numpy(geometry.angles), geometry.focal_length)
         if geometry.laminography or axis is None or abs(axis - geometry.axis) < 0.5:
             return None
-        coarse = CoarseReconstruction.of(self._sample)  # Free stripes would absorb the error.
         moved = geometry.but(axis=axis)
-        if not coarse.fit(moved).beats(coarse.fit(geometry), _BETTER):
-            return None
+        given, other = (self._opposites.compare(each, True) for each in (geometry, moved))
+        if not (given and other and other.difference < _FAR_BETTER * given.difference):
+            coarse = CoarseReconstruction.of(self._sample)  # Free stripes would absorb the error.
+            if not (coarse.is_whole and coarse.fit(moved).beats(coarse.fit(geometry), _BETTER)):
+                return None
         shown = round(unbinned(self._sample.scan, moved.measured_axis), 1)
         return Candidate(moved, f"about bin {shown}", f"pass {named('axis', shown)}, or no axis")
 
@@ -182,6 +190,7 @@ class _Search:
         self, others: list[Candidate], share: float, freer: bool = True
     ) -> Candidate | None:
         """Adopt the candidate that fits best, if it gets under that share of the misfit."""
+        others = [other for other in others if self._may_replace(other.geometry)]
         fits = [self._fit_of(other.geometry) for other in others]
         best = min(range(len(fits)), key=lambda k: fits[k].rms, default=None)
         if best is None or not fits[best].beats(self._fit, share, freer):
@@ -190,17 +199,16 @@ class _Search:
         return others[best]
 
     def _by_opposite_rays(self, others: list[Candidate], share: float) -> Candidate | None:
-        """Adopt the candidate whose opposite rays agree best, if the detector is offset.
+        """Adopt the candidate whose opposite rays agree best, if the object is not all in view.
 
-        Such a detector measures too few rays twice for the coarse grid to notice a mistake.
+        A fit then says little, and an offset detector measures too few rays twice for its grid.
         """
-        centred = self._coarse.centred(self.best)
-        short, long = centred.sides
-        if centred.laminography or not (others and centred.is_full_turn and short < long / 2):
+        if self._coarse.is_whole or not (others and self.best.is_full_turn):
             return None
+        axis = self._coarse.centred(self.best).axis
         given, *rest = (
-            disagreement(self._lines, geometry.angles, centred.axis, geometry.focal_length)
-            for geometry in (self.best, *(other.geometry for other in others))
+            compared.difference if (compared := self._opposites.compare(each)) else math.inf
+            for each in (g.but(axis=axis) for g in (self.best, *(c.geometry for c in others)))
         )
         if not min(rest) < share * given:
             return None
@@ -208,12 +216,33 @@ class _Search:
         self.best, self._fit = winner.geometry, self._fit_of(winner.geometry)
         return winner
 
+    def _may_replace(self, other: ScanGeometry) -> bool:
+        """Whether a better fit would be evidence for that geometry.
+
+        No image explains an object that is wider than it, and a wrong geometry may well hide more of
+        that. So the best one must then be faulted by the views alone, and the other must not.
+        """
+        if self._coarse.is_whole or other.laminography:
+            return True
+        if self._coarse.is_shuffled(self.best):
+            return not self._coarse.is_shuffled(other)
+        if (given := self._opposites.compare(self._coarse.centred(self.best))) is None:
+            return False
+        if given.contradiction < _EXPLAINED:
+            return False
+        mended = self._opposites.compare(self._coarse.centred(other))
+        return mended is not None and mended.contradiction < _FAR_BETTER * given.contradiction
+
     def _unless_worse(self, candidate: Candidate) -> Candidate | None:
         """Adopt a candidate for which there is other evidence, if it fits in either direction."""
-        fits = [self._fit_of(candidate.geometry)]
+        ways = [candidate.geometry]
         if self.best.source_origin:
-            fits.append(self._fit_of(candidates.reversed_turn(candidate.geometry).geometry))
-        if not any(fit.is_mostly_noise or fit.rms < self._fit.rms for fit in fits):
+            ways.append(candidates.reversed_turn(candidate.geometry).geometry)
+        if not any(map(self._may_replace, ways)):
+            return None
+        fits = [self._fit_of(way) for way in ways]
+        is_better = any(fit.is_mostly_noise or fit.rms < self._fit.rms for fit in fits)
+        if self._coarse.is_whole and not is_better:
             return None
         self.best, self._fit = candidate.geometry, fits[0]
         return candidate
@@ -233,7 +262,7 @@ class _Search:
         """Adopt the span that the scan's first and last views show."""
         if self.best.laminography or self._has_few_views:
             return None
-        lines = self._coarse.smooth[np.argsort(self._sample.order), 0].numpy()
+        lines = self._opposites.lines[np.argsort(self._sample.order)]
         if (closed := closed_span(lines, span)) is None:
             return None
         return self._unless_worse(candidates.spanning(self.best, *self._views, closed))

@@ -10,9 +10,11 @@ from ...naming import named
 from ...progress import Phase
 from ..options import option
 from ..scan_geometry import ScanGeometry
+from ..sinograms import has_dense_parts
 from ..step import Block, Step
-from .axis import NARROW_WEDGE, is_axis_stated, sinusoids
+from .axis import NARROW_WEDGE, axis_of_mass, is_axis_stated, sinusoids
 from .coarse import CoarseReconstruction, Fit
+from .opposites import Opposites
 
 _SIZE, _VIEWS = 96, 120  # The first reconstruction has so many bins and views.
 _FINEST, _FINEST_FAN = 384, 192  # The second has up to so many; a fan's projector is slower.
@@ -66,12 +68,18 @@ class Shifts(Step):
             if finest > 1.5 * size and not given.laminography:
                 finer = CoarseReconstruction.of(sample, finest, finest)
                 moved, fit = _matched(finer, moved, given, free, phase)
+        # Moving the views would also hide some of what no image explains of such an object.
+        is_hard = not coarse.is_whole or has_dense_parts(coarse.smooth)
+        can_check = facts.axis_is_known and not (self.align or given.laminography)
+        if is_hard and can_check and not Opposites(sample).favours(moved, given):
+            return None
         shifts = np.asarray(moved.shifts)
         if not self.align and shifts.std() < max(_VISIBLE, 2 * fit.error):
             shifts = 0 * shifts
         if shifts.any() and coarse.is_whole and not (given.source_origin or given.is_full_turn):
             # On half a turn the shifts can carry the axis away. The centre of mass holds it.
-            moved = moved.but(axis=given.axis if facts.axis_is_known else moved.axis)
+            held = axis_of_mass(sample.middle()[0].cpu().double().numpy(), given.angles)
+            moved = moved.but(axis=held if free and facts.axis_is_known and held else moved.axis)
         if not shifts.any() and abs(moved.axis - given.axis) < (1 if facts.axis_is_known else 0.3):
             return None
         return {"axis": moved.axis, "shifts": shifts.tolist()}

@@ -1,32 +1,23 @@
 """Subtract from the data what lies outside the image, if the object is larger than that."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool1d, avg_pool2d, interpolate
 
-from ...kernels.algebra.vectors import ratio
-from ...objectives.potentials.catalogue import SmoothedIdentity
-from ...objectives.terms import Term
-from ...operators.gradient import Gradient
-from ...progress import Phase
-from ...solvers.solve import solve
-from ...solvers.stopping import Stationarity
+from ...naming import named
 from ...tensors import takes_arrays
 from ..filtering import OFFSET
 from ..options import option
-from ..projector import Model, Projector, is_separable
-from ..sinograms import is_truncated
+from ..projector import Projector
+from ..sinograms import is_enclosed, is_truncated, quantile
+from ..small_slice import SmallSlice
 from ..step import Block, Step
+from ..surroundings import Rod, Surroundings, chords, fit_rod, surroundings
 
-# By the geometry's dimensions: the coarse voxels across the image, and the iterations on them.
-_COARSE, _ITERATIONS = {2: 64, 3: 32}, {2: 25, 3: 50}
-# No ray tells much of the outside, so total variation is strong. These are its smoothing and the
-# contrast that it flattens, as shares of the mean attenuation.
-_SMOOTHING, _FLATTENED = 0.02, 0.3
+_SIZE = 384  # An image of so many pixels across shows the larger pores.
+_DARKEST, _SIGMAS = 0.02, 2.05  # The darkest share of an image, and how far noise alone puts it.
 
 
 @dataclass(frozen=True)
@@ -37,6 +28,9 @@ class Exterior(Step):
     interest for transmission tomography". An object may be too wide at some heights only, so each
     block looks for itself. A band cannot: the step then only sets `Facts.overfills`, and whoever
     holds all the bands calls `surroundings`.
+
+    In an interior scan no ray at the detector's ends passes through air, and nothing fixes the
+    image's level. One rod then serves all blocks, or their levels would differ.
     """
 
     exterior: bool | None = option(
@@ -46,27 +40,43 @@ class Exterior(Step):
     )
     device: torch.device | str = "cpu"
 
-    def estimate(self, sample: Block) -> bool | None:
-        if not sample.detector.banded or self.exterior is not None:
-            return self.exterior
-        whole = sample.detector.whole
-        first, some, last = (
-            sample.data_of(v)[0] for v in (whole[:1], sample.spread_rows(), whole[-1:])
-        )
-        return _overfills(sample, torch.cat([first, some, last], 1))
+    def estimate(self, sample: Block) -> dict[str, Any]:
+        overfills, whole = self.exterior, sample.detector.whole
+        if overfills is None and sample.detector.banded:
+            rows = whole[:1], sample.spread_rows(), whole[-1:]
+            overfills = _overfills(sample, torch.cat([sample.data_of(v)[0] for v in rows], 1))
+        is_interior = not sample.geometry.laminography and is_enclosed(sample.middle()[0])
+        rod = _rod(sample) if is_interior and self.exterior is not False else None
+        return {"overfills": overfills, "interior": is_interior, "rod": rod and [*rod]}
 
-    def apply(self, block: Block, found: bool | None) -> None:
-        found = self.exterior if found is None else found
-        if not (_overfills(block, block.sinogram) if found is None else found):
+    def apply(self, block: Block, found: Any) -> None:
+        # An older plan says only whether the object overfills the field.
+        found = found if isinstance(found, dict) else {"overfills": found}
+        is_interior = found.get("interior", False)
+        block.facts.is_too_wide = is_interior or is_truncated(block.sinogram)
+        if is_interior:
+            block.warnings.append(
+                "the object is wider than the field of view all round, so the image's absolute "
+                "level is uncertain: measure against a pore or a known material. If the "
+                f"detector's ends do see air, say how many bins with {named('air_bins')}"
+            )
+        wanted = self.exterior if found["overfills"] is None else found["overfills"]
+        wanted = True if is_interior and self.exterior is None else wanted
+        if not (_overfills(block, block.sinogram) if wanted is None else wanted):
             return
-        block.facts.overfills = True
+        block.facts.overfills, block.facts.rod = True, found.get("rod") and Rod(*found["rod"])
         block.notes.append(
-            "the object overfills the field of view: its outer part was estimated and subtracted"
+            "the object overfills the field of view: its outer part was estimated and subtracted; "
+            f"{named('exterior', False)} turns that off"
         )
         if not block.detector.banded:
             A = block.projector
-            data = (v.reshape(A.out_shape).to(self.device) for v in (block.sinogram, block.weights))
-            outside, block.facts.coarse_image = _split(A, *data)
+            sinogram, weights = (
+                data.reshape(A.out_shape).to(self.device)
+                for data in (block.sinogram, block.weights)
+            )
+            around = _around(A, sinogram, weights, block.facts.rod)
+            outside, block.facts.coarse_image = around.seen_by(A), around.rough
             block.sinogram = block.sinogram - outside.to(block.sinogram).view_as(block.sinogram)
 
 
@@ -80,27 +90,16 @@ def _overfills(block: Block, sinogram: Tensor) -> bool:
     return cut or (geometry.couples_slices(len(block.detector.whole)) and is_truncated(sinogram.mT))
 
 
-class Surroundings(NamedTuple):
-    """What lies around the image.
-
-    Attributes:
-        outside: A coarse image that extends beyond the real one, and is zero within it.
-        voxel: The sizes of its voxels.
-        model: The projector model that it is meant for.
-        rough: A coarse image of the inside.
-    """
-
-    outside: Tensor
-    voxel: tuple[float, ...]
-    model: Model
-    rough: Tensor
-
-    def seen_by(
-        self, projector: Projector, views: slice = slice(None), rows: range | None = None
-    ) -> Tensor:
-        """The line integrals of the outside, for those views and rows of the projector."""
-        grid = projector.geometry, self.outside.shape, self.voxel, self.model
-        return Projector(*grid, storage="matrix-free").cropped([], views, rows)(self.outside)
+def _rod(sample: Block) -> Rod | None:
+    """The rod of an interior scan. If it is too wide, the image comes out too low, and the bound at
+    zero would clip the pores. So the level is raised until the darkest parts are zero."""
+    if (small := SmallSlice.of(sample, _SIZE, rows=1)) is None:
+        return None
+    geometry = small.projector.geometry
+    radius, value = fit_rod(geometry, small.sinogram, torch.ones_like(small.sinogram))
+    image, noise = small.image_and_noise(small.sinogram - value * chords(geometry, radius).float())
+    darkest = value + float(quantile(image[small.inside], _DARKEST)) + _SIGMAS * noise
+    return Rod(radius, max(0.0, -darkest))
 
 
 @takes_arrays("sinogram", "weights")
@@ -108,83 +107,15 @@ def project_exterior(projector: Projector, sinogram: Tensor, weights: Tensor) ->
     """The part of each line integral that lies outside the image, to subtract from the data.
 
     Left in, it would pile up on the image's border. It comes from a coarse reconstruction of a
-    region twice as wide; for a cone beam, twice as tall too.
+    region at least twice as wide; for a cone beam, twice as tall too.
     """
-    return _split(projector, sinogram, weights)[0]
+    return _around(projector, sinogram, weights).seen_by(projector)
 
 
-def _split(projector: Projector, sinogram: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-    """The line integrals of what lies outside the image, and a coarse image of the inside."""
-    found = surroundings(
-        projector, lambda rows: (sinogram[:, rows], weights[:, rows]), sinogram.device
-    )
-    return found.seen_by(projector), found.rough
-
-
-def surroundings(
-    projector: Projector, read: Callable[[slice], tuple[Tensor, Tensor]], device: torch.device
+def _around(
+    projector: Projector, sinogram: Tensor, weights: Tensor, rod: Rod | None = None
 ) -> Surroundings:
-    """Reconstruct them. `read` returns the sinogram and weights, cut along their second axis."""
-    geometry = projector.geometry
-    axes = len(geometry.detector_shape) + 1
-    stacked, fine = projector.in_shape[:-axes], projector.in_shape[-axes:]
-    factor = max(1, max(fine) // _COARSE[axes])
-    inner = [2 * max(1, round(size / factor / 2)) for size in fine]
-    voxel = (
-        *projector.pixel_size[:-axes],
-        *(h * n / m for h, n, m in zip(projector.pixel_size[-axes:], fine, inner, strict=True)),
-    )
-    # The grid stays clear of the source, however close that is.
-    reach = (
-        geometry.view_vectors()[:, 0, :2].abs().amax(1).min() if geometry.divergent else torch.inf
-    )
-    border = [
-        size // 2 if axes - k > 2 else int(min(size // 2, max(0, reach / h - size / 2 - 1)))
-        for k, (size, h) in enumerate(zip(inner, voxel[-axes:], strict=True))
-    ]
-    shape = (*stacked, *(size + 2 * extra for size, extra in zip(inner, border, strict=True)))
+    def read(rows: slice) -> tuple[Tensor, Tensor]:
+        return sinogram[:, rows], weights[:, rows]
 
-    model: Model = "separable" if axes == 3 and is_separable(geometry, shape, voxel) else "linear"
-    # Half a coarse voxel is detail enough, and so are a few views for each.
-    bins = [
-        max(1, min(n // 2, geometry.n_bins // (2 * max(inner)))) for n in geometry.detector_shape
-    ]
-    views = slice(None, None, max(1, geometry.n_views // (2 * max(inner))))
-    pool = avg_pool2d if axes == 3 else avg_pool1d
-
-    def pooled(rows: slice) -> list[Tensor]:
-        values, weights = (v[views].to(device) for v in read(rows))
-        layers = len(values), -1, *values.shape[1 - axes :]
-        return [pool(v.reshape(layers), bins) for v in (weights, weights * values)]
-
-    firsts = range(0, geometry.detector_shape[0] - bins[0] + 1, bins[0])
-    bands = [slice(first, first + bins[0]) for first in firsts] if axes == 3 else [slice(None)]
-    counts, sums = (torch.cat(parts, -2) for parts in zip(*map(pooled, bands), strict=True))
-    few = Projector(geometry[views].binned_by(bins), shape, voxel, model)
-    weights, sinogram = (v.view(few.out_shape) for v in (counts, ratio(sums, counts)))
-    stiffness = float(few.gram_diagonal(weights).mean())
-    level = float((weights * sinogram.abs()).sum() / weights.sum()) / (
-        fine[-1] * projector.pixel_size[-1]
-    )
-    smooth = Term(
-        Gradient(shape), None, SmoothedIdentity(_SMOOTHING * level), _FLATTENED * level * stiffness
-    )
-    fit, rule = Term(few, sinogram, weight=weights), Stationarity(1e-3)
-    with Phase("estimating what lies outside", _ITERATIONS[axes]) as phase:
-        coarse = solve(
-            fit + smooth,
-            stop=rule,
-            bounds=(0, None),
-            max_iter=_ITERATIONS[axes],
-            callback=lambda _: phase.advance(),
-        ).x
-    rough = _inside(coarse, border).clone()
-    if model == "separable" and factor > 1:  # Its voxels are boxes, whose steps would show.
-        coarse = interpolate(coarse[None, None], scale_factor=2, mode="trilinear")[0, 0]
-        voxel, border = tuple(size / 2 for size in voxel), [2 * extra for extra in border]
-    _inside(coarse, border).zero_()
-    return Surroundings(coarse, voxel, model, rough)
-
-
-def _inside(wide: Tensor, border: list[int]) -> Tensor:
-    return wide[(..., *(slice(extra, -extra or None) for extra in border))]
+    return surroundings(projector, read, sinogram.device, rod)

@@ -25,7 +25,6 @@ Kind = Literal["auto", "counts", "integrals"]
 _ENOUGH_VIEWS = 400  # So many views give a steady median.
 NO_LOGARITHM = 20  # No line integral is this large, unless it has been scaled.
 _BRIGHTEST, _AS_BRIGHT = 0.03, 0.05  # Air is this share of the pixels, and any within 5 % of them.
-_SHADOW, _DENSE = 0.05, 3  # Shadows exceed this share of the peak; metal, so many usual shadows.
 _KINDS = {"counts": "the data are counts", "integrals": "the data are already logarithms"}
 
 
@@ -185,7 +184,7 @@ def _levels(
         how = "no flat field: each view is normalized by its brightest pixels, taken as air"
         return _air(sinogram), [how]
     sinogram = _without_dead_ends(sinogram)
-    if air_bins is None and kind == "integrals" and _ends_in_air(sinogram):
+    if air_bins is None and kind == "integrals" and not is_truncated(sinogram):
         air_bins = max(1, sinogram.shape[-1] // 32)
     if not air_bins:
         return None, []
@@ -198,15 +197,6 @@ def _without_dead_ends(values: Tensor) -> Tensor:
     some = values[:: len(values) // 16 + 1].isfinite().flatten(0, -2)
     live = some.any(0).nonzero()[:, 0]
     return values[..., int(live[0]) : int(live[-1]) + 1] if len(live) > 1 else values
-
-
-def _ends_in_air(sinogram: Tensor) -> bool:
-    """Whether the views fall to nothing at their ends. Beside metal, plastic would seem to."""
-    peak = quantile(sinogram, 0.99)
-    if not (shadow := sinogram > _SHADOW * peak).any():
-        return not is_truncated(sinogram)
-    usual = quantile(sinogram.masked_fill(~shadow, torch.nan), 0.5)
-    return not is_truncated(sinogram.clamp(max=_DENSE * usual))
 
 
 def _edges(values: Tensor, count: int) -> Tensor:

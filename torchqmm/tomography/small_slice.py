@@ -1,0 +1,59 @@
+"""A binned copy of a scan's middle slice, for steps that judge by its filtered backprojection."""
+
+import math
+from typing import NamedTuple, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool1d
+
+from .fbp import fbp
+from .projector import Model, Projector
+from .step import MIDDLE_ROWS, Block
+
+_HALF_TURN = 2.9  # Over fewer radians, the streaks of FBP would swamp what is looked for.
+_FEWEST = 16  # Fewer views or bins make no image to judge by.
+_INSIDE = 0.45  # FBP can be relied on within this share of the image's width from its centre.
+
+
+class SmallSlice(NamedTuple):
+    """The slice's projector, and its `(views, bins)` sinogram on the CPU. A cone counts as a fan."""
+
+    projector: Projector
+    sinogram: Tensor
+
+    @classmethod
+    def of(cls, block: Block, size: int, rows: int = MIDDLE_ROWS) -> Self | None:
+        """The mean of so many rows, with at most `size` bins; `None` if it has no sound FBP."""
+        geometry, (views, _, bins) = block.geometry, block.sinogram.shape
+        is_planar = not (geometry.laminography or geometry.pitch)
+        if not is_planar or np.ptp(geometry.angles) < _HALF_TURN or min(views, bins) < _FEWEST:
+            return None
+        factor, some = math.ceil(bins / size), slice(None, None, math.ceil(views / (2 * size)))
+        beam = geometry.beam()[some].binned_by([factor])
+        pixel = factor * geometry.bin_size / geometry.magnification
+        # The image's corners stay clear of a source that is very near.
+        side = int(min(beam.n_bins, 1.4 * (geometry.source_origin or math.inf) / pixel))
+        model: Model = "linear" if beam.divergent else "fourier"
+        projector = Projector(beam, (side, side), pixel, model, storage="matrix-free")
+        return cls(
+            projector, avg_pool1d(block.middle(rows)[0][some].detach().cpu().float(), factor)
+        )
+
+    @property
+    def inside(self) -> Tensor:
+        """The mask of the pixels that are well within the field of view."""
+        side = self.projector.in_shape[-1]
+        places = torch.arange(side, device="cpu") - (side - 1) / 2
+        return places[:, None].hypot(places) < _INSIDE * side
+
+    def image(self, sinogram: Tensor) -> Tensor:
+        """The smooth FBP of a sinogram like this one, or of a batch of them."""
+        return fbp(self.projector, sinogram, "hann", pad=True)
+
+    def image_and_noise(self, sinogram: Tensor) -> tuple[Tensor, float]:
+        """The image, and the size of its noise and streaks, in which odd and even views differ."""
+        signs = 1 - 2 * (torch.arange(len(sinogram), device="cpu") % 2)
+        image, noise = self.image(torch.stack([sinogram, signs[:, None] * sinogram]))
+        return image, float(noise[self.inside].std())
