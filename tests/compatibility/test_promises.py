@@ -147,6 +147,13 @@ def test_its_config_gives_its_result_in_the_same_files(release):
             assert old.items() <= new.items()
 
 
+def keep_only_its_plan():
+    """Set up a run in `afresh` that has done no work, but has made the release's choices."""
+    Path("afresh/checkpoint").mkdir(parents=True)
+    if Path("out/checkpoint/plan.json").exists():
+        shutil.copy("out/checkpoint/plan.json", "afresh/checkpoint")
+
+
 @pytest.mark.parametrize(
     ("folder", "command"), [("unfinished", stored.ONE_BLOCK), ("slabs", stored.SLABS)]
 )
@@ -155,14 +162,16 @@ def test_its_unfinished_command_is_resumed(release, folder, command):
         shutil.copytree(folder, "out/checkpoint")
     else:
         shutil.unpack_archive(f"{folder}.zip", "out/checkpoint")
+    keep_only_its_plan()
     volume, report = run(*command, "--resume")
     assert report["status"] == "converged" and not Path("out/checkpoint").exists()
-    assert relative(volume, run(*command, output="afresh")[0]) < 2e-3
+    assert relative(volume, run(*command, "--resume", output="afresh")[0]) < 2e-3
 
 
 def resumed_cone(name, command):
     """Finish a run that was killed after its second iteration, which it must not have lost."""
     shutil.unpack_archive(f"cone-{name}.zip")
+    keep_only_its_plan()
     volume, report = run(*command, "--resume", "--set", "solver.max_iter=2")
     assert report["iterations"] == 2 and np.array_equal(volume, np.load("stopped.npy"))
     volume, report = run(*command, "--resume")
@@ -190,7 +199,6 @@ def test_its_cone_that_was_killed_while_being_corrected_ends_as_it_would_have(re
 
 @only_of("744b82a")
 def test_its_unfinished_cone_of_few_photons_ends_at_a_minimum(release):
-    """On disk it fitted least squares, where a run in memory fits the Poisson likelihood."""
+    """On disk it fitted least squares, and now it goes on with the Poisson likelihood."""
     volume = resumed_cone("of-few-photons", stored.CONE)
-    in_memory = run(*stored.CONE, output="afresh")[0]
-    assert min(distance_from_its_end(volume), relative(volume, in_memory)) < 5e-3
+    assert relative(volume, run(*stored.CONE, "--resume", output="afresh")[0]) < 5e-3

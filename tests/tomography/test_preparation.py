@@ -8,7 +8,6 @@ from scans import AXIS, BINS, SIZE, integrals, phantom
 
 import torchqmm as tq
 from torchqmm import ct
-from torchqmm.tomography.corrections.rings import find_bands
 
 HALF = turn(60, math.pi)
 
@@ -95,9 +94,8 @@ def test_broad_rings_are_removed_and_a_centred_disc_is_not():
     angles, image = turn(200, math.pi), 0.02 * ellipsoid((160, 160), 1.0, (0, 0), (45, 45)).float()
     clean = noisy(angles, image=image, bins=180, axis=89.5)
     bands = 0.01 * (torch.arange(180) / 2.5).sin() * torch.hann_window(180)
-    A = tq.Projector(tq.ParallelBeam(angles, 180), (180, 180))
-    assert relative(find_bands(A, (clean + bands)[:, None])[0], bands) < 0.5
-    assert find_bands(A, clean[:, None]).abs().max() < 0.002 * clean.max()
+    assert relative(ct.find_stripes(clean + bands), bands) < 0.5
+    assert ct.find_stripes(clean).abs().max() < 0.002 * clean.max()
 
 
 def test_an_object_wider_than_the_field_of_view():

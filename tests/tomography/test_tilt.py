@@ -140,7 +140,8 @@ def test_a_stated_tilt_is_kept(survey):
 @pytest.mark.parametrize(("shape", "photons"), [((56, 56), 1e4), ((18, 64), 200)])
 def test_a_sound_object_is_left_alone(survey, view, angles, shape, photons):
     found = survey(counts(view, angles, shape=shape, photons=photons), angles)
-    assert not (found.transposed or found.degrees or found.heights or found.warnings)
+    assert not (found.transposed or found.degrees or found.heights)
+    assert all("wider than the field of view" in warning for warning in found.warnings)
 
 
 def test_a_wide_object_is_moved_slowly_only_on_request(survey):

@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -24,6 +25,10 @@ from .plan import Plan
 from .settings import Settings
 from .starts import has_fbp
 from .store import Store
+
+# A weak strength lets the image imitate detail that lies outside it, and so predict held-out views.
+# An object that is too wide therefore gets at least this share of what its noise suggests.
+_LEAST_IF_TOO_WIDE = 0.9
 
 
 def settle_strength(
@@ -105,7 +110,9 @@ def _by_held_out_views(parts: Iterator[Part], settings: Settings, facts: Facts) 
     found = [choose(*next(parts))]
     with contextlib.suppress(MemoryError):
         found += [choose(*part) for part in parts]
-    return min(found, key=lambda each: each.weight)
+    weakest = min(found, key=lambda each: each.weight)
+    least = _LEAST_IF_TOO_WIDE * guessed(weakest.noise, weakest.stiffness).weight
+    return replace(weakest, weight=max(weakest.weight, least)) if facts.is_too_wide else weakest
 
 
 def _from_noise(block: Corrected) -> Strength:

@@ -47,7 +47,7 @@ def is_truncated(sinogram: Tensor, ends: Sequence[int] = (0, 1)) -> bool:
 
 
 def is_enclosed(sinogram: Tensor) -> bool:
-    """Whether it reaches past both ends of nearly all these `(views, bins)`, as in an interior scan.
+    """Whether it reaches past both ends of nearly all `(views, bins)`, as in an interior scan.
 
     Where the level says nothing, as without a flat field, the object's texture there shows it.
     """

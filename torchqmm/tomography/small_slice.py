@@ -18,7 +18,7 @@ _INSIDE = 0.45  # FBP can be relied on within this share of the image's width fr
 
 
 class SmallSlice(NamedTuple):
-    """The slice's projector, and its `(views, bins)` sinogram on the CPU. A cone counts as a fan."""
+    """Its projector, and its `(views, bins)` sinogram on the CPU. A cone counts as fans."""
 
     projector: Projector
     sinogram: Tensor

@@ -27,9 +27,6 @@ _ENOUGH_RAYS = 6000  # So many held-out rays tell strengths apart.
 _VISIBLE = 0.005  # Of the noise that the data would give a pixel if its neighbours were known.
 _USUAL_SOLVES = 4  # For the progress bar.
 _MODEL_ERRS = 3  # A residual of so many times the noise is put down to the model.
-# The held-out error leaves out the finest detail, where a weak strength lets the most noise through.
-# So one that is under the guess is moved this share of the way towards it, on a log scale.
-_TOWARDS_GUESS = 0.3
 # Weights, over the model's error: one that noise never calls for, and a usual best one.
 _FOOLED, _USUAL = 0.7, 2.5
 
@@ -206,7 +203,6 @@ def choose_strength(
         if unfitted[guess] > _MODEL_ERRS * noise:
             noise, guess, counted = unfitted[guess], guess * unfitted[guess] / noise, False
         weight, _ = least_error(error, guess, slack)
-    weight *= max(1, guess / weight) ** _TOWARDS_GUESS
     floor = unfitted[min(unfitted, key=lambda other: abs(math.log(other / weight)))]
     floor *= math.sqrt(stiffness)
     weight = _USUAL * floor if weight < _FOOLED * floor else weight

@@ -83,12 +83,11 @@ def surroundings(
     width = projector.in_shape[-1] * projector.pixel_size[-1]
     level = float((weights * sinogram.abs()).sum() / weights.sum()) / max(width, 2 * radius)
     strength = _FLATTENED * level * float(A.gram_diagonal(weights).mean())
-    f = Term(A, sinogram, weight=weights)
-    f += Term(Gradient(A.in_shape), None, SmoothedIdentity(_SMOOTHING * level), strength)
+    smooth = Term(Gradient(A.in_shape), None, SmoothedIdentity(_SMOOTHING * level), strength)
     is_wide = radius > distances(geometry).max()
     with Phase("estimating what lies outside", _ITERATIONS[len(border)]) as phase:
         coarse = solve(
-            f,
+            Term(A, sinogram, weight=weights) + smooth,
             _image_of_rod(A, radius, sinogram, weights) if is_wide else None,
             stop=Stationarity(1e-3),
             bounds=(-raised, None),
@@ -163,15 +162,17 @@ def _wide_grid(
     stacked, fine = projector.in_shape[:-axes], projector.in_shape[-axes:]
     lengths = [n * size for n, size in zip(fine, projector.pixel_size[-axes:], strict=True)]
     reaches = [max(length, _ROOM * radius) for length in lengths[-2:]]
-    if geometry.divergent:  # The grid stays clear of the source, however close that is.
+    source = math.inf
+    if geometry.divergent:
         source = float(geometry.view_vectors()[:, 0, :2].abs().amax(1).min())
-        reaches = [min(reach, source) for reach in reaches]
+    reaches = [min(reach, source) for reach in reaches]
     across = 2 * reaches[-1] / projector.pixel_size[-1]
     factor = max(1, max(fine) / _COARSE[axes], across / _SIDE[axes])
     inner = [2 * max(1, round(n / factor / 2)) for n in fine]
     sizes = [length / n for length, n in zip(lengths, inner, strict=True)]
+    # The grid stays a voxel clear of the source, however close that is.
     border = [n // 2 for n in inner[:-2]] + [
-        max(0, int(reach / size - n / 2 - 1))
+        max(0, int(min(round(reach / size), source / size - 1) - n / 2))
         for reach, size, n in zip(reaches, sizes[-2:], inner[-2:], strict=True)
     ]
     shape = (*stacked, *(n + 2 * extra for n, extra in zip(inner, border, strict=True)))

@@ -15,6 +15,7 @@ from torch import Tensor
 from ...naming import named
 from ...spans import middle_of
 from ...tensors import takes_arrays
+from ..corrections.stripes import stripes_of
 from ..scan import Scan, is_from_file, unbinned
 from ..scan_geometry import is_full_turn
 from ..sinograms import is_truncated
@@ -28,6 +29,7 @@ _NO_TILT = 0.05  # A tilt of fewer pixels at the detector's edge is the estimate
 _FEWEST_ROWS = 16  # Fewer rows show no tilt.
 _FEWEST_BINS = 32  # Fewer bins are too few for the spectra that the seam is judged by.
 _MOST_VIEWS = 48  # Comparing so many with their opposites is enough.
+_WOBBLE = 0.15  # The views at the seam may be displaced by so many bins.
 _ROUGH = 2  # An axis with an error of more bins gets a warning.
 _CONTRADICTED = 1  # So does one that lies over so many bins from the file's.
 _FAINT = 1e-4  # Stretches with under this share of the variance cannot agree well.
@@ -68,8 +70,9 @@ class Axis(Step):
         elif geometry.laminography:
             axis = _mirror_line(mean_view()) if geometry.is_full_turn else None
         else:
-            estimate = estimate_axis(sample.middle()[0], geometry.angles, geometry.focal_length)
-            axis, error = estimate or (None, 0.0)
+            lines = sample.middle()[0]
+            axis, error = estimate_axis(lines, geometry.angles, geometry.focal_length) or (None, 0)
+            error *= is_truncated(lines)  # That of a whole object is jitter, which `Shifts` undoes.
         tilt = scan.tilt if coupled else 0
         mirrored = coupled and rows >= _FEWEST_ROWS and geometry.is_full_turn and not geometry.pitch
         if axis is not None and mirrored and (not stated or tilt is None):
@@ -166,9 +169,8 @@ def _one_slice(sample: Block) -> tuple[Tensor, Tensor]:
 def find_axis(sinogram: Tensor, angles: Tensor, focal_length: float | None = None) -> float | None:
     """The bin, counted from zero, about which opposite rays agree best; `None` if none can tell.
 
-    On half a turn only the first and the last views are opposite. If they are too coarse for
-    that, and with less than half a turn, the path of the centre of
-    mass is fitted instead, which needs the whole object in view. That follows Azevedo et al.
+    On half a turn only the first and the last views are opposite. So with that or less, the path of
+    the centre of mass is fitted too, if the whole object is in view. That follows Azevedo et al.
     (1990), "Calculation of the rotational centers in computed tomography sinograms". The axis must
     lie 3 % or more from the detector's edge on a full turn, and otherwise 20 %.
 
@@ -193,22 +195,31 @@ def estimate_axis(
     t, order = ordered_angles(angles)
     values = sinogram.detach().cpu().double().numpy()[order]
     span, step = t[-1] - t[0], float(np.median(np.diff(t)))
-    overlaps, axis = span > math.pi + 4 * step, None
+    overlaps = span > math.pi + 4 * step
     if not (overlaps or focal_length):
         half = values[t < t[0] + math.pi - step / 2]
         is_even = np.abs(np.diff(t) - step).max() < step / 2 and span > math.pi - 1.5 * step
-        if is_even and len(half) >= FEWEST_VIEWS and half.shape[1] >= _FEWEST_BINS:
-            return axis_at_seam(half)
-    if not (overlaps or focal_length) and span > 2.5 and not is_truncated(sinogram):
-        axis = axis_of_mass(values, t)
-    elif span >= math.pi - 2.5 * step:
-        smooth = scipy.ndimage.gaussian_filter1d(values, 1.5, mode="nearest")
-        reach, floor = 0 if overlaps else math.pi - span + step / 2, _FAINT * smooth.var()
-        mismatch = functools.partial(_mismatch, smooth, t, focal_length, reach, floor)
-        axis = _least(
-            mismatch, values.shape[1], _MARGIN_OF_FULL_TURN if is_full_turn(t) else _MARGIN
-        )
+        has_seam = is_even and len(half) >= FEWEST_VIEWS and half.shape[1] >= _FEWEST_BINS
+        is_whole = span > 2.5 and not is_truncated(sinogram)
+        if has_seam or is_whole:
+            at_seam = axis_at_seam(half) if has_seam else None
+            return _combined(at_seam, axis_of_mass(values, t) if is_whole else None)
+    if span < math.pi - 2.5 * step:
+        return None
+    smooth = scipy.ndimage.gaussian_filter1d(values, 1.5, mode="nearest")
+    reach, floor = 0 if overlaps else math.pi - span + step / 2, _FAINT * smooth.var()
+    mismatch = functools.partial(_mismatch, smooth, t, focal_length, reach, floor)
+    axis = _least(mismatch, values.shape[1], _MARGIN_OF_FULL_TURN if is_full_turn(t) else _MARGIN)
     return None if axis is None else Estimate(axis)
+
+
+def _combined(at_seam: Estimate | None, of_mass: Estimate | None) -> Estimate | None:
+    """Their mean, weighted by their precision. The seam also errs by how its few views moved."""
+    if at_seam is None or of_mass is None:
+        return at_seam or of_mass
+    weights = 1 / (at_seam.error**2 + _WOBBLE**2), 1 / (of_mass.error**2 + 1e-12)
+    mean = np.average([at_seam.bin, of_mass.bin], weights=weights)
+    return Estimate(float(mean), sum(weights) ** -0.5)
 
 
 def _least(mismatch: Callable[[float], float], bins: int, margin: float) -> float | None:
@@ -263,7 +274,7 @@ def _mirror_line_and_tilt(view: Tensor, axis: float, aspect: float) -> tuple[flo
     return float(fit.x[0]), float(fit.x[1])
 
 
-def axis_of_mass(values: np.ndarray, t: np.ndarray) -> float | None:
+def axis_of_mass(values: np.ndarray, t: np.ndarray) -> Estimate | None:
     """The axis about which the centre of mass moves on a sinusoid."""
     bins = values.shape[1]
     # Air that is not quite zero would draw the centre towards the middle of the detector.
@@ -273,10 +284,17 @@ def axis_of_mass(values: np.ndarray, t: np.ndarray) -> float | None:
     if not len(shadow):
         return None
     k = np.arange(max(0, shadow[0] - 5), min(bins, shadow[-1] + 6))
-    with np.errstate(invalid="ignore", divide="ignore"):
-        centres = values[:, k] @ k / values[:, k].sum(1)
-    seen, waves = np.isfinite(centres), sinusoids(t)
-    return float(np.linalg.lstsq(waves[seen], centres[seen], rcond=None)[0][0])
+    masses = values[:, k].sum(1)
+    if (seen := masses > 0).sum() < 4:
+        return None
+    centres, waves = values[seen][:, k] @ k / masses[seen], sinusoids(t[seen])
+    fit = np.linalg.lstsq(waves, centres, rcond=None)[0]
+    # Noise averages out over the views, but what is slow does not, and nor do stripes.
+    left = centres - waves @ fit
+    slow = scipy.ndimage.gaussian_filter1d(left, len(left) / 16)
+    of_noise = left.var() * np.linalg.pinv(waves.T @ waves)[0, 0]
+    of_stripes = stripes_of(values).var() * np.sum((k - fit[0]) ** 2) / masses[seen].mean() ** 2
+    return Estimate(float(fit[0]), math.sqrt(of_noise + slow.var() + of_stripes))
 
 
 def _mismatch(

@@ -10,7 +10,8 @@ from .closure import growth
 from .coarse import CoarseReconstruction
 from .opposites import Opposites
 
-POOR = 0.05  # Sound real scans contradict themselves by up to two thirds of this.
+# Sound real scans have up to two thirds of this misfit, and of this contradiction of opposites.
+_POOR, _CONTRADICTED = 0.05, 0.1
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,7 @@ class Consistency(Step):
             return None
         opposites = Opposites(sample)
         compared = opposites.compare(geometry) if facts.axis_is_known else None
-        if facts.misfit >= POOR and (warning := _unexplained(sample, compared is not None)):
+        if facts.misfit >= _POOR and (warning := _unexplained(sample, compared is not None)):
             return {"warning": warning}
         if change := growth(opposites.lines[sample.order.argsort()], geometry):
             return {
@@ -40,13 +41,13 @@ class Consistency(Step):
                 f"{abs(change):.1%} during the scan, and that motion blurs its edges: let it "
                 "settle, and scan it again"
             }
-        if compared is not None and compared.contradiction >= POOR:
+        if compared is not None and compared.contradiction >= _CONTRADICTED:
             return {
                 "warning": f"opposite rays contradict each other, by {compared.contradiction:.0%} "
                 "of the views' contrast. Either the sample moved, or the geometry is wrong: check "
                 f"the angles, the distances, {named('axis')} and {named('transpose', True)}"
             }
-        return {"confirmed": compared is not None}
+        return {"confirmed": compared is not None and compared.contradiction < _CONTRADICTED / 2}
 
     def apply(self, block: Block, found: Any) -> None:
         # An older plan holds only the warning.
@@ -65,7 +66,7 @@ def _unexplained(sample: Block, has_opposites: bool) -> str | None:
     if has_opposites or not coarse.is_whole or has_dense_parts(coarse.smooth):
         return None
     fit = coarse.fit(sample.geometry)
-    if fit.misfit < POOR or fit.is_mostly_noise:
+    if fit.misfit < _POOR or fit.is_mostly_noise:
         return None
     return (
         f"the views contradict each other, by {fit.misfit:.0%} of their contrast, and no cause was "

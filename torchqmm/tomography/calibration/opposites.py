@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.ndimage
 
-from ..corrections.stripes import find_stripes
+from ..corrections.stripes import stripes_of
 from ..scan_geometry import ScanGeometry
 from ..step import Block
 from .profiles import moved
@@ -50,10 +50,10 @@ class Opposites:
     """
 
     def __init__(self, block: Block) -> None:
-        lines = block.middle()[0].detach().cpu().double()
-        found, width = find_stripes(lines), max(_BLUR, _BLURRED_SHARE * lines.shape[1])
+        lines = block.middle()[0].detach().cpu().double().numpy()
+        found, width = stripes_of(lines), max(_BLUR, _BLURRED_SHARE * lines.shape[1])
         self.lines, stripes = (
-            scipy.ndimage.gaussian_filter1d(each.numpy(), width, mode="nearest")
+            scipy.ndimage.gaussian_filter1d(each, width, mode="nearest")
             for each in (lines - found, found)
         )
         self._stripes, self._variance = stripes.var(), self.lines.var(1).mean() + 1e-300

@@ -219,7 +219,7 @@ class _Search:
     def _may_replace(self, other: ScanGeometry) -> bool:
         """Whether a better fit would be evidence for that geometry.
 
-        No image explains an object that is wider than it, and a wrong geometry may well hide more of
+        No image explains an object that is wider than it, and a wrong geometry may hide more of
         that. So the best one must then be faulted by the views alone, and the other must not.
         """
         if self._coarse.is_whole or other.laminography:

@@ -13,7 +13,7 @@ import scipy.ndimage
 import scipy.signal
 from numpy.lib.stride_tricks import sliding_window_view
 
-from ..corrections.stripes import find_stripes
+from ..corrections.stripes import stripes_of
 from .opposites import mirrored_bins
 
 FEWEST_VIEWS = 32  # Fewer do not show how long detail persists.
@@ -36,7 +36,7 @@ class Estimate(NamedTuple):
 def axis_at_seam(lines: np.ndarray) -> Estimate | None:
     """The axis of `(views, bins)` in even steps over 180°, or `None` if they have no detail."""
     bins, count = lines.shape[1], max(2 * _VIEWS + 2, len(lines) // _NEAR)
-    ends = np.stack([lines[-count:], lines[:count]]) - find_stripes(lines).numpy()
+    ends = np.stack([lines[-count:], lines[:count]]) - stripes_of(lines)
     if not (slopes := np.diff([ends[0], ends[1, :, ::-1]])).any():
         return None
     likelihood, offsets = _log_likelihood(slopes), np.fft.fftfreq(_FINER * bins, 1 / bins)

@@ -79,7 +79,8 @@ class Shifts(Step):
         if shifts.any() and coarse.is_whole and not (given.source_origin or given.is_full_turn):
             # On half a turn the shifts can carry the axis away. The centre of mass holds it.
             held = axis_of_mass(sample.middle()[0].cpu().double().numpy(), given.angles)
-            moved = moved.but(axis=held if free and facts.axis_is_known and held else moved.axis)
+            if free and facts.axis_is_known and held is not None:
+                moved = moved.but(axis=held.bin)
         if not shifts.any() and abs(moved.axis - given.axis) < (1 if facts.axis_is_known else 0.3):
             return None
         return {"axis": moved.axis, "shifts": shifts.tolist()}

@@ -11,7 +11,7 @@ import torch
 from ...naming import named
 from ..sinograms import outermost_edges, texture
 from ..step import Block, Step
-from .stripes import find_stripes
+from .stripes import stripes_of
 
 _MEDIAN_STEP = 0.954  # The median absolute difference of two standard normal values.
 _ROWS = 16  # The mean of so many middle rows has little noise.
@@ -102,7 +102,7 @@ class _Stretch(NamedTuple):
 
 def _levels(lines: np.ndarray, contrast: float) -> np.ndarray:
     """The level of air in each view. All are zero if no air is seen."""
-    stripes = find_stripes(lines).numpy()
+    stripes = stripes_of(lines)
     if not (ends := _ends(lines - stripes, contrast)):
         return np.zeros(len(lines))
     level, error = _in_each_view(ends)
@@ -125,7 +125,9 @@ def _levels(lines: np.ndarray, contrast: float) -> np.ndarray:
         if is_sloping or abs(slope) + doubt > max(_UNSURE * least, 4 * _GENTLE * mass, gentle):
             return np.zeros(len(lines))
     # Stripes leave the ends a little off zero, which says nothing of the rest.
-    return levels if abs(levels.mean()) > _SIGMAS * level_error else levels - levels.mean()
+    if abs(levels.mean()) > _SIGMAS * level_error:
+        return levels
+    return (levels - levels.mean()) * (np.ptp(levels) > 0)
 
 
 def _ends(lines: np.ndarray, contrast: float) -> list[_Stretch]:

@@ -50,15 +50,15 @@ class Exterior(Step):
         return {"overfills": overfills, "interior": is_interior, "rod": rod and [*rod]}
 
     def apply(self, block: Block, found: Any) -> None:
-        # An older plan says only whether the object overfills the field.
-        found = found if isinstance(found, dict) else {"overfills": found}
+        # An older plan says only whether the object overfills the field, and goes on with no rod.
+        found = found if isinstance(found, dict) else {"overfills": found, "rod": [0.0]}
         is_interior = found.get("interior", False)
         block.facts.is_too_wide = is_interior or is_truncated(block.sinogram)
         if is_interior:
             block.warnings.append(
                 "the object is wider than the field of view all round, so the image's absolute "
-                "level is uncertain: measure against a pore or a known material. If the "
-                f"detector's ends do see air, say how many bins with {named('air_bins')}"
+                "level is uncertain: measure against a pore or a known material. If the ends see "
+                f"air after all, at another dose than the flats', give {named('air_bins')}"
             )
         wanted = self.exterior if found["overfills"] is None else found["overfills"]
         wanted = True if is_interior and self.exterior is None else wanted

@@ -18,6 +18,7 @@ _LEVELS, _FEWEST = 12, 40  # The noise is measured at so many levels, each with 
 _UNEQUAL = math.log(20)  # Variances that differ by less do as well with equal weights.
 _NATURAL = 0.55, 2.0  # A rate between these is taken to be one, as for natural logarithms.
 _BEYOND_TEXTURE = math.log(300)  # At another rate they must differ so much. A foam fakes less.
+_STILL_GROWING = 0.4  # And the levels above the lowest must show this share of the rate.
 _DEEPEST = 14  # No ray is weighted less than one of exp(−14) of the light.
 
 
@@ -46,8 +47,11 @@ def find_fading(sinogram: Tensor, weights: Tensor) -> dict[str, float] | None:
         return None
     if peak - air > _UNEQUAL and _NATURAL[0] < rate < _NATURAL[1]:
         rate = 1.0
-    elif rate * np.ptp(level) < _BEYOND_TEXTURE:
-        return None
+    else:
+        # The noise of a signal that is itself a count rises steeply from nothing, and levels off.
+        upper = 2 * np.polyfit(level[1:], np.log(size[1:]), 1)[0]
+        if rate * np.ptp(level) < _BEYOND_TEXTURE or upper < _STILL_GROWING * rate:
+            return None
     mean = weights_of(values, rate, air, 1).nanmean()
     return {"rate": float(rate), "air": air, "mean": float(mean)}
 

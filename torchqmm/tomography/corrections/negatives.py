@@ -1,4 +1,4 @@
-"""Notice line integrals that are far below zero, which an image that is bounded there cannot fit."""
+"""Notice line integrals that are far below zero, which a bounded image cannot fit."""
 
 from dataclasses import dataclass
 

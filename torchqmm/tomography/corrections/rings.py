@@ -46,15 +46,16 @@ class Rings(Step):
         block.sinogram = block.sinogram - stripes
         block.facts.ring_levels = tuple(found["levels"]) if found else None
         block.notes.append(
-            f"removed stripes of {float(stripes.square().mean().sqrt()):.2g} rms, but kept what is "
-            f"mirrored about the axis, as real rings are; {named('rings', False)} keeps them all"
+            "removed the detector's stripes, but kept what is mirrored about the axis, as real "
+            f"rings are; {named('rings', False)} keeps them all"
         )
 
 
 def _axes(block: Block, some: slice = slice(None)) -> Tensor | None:
     """The bin that the axis falls on in those of the block's rows, if it can be relied on."""
     geometry, facts, detector = block.geometry, block.facts, block.detector
-    if not (facts.axis_is_known and facts.geometry_is_trusted):
+    is_doubted = block.scan.axis is not None and not facts.geometry_is_trusted
+    if is_doubted or not facts.axis_is_known:
         return None
     heights = torch.tensor(detector.rows[some], device="cpu") - middle_of(detector.whole)
     slope = math.tan(geometry.tilt) * geometry.row_size / geometry.bin_size

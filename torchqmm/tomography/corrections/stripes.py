@@ -53,6 +53,11 @@ def find_stripes(sinogram: Tensor, axis: float | Tensor | None = None) -> Tensor
     return torch.from_numpy(_stripes(sectors, opposite)).to(sinogram).view_as(sinogram[0])
 
 
+def stripes_of(lines: np.ndarray) -> np.ndarray:
+    """`find_stripes`, for the steps that work on arrays before the axis is known."""
+    return find_stripes(torch.from_numpy(np.ascontiguousarray(lines))).numpy()
+
+
 def _stripes(sectors: np.ndarray, opposite: np.ndarray) -> np.ndarray:
     """The stripes of `(sectors, rows, bins)`. `opposite` holds the place of each mirror image."""
     stripes, finer = np.zeros((2, *opposite.shape))
