@@ -29,7 +29,8 @@ def judge(seed: int, aside: bool, only_sound: bool) -> Verdict:
     case = draw(seed, KEPT_ASIDE if aside else FAMILIES)
     sound = judge_sound(case)
     marks = {"HARMED": sound.is_harmed, "BLAMED": sound.blames_geometry}
-    marks |= {"CHANGED": sound.changes_geometry, "UNTRUE": not all(sound.true)}
+    marks |= {"CHANGED": sound.changes_geometry, "AXIS": sound.misses_axis}
+    marks |= {"UNTRUE": not all(sound.true)}
     line = f"{case}: {sound.error:.3f} for FBP's {sound.error_of_fbp:.3f}"
     print(line, *(mark for mark, found in marks.items() if found), sound.warnings, flush=True)
     if only_sound:
@@ -60,11 +61,13 @@ def summarize(verdicts: list[Verdict]) -> bool:
     harmed = sum(sound.is_harmed for sound in sounds)
     blamed = sum(sound.blames_geometry for sound in sounds)
     changed = sum(sound.changes_geometry for sound in sounds)
+    missed = sum(sound.misses_axis for sound in sounds)
     silent = sum(outcomes[flaw, "silent"] for flaw in FLAWS)
     true = [each for verdict in verdicts for scan in verdict[1:] if scan for each in scan.true]
     print(
         f"\nOf {len(sounds)} sound scans, {harmed} were harmed, {blamed} got a warning about the "
-        f"geometry, and {changed} had it changed. {silent} flaws passed in silence. "
+        f"geometry, and {changed} had it changed. The axis of {missed} was found over half a bin "
+        f"off. {silent} flaws passed in silence. "
         f"{sum(true)} of {len(true)} warnings named a true cause."
     )
     clean = not (harmed or changed or silent)

@@ -17,7 +17,7 @@ from scripts.gate.scanner import Frames, section
 MOST_HARM = 1.05  # A sound scan's error may be so many times that of FBP.
 _GEOMETRY = "angles|distances|axis|moved|geometry|fit far better|tilt|displaced"
 _CHANGED = "negated|count as taken|are aligned|moved back|turned upright"
-_AXIS_ERROR = 0.5  # An axis that is off by more bins counts as a changed geometry.
+_AXIS_ERROR = 0.5  # No scan states its axis. One that is found off by more bins is counted.
 
 
 class Sound(NamedTuple):
@@ -27,6 +27,7 @@ class Sound(NamedTuple):
     error_of_fbp: float
     blames_geometry: bool
     changes_geometry: bool
+    misses_axis: bool
     warnings: list[str]
     true: list[bool]
 
@@ -91,7 +92,8 @@ def judge_sound(case: Case) -> Sound:
         error(case, result.x.numpy()),
         min(error(case, plain_fbp(case, frames, window)) for window in ("ramp", "hann")),
         any(re.search(_GEOMETRY, warning) for warning in result.warnings),
-        bool(re.search(_CHANGED, said)) or abs(result.axis - case.scanner.axis) > _AXIS_ERROR,
+        bool(re.search(_CHANGED, said)),
+        abs(result.axis - case.scanner.axis) > _AXIS_ERROR,
         result.warnings,
         [bool(re.search(_real_causes(case), warning)) for warning in result.warnings],
     )
@@ -99,7 +101,11 @@ def judge_sound(case: Case) -> Sound:
 
 def judge_flawed(case: Case, sound: Sound) -> Flawed:
     """A flaw is mended if the error is at most 1.5 times the sound scan's, and 0.02 more."""
-    result = reconstructed(case.flawed())
+    try:
+        result = reconstructed(case.flawed())
+    except ValueError as refusal:
+        is_true = bool(re.search(FLAWS[case.flaw].cause, str(refusal)))
+        return Flawed(1.0, "warned", [str(refusal)], [is_true])
     found = error(case, result.x.numpy(), any_way_up=True)
     known = {_without_numbers(warning) for warning in sound.warnings}
     new = [warning for warning in result.warnings if _without_numbers(warning) not in known]

@@ -112,12 +112,14 @@ class Review:
 
     def cause(self, facts: Facts) -> str | None:
         """What the pattern points to, or `None` if that is known and needs no further warning."""
-        if self.negative > 0.5 and not facts.is_cupped:
+        if self.negative > 0.5 and not facts.misfit_is_explained:
             return (
                 f"mostly where the data are negative: check {named('kind')} and the flats, "
                 "or allow negative values"
             )
-        if facts.is_cupped or facts.is_too_wide:  # The outside has detail that is not subtracted.
+        if (
+            facts.misfit_is_explained or facts.is_too_wide
+        ):  # The outside has detail that is not subtracted.
             return None
         robust = named("preset", "robust")
         if facts.has_dense_parts and facts.opposites_agree:

@@ -5,10 +5,11 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool1d
 
 _MOST_SOLVES = 8  # The search ends after so many, even if the error is still falling.
 _POOLED = 4  # A scintillator's blur hardly reaches beyond so many bins.
+_MOST_BLURRED = 5  # Nor does it make the noise look more than so many times smaller.
+_QUIET, _FEWEST_VIEWS = 0.1, 8  # This share of the bins counts as quiet, in at least so many views.
 _ENOUGH = 1 << 20  # So many values are enough for a median.
 
 
@@ -31,23 +32,22 @@ def estimate_broad_noise(sinogram: Tensor, weights: Tensor) -> float:
     """The size of white noise that would average out over a few bins as slowly as the data's does.
 
     A scintillator blurs the noise, so that it looks smaller from bin to bin than it is. But it
-    does not blur from view to view, and `(views, ..., bins)` are differenced that way too.
+    does not blur from view to view, so `(views, ..., bins)` are differenced that way too. Moving
+    edges add to those differences, and the quietest bins are taken.
     """
-    if len(sinogram) < 3 or sinogram.shape[-1] < 4 * _POOLED:
-        return estimate_noise(sinogram, weights)
-    lines = -1, sinogram.shape[-1]
-    variances = (1 / weights.expand_as(sinogram)).nan_to_num(torch.inf, torch.inf)
-    means, variances = (
-        avg_pool1d(each.reshape(lines), _POOLED).view(*each.shape[:-1], -1)
-        for each in (
-            sinogram.diff(n=2, dim=0),
-            variances[:-2] + 4 * variances[1:-1] + variances[2:],
-        )
-    )
-    return max(
-        estimate_noise(sinogram - sinogram.mean(0), weights),
-        estimate_noise(means, _POOLED / variances),
-    )
+    fine = estimate_noise(sinogram - sinogram.mean(0), weights)
+    if len(sinogram) < _FEWEST_VIEWS or sinogram.shape[-1] < 8 * _POOLED:
+        return fine
+
+    def second_differences(values: Tensor, middle: int) -> Tensor:
+        values = values.unfold(-1, _POOLED, _POOLED).mean(-1)
+        values = values[:-2] + middle * values[1:-1] + values[2:]
+        return (values[..., :-2] + middle * values[..., 1:-1] + values[..., 2:]).flatten(0, -2)
+
+    variances = second_differences(1 / weights.expand_as(sinogram), 4) / _POOLED
+    sizes = second_differences(sinogram, -2).abs() / variances.sqrt()
+    quiet = float(sizes.where(sizes > 0, torch.nan).nanmedian(0).values.nanquantile(_QUIET))
+    return min(max(fine, quiet / 0.6745), _MOST_BLURRED * fine)
 
 
 def least_error(

@@ -43,7 +43,12 @@ def in_pieces(sinogram: Tensor, axis: int) -> list[tuple[slice, ...]]:
 def is_truncated(sinogram: Tensor, ends: Sequence[int] = (0, 1)) -> bool:
     """Whether the object reaches past one of the detector's ends in a good part of the views."""
     levels, least = [_end(sinogram, end) for end in ends], _least_shadow(sinogram)
-    return any(end.isfinite().any() and quantile(end, 0.85) > least for end in levels)
+    levels = [end for end in levels if end.isfinite().any()]
+    # Noise changes from one run of views to the next, and the object mostly does not.
+    noises = (end.diff(dim=0).abs().nanmedian().nan_to_num(0) for end in levels)
+    return any(
+        quantile(end, 0.85) > least + noise for end, noise in zip(levels, noises, strict=True)
+    )
 
 
 def is_enclosed(sinogram: Tensor) -> bool:
@@ -54,6 +59,11 @@ def is_enclosed(sinogram: Tensor) -> bool:
     lower = torch.minimum(_end(sinogram, 0), _end(sinogram, 1))
     if lower.isfinite().any() and quantile(lower, 0.05) > _least_shadow(sinogram):
         return True
+    return has_textured_ends(sinogram)
+
+
+def has_textured_ends(sinogram: Tensor) -> bool:
+    """Whether detail passes over both ends of most of these `(views, bins)`."""
     lines, count = sinogram.detach().cpu().double().numpy(), sinogram.shape[1] // 16
     if count < 4 or len(lines) < 16 or not np.isfinite(lines).all():
         return False

@@ -101,7 +101,7 @@ class Facts:
         misfit: What a coarse reconstruction left unexplained of the sample, if one was made.
         ring_levels: `ring_level` of the middle slice before and after, if rings were removed.
         has_dense_parts: Whether the object has parts such as metal, which no linear model fits.
-        is_cupped: Whether a warning says that the beam hardens.
+        misfit_is_explained: Whether a warning has said why no image will fit the data.
         is_negative: Whether the data are so far below zero that the image should not be bounded.
         is_too_wide: Whether the object reaches past the detector's ends.
         overfills: Whether what lies outside the image, there or above and below, is subtracted.
@@ -117,7 +117,7 @@ class Facts:
     misfit: float = math.inf
     ring_levels: tuple[float, float] | None = None
     has_dense_parts: bool = False
-    is_cupped: bool = False
+    misfit_is_explained: bool = False
     is_negative: bool = False
     is_too_wide: bool = False
     overfills: bool = False

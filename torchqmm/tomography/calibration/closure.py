@@ -23,10 +23,9 @@ def closed_span(lines: np.ndarray, span: float) -> int | None:
     `lines` are smoothed, `(views, bins)`, and in the order in which they were taken.
     """
     count = len(lines)
-    steps = [_distance(lines[k], lines[k + 1]) for k in (0, 1, 2, -4, -3, -2)]
     ends = {360: _distance(lines[-1], lines[0]), 180: _distance(lines[-1], lines[0, ::-1])}
     closed = min(ends, key=ends.__getitem__)
-    if abs(span / closed - 1) < _SAME_SPAN or ends[closed] > _CLOSED * np.mean(steps):
+    if abs(span / closed - 1) < _SAME_SPAN or ends[closed] > _CLOSED * _step(lines):
         return None
     if abs(span / (540 - closed) - 1) < _SAME_SPAN:
         # A round object on the axis looks the same in all views, and so closes after any span.
@@ -41,6 +40,18 @@ def closed_span(lines: np.ndarray, span: float) -> int | None:
     return closed if min(sum(apart[:2]) / 2, apart[2]) > _CLEAR * ends[closed] else None
 
 
+def confirms(lines: np.ndarray, span: float) -> bool:
+    """Whether the span is a whole turn, and the last view leads on to the first.
+
+    The view half way must not do so too. They are compared in place, since a round object off
+    the axis differs only by where it is.
+    """
+    last, half_way = (float(np.var(lines[k] - lines[0])) for k in (-1, len(lines) // 2))
+    steps = np.diff(lines[:4], axis=0).var(1).mean()
+    is_closed = last < _CLOSED * steps and half_way > _CLEAR * last
+    return bool(is_closed and abs(span / 360 - 1) < _SAME_SPAN)
+
+
 def growth(lines: np.ndarray, geometry: ScanGeometry) -> float:
     """By what share the object grew, if its last view is the first at another size; or else zero.
 
@@ -51,7 +62,7 @@ def growth(lines: np.ndarray, geometry: ScanGeometry) -> float:
     if geometry.laminography or not (is_half or abs(span + step - 2 * math.pi) < 1.5 * step):
         return 0.0
     first, bins = lines[0, :: -1 if is_half else 1], np.arange(lines.shape[1])
-    steps = np.mean([_distance(lines[k], lines[k + 1]) for k in (0, 1, 2, -4, -3, -2)])
+    steps = _step(lines)
     if (apart := _distance(lines[-1], first)) < _CLEAR * steps:
         return 0.0
 
@@ -63,6 +74,11 @@ def growth(lines: np.ndarray, geometry: ScanGeometry) -> float:
     best = scipy.optimize.minimize_scalar(resized, bounds=bounds, options=options)
     is_visible = abs(best.x) * len(bins) > 1
     return float(best.x) if is_visible and best.fun < min(apart / _CLEAR, _CLOSED * steps) else 0.0
+
+
+def _step(lines: np.ndarray) -> float:
+    """How much neighbouring views differ, near the scan's two ends."""
+    return float(np.mean([_distance(lines[k], lines[k + 1]) for k in (0, 1, 2, -4, -3, -2)]))
 
 
 def _distance(a: np.ndarray, b: np.ndarray) -> float:

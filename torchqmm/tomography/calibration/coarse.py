@@ -31,7 +31,7 @@ SIZE, VIEWS = 80, 100  # So many bins and views are enough to tell geometries ap
 _BLUR = 0.8  # The views are blurred by so many coarse pixels, so that the grid can follow them.
 _ITERATIONS = {2.0: 60, 2.7: 24, 2.9: 16}  # By the span, in radians: a wedge converges slowly.
 _SMOOTHING = 0.01  # The contrast that total variation removes, over the mean attenuation.
-_BEYOND = 1.5  # A truncated object is taken to be this much wider than the detector.
+_BEYOND = 2.2  # A truncated object is taken to be this much wider than the detector.
 _MOSTLY_NOISE = 0.6  # A misfit under this share of the whole residual says little.
 _ALIKE = 7  # A view's neighbour is unlike it if so many others, itself included, are far closer.
 _SHUFFLED = 0.08  # If a larger share of neighbouring views are unlike, they are out of order.
@@ -213,9 +213,11 @@ class CoarseReconstruction:
             Gradient(A.in_shape), None, SmoothedIdentity(3 * contrast), contrast * len(own)
         )
         with torch.no_grad(), reporting(False):
-            start = fbp(A, own.view(A.out_shape), "hann").clamp_(min=0) * self.is_whole
+            # What stands for the outside of a wide object fits far sooner if it may be negative.
+            start = fbp(A, own.view(A.out_shape), "hann", pad=not self.is_whole)
+            bounds = (0, None) if self.is_whole or small.laminography else None
             count = int(np.interp(np.ptp(small.angles), [*_ITERATIONS], [*_ITERATIONS.values()]))
-            image = solve(f, start, bounds=(0, None), stop=StepSize(1e-12), max_iter=count).x
+            image = solve(f, start, bounds=bounds, stop=StepSize(1e-12), max_iter=count).x
             residual = A(image).view_as(own) - own
             power = float(unexplained(residual).square().sum() / mask[self._some].sum())
             moves = np.zeros(len(data))

@@ -18,11 +18,12 @@ from .profiles import moved
 _MOST_BINS, _MOST_VIEWS = 512, 400  # Comparing so many with their opposites is enough.
 _BLUR, _BLURRED_SHARE = 1.5, 0.01  # Views are blurred by so many bins, or this share of them.
 _MANY = 16  # So many views show what differs in all of them alike, as stripes do.
+_MOST = 0.8  # This share of the views counts in a mean.
 _BESIDE = 6  # A half turn's seam is held against so many places on each side of it.
 _SMOOTHER = 0.8  # Undoing jitter brings the differences between views under this share.
 # Noise and coarse steps make opposite rays differ by up to so many times what views differ from
 # their neighbours: over many views, and at the one seam.
-_CHANCE, _CHANCE_AT_SEAM = 2, 5
+_CHANCE, _CHANCE_AT_SEAM = 0.6, 5
 
 
 class Comparison(NamedTuple):
@@ -56,7 +57,7 @@ class Opposites:
             scipy.ndimage.gaussian_filter1d(each, width, mode="nearest")
             for each in (lines - found, found)
         )
-        self._stripes, self._variance = stripes.var(), self.lines.var(1).mean() + 1e-300
+        self._stripes, self._variance = stripes.var(), _usual(self.lines.var(1)) + 1e-300
 
     def compare(self, geometry: ScanGeometry, with_stripes: bool = False) -> Comparison | None:
         """How they differ in that geometry; `None` if it measures no ray twice.
@@ -71,20 +72,22 @@ class Opposites:
         first = np.diff(t[order], prepend=t[order[-1]] - 2 * math.pi).argmax()
         order = np.roll(order, -first)  # The widest gap comes before the first view.
         lines, t = lines[order], np.unwrap(t[order])
-        views, bins, there = opposite_rays(lines, t, geometry.axis, geometry.focal_length)
+        # Smoothing takes out most of the noise, and of what interpolation does to it.
+        smooth = scipy.ndimage.gaussian_filter1d(lines, 1, axis=0)[1:-1]
+        views, bins, there = opposite_rays(smooth, t[1:-1], geometry.axis, geometry.focal_length)
         if len(views) < _MANY:
             return None if geometry.focal_length else self._at_seam(lines, t, geometry.axis)
-        difference = np.ma.masked_invalid(lines[views][:, bins] - there)
+        difference = np.ma.masked_invalid(smooth[views][:, bins] - there)
         difference -= difference.mean(1, keepdims=True)  # The beam may have changed.
         if not with_stripes:
             difference -= difference.mean(0)
-        between = np.diff(lines[:, bins], 2, axis=0).var(1).mean() / 4
-        return self._relative(float((difference**2).mean()), _CHANCE * between)
+        between = _usual(np.diff(lines[:, bins], 2, axis=0).var(1)) / 4
+        return self._relative(_usual((difference**2).mean(1).compressed()), _CHANCE * between)
 
     def favours(self, shifted: ScanGeometry, given: ScanGeometry) -> bool:
         """Whether the shifts make neighbouring views clearly more alike, or opposite ones."""
         after, before = (np.diff(self._aligned(each), 2, axis=0) for each in (shifted, given))
-        if after.var(1).mean() < _SMOOTHER * before.var(1).mean():
+        if _usual(after.var(1)) < _SMOOTHER * _usual(before.var(1)):
             return True
         new, old = self.compare(shifted), self.compare(given)
         return bool(new and old and old.contradiction and new.difference < old.difference / 2)
@@ -110,6 +113,11 @@ class Opposites:
 
     def _relative(self, difference: float, harmless: float) -> Comparison:
         return Comparison(float(difference / self._variance), float(harmless / self._variance))
+
+
+def _usual(powers: np.ndarray) -> float:
+    """The mean over the views, less the largest few. A plate seen edge-on would outweigh all."""
+    return float(np.sort(powers)[: math.ceil(_MOST * len(powers))].mean())
 
 
 def mirrored_bins(count: int, axis: float) -> np.ndarray:

@@ -18,7 +18,7 @@ from . import candidates
 from .angles import ordered_angles
 from .axis import find_axis, is_axis_stated
 from .candidates import Candidate
-from .closure import closed_span
+from .closure import closed_span, confirms
 from .coarse import FEWEST_VIEWS, CoarseReconstruction, Fit
 from .curvature import flattened
 from .opposites import Opposites
@@ -26,7 +26,8 @@ from .opposites import Opposites
 _EXPLAINED = 0.008  # A misfit this small leaves nothing to look for.
 _BETTER, _FAR_BETTER = 0.8, 0.5  # A candidate must get under such a share of the best misfit.
 _BETTER_FAN = 0.65  # The share for another fan, whose width is only a rough guess.
-_AGREES = 0.9  # The share of their disagreement that opposite rays must get under.
+_AGREES = 0.8  # The share of their disagreement that opposite rays must get under.
+_OVERLAPPING = 1.3 * math.pi  # A scan of so many radians measures enough rays twice.
 _USUAL_FITS = 6  # The progress bar expects so many.
 
 
@@ -118,6 +119,7 @@ class _Search:
             CoarseReconstruction.of(sample, striped=True),
             Opposites(sample),
         )
+        self._in_time = self._opposites.lines[np.argsort(sample.order)]
         self.best, self._fit, self._lines = geometry, self._fit_of(geometry), sample.middle()[0]
 
     def try_reversal(self) -> bool:
@@ -130,7 +132,13 @@ class _Search:
     def try_angles(self) -> Candidate | None:
         """Take the views in another order, or over another span."""
         span = candidates.span_of(self.best, *self._views)
-        winner = self._steadier_order() or self._closing_span(span) or self._fitted_angles(span)
+        whole_turn = [candidates.spanning(self.best, *self._views, 360)] * (abs(span - 360) > 4)
+        winner = (
+            self._steadier_order()
+            or self._closing_span(span)
+            or self._by_opposite_rays(whole_turn, _FAR_BETTER)
+            or self._fitted_angles(span)
+        )
         if winner is not None:
             self.try_reversal()
         return winner
@@ -199,18 +207,18 @@ class _Search:
         return others[best]
 
     def _by_opposite_rays(self, others: list[Candidate], share: float) -> Candidate | None:
-        """Adopt the candidate whose opposite rays agree best, if the object is not all in view.
+        """Adopt the candidate whose opposite rays differ by under that share of the best one's.
 
-        A fit then says little, and an offset detector measures too few rays twice for its grid.
+        They tell what a fit cannot if the object is not all in view, or the detector is offset.
         """
-        if self._coarse.is_whole or not (others and self.best.is_full_turn):
+        if not others or np.ptp(self.best.angles) < _OVERLAPPING:
             return None
         axis = self._coarse.centred(self.best).axis
         given, *rest = (
             compared.difference if (compared := self._opposites.compare(each)) else math.inf
             for each in (g.but(axis=axis) for g in (self.best, *(c.geometry for c in others)))
         )
-        if not min(rest) < share * given:
+        if not (_EXPLAINED**2 < given < math.inf and min(rest) < share * given):
             return None
         winner = others[int(np.argmin(rest))]
         self.best, self._fit = winner.geometry, self._fit_of(winner.geometry)
@@ -262,8 +270,7 @@ class _Search:
         """Adopt the span that the scan's first and last views show."""
         if self.best.laminography or self._has_few_views:
             return None
-        lines = self._opposites.lines[np.argsort(self._sample.order)]
-        if (closed := closed_span(lines, span)) is None:
+        if (closed := closed_span(self._in_time, span)) is None:
             return None
         return self._unless_worse(candidates.spanning(self.best, *self._views, closed))
 
@@ -273,8 +280,12 @@ class _Search:
             return None
         given, before = self.best, self._fit
         orders = candidates.orders(given, *self._views)
-        smooth = [each for each in orders if not self._coarse.is_shuffled(each.geometry)]
-        winner = self._by_fit(smooth, _FAR_BETTER) or self._fitted_span(span)
+        # Where neighbours are already alike, another order can only fit by chance.
+        is_shuffled = self._coarse.is_shuffled
+        smooth = [each for each in orders if is_shuffled(given) and not is_shuffled(each.geometry)]
+        winner = self._by_fit(smooth, _FAR_BETTER)
+        if winner is None and not confirms(self._in_time, span):
+            winner = self._fitted_span(span)
         # Half a turn measures no ray twice, so it can explain away much of any error.
         freer = given.is_full_turn and np.ptp(self.best.angles) < 0.7 * np.ptp(given.angles)
         if winner is None or not self._fit.beats(before, _FAR_BETTER * (0.6 if freer else 1)):

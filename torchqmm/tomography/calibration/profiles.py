@@ -1,7 +1,13 @@
 """Slide profiles onto each other. They are the rows of an array."""
 
 import numpy as np
+import scipy.fft
 import scipy.ndimage
+
+_SLID = 0.1  # Views jitter if sliding them explains this share of their differences.
+_RIDGE = (
+    0.003  # Shifts whose second differences have under this share of their power are not found.
+)
 
 
 def moved(profiles: np.ndarray, shifts: np.ndarray) -> np.ndarray:
@@ -42,3 +48,27 @@ def displacements(profiles: np.ndarray) -> np.ndarray:
         slope -= slope.mean()
         shifts -= (unexplained(aligned) @ slope / (slope @ slope + 1e-300)).clip(-1, 1)
     return shifts - shifts.mean()
+
+
+def jitter(views: np.ndarray) -> np.ndarray | None:
+    """How far each view is displaced from those beside it; `None` unless they clearly are.
+
+    A view differs from the mean of its neighbours by its slope times the second difference of the
+    shifts. A turning object does not look like that, however wide it is.
+    """
+    shifts, count = np.zeros(len(views)), len(views)
+    response = -2 * np.sin(np.pi * np.arange(count) / (2 * count)) ** 2
+    for done in range(4):
+        aligned = moved(views, shifts)
+        apart = scipy.ndimage.convolve1d(aligned, [0.5, -1, 0.5], axis=0)
+        slopes = np.gradient(aligned + apart / 2, axis=1)
+        slopes -= slopes.mean(1, keepdims=True)
+        steepness = (slopes**2).sum(1) + 1e-300
+        moves = -(apart * slopes).sum(1) / steepness
+        moves[[0, -1]] = 0  # These have only one neighbour.
+        if not done and np.median(moves**2 * steepness / (apart.var(1) + 1e-300)) < _SLID * len(
+            apart.T
+        ):
+            return None
+        shifts += scipy.fft.idct(scipy.fft.dct(moves) * response / (response**2 + _RIDGE))
+    return shifts

@@ -15,6 +15,7 @@ from ..step import Block, Step
 from .axis import NARROW_WEDGE, axis_of_mass, is_axis_stated, sinusoids
 from .coarse import CoarseReconstruction, Fit
 from .opposites import Opposites
+from .profiles import jitter
 
 _SIZE, _VIEWS = 96, 120  # The first reconstruction has so many bins and views.
 _FINEST, _FINEST_FAN = 384, 192  # The second has up to so many; a fan's projector is slower.
@@ -47,31 +48,36 @@ class Shifts(Step):
         coarse = CoarseReconstruction.of(sample, size, _VIEWS)
         still = coarse.fit(given)
         facts.misfit = still.misfit
-        if still.misfit < _HIDDEN * still.rms and not self.align:
+        # No image explains such an object, and moving the views may hide that or be hidden by it.
+        is_hard = not coarse.is_whole or has_dense_parts(coarse.smooth)
+        opposites = Opposites(sample) if is_hard and not given.laminography else None
+        jumps = None if opposites is None else jitter(opposites.lines)
+        is_sure = self.align or jumps is not None
+        if still.misfit < _HIDDEN * still.rms and not is_sure:
             return None
         # No convention fixes the sign of a file's shifts, so both are tried.
         starts = [given, *(given.but(shifts=sign * stated) for sign in (1, -1) * hinted)]
+        starts = starts if jumps is None else [*starts[1:], given.but(shifts=jumps)]
         centred = coarse.centred(given)
-        if np.abs(centred.axis + centred.shifts - given.axis).max() > coarse.factor / 2:
+        is_apart = np.abs(centred.axis + centred.shifts - given.axis).max() > coarse.factor / 2
+        if is_apart and (jumps is None or coarse.is_whole):
             starts.append(centred)
         fits = [coarse.fit(start, moving=True, every_view=True) for start in starts]
         best = int(np.argmin([fit.misfit for fit in fits]))
-        if not (self.align or fits[best].beats(still, _BETTER)):
+        if not (is_sure or fits[best].beats(still, _BETTER)):
             return None
 
         moved = _moved(starts[best], fits[best], given, free)
         finest = min(given.bins, _FINEST_FAN if given.source_origin else _FINEST)
         with Phase("aligning the views", 2 * _ROUNDS) as phase:
             moved, fit = _matched(coarse, moved, given, free, phase)
-            if not (self.align or coarse.fit(moved).beats(still, _BETTER)):
+            if not (is_sure or coarse.fit(moved).beats(still, _BETTER)):
                 return None
             if finest > 1.5 * size and not given.laminography:
                 finer = CoarseReconstruction.of(sample, finest, finest)
                 moved, fit = _matched(finer, moved, given, free, phase)
-        # Moving the views would also hide some of what no image explains of such an object.
-        is_hard = not coarse.is_whole or has_dense_parts(coarse.smooth)
-        can_check = facts.axis_is_known and not (self.align or given.laminography)
-        if is_hard and can_check and not Opposites(sample).favours(moved, given):
+        can_check = facts.axis_is_known and not self.align
+        if opposites is not None and can_check and not opposites.favours(moved, given):
             return None
         shifts = np.asarray(moved.shifts)
         if not self.align and shifts.std() < max(_VISIBLE, 2 * fit.error):

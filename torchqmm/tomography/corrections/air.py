@@ -9,7 +9,7 @@ import scipy.ndimage
 import torch
 
 from ...naming import named
-from ..sinograms import outermost_edges, texture
+from ..sinograms import has_textured_ends, outermost_edges, texture
 from ..step import Block, Step
 from .stripes import stripes_of
 
@@ -51,6 +51,8 @@ class Air(Step):
         live = sample.weights[:, first : first + _ROWS].flatten(1).any(1).cpu().numpy()
         contrast = np.percentile(lines - np.percentile(lines, 2, 1, keepdims=True), 99)
         if not contrast > 0 or live.sum() < 4:
+            return None
+        if has_textured_ends(sample.sinogram[live, rows // 2]):  # The rows' mean would hide that.
             return None
         lacks_flat = sample.facts.weights_are_counts and sample.scan.flat is None
         beam = _beam(lines[live], contrast) if lacks_flat else np.zeros(bins)
@@ -119,7 +121,8 @@ def _levels(lines: np.ndarray, contrast: float) -> np.ndarray:
     least, doubt = levels.min(), _SIGMAS * slope_error
     if least > max(_NEGLIGIBLE * contrast, min(_DOUBTFUL, _SIGMAS * level_error)):
         # A dome is steep for the mass under it. Scatter and blur give air a far gentler slope.
-        mass = (lines.mean(1) - levels).mean() if _unsteadiness(lines, levels) < 2 * _STEADY else 0
+        is_whole = _unsteadiness(lines, level, error) < 2 * _STEADY
+        mass = (lines.mean(1) - level).mean() if is_whole else 0
         gentle = max(_GENTLE * mass, _UNEVEN * contrast * (mass > 0 > slope))
         is_sloping = abs(slope) > max(doubt, least / _WIDEST**2, gentle)
         if is_sloping or abs(slope) + doubt > max(_UNSURE * least, 4 * _GENTLE * mass, gentle):
@@ -193,10 +196,14 @@ def _followed(level: np.ndarray, error: float, means: np.ndarray) -> np.ndarray:
     return np.full(len(level), np.median(level)) if passing else slow.mean() + gradual
 
 
-def _unsteadiness(lines: np.ndarray, levels: np.ndarray) -> float:
-    """How much the mass above those levels varies from view to view, as a share of it."""
+def _unsteadiness(lines: np.ndarray, levels: np.ndarray, error: float = 0) -> float:
+    """How much the mass above those levels varies from view to view, as a share of it.
+
+    What the levels' standard `error` explains does not count.
+    """
     masses = lines.mean(1) - levels
-    return float(masses.std() / masses.mean()) if masses.mean() > 0 else math.inf
+    spread = math.sqrt(max(0, masses.var() - 2 * error**2))
+    return spread / float(masses.mean()) if masses.mean() > 0 else math.inf
 
 
 def _stands_on(lines: np.ndarray, levels: np.ndarray, noise: float) -> bool:

@@ -46,7 +46,7 @@ class Cupping(Step):
 
     def apply(self, block: Block, found: dict[str, Any]) -> None:
         block.facts.has_dense_parts = found["dense"] or found["metal"]
-        block.facts.is_cupped = bool(found["cupping"])
+        block.facts.misfit_is_explained |= bool(found["cupping"])
         if found["cupping"] and found["metal"]:
             block.warnings.append(
                 f"metal or other dense parts cast streaks of {found['cupping']:.0%} over the rest, "

@@ -16,6 +16,7 @@ from ..step import Block, Step
 
 _ENOUGH_VIEWS = 100  # So many views show whether a pixel is stuck.
 _SIGMAS, _VISIBLE = 8, 0.03  # An outlier exceeds both so much noise and this share of the contrast.
+_GLARING = 8  # One that is so many times that share brighter than air needs no dark neighbours.
 _FAULTY = 0.6  # A faulty pixel stands out in more than this share of the views.
 _STUCK = 0.02  # A stuck pixel varies by under this share of what its neighbours do,
 _ALWAYS = 0.85  # and does so in this share of the views.
@@ -96,6 +97,7 @@ def _outliers(
     for rows in tracked("finding outliers", in_pieces(known, 1) if known.ndim == 3 else [()]):
         limit = (_SIGMAS * noise / weights[rows].sqrt()).clamp_(min=least)
         found[rows] = _stand_out(known[rows].contiguous(), limit, axis)
+        found[rows] |= _glaring(known[rows], limit + _GLARING * least)
     return found & (weights > 0)
 
 
@@ -126,6 +128,15 @@ def _stand_out(values: Tensor, least: Tensor, axis: float | None) -> Tensor:
     # With few grey levels, a sound pixel often repeats its value too, but not nearly always.
     is_stuck = (changes < _STUCK * around).sum(0) > _ALWAYS * count.clamp(min=len(changes) // 2)
     return zingers | faulty | is_stuck
+
+
+def _glaring(values: Tensor, least: Tensor) -> Tensor:
+    """Zingers that lie side by side, and so hide each other, but are far brighter than the air."""
+    found = values < torch.fmin(values.roll(2, 0), values.roll(-2, 0)) - least
+    if (lines := found.any(-1)).any():
+        air = values[lines].nanquantile(0.05, -1, keepdim=True)
+        found[lines] &= values[lines] < air - least[lines]
+    return found
 
 
 def _is_mirrored(values: Tensor, axis: float) -> Tensor:

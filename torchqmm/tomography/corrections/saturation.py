@@ -69,6 +69,7 @@ class Saturation(Step):
         is_rim = clipped & (max_pool1d(measured, 2 * reach + 1, 1, reach) > 0)
         block.sinogram = block.sinogram.masked_fill(clipped, found["air"])
         block.weights = block.weights.masked_fill(is_rim, 0)
+        block.facts.misfit_is_explained = True
         of_flat = f", and {found['of_flat']:.0%} of the flat field" * (found["of_flat"] > 0.005)
         block.warnings.append(
             f"the detector is saturated at {found['top']:.6g}, in {found['share']:.0%} of the "
