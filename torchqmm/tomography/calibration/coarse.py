@@ -134,14 +134,21 @@ class CoarseReconstruction:
         return cls(sinogram[:, None], weights[:, None], size, views, striped)
 
     def is_shuffled(self, geometry: ScanGeometry) -> bool:
-        """Whether views of neighbouring angles are often far less alike than many others."""
-        views = self._sampled(self.centred(geometry) if self.is_whole else geometry)[1].flatten(1)
-        views = views[np.argsort(geometry.angles % (2 * math.pi))]
-        some = slice(None, len(views) - 1, len(views) // 128 + 1)
-        # A symmetric object has several views alike, and a plate changes fast only near edge-on.
-        nearest = torch.cdist(views[some].double(), views.double()).kthvalue(_ALIKE).values
-        steps = views.diff(dim=0).norm(dim=1)[some]
-        return bool((steps > 2 * nearest).float().mean() > _SHUFFLED)
+        """Whether views of neighbouring angles are often far less alike than many others.
+
+        Jitter does that too, so those of a whole object must be so even once they are centred.
+        """
+
+        def is_jumpy(geometry: ScanGeometry) -> bool:
+            views = self._sampled(geometry)[1].flatten(1).double()
+            views = views[np.argsort(geometry.angles % (2 * math.pi))]
+            some = slice(None, len(views) - 1, len(views) // 128 + 1)
+            # A symmetric object has several views alike, and a plate changes fast only edge-on.
+            nearest = torch.cdist(views[some], views).kthvalue(_ALIKE).values
+            steps = views.diff(dim=0).norm(dim=1)[some]
+            return bool((steps > 2 * nearest).float().mean() > _SHUFFLED)
+
+        return is_jumpy(geometry) and (not self.is_whole or is_jumpy(self.centred(geometry)))
 
     def centred(self, geometry: ScanGeometry) -> ScanGeometry:
         """The geometry with the axis and the shifts that the views' centres of mass show.

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import scipy.ndimage
+import torch
 
 from ...naming import named
 from ...progress import Phase
@@ -12,10 +13,11 @@ from ..options import option
 from ..scan_geometry import ScanGeometry
 from ..sinograms import has_dense_parts
 from ..step import Block, Step
-from .axis import NARROW_WEDGE, axis_of_mass, is_axis_stated, sinusoids
+from .axis import NARROW_WEDGE, axis_of_mass, estimate_axis, is_axis_stated, sinusoids
 from .coarse import CoarseReconstruction, Fit
 from .opposites import Opposites
 from .profiles import jitter
+from .profiles import moved as slid
 
 _SIZE, _VIEWS = 96, 120  # The first reconstruction has so many bins and views.
 _FINEST, _FINEST_FAN = 384, 192  # The second has up to so many; a fan's projector is slower.
@@ -82,11 +84,15 @@ class Shifts(Step):
         shifts = np.asarray(moved.shifts)
         if not self.align and shifts.std() < max(_VISIBLE, 2 * fit.error):
             shifts = 0 * shifts
-        if shifts.any() and coarse.is_whole and not (given.source_origin or given.is_full_turn):
-            # On half a turn the shifts can carry the axis away. The centre of mass holds it.
-            held = axis_of_mass(sample.middle()[0].cpu().double().numpy(), given.angles)
-            if free and facts.axis_is_known and held is not None:
-                moved = moved.but(axis=held.bin)
+        is_half_turn = not (given.source_origin or given.is_full_turn)
+        if shifts.any() and is_half_turn and free and facts.axis_is_known:
+            # The shifts can then carry the axis away, so it is found again without the fit.
+            lines = sample.middle()[0].cpu().double().numpy()
+            if coarse.is_whole:
+                held = axis_of_mass(lines, given.angles)
+            else:
+                held = estimate_axis(torch.from_numpy(slid(lines, shifts)), given.angles, None)
+            moved = moved if held is None else moved.but(axis=held.bin)
         if not shifts.any() and abs(moved.axis - given.axis) < (1 if facts.axis_is_known else 0.3):
             return None
         return {"axis": moved.axis, "shifts": shifts.tolist()}
