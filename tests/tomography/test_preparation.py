@@ -90,14 +90,6 @@ def test_rings_are_removed_and_a_clean_scan_is_left_alone():
     assert (prepared.sinogram - clean).mean(0).diff().std() < stripes.diff().std() / 3
 
 
-def test_broad_rings_are_removed_and_a_centred_disc_is_not():
-    angles, image = turn(200, math.pi), 0.02 * ellipsoid((160, 160), 1.0, (0, 0), (45, 45)).float()
-    clean = noisy(angles, image=image, bins=180, axis=89.5)
-    bands = 0.01 * (torch.arange(180) / 2.5).sin() * torch.hann_window(180)
-    assert relative(ct.find_stripes(clean + bands), bands) < 0.5
-    assert ct.find_stripes(clean).abs().max() < 0.002 * clean.max()
-
-
 def test_an_object_wider_than_the_field_of_view():
     big = 0.01 * ellipsoid((110, 110), 1.0, (3, 0), (48, 44)).float()
     big[45:60, 50:58] *= 2

@@ -78,8 +78,10 @@ def _solving(config: CTConfig) -> dict[str, Any]:
     else:
         options |= config.solver.options()
         options["regularizer"] = _Regularizers(config.regularizers, options["strength"])
-    if config.arguments(options_of(Running))["nonnegative"] and config.solver.lower is None:
-        options["bounds"] = DefaultBounds(upper=config.solver.upper)
+    nonnegative = config.arguments(options_of(Running))["nonnegative"]
+    if nonnegative is not False and config.solver.lower is None:
+        bounds = DefaultBounds(upper=config.solver.upper)
+        options["bounds"] = tuple(bounds) if nonnegative else bounds
     return options
 
 

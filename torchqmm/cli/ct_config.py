@@ -87,8 +87,8 @@ class Running:
 
     table: ClassVar[str] = ""
 
-    nonnegative: bool = option(
-        True, "bound the image at zero", table="image", flag="allow-negative"
+    nonnegative: bool | None = option(
+        None, "bound the image at zero", table="image", flag="allow-negative"
     )
     memory: Size | None = option(
         None,

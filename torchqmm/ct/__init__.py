@@ -2,7 +2,7 @@
 
 from ..io.reports.volumes import write_volume
 from ..io.scans.file import ScanFile, read_scan
-from ..tomography.calibration.axis import find_axis
+from ..tomography.calibration.centre import find_axis
 from ..tomography.corrections.exterior import project_exterior
 from ..tomography.corrections.hardening import correct_beam_hardening
 from ..tomography.corrections.normalization import line_integrals

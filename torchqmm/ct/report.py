@@ -35,7 +35,7 @@ class Reconstructed(Result[Image]):
         pixel_size: The width of a pixel of `x`.
         unit: The unit of lengths, if the scan has one.
         notes: Everything that was detected or assumed.
-        warnings: Every reason to doubt the image. A sound scan has none.
+        warnings: Every reason to doubt the image. A sound scan of a whole object has none.
     """
 
     axis: float | None

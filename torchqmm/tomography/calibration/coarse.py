@@ -24,7 +24,7 @@ from ..projector import Model, Projector
 from ..scan_geometry import ScanGeometry
 from ..sinograms import GAUSSIAN_WINDOW, is_truncated, resampled
 from ..step import Block
-from .axis import NARROW_WEDGE, find_axis, sinusoids
+from .centre import NARROW_WEDGE, find_axis, sinusoids
 
 FEWEST_VIEWS, _FEWEST_BINS = 12, 24  # Any geometry explains fewer than these.
 SIZE, VIEWS = 80, 100  # So many bins and views are enough to tell geometries apart.

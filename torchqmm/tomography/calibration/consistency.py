@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ...naming import named
-from ..sinograms import has_dense_parts
+from ..sinograms import has_dense_parts, is_truncated
 from ..step import Block, Step
 from .closure import growth
 from .coarse import CoarseReconstruction
@@ -33,7 +33,9 @@ class Consistency(Step):
             return None
         opposites = Opposites(sample)
         compared = opposites.compare(geometry) if facts.axis_is_known else None
-        if facts.misfit >= _POOR and (warning := _unexplained(sample, compared is not None)):
+        # Some image explains the views of a wide object even if they are out of order.
+        in_doubt = facts.misfit >= _POOR or is_truncated(sample.middle()[0])
+        if in_doubt and (warning := _unexplained(sample, compared is not None)):
             return {"warning": warning}
         if change := growth(opposites.lines[sample.order.argsort()], geometry):
             return {

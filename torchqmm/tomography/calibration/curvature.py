@@ -11,7 +11,7 @@ from ...spans import common, middle_of
 from ..scan_geometry import ScanGeometry
 from ..sinograms import resampled
 from ..step import Block, Step
-from .axis import find_axis
+from .centre import find_axis
 
 # A flat detector grows with the tangent of the fan, so these limit the fan, in radians: as a whole,
 # and on either side of the axis.

@@ -16,9 +16,10 @@ from ..scan_geometry import ScanGeometry
 from ..step import Block, Step
 from . import candidates
 from .angles import ordered_angles
-from .axis import find_axis, is_axis_stated
+from .axis import is_axis_stated
 from .candidates import Candidate
-from .closure import closed_span, confirms
+from .centre import find_axis
+from .closure import closed_span, confirms, growth
 from .coarse import FEWEST_VIEWS, CoarseReconstruction, Fit
 from .curvature import flattened
 from .opposites import Opposites
@@ -74,7 +75,9 @@ class Orbit(Step):
         """
         given = search.best
         turned = self.direction == "auto" and search.try_reversal()
-        if (reordered := search.try_angles()) is not None:
+        # Some geometry would hide a part of a change in size, which `Consistency` names.
+        is_rigid = not growth(search.in_time, given)
+        if is_rigid and (reordered := search.try_angles()) is not None:
             if not is_from_file(sample.scan, "angles"):
                 return given, reordered
             found["warnings"].append(
@@ -86,10 +89,12 @@ class Orbit(Step):
                 f"the views turn the other way, so their angles are negated; "
                 f"{named('direction', 'given')} turns that off"
             )
-        mended, doubt = search.best, search.try_rays()
-        if doubt is None and self.direction != "auto" and search.try_reversal():
+        mended, doubt = search.best, None
+        if self.direction != "auto" and search.try_reversal():
             other = "given" if self.direction == "reversed" else "reversed"
             doubt = candidates.reversed_turn(mended, other)
+        if doubt is None and is_rigid:
+            doubt = search.try_rays()
         if doubt is None and is_axis_stated(sample.scan):
             doubt = search.try_axis()
         return mended, doubt
@@ -110,6 +115,9 @@ class _Search:
     """Holds the `best` geometry so far. Each `try_` method returns a better one, if it finds any.
 
     The views may slide in every fit, so that jitter and an unknown axis count against no candidate.
+
+    Attributes:
+        in_time: The smoothed views, in the order in which they were taken.
     """
 
     def __init__(self, sample: Block, geometry: ScanGeometry, phase: Phase) -> None:
@@ -119,7 +127,7 @@ class _Search:
             CoarseReconstruction.of(sample, striped=True),
             Opposites(sample),
         )
-        self._in_time = self._opposites.lines[np.argsort(sample.order)]
+        self.in_time = self._opposites.lines[np.argsort(sample.order)]
         self.best, self._fit, self._lines = geometry, self._fit_of(geometry), sample.middle()[0]
 
     def try_reversal(self) -> bool:
@@ -270,7 +278,7 @@ class _Search:
         """Adopt the span that the scan's first and last views show."""
         if self.best.laminography or self._has_few_views:
             return None
-        if (closed := closed_span(self._in_time, span)) is None:
+        if (closed := closed_span(self.in_time, span)) is None:
             return None
         return self._unless_worse(candidates.spanning(self.best, *self._views, closed))
 
@@ -284,10 +292,10 @@ class _Search:
         is_shuffled = self._coarse.is_shuffled
         smooth = [each for each in orders if is_shuffled(given) and not is_shuffled(each.geometry)]
         winner = self._by_fit(smooth, _FAR_BETTER)
-        if winner is None and not confirms(self._in_time, span):
+        if winner is None and not confirms(self.in_time, span):
             winner = self._fitted_span(span)
-        # Half a turn measures no ray twice, so it can explain away much of any error.
-        freer = given.is_full_turn and np.ptp(self.best.angles) < 0.7 * np.ptp(given.angles)
+        # A shorter span measures fewer rays twice, so it can explain away much of any error.
+        freer = np.ptp(self.best.angles) < 0.85 * np.ptp(given.angles)
         if winner is None or not self._fit.beats(before, _FAR_BETTER * (0.6 if freer else 1)):
             self.best, self._fit = given, before
             return None

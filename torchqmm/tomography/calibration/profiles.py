@@ -1,8 +1,9 @@
 """Slide profiles onto each other. They are the rows of an array."""
 
 import numpy as np
-import scipy.fft
 import scipy.ndimage
+import scipy.sparse
+import scipy.sparse.linalg
 
 _SLID = 0.1  # Views jitter if sliding them explains this share of their differences.
 _RIDGE = (
@@ -57,18 +58,16 @@ def jitter(views: np.ndarray) -> np.ndarray | None:
     shifts. A turning object does not look like that, however wide it is.
     """
     shifts, count = np.zeros(len(views)), len(views)
-    response = -2 * np.sin(np.pi * np.arange(count) / (2 * count)) ** 2
+    second = scipy.sparse.diags_array([0.5, -1, 0.5], offsets=[0, 1, 2], shape=(count - 2, count))
+    normal = (second.T @ second + _RIDGE * scipy.sparse.eye_array(count)).tocsc()
     for done in range(4):
         aligned = moved(views, shifts)
-        apart = scipy.ndimage.convolve1d(aligned, [0.5, -1, 0.5], axis=0)
-        slopes = np.gradient(aligned + apart / 2, axis=1)
+        apart = second @ aligned
+        slopes = np.gradient(aligned[1:-1] + apart / 2, axis=1)
         slopes -= slopes.mean(1, keepdims=True)
-        steepness = (slopes**2).sum(1) + 1e-300
-        moves = -(apart * slopes).sum(1) / steepness
-        moves[[0, -1]] = 0  # These have only one neighbour.
-        if not done and np.median(moves**2 * steepness / (apart.var(1) + 1e-300)) < _SLID * len(
-            apart.T
-        ):
+        steepness = (slopes**2).mean(1) + 1e-300
+        moves = -(apart * slopes).mean(1) / steepness
+        if not done and np.median(moves**2 * steepness / (apart.var(1) + 1e-300)) < _SLID:
             return None
-        shifts += scipy.fft.idct(scipy.fft.dct(moves) * response / (response**2 + _RIDGE))
+        shifts = scipy.sparse.linalg.spsolve(normal, second.T @ (moves + second @ shifts))
     return shifts

@@ -13,11 +13,11 @@ from ..options import option
 from ..scan_geometry import ScanGeometry
 from ..sinograms import has_dense_parts
 from ..step import Block, Step
-from .axis import NARROW_WEDGE, axis_of_mass, estimate_axis, is_axis_stated, sinusoids
+from . import profiles
+from .axis import is_axis_stated
+from .centre import NARROW_WEDGE, axis_of_mass, estimate_axis, sinusoids
 from .coarse import CoarseReconstruction, Fit
 from .opposites import Opposites
-from .profiles import jitter
-from .profiles import moved as slid
 
 _SIZE, _VIEWS = 96, 120  # The first reconstruction has so many bins and views.
 _FINEST, _FINEST_FAN = 384, 192  # The second has up to so many; a fan's projector is slower.
@@ -46,56 +46,30 @@ class Shifts(Step):
         hinted = bool(stated.std() > _VISIBLE)
         if not CoarseReconstruction.is_possible(sample):
             return {"axis": given.axis, "shifts": stated.tolist()} if hinted else None
-        free, size = not is_axis_stated(sample.scan), max(_SIZE, given.bins // 8)
-        coarse = CoarseReconstruction.of(sample, size, _VIEWS)
+        coarse = CoarseReconstruction.of(sample, max(_SIZE, given.bins // 8), _VIEWS)
         still = coarse.fit(given)
         facts.misfit = still.misfit
-        # No image explains such an object, and moving the views may hide that or be hidden by it.
+        # A fit to a wide object or to metal can hide jitter, and moves can hide what it leaves. So
+        # the views of those must show the shifts by themselves.
         is_hard = not coarse.is_whole or has_dense_parts(coarse.smooth)
         opposites = Opposites(sample) if is_hard and not given.laminography else None
-        jumps = None if opposites is None else jitter(opposites.lines)
-        is_sure = self.align or jumps is not None
-        if still.misfit < _HIDDEN * still.rms and not is_sure:
+        jumps = None if opposites is None else profiles.jitter(opposites.lines)
+        to_beat = None if self.align or jumps is not None else still
+        if to_beat is not None and still.misfit < _HIDDEN * still.rms:
             return None
-        # No convention fixes the sign of a file's shifts, so both are tried.
-        starts = [given, *(given.but(shifts=sign * stated) for sign in (1, -1) * hinted)]
-        starts = starts if jumps is None else [*starts[1:], given.but(shifts=jumps)]
-        centred = coarse.centred(given)
-        is_apart = np.abs(centred.axis + centred.shifts - given.axis).max() > coarse.factor / 2
-        if is_apart and (jumps is None or coarse.is_whole):
-            starts.append(centred)
-        fits = [coarse.fit(start, moving=True, every_view=True) for start in starts]
-        best = int(np.argmin([fit.misfit for fit in fits]))
-        if not (is_sure or fits[best].beats(still, _BETTER)):
+        starts = _starts(coarse, given, stated if hinted else None, jumps)
+        if (aligned := _aligned(sample, coarse, starts, to_beat)) is None:
             return None
-
-        moved = _moved(starts[best], fits[best], given, free)
-        finest = min(given.bins, _FINEST_FAN if given.source_origin else _FINEST)
-        with Phase("aligning the views", 2 * _ROUNDS) as phase:
-            moved, fit = _matched(coarse, moved, given, free, phase)
-            if not (is_sure or coarse.fit(moved).beats(still, _BETTER)):
-                return None
-            if finest > 1.5 * size and not given.laminography:
-                finer = CoarseReconstruction.of(sample, finest, finest)
-                moved, fit = _matched(finer, moved, given, free, phase)
+        moved, fit = aligned
         can_check = facts.axis_is_known and not self.align
         if opposites is not None and can_check and not opposites.favours(moved, given):
             return None
         shifts = np.asarray(moved.shifts)
-        if not self.align and shifts.std() < max(_VISIBLE, 2 * fit.error):
-            shifts = 0 * shifts
-        is_half_turn = not (given.source_origin or given.is_full_turn)
-        if shifts.any() and is_half_turn and free and facts.axis_is_known:
-            # The shifts can then carry the axis away, so it is found again without the fit.
-            lines = sample.middle()[0].cpu().double().numpy()
-            if coarse.is_whole:
-                held = axis_of_mass(lines, given.angles)
-            else:
-                held = estimate_axis(torch.from_numpy(slid(lines, shifts)), given.angles, None)
-            moved = moved if held is None else moved.but(axis=held.bin)
-        if not shifts.any() and abs(moved.axis - given.axis) < (1 if facts.axis_is_known else 0.3):
+        if self.align or shifts.std() >= max(_VISIBLE, 2 * fit.error):
+            return {"axis": _axis(sample, moved, coarse.is_whole), "shifts": shifts.tolist()}
+        if abs(moved.axis - given.axis) < (1 if facts.axis_is_known else 0.3):
             return None
-        return {"axis": moved.axis, "shifts": shifts.tolist()}
+        return {"axis": moved.axis, "shifts": [0.0] * len(shifts)}
 
     def apply(self, block: Block, found: dict[str, Any] | None) -> None:
         if found is None:
@@ -113,6 +87,56 @@ class Shifts(Step):
             f"the views {'drift' if slow.std() > 0.7 * shifts.std() else 'jitter'} by "
             f"{shifts.std():.2g} bins rms about {axis}, and are aligned; {off}"
         )
+
+
+def _starts(
+    coarse: CoarseReconstruction,
+    given: ScanGeometry,
+    stated: np.ndarray | None,
+    jumps: np.ndarray | None,
+) -> list[ScanGeometry]:
+    """First guesses: from neighbouring views, from the file, and from the centres of mass."""
+    starts = [given if jumps is None else given.but(shifts=jumps)]
+    if stated is not None:  # No convention fixes the sign of a file's shifts.
+        starts += [given.but(shifts=stated), given.but(shifts=-stated)]
+    centred = coarse.centred(given)
+    is_apart = np.abs(centred.axis + centred.shifts - given.axis).max() > coarse.factor / 2
+    return [*starts, centred] if is_apart and (jumps is None or coarse.is_whole) else starts
+
+
+def _aligned(
+    sample: Block, coarse: CoarseReconstruction, starts: list[ScanGeometry], to_beat: Fit | None
+) -> tuple[ScanGeometry, Fit] | None:
+    """Match the views from the best start. It gives up if that does not beat the given fit."""
+    given, free = sample.geometry, not is_axis_stated(sample.scan)
+    fits = [coarse.fit(start, moving=True, every_view=True) for start in starts]
+    best = int(np.argmin([fit.misfit for fit in fits]))
+    if to_beat is not None and not fits[best].beats(to_beat, _BETTER):
+        return None
+    moved = _moved(starts[best], fits[best], given, free)
+    finest = min(given.bins, _FINEST_FAN if given.source_origin else _FINEST)
+    with Phase("aligning the views", 2 * _ROUNDS) as phase:
+        moved, fit = _matched(coarse, moved, given, free, phase)
+        if to_beat is not None and not coarse.fit(moved).beats(to_beat, _BETTER):
+            return None
+        if finest > 1.5 * max(_SIZE, given.bins // 8) and not given.laminography:
+            finer = CoarseReconstruction.of(sample, finest, finest)
+            moved, fit = _matched(finer, moved, given, free, phase)
+    return moved, fit
+
+
+def _axis(sample: Block, moved: ScanGeometry, is_whole: bool) -> float:
+    """The axis of the aligned views. On half a turn a fit lets it stray, so it is found anew."""
+    is_held = moved.source_origin or moved.is_full_turn or is_axis_stated(sample.scan)
+    if is_held or not sample.facts.axis_is_known:
+        return moved.axis
+    lines = sample.middle()[0].detach().cpu().double().numpy()
+    if is_whole:
+        found = axis_of_mass(lines, moved.angles)
+    else:
+        lines = profiles.moved(lines, np.asarray(moved.shifts))
+        found = estimate_axis(torch.from_numpy(lines), moved.angles, None)
+    return moved.axis if found is None else found.bin
 
 
 def _matched(

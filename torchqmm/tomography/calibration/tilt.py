@@ -12,7 +12,7 @@ from torch import Tensor
 from ...naming import named
 from ..sinograms import is_truncated
 from ..step import Block, Step
-from .axis import NARROW_WEDGE, find_axis, sinusoids
+from .centre import NARROW_WEDGE, find_axis, sinusoids
 from .common_line import FEWEST_PIXELS, FEWEST_VIEWS, VIEWS, CommonLine, binned, binning
 
 _BANDS, _FEWEST_BANDS = 8, 4  # The axis is sought at so many heights, and must be found at these.

@@ -36,15 +36,17 @@ class Rings(Step):
         row = sample.sinogram.shape[1] // 2
         lines = sample.sinogram[:, row]
         if not (stripes := find_stripes(lines, _axes(sample, slice(row, row + 1)))).any():
-            return None
+            return {"levels": None}
         images = fbp(_in_a_plane(sample.projector), torch.stack([lines, lines - stripes]))
         return {"levels": [ring_level(image) for image in images]}
 
     def apply(self, block: Block, found: dict[str, Any] | None) -> None:
+        if found is None and block.detector.banded:  # An older plan found none in this cone.
+            return
         if not (self.rings and (stripes := find_stripes(block.sinogram, _axes(block))).any()):
             return
         block.sinogram = block.sinogram - stripes
-        block.facts.ring_levels = tuple(found["levels"]) if found else None
+        block.facts.ring_levels = tuple(found["levels"]) if found and found["levels"] else None
         block.notes.append(
             "removed the detector's stripes, but kept what is mirrored about the axis, as real "
             f"rings are; {named('rings', False)} keeps them all"

@@ -24,7 +24,9 @@ _CHANCE = 1.25  # Noise and the object's texture may leave so many times their e
 # A lone stripe has over so many times the power at its mirror image, and that of the noise.
 _OVER_MIRROR, _OVER_NOISE = 6, 4
 _ORDINARY = 5  # A stripe and its mirror image may by chance have so many times the usual power.
-_UNRELATED = 0.15  # A row's stripes may by chance have this correlation with their mirror image.
+# Stripes correlate with their mirror image by so much, over the root of the windows in a row. What
+# is beyond that is the object's, and counts so many times, since sampling hides a part of it.
+_UNRELATED, _FAINT = 2.5, 3
 # On half a turn the object is not mirrored either, and its broad parts hardly change. So from this
 # octave on, stripes may be at most so many times as strong as the finer ones.
 _BROAD, _GROWTH = 2, 4
@@ -76,8 +78,9 @@ def _stripes(sectors: np.ndarray, opposite: np.ndarray) -> np.ndarray:
         if octave >= _BROAD:
             of_detector = np.minimum(of_detector, _GROWTH * _smoothed(finer, window))
         of_object = np.maximum(np.minimum(power, power_opposite) - _ORDINARY * of_detector, noise)
-        # Faint rings that fill the field, as in a noisy scan of a cell, show only in the whole row.
-        of_object = np.maximum(of_object, 2 * _median(mirrored - _UNRELATED * power, is_seen))
+        if octave < _BROAD:  # Faint foils that fill the field show only in the whole row.
+            by_chance = _UNRELATED * math.sqrt(window / power.shape[1]) * power
+            of_object = np.maximum(of_object, _FAINT * _median(mirrored - by_chance, is_seen))
         stripes += mean * of_detector / (of_detector + of_object + 1e-300)
 
         finer = of_detector if octave >= _BROAD else np.maximum(finer, of_detector)
