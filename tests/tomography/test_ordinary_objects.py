@@ -69,6 +69,40 @@ def test_a_wide_plate_is_neither_air_nor_out_of_order(prepare, scanner):
     assert not prepared.warnings and prepared.axis == pytest.approx(AXIS, abs=0.5)
 
 
+def test_a_plate_of_five_fields_is_solid():
+    plate = np.array([body(0, 0, 240, 0.011, other_radius=12), body(9, 1, 3, -0.011)])
+    x, solid = reconstructed(HALF.scan(plate)).x.numpy(), section(plate, BINS) > 0.0109
+    assert np.percentile(x[solid & (RADIUS < 40)], [5, 95]) == pytest.approx(0.011, rel=0.15)
+
+
+def test_an_interior_scan_without_a_flat_keeps_its_pores():
+    views = (HALF.scan(rock(2)).views - 100)[:, 0]
+    result = tq.ct.reconstruct(tq.ct.Scan(views, np.radians(HALF.degrees)))
+    truth, inside = section(rock(2), BINS), RADIUS < 40
+    assert np.corrcoef(result.x.numpy()[inside], truth[inside])[0, 1] > 0.93
+    assert named(result) == ["wider than"]
+
+
+@pytest.mark.parametrize(("scanner", "lost"), [(HALF, slice(1)), (FULL, slice(20, 35))])
+def test_views_that_are_left_out_are_no_evidence(scanner, lost):
+    result = reconstructed(scanner.scan(rock(1.5)), skip_views=[lost], preset="fbp")
+    assert named(result) == ["wider than"] and result.axis == pytest.approx(AXIS, abs=0.5)
+
+
+def test_a_half_turn_that_lacks_its_first_views_says_that_its_axis_is_rough():
+    result = reconstructed(HALF.scan(rock(1.5)), skip_views=[slice(3)], preset="fbp")
+    error = float(re.search(r"only to about (\S+) bins", result.warnings[0])[1])
+    assert abs(result.axis - AXIS) < error and named(result)[1:] == ["wider than"]
+
+
+def test_an_interior_stack_whose_middle_is_empty():
+    frames = replace(HALF, rows=18).scan(rock(1.5))
+    frames.views[:, 4:12], frames.views[:, 12:] = frames.flats.mean(0)[4:12], np.nan
+    result = reconstructed(frames, slab=2, max_iter=3, check=False, align=False)
+    assert result.axis == pytest.approx(AXIS, abs=0.3)
+    assert result.x[8].abs().max() < 0.05 * result.x[1].mean()
+
+
 def test_air_that_is_darker_than_the_flat_is_mended_with_a_warning(prepare):
     prepared = prepare(replace(HALF, dose=0.7), PART)
     assert prepared.findings["Air"]["levels"] == pytest.approx([-np.log(0.7)] * 120, abs=0.01)

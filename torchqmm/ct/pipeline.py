@@ -122,12 +122,12 @@ def reconstruct(
         memory: A cap on the process's resident size, as `"8GB"`; by default most of what is free.
         **options: Those of `ScanFile`, of `prepare` and of `solve`, where `bounds` is by default
             `(0, None)` unless the data are far below zero, and `stop` is when the image no longer
-            changes for the eye. Also `slices` and `views`,
-            each a `slice` of what to use; `scale`, a factor on line integrals;
-            `storage`, where a cone's solver keeps its vectors: `"device"`, `"host"` or `"disk"`;
-            `slab`, how many slices of a stack to solve at a time; `region`, a `slice` for each axis
-            of the image, to solve only that part; and `formats`, some of `"npy"`, `"tif"`, `"h5"`
-            and `"zarr"`. A result that is not in memory is also written as `"npy"`, for its `x`.
+            changes for the eye. Also `slices` and `views`, each a `slice` of what to use; `scale`,
+            a factor on line integrals; `storage`, where a cone's solver keeps its vectors:
+            `"device"`, `"host"` or `"disk"`; `slab`, how many slices of a stack to solve at a time;
+            `region`, a `slice` for each axis of the image, to solve only that part; and `formats`,
+            some of `"npy"`, `"tif"`, `"h5"` and `"zarr"`. A result that is not in memory is also
+            written as `"npy"`, for its `x`.
 
     Warns:
         UserWarning: For each of the result's `warnings`, as soon as it is known.

@@ -20,6 +20,7 @@ from .plan import Slab
 # The most rows that are looked at, the cells across each, and the side of the residual's picture.
 _ROWS, _CELLS, _SHOWN = 16, 96, 512
 _POOR = 0.06  # Of the data's spread. Sound real scans leave up to two thirds of it.
+_OF_OUTSIDE = 0.3  # Up to this share may be detail that lies outside the image.
 _ABOVE_NOISE = 3  # The noise's size is only an estimate.
 
 
@@ -117,10 +118,15 @@ class Review:
                 f"mostly where the data are negative: check {named('kind')} and the flats, "
                 "or allow negative values"
             )
-        if (
-            facts.misfit_is_explained or facts.is_too_wide
-        ):  # The outside has detail that is not subtracted.
+        if facts.misfit_is_explained:
             return None
+        if facts.is_too_wide:  # Fine detail outside the image is not subtracted, and does no harm.
+            if self.pattern < _OF_OUTSIDE * self.spread:
+                return None
+            return (
+                "as an object does that is far wider than the field of view: compare the image "
+                f"with that of {named('preset', 'fbp')}"
+            )
         robust = named("preset", "robust")
         if facts.has_dense_parts and facts.opposites_agree:
             return f"as metal or other dense parts leave it by beam hardening: try {robust}"

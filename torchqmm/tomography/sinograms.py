@@ -14,7 +14,9 @@ _ENOUGH = 1 << 21  # So many values give a steady quantile.
 _PIECE = 1 << 20  # The work on so many values needs little memory.
 _WIDE_GAP = 0.125  # A view that lacks over this share of its bins is better told by other views.
 _TRUNCATED = 0.08  # Edges this high, relative to the peak, are not air.
-_TEXTURED = 0.03  # Nor are edges whose texture is this share of the views' spread.
+# Nor are edges whose texture is this share of a view's spread, and lasts from view to view by so
+# many standard errors.
+_TEXTURED, _LASTING = 0.15, 2
 _SHADOW, _DENSE = 0.05, 3  # Shadows exceed this share of the peak; metal, so many usual shadows.
 
 
@@ -63,24 +65,26 @@ def is_enclosed(sinogram: Tensor) -> bool:
 
 
 def has_textured_ends(sinogram: Tensor) -> bool:
-    """Whether detail passes over both ends of most of these `(views, bins)`."""
-    lines, count = sinogram.detach().cpu().double().numpy(), sinogram.shape[1] // 16
-    if count < 4 or len(lines) < 16 or not np.isfinite(lines).all():
-        return False
-    at_ends = min(texture(lines[:, :count], 0.25), texture(lines[:, -count:], 0.25))
-    return bool(at_ends > _TEXTURED * lines.std())
+    """Whether detail passes over both ends of most of these `(views, bins)`.
 
-
-def texture(lines: np.ndarray, share: float = 0.5) -> float:
-    """The rms of what passes from view to view, unlike noise and stripes.
-
-    It is the value that all but that share of the views exceed.
+    Each end is held against their difference in the next view. Noise does not last so long, and a
+    change of the beam is the same at both.
     """
-    detail = lines - np.median(lines, 0)
-    detail -= detail.mean(1, keepdims=True)
-    products = (detail[1:] * detail[:-1]).mean(1)
-    chance = 2 * products.std() / math.sqrt(len(products))
-    return math.sqrt(max(0, np.quantile(products, share) - chance))
+    lines, count = sinogram.detach().cpu().double().numpy(), max(2, sinogram.shape[1] // 40)
+    if min(lines.shape) < 32 or not np.isfinite(lines).all():
+        return False
+    ends = np.stack([lines[:, :count].mean(1), lines[:, -count:].mean(1)])
+    ends -= scipy.ndimage.median_filter(ends, (1, len(lines) // 8 * 2 + 1), mode="reflect")
+    apart = ends - ends[::-1]
+    products = ends[:, 1:] * apart[:, :-1] + ends[:, :-1] * apart[:, 1:]
+    lasts = np.sign(products).mean(1).min() > _LASTING / math.sqrt(len(lines))
+    return bool(lasts and np.median(np.abs(apart)) > _TEXTURED * lines.std(1).mean())
+
+
+def is_measured(weights: Tensor) -> np.ndarray:
+    """Which of these `(views, bins)` were measured, and not mostly filled in from the others."""
+    counts = (weights > 0).sum(1)
+    return (counts > counts.max() / 2).cpu().numpy()
 
 
 def _end(sinogram: Tensor, end: int) -> Tensor:

@@ -23,6 +23,7 @@ COPIES = 12  # The steps hold at most this many copies of a block's data at once
 _BAND_BYTES = 1e9  # Reading more rows at a time than this allows is no faster.
 _SPREAD_VALUES = 1 << 22  # This many values give steady statistics of a scan.
 _DATA = "sinogram", "weights"  # These fields of a block have a value for each ray.
+_EMPTY = 0.25  # Rows with under this share of the best contrast show too little to go by.
 MIDDLE_ROWS = 8  # Their mean has little noise, and still looks like one slice.
 
 
@@ -242,14 +243,20 @@ class Block:
     def middle(self, rows: int = MIDDLE_ROWS) -> tuple[Tensor, Tensor]:
         """One sinogram to calibrate on, and its weights: the mean of at most so many rows.
 
-        They are the middle rows or, for a cone beam, those nearest to the source's plane.
+        They are the middle rows, unless those are empty. Of a cone beam they are those nearest to
+        the source's plane.
         """
-        geometry, whole, height = self.geometry, self.detector.whole, self.detector.height
-        first = whole.start + max(0, len(whole) // 2 - rows // 2)
+        whole, height = self.detector.whole, self.detector.height
         count = min(rows, len(whole))
-        if geometry.source_origin and height > 1:  # Only a thin part of a cone is like a fan.
-            count = min(rows, height, 2 + height // 32 * 2)
+        first = whole.start + max(0, len(whole) // 2 - rows // 2)
+        if self.scan.source_origin and height > 1:  # Only a thin part of a cone is like a fan.
+            count, geometry = min(rows, height, 2 + height // 32 * 2), self.geometry
             level = whole.start + (len(whole) - count) / 2 - geometry.row_offset / geometry.row_size
             first = min(max(0, round(level)), height - count)
+        elif count < len(whole) and not self.detector.banded and self.sinogram.shape[2] >= 16:
+            some = self.sinogram[:: len(self.sinogram) // 16 + 1].unfold(2, 8, 8).mean(3)
+            contrasts = some.std(2).mean(0).nan_to_num(0).unfold(0, count, 1).mean(1)
+            if contrasts[first - whole.start] < _EMPTY * contrasts.max():
+                first = whole.start + int(contrasts.argmax())
         sinogram, weights = self.data_of(range(first, first + count))
         return sinogram.mean(1), weights.sum(1)

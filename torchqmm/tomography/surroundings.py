@@ -22,6 +22,7 @@ from ..solvers.solve import solve
 from ..solvers.stopping import Stationarity
 from .geometry import Geometry
 from .projector import Model, Projector, is_separable
+from .sinograms import is_truncated
 
 # By the geometry's dimensions: the most coarse voxels across the image and across the whole grid,
 # and the iterations on them.
@@ -30,6 +31,7 @@ _COARSE, _SIDE, _ITERATIONS = {2: 64, 3: 32}, {2: 192, 3: 96}, {2: 25, 3: 50}
 # contrast that it flattens, as shares of the mean attenuation.
 _SMOOTHING, _FLATTENED = 0.02, 0.3
 _WIDEST = 5  # A rod of over so many fields of view casts much the same shadow as a wider one.
+_EMPTY = 0.3  # A slice whose rms is under this share of the rise of the level is raised less.
 _ROOM = 1.15  # The grid is so much wider than the rod.
 
 Read = Callable[[slice], tuple[Tensor, Tensor]]
@@ -78,13 +80,13 @@ def surroundings(
     """Reconstruct them. The rod is fitted here, unless it is given so that all blocks share it."""
     geometry, sinogram, weights = _coarse_views(projector, read, device)
     radius, raised = rod or (fit_rod(geometry, sinogram, weights)[0], 0.0)
-    A, border = _wide_grid(projector, geometry, radius)
+    is_wide = radius > distances(geometry).max()
+    A, border = _wide_grid(projector, geometry, max(radius, _length_of_plate(geometry, sinogram)))
     sinogram, weights = sinogram.view(A.out_shape), weights.view(A.out_shape)
     width = projector.in_shape[-1] * projector.pixel_size[-1]
     level = float((weights * sinogram.abs()).sum() / weights.sum()) / max(width, 2 * radius)
     strength = _FLATTENED * level * float(A.gram_diagonal(weights).mean())
     smooth = Term(Gradient(A.in_shape), None, SmoothedIdentity(_SMOOTHING * level), strength)
-    is_wide = radius > distances(geometry).max()
     with Phase("estimating what lies outside", _ITERATIONS[len(border)]) as phase:
         coarse = solve(
             Term(A, sinogram, weight=weights) + smooth,
@@ -94,12 +96,16 @@ def surroundings(
             max_iter=_ITERATIONS[len(border)],
             callback=lambda _: phase.advance(),
         ).x
-    rough, voxel = _inside(coarse, border) + raised, A.pixel_size
+    inside, voxel = _inside(coarse, border), A.pixel_size
+    # Slices of air have no pores to keep, and stay at zero.
+    lift = (inside.square().mean((-2, -1), keepdim=True).sqrt() / _EMPTY).clamp(max=raised)
+    rough = inside + lift
     if A.model == "separable" and rough.shape[-1] < projector.in_shape[-1]:
         # Its voxels are boxes, whose steps would show.
         coarse = interpolate(coarse[None, None], scale_factor=2, mode="trilinear")[0, 0]
         voxel, border = tuple(size / 2 for size in voxel), [2 * extra for extra in border]
-    _inside(coarse, border).fill_(-raised)
+        lift = lift.repeat_interleave(2, 0)
+    _inside(coarse, border).copy_(-lift)
     return Surroundings(coarse, voxel, A.model, rough)
 
 
@@ -128,6 +134,18 @@ def fit_rod(geometry: Geometry, sinogram: Tensor, weights: Tensor) -> tuple[floa
     values = ratio(shadows @ mean, shadows.square().sum(1))
     best = (values * shadows.norm(dim=1)).argmax()
     return float(radii[best]), float(values[best])
+
+
+def _length_of_plate(geometry: Geometry, sinogram: Tensor) -> float:
+    """How far out the grid must reach if the object is flat, which the mean view does not show.
+
+    All of a plate is in view when it is edge-on, and face-on only the part within the field.
+    """
+    if not is_truncated(sinogram):
+        return 0.0
+    masses = sinogram.flatten(1).mean(1)
+    widths = float(masses.max() / masses.quantile(0.1).clamp(min=1e-30))
+    return float(distances(geometry).max()) * min(widths, _WIDEST)
 
 
 def _coarse_views(

@@ -16,7 +16,7 @@ from ...spans import middle_of
 from ..scan import Scan, is_from_file, unbinned
 from ..sinograms import is_truncated
 from ..step import Block, Step
-from .centre import estimate_axis, find_axis, mirror_line
+from .centre import axis_of_block, find_axis, mirror_line
 
 _NO_TILT = 0.05  # A tilt of fewer pixels at the detector's edge is the estimate's own noise.
 _FEWEST_ROWS = 16  # Fewer rows show no tilt.
@@ -56,9 +56,9 @@ class Axis(Step):
         elif geometry.laminography:
             axis = mirror_line(mean_view()) if geometry.is_full_turn else None
         else:
-            lines = sample.middle()[0]
-            axis, error = estimate_axis(lines, geometry.angles, geometry.focal_length) or (None, 0)
-            error *= is_truncated(lines)  # That of a whole object is jitter, which `Shifts` undoes.
+            axis, error = axis_of_block(sample, geometry) or (None, 0)
+            # That of a whole object comes from jitter, which `Shifts` undoes.
+            error *= is_truncated(sample.middle()[0])
         tilt = scan.tilt if coupled else 0
         mirrored = coupled and rows >= _FEWEST_ROWS and geometry.is_full_turn and not geometry.pitch
         if axis is not None and mirrored and (not stated or tilt is None):
@@ -68,7 +68,7 @@ class Axis(Step):
             if tilt is None and abs(found) * max(rows, geometry.bins) / 2 >= _NO_TILT:
                 tilt = found
         inside = axis is not None and _is_on_detector(axis, geometry.bins)
-        if axis is not None and error > _ROUGH / 4 and abs(axis - geometry.axis) < error:
+        if axis is not None and error > _ROUGH and abs(axis - geometry.axis) < error:
             axis = geometry.axis  # The views say nothing against the file's axis, or the middle.
         return {"bin": axis if inside else None, "tilt": float(tilt or 0), "error": error}
 

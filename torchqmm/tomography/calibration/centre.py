@@ -11,11 +11,12 @@ from torch import Tensor
 
 from ...tensors import takes_arrays
 from ..corrections.stripes import stripes_of
-from ..scan_geometry import is_full_turn
-from ..sinograms import is_truncated
+from ..scan_geometry import ScanGeometry, is_full_turn
+from ..sinograms import is_measured, is_truncated
+from ..step import Block
 from .angles import ordered_angles
 from .opposites import opposite_rays
-from .seam import FEWEST_VIEWS, Estimate, axis_at_seam
+from .seam import FEWEST_VIEWS, MOST_MISSING, Estimate, axis_at_seam
 
 NARROW_WEDGE = 2.0  # Over fewer radians, the axis cannot be told from the object's place.
 _FEWEST_BINS = 32  # Fewer bins are too few for the spectra that the seam is judged by.
@@ -65,11 +66,12 @@ def estimate_axis(
     overlaps = span > math.pi + 4 * step
     if not (overlaps or focal_length):
         half = values[t < t[0] + math.pi - step / 2]
-        is_even = np.abs(np.diff(t) - step).max() < step / 2 and span > math.pi - 1.5 * step
+        missing = max(0, round(math.pi / step) - len(half)) if step > 0 else len(t)
+        is_even = np.abs(np.diff(t) - step).max() < step / 2 and missing <= MOST_MISSING
         has_seam = is_even and len(half) >= FEWEST_VIEWS and half.shape[1] >= _FEWEST_BINS
         is_whole = span > 2.5 and not is_truncated(sinogram)
         if has_seam or is_whole:
-            at_seam = axis_at_seam(half) if has_seam else None
+            at_seam = axis_at_seam(half, missing) if has_seam else None
             return _combined(at_seam, axis_of_mass(values, t) if is_whole else None)
     if span < math.pi - 2.5 * step:
         return None
@@ -78,6 +80,14 @@ def estimate_axis(
     mismatch = functools.partial(_mismatch, smooth, t, focal_length, reach, floor)
     axis = _least(mismatch, values.shape[1], _MARGIN_OF_FULL_TURN if is_full_turn(t) else _MARGIN)
     return None if axis is None else Estimate(axis)
+
+
+def axis_of_block(block: Block, geometry: ScanGeometry) -> Estimate | None:
+    """What `estimate_axis` finds in its middle rows. Views that lack at an end are left out."""
+    lines, weights = block.middle()
+    measured = np.flatnonzero(is_measured(weights))
+    some = slice(measured[0], measured[-1] + 1) if len(measured) > 3 else slice(None)
+    return estimate_axis(lines[some], geometry.angles[some], geometry.focal_length)
 
 
 def _combined(at_seam: Estimate | None, of_mass: Estimate | None) -> Estimate | None:

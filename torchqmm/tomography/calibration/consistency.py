@@ -6,7 +6,6 @@ from typing import Any
 from ...naming import named
 from ..sinograms import has_dense_parts, is_truncated
 from ..step import Block, Step
-from .closure import growth
 from .coarse import CoarseReconstruction
 from .opposites import Opposites
 
@@ -37,7 +36,7 @@ class Consistency(Step):
         in_doubt = facts.misfit >= _POOR or is_truncated(sample.middle()[0])
         if in_doubt and (warning := _unexplained(sample, compared is not None)):
             return {"warning": warning}
-        if change := growth(opposites.lines[sample.order.argsort()], geometry):
+        if change := opposites.growth(geometry):
             return {
                 "warning": f"the sample {'grew' if change > 0 else 'shrank'} by about "
                 f"{abs(change):.1%} during the scan, and that motion blurs its edges: let it "

@@ -12,7 +12,9 @@ import scipy.ndimage
 
 from ..corrections.stripes import stripes_of
 from ..scan_geometry import ScanGeometry
+from ..sinograms import is_measured
 from ..step import Block
+from . import closure
 from .profiles import moved
 
 _MOST_BINS, _MOST_VIEWS = 512, 400  # Comparing so many with their opposites is enough.
@@ -48,16 +50,25 @@ class Opposites:
 
     Attributes:
         lines: That copy, `(views, bins)`, without its stripes.
+        in_time: The same in the order in which they were taken; `None` if the first or last lack.
     """
 
     def __init__(self, block: Block) -> None:
-        lines = block.middle()[0].detach().cpu().double().numpy()
+        middle, weights = block.middle()
+        lines, self._is_measured = middle.detach().cpu().double().numpy(), is_measured(weights)
         found, width = stripes_of(lines), max(_BLUR, _BLURRED_SHARE * lines.shape[1])
         self.lines, stripes = (
             scipy.ndimage.gaussian_filter1d(each, width, mode="nearest")
             for each in (lines - found, found)
         )
         self._stripes, self._variance = stripes.var(), _usual(self.lines.var(1)) + 1e-300
+        taken = np.argsort(block.order)
+        has_ends = self._is_measured[[*taken[:2], *taken[-2:]]].all()
+        self.in_time = self.lines[taken] if has_ends else None
+
+    def growth(self, geometry: ScanGeometry) -> float:
+        """The share by which the object grew during the scan, if its ends show that; else zero."""
+        return 0.0 if self.in_time is None else closure.growth(self.in_time, geometry)
 
     def compare(self, geometry: ScanGeometry, with_stripes: bool = False) -> Comparison | None:
         """How they differ in that geometry; `None` if it measures no ray twice.
@@ -71,13 +82,15 @@ class Opposites:
         order = np.argsort(t)
         first = np.diff(t[order], prepend=t[order[-1]] - 2 * math.pi).argmax()
         order = np.roll(order, -first)  # The widest gap comes before the first view.
-        lines, t = lines[order], np.unwrap(t[order])
+        lines, t = np.where(self._is_measured[:, None], lines, np.nan)[order], np.unwrap(t[order])
         # Smoothing takes out most of the noise, and of what interpolation does to it.
-        smooth = scipy.ndimage.gaussian_filter1d(lines, 1, axis=0)[1:-1]
+        smooth = scipy.ndimage.gaussian_filter1d(lines, 1, axis=0, truncate=2)[1:-1]
         views, bins, there = opposite_rays(smooth, t[1:-1], geometry.axis, geometry.focal_length)
         if len(views) < _MANY:
             return None if geometry.focal_length else self._at_seam(lines, t, geometry.axis)
         difference = np.ma.masked_invalid(smooth[views][:, bins] - there)
+        if np.count_nonzero(difference.count(1)) < _MANY // 2:
+            return None
         difference -= difference.mean(1, keepdims=True)  # The beam may have changed.
         if not with_stripes:
             difference -= difference.mean(0)
@@ -108,6 +121,8 @@ class Opposites:
         mirror = [np.interp(2 * axis - bins, every, line) for line in lines[:_BESIDE]]
         # A jump at the seam gives a third difference of twice its size.
         jumps = np.diff([*lines[-_BESIDE:, bins], *mirror], 3, axis=0).var(1) / 4
+        if not np.isfinite(jumps).all():
+            return None
         beside = np.delete(jumps, [_BESIDE - 3, _BESIDE - 2, _BESIDE - 1]).mean()
         return self._relative(jumps[_BESIDE - 2], _CHANCE_AT_SEAM * beside + 2 * self._stripes)
 
@@ -117,6 +132,7 @@ class Opposites:
 
 def _usual(powers: np.ndarray) -> float:
     """The mean over the views, less the largest few. A plate seen edge-on would outweigh all."""
+    powers = powers[np.isfinite(powers)]
     return float(np.sort(powers)[: math.ceil(_MOST * len(powers))].mean())
 
 

@@ -6,7 +6,6 @@ from typing import Any, Literal
 
 import numpy as np
 import scipy.optimize
-import torch
 
 from ...naming import named
 from ...progress import Phase
@@ -18,8 +17,8 @@ from . import candidates
 from .angles import ordered_angles
 from .axis import is_axis_stated
 from .candidates import Candidate
-from .centre import find_axis
-from .closure import closed_span, confirms, growth
+from .centre import axis_of_block
+from .closure import closed_span, confirms
 from .coarse import FEWEST_VIEWS, CoarseReconstruction, Fit
 from .curvature import flattened
 from .opposites import Opposites
@@ -76,7 +75,7 @@ class Orbit(Step):
         given = search.best
         turned = self.direction == "auto" and search.try_reversal()
         # Some geometry would hide a part of a change in size, which `Consistency` names.
-        is_rigid = not growth(search.in_time, given)
+        is_rigid = not search.opposites.growth(given)
         if is_rigid and (reordered := search.try_angles()) is not None:
             if not is_from_file(sample.scan, "angles"):
                 return given, reordered
@@ -115,20 +114,16 @@ class _Search:
     """Holds the `best` geometry so far. Each `try_` method returns a better one, if it finds any.
 
     The views may slide in every fit, so that jitter and an unknown axis count against no candidate.
-
-    Attributes:
-        in_time: The smoothed views, in the order in which they were taken.
     """
 
     def __init__(self, sample: Block, geometry: ScanGeometry, phase: Phase) -> None:
         self._sample, self._phase = sample, phase
         self._views = sample.order, len(sample.scan.projections)
-        self._coarse, self._opposites = (
+        self._coarse, self.opposites = (
             CoarseReconstruction.of(sample, striped=True),
             Opposites(sample),
         )
-        self.in_time = self._opposites.lines[np.argsort(sample.order)]
-        self.best, self._fit, self._lines = geometry, self._fit_of(geometry), sample.middle()[0]
+        self.best, self._fit = geometry, self._fit_of(geometry)
 
     def try_reversal(self) -> bool:
         """Turn the other way. Parallel rays would only give the mirror image, and fit as well."""
@@ -176,11 +171,11 @@ class _Search:
     def try_axis(self) -> Candidate | None:
         """Take the axis that the views show in place of the stated one."""
         geometry = self.best
-        axis = find_axis(self._lines, torch.from_numpy(geometry.angles), geometry.focal_length)
-        if geometry.laminography or axis is None or abs(axis - geometry.axis) < 0.5:
+        found = axis_of_block(self._sample, geometry)
+        if geometry.laminography or not found or abs(found.bin - geometry.axis) < 0.5 + found.error:
             return None
-        moved = geometry.but(axis=axis)
-        given, other = (self._opposites.compare(each, True) for each in (geometry, moved))
+        moved = geometry.but(axis=found.bin)
+        given, other = (self.opposites.compare(each, True) for each in (geometry, moved))
         if not (given and other and other.difference < _FAR_BETTER * given.difference):
             coarse = CoarseReconstruction.of(self._sample)  # Free stripes would absorb the error.
             if not (coarse.is_whole and coarse.fit(moved).beats(coarse.fit(geometry), _BETTER)):
@@ -223,7 +218,7 @@ class _Search:
             return None
         axis = self._coarse.centred(self.best).axis
         given, *rest = (
-            compared.difference if (compared := self._opposites.compare(each)) else math.inf
+            compared.difference if (compared := self.opposites.compare(each)) else math.inf
             for each in (g.but(axis=axis) for g in (self.best, *(c.geometry for c in others)))
         )
         if not (_EXPLAINED**2 < given < math.inf and min(rest) < share * given):
@@ -242,11 +237,11 @@ class _Search:
             return True
         if self._coarse.is_shuffled(self.best):
             return not self._coarse.is_shuffled(other)
-        if (given := self._opposites.compare(self._coarse.centred(self.best))) is None:
+        if (given := self.opposites.compare(self._coarse.centred(self.best))) is None:
             return False
         if given.contradiction < _EXPLAINED:
             return False
-        mended = self._opposites.compare(self._coarse.centred(other))
+        mended = self.opposites.compare(self._coarse.centred(other))
         return mended is not None and mended.contradiction < _FAR_BETTER * given.contradiction
 
     def _unless_worse(self, candidate: Candidate) -> Candidate | None:
@@ -276,9 +271,9 @@ class _Search:
 
     def _closing_span(self, span: float) -> Candidate | None:
         """Adopt the span that the scan's first and last views show."""
-        if self.best.laminography or self._has_few_views:
+        if self.best.laminography or self._has_few_views or self.opposites.in_time is None:
             return None
-        if (closed := closed_span(self.in_time, span)) is None:
+        if (closed := closed_span(self.opposites.in_time, span)) is None:
             return None
         return self._unless_worse(candidates.spanning(self.best, *self._views, closed))
 
@@ -292,7 +287,8 @@ class _Search:
         is_shuffled = self._coarse.is_shuffled
         smooth = [each for each in orders if is_shuffled(given) and not is_shuffled(each.geometry)]
         winner = self._by_fit(smooth, _FAR_BETTER)
-        if winner is None and not confirms(self.in_time, span):
+        in_time = self.opposites.in_time
+        if winner is None and (in_time is None or not confirms(in_time, span)):
             winner = self._fitted_span(span)
         # A shorter span measures fewer rays twice, so it can explain away much of any error.
         freer = np.ptp(self.best.angles) < 0.85 * np.ptp(given.angles)

@@ -17,12 +17,15 @@ from ..corrections.stripes import stripes_of
 from .opposites import mirrored_bins
 
 FEWEST_VIEWS = 32  # Fewer do not show how long detail persists.
+MOST_MISSING = 8  # Little detail lasts across a gap of more views.
+_PER_MISSING = 0.7  # What moves one way during the gap may shift the axis by so many bins a view.
 _VIEWS = 4  # So many views on each side of the seam are compared.
 _NEAR = 4  # One part in so many of the scan, at each end, shows how long detail persists.
 _TAPER, _SMOOTHED = 0.2, 0.04  # Shares of the detector that fade out, and of the spectrum averaged.
 _RIDGE = 0.002  # No view is taken to predict the next to under this share of its power.
 _FINER = 32  # The likelihood is found at so many places in a bin.
 _USUAL, _FARTHEST = 0.05, 0.3  # An axis is usually this share from the middle, and at most that.
+_SHOWN = 9  # Noise alone gives a log-likelihood of up to about this.
 _PEAKS = 0.7  # A periodic object gives several peaks. Those over this share are all looked at.
 
 
@@ -33,16 +36,21 @@ class Estimate(NamedTuple):
     error: float = 0.0
 
 
-def axis_at_seam(lines: np.ndarray) -> Estimate | None:
-    """The axis of `(views, bins)` in even steps over 180°, or `None` if they have no detail."""
-    bins, count = lines.shape[1], max(2 * _VIEWS + 2, len(lines) // _NEAR)
+def axis_at_seam(lines: np.ndarray, missing: int = 0) -> Estimate | None:
+    """The axis of `(views, bins)` in even steps, or `None` if they do not show it.
+
+    With so many more views as are `missing`, they would cover 180°.
+    """
+    bins, count = lines.shape[1], max(2 * _VIEWS + missing + 2, len(lines) // _NEAR)
     ends = np.stack([lines[-count:], lines[:count]]) - stripes_of(lines)
     if not (slopes := np.diff([ends[0], ends[1, :, ::-1]])).any():
         return None
-    likelihood, offsets = _log_likelihood(slopes), np.fft.fftfreq(_FINER * bins, 1 / bins)
+    likelihood, offsets = _log_likelihood(slopes, missing), np.fft.fftfreq(_FINER * bins, 1 / bins)
     likelihood -= 2 * np.log1p((offsets / (_USUAL * bins)) ** 2)
     likelihood[np.abs(offsets) > _FARTHEST * bins] = -np.inf
     axes, top = (bins - 1) / 2 + offsets, likelihood.max()
+    if top < _SHOWN:
+        return None
     is_peak = (likelihood >= np.roll(likelihood, 1)) & (likelihood >= np.roll(likelihood, -1))
     last, first = scipy.ndimage.gaussian_filter1d(
         [ends[0, -2:].mean(0), ends[1, :2].mean(0)], 1, mode="nearest"
@@ -52,13 +60,13 @@ def axis_at_seam(lines: np.ndarray) -> Estimate | None:
         some = mirrored_bins(bins, axis)
         return float(np.var(first[some] - np.interp(2 * axis - some, np.arange(bins), last)))
 
-    axis = min(axes[is_peak & (likelihood >= min(top, _PEAKS * top))], key=mismatch)
+    axis = min(axes[is_peak & (likelihood >= _PEAKS * top)], key=mismatch)
     chances = np.exp(likelihood - top)
     spread = np.average((axes - axes[likelihood.argmax()]) ** 2, weights=chances)
-    return Estimate(float(axis), float(np.sqrt(spread)))
+    return Estimate(float(axis), float(np.sqrt(spread + (_PER_MISSING * missing) ** 2)))
 
 
-def _log_likelihood(slopes: np.ndarray) -> np.ndarray:
+def _log_likelihood(slopes: np.ndarray, missing: int) -> np.ndarray:
     """That of each offset of the axis from the middle, in the order of an FFT's frequencies.
 
     `slopes` are `(the last views | the mirrored first, views, bins − 1)`.
@@ -66,7 +74,7 @@ def _log_likelihood(slopes: np.ndarray) -> np.ndarray:
     bins = slopes.shape[2] + 1
     taper = scipy.signal.windows.tukey(bins - 1, _TAPER)
     spectra = np.fft.rfft((slopes - (slopes @ taper / taper.sum())[..., None]) * taper, 2 * bins)
-    runs = sliding_window_view(spectra, 2 * _VIEWS, 1)
+    runs = sliding_window_view(spectra, 2 * _VIEWS + missing, 1)[..., np.r_[:_VIEWS, -_VIEWS:0]]
     runs = runs.transpose(2, 3, 0, 1).reshape(bins + 1, 2 * _VIEWS, -1)
     covariance = (runs @ runs.conj().swapaxes(1, 2)).real / runs.shape[2]
     covariance = scipy.ndimage.gaussian_filter1d(covariance, _SMOOTHED * bins, axis=0)

@@ -9,7 +9,7 @@ import scipy.ndimage
 import torch
 
 from ...naming import named
-from ..sinograms import has_textured_ends, outermost_edges, texture
+from ..sinograms import has_textured_ends, outermost_edges
 from ..step import Block, Step
 from .stripes import stripes_of
 
@@ -22,9 +22,12 @@ _SIGMAS = 3  # A level or a slope is shown if it is so many times its standard e
 _BENEATH = 0.1  # Scatter and fringes put less than this share of a shadow beneath the air.
 _STEADY = 0.05  # Hardening and a fan make a whole object's mass vary by about this share.
 _WIDEST = 8  # A rod of so many fields of view still has a slope at the detector's ends.
-# Over half the detector, air changes by under this share of a whole object's mean shadow. Where the
-# object is not whole, it must be shown to change by under this share of its own level.
-_GENTLE, _UNSURE = 0.5, 1 / 12
+# Over half the detector, air changes by under the first multiple of a whole object's mean shadow,
+# and a dome by over the second.
+_GENTLE, _DOME = 0.5, 2
+# Beside an object that is not whole, air must be shown to change by under this share of its level,
+# and the shadow must be this share of that level deep.
+_UNSURE, _DEEP = 1 / 12, 0.5
 _UNEVEN = 0.15  # An uneven beam makes air fall inwards by up to this share of the contrast.
 _DOUBTFUL = 0.05  # Air that is so much darker than a measured flat may be a medium.
 
@@ -52,9 +55,11 @@ class Air(Step):
         contrast = np.percentile(lines - np.percentile(lines, 2, 1, keepdims=True), 99)
         if not contrast > 0 or live.sum() < 4:
             return None
-        if has_textured_ends(sample.sinogram[live, rows // 2]):  # The rows' mean would hide that.
-            return None
         lacks_flat = sample.facts.weights_are_counts and sample.scan.flat is None
+        if has_textured_ends(sample.sinogram[live, rows // 2]):  # The rows' mean would hide that.
+            # With no flat, each view was divided by a part of the object. Its mean is steadier.
+            means = np.where(live, lines.mean(1) - lines[live].mean(), 0)
+            return {"levels": means.tolist(), "beam": [], "is_air": False} if lacks_flat else None
         beam = _beam(lines[live], contrast) if lacks_flat else np.zeros(bins)
         levels = np.interp(
             np.arange(views), np.flatnonzero(live), _levels(lines[live] - beam, contrast)
@@ -67,6 +72,10 @@ class Air(Step):
         if found is None:
             return
         levels, beam = (torch.tensor(found[name]).to(block.sinogram) for name in ("levels", "beam"))
+        if not found.get("is_air", True):
+            block.sinogram = block.sinogram - levels[:, None, None]
+            block.notes.append("the views show no air, so all are given the same mean")
+            return
         block.sinogram = block.sinogram - (levels[:, None, None] + beam)
         if beam.any():
             block.notes.append(
@@ -118,14 +127,10 @@ def _levels(lines: np.ndarray, contrast: float) -> np.ndarray:
     if not _stands_on(lines, levels, error * math.sqrt(sum(end.values.shape[1] for end in ends))):
         return np.zeros(len(lines))
     slope, slope_error, level_error = _slope_and_errors(ends, lines.shape[1], stripes.std())
-    least, doubt = levels.min(), _SIGMAS * slope_error
-    if least > max(_NEGLIGIBLE * contrast, min(_DOUBTFUL, _SIGMAS * level_error)):
-        # A dome is steep for the mass under it. Scatter and blur give air a far gentler slope.
+    if levels.min() > max(_NEGLIGIBLE * contrast, min(_DOUBTFUL, _SIGMAS * level_error)):
         is_whole = _unsteadiness(lines, level, error) < 2 * _STEADY
-        mass = (lines.mean(1) - level).mean() if is_whole else 0
-        gentle = max(_GENTLE * mass, _UNEVEN * contrast * (mass > 0 > slope))
-        is_sloping = abs(slope) > max(doubt, least / _WIDEST**2, gentle)
-        if is_sloping or abs(slope) + doubt > max(_UNSURE * least, 4 * _GENTLE * mass, gentle):
+        shadow = _Shadow(levels.min(), contrast, (lines.mean(1) - level).mean(), is_whole)
+        if not shadow.lies_in_air(slope, _SIGMAS * slope_error):
             return np.zeros(len(lines))
     # Stripes leave the ends a little off zero, which says nothing of the rest.
     if abs(levels.mean()) > _SIGMAS * level_error:
@@ -133,10 +138,45 @@ def _levels(lines: np.ndarray, contrast: float) -> np.ndarray:
     return (levels - levels.mean()) * (np.ptp(levels) > 0)
 
 
+class _Shadow(NamedTuple):
+    """What stands on a level that is darker than the flat field.
+
+    Attributes:
+        level: That level.
+        depth: The shadow's peak above it.
+        mean: Its mean above it.
+        is_whole: Whether that mean is steady from view to view.
+    """
+
+    level: float
+    depth: float
+    mean: float
+    is_whole: bool
+
+    def lies_in_air(self, slope: float, doubt: float) -> bool:
+        """Whether ends with that inward slope are air, and not the dome of a wide object."""
+        unseen = max(doubt, self.level / _WIDEST**2)
+        if not self.is_whole:
+            is_shown_level = abs(slope) < unseen and abs(slope) + doubt < _UNSURE * self.level
+            return is_shown_level and self.depth > _DEEP * self.level
+        # A dome is steep for the shadow under it. Scatter, blur and an uneven beam are far gentler.
+        gentle = max(_GENTLE * self.mean, _UNEVEN * self.depth if slope < 0 else 0)
+        is_no_dome = abs(slope) + doubt < max(_DOME * self.mean, gentle)
+        return abs(slope) < max(unseen, gentle) and is_no_dome
+
+
+def _texture(lines: np.ndarray) -> float:
+    """The rms of what passes from view to view, unlike noise and stripes."""
+    detail = lines - np.median(lines, 0)
+    detail -= detail.mean(1, keepdims=True)
+    products = (detail[1:] * detail[:-1]).mean(1)
+    return max(0, np.median(products) - 2 * products.std() / np.sqrt(len(products))) ** 0.5
+
+
 def _ends(lines: np.ndarray, contrast: float) -> list[_Stretch]:
     """Those of the detector's two ends that look like air."""
     ends = [found for side in (lines, lines[:, ::-1]) if (found := _first_stretch(side, contrast))]
-    textures = [texture(end.values[end.is_clear]) / contrast for end in ends]
+    textures = [_texture(end.values[end.is_clear]) / contrast for end in ends]
     # Where one end is plainly an object, less texture shows that the other is one too.
     limit = _TEXTURE / (2 if max(textures, default=0) > _TEXTURE else 1)
     ends = [end for end, own in zip(ends, textures, strict=True) if own <= limit]

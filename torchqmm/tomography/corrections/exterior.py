@@ -17,7 +17,8 @@ from ..step import Block, Step
 from ..surroundings import Rod, Surroundings, chords, fit_rod, surroundings
 
 _SIZE = 384  # An image of so many pixels across shows the larger pores.
-_DARKEST, _SIGMAS = 0.02, 2.05  # The darkest share of an image, and how far noise alone puts it.
+# The darkest share of an image counts as pores. Noise lowers those by about its standard deviation.
+_DARKEST = 0.02
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,7 @@ class Exterior(Step):
         if overfills is None and sample.detector.banded:
             rows = whole[:1], sample.spread_rows(), whole[-1:]
             overfills = _overfills(sample, torch.cat([sample.data_of(v)[0] for v in rows], 1))
-        is_interior = not sample.geometry.laminography and is_enclosed(sample.middle()[0])
+        is_interior = not sample.geometry.laminography and is_enclosed(sample.middle(1)[0])
         rod = _rod(sample) if is_interior and self.exterior is not False else None
         return {"overfills": overfills, "interior": is_interior, "rod": rod and [*rod]}
 
@@ -63,6 +64,8 @@ class Exterior(Step):
         wanted = self.exterior if found["overfills"] is None else found["overfills"]
         wanted = True if is_interior and self.exterior is None else wanted
         if not (_overfills(block, block.sinogram) if wanted is None else wanted):
+            return
+        if not (block.detector.banded or (block.sinogram * block.weights).any()):
             return
         block.facts.overfills, block.facts.rod = True, found.get("rod") and Rod(*found["rod"])
         block.notes.append(
@@ -98,7 +101,7 @@ def _rod(sample: Block) -> Rod | None:
     geometry = small.projector.geometry
     radius, value = fit_rod(geometry, small.sinogram, torch.ones_like(small.sinogram))
     image, noise = small.image_and_noise(small.sinogram - value * chords(geometry, radius).float())
-    darkest = value + float(quantile(image[small.inside], _DARKEST)) + _SIGMAS * noise
+    darkest = value + float(quantile(image[small.inside], _DARKEST)) + noise
     return Rod(radius, max(0.0, -darkest))
 
 

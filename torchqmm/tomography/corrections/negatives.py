@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from torch.nn.functional import avg_pool2d
 
 from ...solvers.selection import estimate_broad_noise
+from ..sinograms import is_enclosed
 from ..step import Block, Step
 
 _CELL = 4  # So many views and bins are averaged, so that noise counts little.
@@ -16,14 +17,15 @@ _MUCH = 0.1  # If that is over this share of what is above zero, a bound would e
 class Negatives(Step):
     """Lift the default bound at zero if the views contradict it. The test is our own.
 
-    Scatter beside a thin object, phase fringes and the difference of two scans all do.
+    Scatter beside a thin object, phase fringes and the difference of two scans all do. An
+    interior scan is left to `Exterior`, which raises its level.
     """
 
     needs_geometry = False
 
     def estimate(self, sample: Block) -> bool:
         sinogram, weights = sample.middle()
-        if min(sinogram.shape) < 2 * _CELL or not weights.any():
+        if min(sinogram.shape) < 2 * _CELL or not weights.any() or is_enclosed(sample.middle(1)[0]):
             return False
         noise = estimate_broad_noise(sinogram, weights)
         cells, masses = (avg_pool2d(each[None], _CELL) for each in (sinogram, weights))

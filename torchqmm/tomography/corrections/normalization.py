@@ -54,9 +54,8 @@ class Normalization(Step):
         # An older plan may hold only the kind.
         found = found if isinstance(found, dict) else {"kind": found, "scale": None}
         kind, scan, scale = found["kind"], block.scan, found["scale"]
-        if (
-            scale is None and not block.sinogram.isfinite().any()
-        ):  # It lies in a gap of the detector.
+        is_lit = block.sinogram > block.dark if kind == "counts" else block.sinogram.isfinite()
+        if scale is None and not is_lit.any():  # It lies in a gap, or behind a slit.
             scale = {"air": None, "notes": [], "mean": 1.0}
         (block.sinogram, block.weights, notes), _ = _normalized(
             block.sinogram, scan.flat, scan.dark, kind, self.air_bins, scale
