@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 import sklearn.manifold
@@ -57,7 +59,10 @@ def test_it_is_at_least_as_low_as_scikit_learn(method):
 @given(st.integers(0, 99), st.integers(1, 4), st.sampled_from([1e-20, 1.0, 1e15]))
 def test_a_euclidean_set_comes_back_in_any_units(seed, dimensions, unit):
     points = torch.randn(25, dimensions, generator=torch.Generator().manual_seed(seed))
-    x = mds(distances(points) * unit, max(2, dimensions), seed=seed).x
+    with warnings.catch_warnings():
+        if dimensions == 1:  # A line's minimum in the plane is so flat that rounding may end it.
+            warnings.filterwarnings("ignore", ".*rounding errors", tq.ConvergenceWarning)
+        x = mds(distances(points) * unit, max(2, dimensions), seed=seed).x
     assert x.dtype == torch.float32
     assert relative(distances(x / unit), distances(points)) < 2e-3
 

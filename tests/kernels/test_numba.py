@@ -2,6 +2,7 @@
 
 import runpy
 from types import SimpleNamespace
+from unittest import mock
 
 import numba
 import numpy as np
@@ -11,7 +12,8 @@ from torchqmm.kernels.runtime import jit
 
 
 def imported_again():
-    return SimpleNamespace(**runpy.run_path(jit.__file__))
+    with mock.patch("numba.core.event.register"):  # The listener is registered already.
+        return SimpleNamespace(**runpy.run_path(jit.__file__, run_name=f"{jit.__package__}.again"))
 
 
 @pytest.mark.filterwarnings("error")
