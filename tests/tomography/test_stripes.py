@@ -50,6 +50,13 @@ def test_rings_about_the_axis_are_kept_wherever_it_falls(shapes, axis, is_known,
 
 
 @pytest.mark.parametrize("shapes", [TUBE, CELL])
+@pytest.mark.parametrize("off_axis", [1, 2, 4])
+def test_rings_a_little_off_the_axis_are_kept_on_half_a_turn(shapes, off_axis):
+    lines = lines_of(shapes + np.array([0, off_axis, 0, 0]))
+    assert tq.ct.find_stripes(lines, 81.3).diff().norm() < 0.1 * lines.mean(0).diff().norm()
+
+
+@pytest.mark.parametrize("shapes", [TUBE, CELL])
 def test_stripes_among_real_rings_are_never_made_worse(shapes):
     stripes = offsets(0.02)
     found = tq.ct.find_stripes(lines_of(shapes) + stripes, 81.3)

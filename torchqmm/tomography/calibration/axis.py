@@ -20,6 +20,7 @@ from .centre import axis_of_block, find_axis, mirror_line
 
 _NO_TILT = 0.05  # A tilt of fewer pixels at the detector's edge is the estimate's own noise.
 _FEWEST_ROWS = 16  # Fewer rows show no tilt.
+_HALF_TURN = 3.0  # A scan of so many radians would be expected to show its axis.
 _ROUGH = 2  # An axis with an error of more bins gets a warning.
 _CONTRADICTED = 1  # So does one that lies over so many bins from the file's.
 
@@ -48,7 +49,7 @@ class Axis(Step):
             return torch.cat([band.mean(0) for _, band in sample.bands(sample.detector.whole)])
 
         axis: float | None
-        error = 0.0
+        error, is_too_faint = 0.0, False
         if stated:
             axis = geometry.axis
         elif geometry.pitch:
@@ -58,7 +59,10 @@ class Axis(Step):
         else:
             axis, error = axis_of_block(sample, geometry) or (None, 0)
             # That of a whole object comes from jitter, which `Shifts` undoes.
-            error *= is_truncated(sample.middle()[0])
+            error *= (is_wide := is_truncated(sample.middle()[0]))
+            is_too_faint = (
+                axis is None and is_wide and _HALF_TURN < np.ptp(geometry.angles) < math.pi
+            )
         tilt = scan.tilt if coupled else 0
         mirrored = coupled and rows >= _FEWEST_ROWS and geometry.is_full_turn and not geometry.pitch
         if axis is not None and mirrored and (not stated or tilt is None):
@@ -70,7 +74,8 @@ class Axis(Step):
         inside = axis is not None and _is_on_detector(axis, geometry.bins)
         if axis is not None and error > _ROUGH and abs(axis - geometry.axis) < error:
             axis = geometry.axis  # The views say nothing against the file's axis, or the middle.
-        return {"bin": axis if inside else None, "tilt": float(tilt or 0), "error": error}
+        doubts = {"error": error, "is_too_faint": bool(is_too_faint)}
+        return {"bin": axis if inside else None, "tilt": float(tilt or 0), **doubts}
 
     def apply(self, block: Block, found: dict[str, Any]) -> None:
         scan, given, axis = block.scan, block.geometry, found["bin"]
@@ -87,6 +92,11 @@ class Axis(Step):
             axis = given.axis if filed else (given.bins - 1) / 2
             how = "as in the file" if filed else "assumed"
             how += f", since these views cannot show it; {named('axis')} sets it"
+            if not filed and found.get("is_too_faint"):
+                block.warnings.append(
+                    "the ends of this half turn have too little in common to show the axis, so it "
+                    f"is assumed to be in the middle: if it is known, state it with {named('axis')}"
+                )
         block.geometry = geometry = given.but(axis=axis, tilt=found["tilt"])
         if geometry.couples_slices(rows := len(block.detector.whole)):
             block.notes.append(f"the detector's tilt is {math.degrees(geometry.tilt):.2f}°")

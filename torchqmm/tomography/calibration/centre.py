@@ -20,7 +20,8 @@ from .seam import FEWEST_VIEWS, MOST_MISSING, Estimate, axis_at_seam
 
 NARROW_WEDGE = 2.0  # Over fewer radians, the axis cannot be told from the object's place.
 _FEWEST_BINS = 32  # Fewer bins are too few for the spectra that the seam is judged by.
-_MOST_VIEWS = 48  # Comparing so many with their opposites is enough.
+_MOST_VIEWS = 48, 160  # So many views are compared with their opposites: at first, and to refine.
+_DIPS = 3  # So many of the best places are refined.
 _WOBBLE = 0.15  # The views at the seam may be displaced by so many bins.
 _FAINT = 1e-4  # Stretches with under this share of the variance cannot agree well.
 _SHADOW = 0.08  # Values over this share of the peak are the object's.
@@ -77,8 +78,13 @@ def estimate_axis(
         return None
     smooth = scipy.ndimage.gaussian_filter1d(values, 1.5, mode="nearest")
     reach, floor = 0 if overlaps else math.pi - span + step / 2, _FAINT * smooth.var()
-    mismatch = functools.partial(_mismatch, smooth, t, focal_length, reach, floor)
-    axis = _least(mismatch, values.shape[1], _MARGIN_OF_FULL_TURN if is_full_turn(t) else _MARGIN)
+    quick, exact = (
+        functools.partial(_mismatch, smooth, t, focal_length, reach, floor, views)
+        for views in _MOST_VIEWS
+    )
+    axis = _least(
+        quick, values.shape[1], _MARGIN_OF_FULL_TURN if is_full_turn(t) else _MARGIN, exact
+    )
     return None if axis is None else Estimate(axis)
 
 
@@ -99,17 +105,28 @@ def _combined(at_seam: Estimate | None, of_mass: Estimate | None) -> Estimate | 
     return Estimate(float(mean), sum(weights) ** -0.5)
 
 
-def _least(mismatch: Callable[[float], float], bins: int, margin: float) -> float | None:
-    """The axis of least mismatch, or `None` if that lies at a margin."""
+def _least(
+    mismatch: Callable[[float], float],
+    bins: int,
+    margin: float,
+    exact: Callable[[float], float] | None = None,
+) -> float | None:
+    """The axis of least mismatch, or `None` if that lies at a margin. `exact` is for refining."""
     first = max(margin * (bins - 1), min(3, 0.2 * (bins - 1)))
     candidates = np.linspace(first, bins - 1 - first, min(2 * bins, round(250 * (1 - 2 * margin))))
-    best = int(np.argmin([mismatch(axis) for axis in candidates]))
-    if best in (0, len(candidates) - 1):
+    coarse = np.array([mismatch(axis) for axis in candidates])
+    if coarse.argmin() in (0, len(candidates) - 1):
         return None
-    bracket = candidates[[best - 1, best + 1]]
-    return float(
-        scipy.optimize.minimize_scalar(mismatch, bounds=bracket, options={"xatol": 0.005}).x
-    )
+    # A periodic object has several dips, and the deepest may lie between two candidates.
+    dips = 1 + np.flatnonzero((coarse[1:-1] <= coarse[:-2]) & (coarse[1:-1] <= coarse[2:]))
+    dips = dips[np.argsort(coarse[dips])[:_DIPS]]
+    fits = [
+        scipy.optimize.minimize_scalar(
+            exact or mismatch, bounds=candidates[[dip - 1, dip + 1]], options={"xatol": 0.005}
+        )
+        for dip in dips[coarse[dips] <= 2 * coarse.min()]
+    ]
+    return float(min(fits, key=lambda fit: fit.fun).x) if fits else None
 
 
 def mirror_line(view: Tensor) -> float | None:
@@ -154,10 +171,11 @@ def _mismatch(
     focal_length: float | None,
     reach: float,
     floor: float,
+    most_views: int,
     axis: float,
 ) -> float:
     """How far rays differ from their opposites, which may lie `reach` beyond the measured views."""
-    views, bins, there = opposite_rays(values, t, axis, focal_length, reach, _MOST_VIEWS)
+    views, bins, there = opposite_rays(values, t, axis, focal_length, reach, most_views)
     if not len(views):
         return math.inf
     here, there = values[views][:, bins][known := np.isfinite(there)], there[known]

@@ -30,6 +30,7 @@ _UNRELATED, _FAINT = 2.5, 3
 # On half a turn the object is not mirrored either, and its broad parts hardly change. So from this
 # octave on, stripes may be at most so many times as strong as the finer ones.
 _BROAD, _GROWTH = 2, 4
+_NEARBY, _CLEARLY = 4, 0.4  # A mirror line so many bins from the axis must have this correlation.
 _WORTHWHILE = 0.1  # A row is left alone if its stripes have under this share of the noise's power.
 
 
@@ -51,7 +52,8 @@ def find_stripes(sinogram: Tensor, axis: float | Tensor | None = None) -> Tensor
     means = [some.mean(0) for some in sinogram.detach().tensor_split(min(_SECTORS, views))]
     sectors = torch.stack(means).reshape(len(means), -1, bins).cpu().double().numpy()
     axes = _mirror_lines(sectors.mean(0)) if axis is None else torch.as_tensor(axis).cpu().numpy()
-    opposite = np.broadcast_to(2 * axes.reshape(-1, 1) - np.arange(bins), sectors.shape[1:])
+    axes = _nearby_mirror_lines(sectors.mean(0), np.broadcast_to(axes, sectors.shape[1]))
+    opposite = 2 * axes[:, None] - np.arange(bins)
     return torch.from_numpy(_stripes(sectors, opposite)).to(sinogram).view_as(sinogram[0])
 
 
@@ -105,6 +107,23 @@ def _mirror_lines(views: np.ndarray) -> np.ndarray:
     """For each row, the bin about which its rises best match its falls."""
     slopes = np.gradient(_smoothed(views, _WINDOW), axis=1) if views.shape[1] > 1 else views
     return scipy.signal.fftconvolve(slopes, slopes, axes=1).argmin(1) / 2
+
+
+def _nearby_mirror_lines(views: np.ndarray, axes: np.ndarray) -> np.ndarray:
+    """Those axes, or in each row a line beside it about which the fine detail is clearly mirrored.
+
+    In the mean of half a turn, a tube that is a little off the axis is mirrored about such a line.
+    """
+    bins, offsets = np.arange(views.shape[1]), np.arange(-2 * _NEARBY, 2 * _NEARBY + 1) / 2
+    details = views - scipy.ndimage.gaussian_filter1d(views, _WINDOW, mode="nearest")
+    details = scipy.ndimage.gaussian_filter1d(details, _FINEST)
+    details *= np.abs(bins - axes[:, None]) > 2 * _NEARBY  # A stripe there would mirror itself.
+    likeness = scipy.signal.fftconvolve(details, details, axes=1)
+    likeness /= (details**2).sum(1, keepdims=True) + 1e-300
+    places = np.round(2 * (axes[:, None] + offsets)).astype(int).clip(0, likeness.shape[1] - 1)
+    near = np.take_along_axis(likeness, places, 1)
+    is_better = near.max(1) > np.maximum(_CLEARLY, near[:, 2 * _NEARBY] + _CLEARLY / 2)
+    return np.where(is_better, places[np.arange(len(axes)), near.argmax(1)] / 2, axes)
 
 
 def _median(powers: np.ndarray, is_seen: np.ndarray) -> np.ndarray:
