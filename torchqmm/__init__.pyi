@@ -17,6 +17,7 @@ from .composite.checks import check_surrogate
 from .objectives.data_terms.emission import Emission
 from .objectives.data_terms.transmission import Transmission
 from .objectives.learnt import Learnt, Prior
+from .objectives.nonlinear import Nonlinear, Smooth
 from .objectives.surrogate import Surrogate
 from .objectives.terms import Objective, Term
 from .operators.base import LinearOperator
@@ -26,6 +27,7 @@ from .operators.convolution import Convolution
 from .operators.decimation import Decimation
 from .operators.fourier import Fourier
 from .operators.framelet import Framelet
+from .operators.frames import Frames
 from .operators.function import FunctionOperator
 from .operators.gradient import Gradient, SymmetricGradient
 from .operators.identity import Identity
@@ -56,6 +58,7 @@ __all__ = [
     "FanBeam",
     "Fourier",
     "Framelet",
+    "Frames",
     "FunctionOperator",
     "Gradient",
     "History",
@@ -64,6 +67,7 @@ __all__ = [
     "Learnt",
     "LinearOperator",
     "Mask",
+    "Nonlinear",
     "Objective",
     "OnlineSubspace",
     "ParallelBeam",
@@ -73,6 +77,7 @@ __all__ = [
     "Projector",
     "QMMOptimizer",
     "Result",
+    "Smooth",
     "SparseMatrix",
     "Stack",
     "Status",

@@ -149,6 +149,29 @@ def is_transformed(tensor: Tensor) -> bool:
     return not torch.compiler.is_compiling() and _functorch.is_functorch_wrapped_tensor(tensor)
 
 
+def is_followed(tensor: Tensor) -> bool:
+    """Whether any kind of differentiation, or `vmap`, is following the tensor."""
+    if tensor.requires_grad and torch.is_grad_enabled():
+        return True
+    return not torch.compiler.is_compiling() and (is_transformed(tensor) or has_tangent(tensor))
+
+
+def is_trained(value: object) -> bool:
+    """Whether it is a tensor that requires gradients, or a parameter, which may come to."""
+    if isinstance(value, torch.nn.Parameter):
+        return True
+    return isinstance(value, Tensor) and value.requires_grad
+
+
+def random_like(like: Tensor) -> Tensor:
+    """Normal noise of that shape, dtype and device. It is always the same, whatever the seed."""
+    generator, dtype = (
+        torch.Generator().manual_seed(0),
+        torch.promote_types(like.dtype, torch.float32),
+    )
+    return torch.randn(like.shape, generator=generator, dtype=dtype, device="cpu").to(like)
+
+
 def is_mapped(tensor: Tensor) -> bool:
     """Whether `vmap` is among the transforms that wrap the tensor."""
     while is_transformed(tensor) and not _functorch.is_batchedtensor(tensor):

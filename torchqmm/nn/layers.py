@@ -12,7 +12,7 @@ from ..kernels.runtime.precision import full_precision
 from ..objectives.potentials.base import Potential
 from ..objectives.potentials.catalogue import SmoothedIdentity
 from ..objectives.terms import Objective, Term
-from ..operators.base import LinearOperator
+from ..operators.base import LinearOperator, misaligned
 from ..operators.gradient import Gradient
 from ..operators.identity import Identity
 from ..solvers.bounds import Bounds
@@ -56,8 +56,15 @@ class _Minimizer(nn.Module):
         return Term(operator, _widened(data), weight=1.0 if weights is None else weights)
 
     def _minimize(self, f: Objective, x0: Tensor | None) -> Tensor:
-        zero = f.zero_start()
-        start = zero if x0 is None else as_tensor(x0, "x0", real=False).to(zero.dtype) + zero
+        zero, given = f.zero_start(), None if x0 is None else as_tensor(x0, "x0", real=False)
+        batches = [batch for term in f.terms for batch in term.batch_shapes()]
+        batches += [] if given is None else [tuple(given.shape[: -len(f.in_shape)])]
+        if complaint := misaligned(*batches):
+            raise ValueError(f"in this layer's operator and inputs, {complaint}")
+        # Only a real unknown has bounds, whatever the data are.
+        if any(bound is not None for bound in self.bounds or ()):
+            zero = zero if given is not None and given.is_complex() else zero.real
+        start = zero if given is None else given.to(zero.dtype) + zero
         with full_precision(zero):
             if self.gradients == "unrolled":
                 real = real_problem(f, start, self.bounds)
@@ -72,7 +79,7 @@ class Reconstruction(_Minimizer):
     """data ↦ argmin ‖A x − data‖² + weight · Σ θ(‖R x‖), for `(batch, channels, ...)` tensors.
 
     The weight, the scale and any parameters of the two operators are learnt. Channels are
-    reconstructed independently.
+    reconstructed independently, also those inside an operator from `Channels` or `from_deepinv`.
 
     >>> layer = tq.nn.Reconstruction(tq.Identity((8, 8)), weight=0.1)
     >>> layer(torch.rand(4, 3, 8, 8)).shape
@@ -84,7 +91,7 @@ class Reconstruction(_Minimizer):
         potential: A class from `tq.potentials`, or any function from a scale to a potential.
         weight: The initial weight.
         scale: The initial scale of the potential.
-        bounds: As in `solve`.
+        bounds: As in `solve`. With them the output is real, even if the data are complex.
         gradients: `"implicit"` needs no memory for the iterations, but needs them to converge.
             `"unrolled"` takes exactly `max_iter` steps of 3MG and differentiates through them.
         stop: By default `Stationarity(1e-4)`. The backward solve takes its tolerance too.
@@ -116,7 +123,10 @@ class Reconstruction(_Minimizer):
             raise TypeError(
                 "pass the potential's class, such as tq.potentials.Huber, and its scale apart"
             )
-        self.regularizer = Gradient(operator.in_shape) if regularizer is None else regularizer
+        if regularizer is None:
+            image_axes = range(operator.channel_dims, len(operator.in_shape))
+            regularizer = Gradient(operator.in_shape, dims=image_axes)
+        self.regularizer = regularizer
         self.potential, self.log_scale = potential, _logarithm(scale, "scale")
 
     @property

@@ -23,6 +23,8 @@ def assemble(parts: list[Part]) -> list[scipy.sparse.sparray]:
     """The lower triangle of each batch item's W."""
     if any(part.flat.operator.split_between_ranks for part in parts):
         raise ValueError(f"a problem split between ranks cannot be assembled: {_REMEDY}")
+    if any(part.flat.operator.has_nonlinear_part for part in parts):
+        raise ValueError(f"a Nonlinear or a Smooth term cannot be assembled: {_REMEDY}")
     if any(part.flat.varies(part.x) for part in parts):
         raise ValueError(f"an operator that differs by item cannot be assembled: {_REMEDY}")
     by_item = zip(*map(_assemble_part, parts), strict=True)

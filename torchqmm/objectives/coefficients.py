@@ -7,6 +7,7 @@ from numbers import Real
 import torch
 from torch import Tensor, nn
 
+from ..operators import base
 from ..tensors import as_tensor, is_mapped
 from .schedules import Schedule
 
@@ -38,9 +39,25 @@ def checked(
     return value
 
 
+def keep(module: nn.Module, name: str, value: object) -> None:
+    """Store a coefficient so that its tensors, a schedule's too, are among the module's."""
+    base.keep(module, name, value)
+    if isinstance(value, Schedule) and value.held is not None:
+        module.add_module(f"{name}_ends", value.held)
+
+
 def at(value: Coefficient, step: int | None) -> float | Tensor:
     """The value at a continuation step; `None` stands for the last."""
     return value(step) if isinstance(value, Schedule) else value
+
+
+def times(value: Coefficient, factor: float | Tensor) -> Coefficient:
+    """The coefficient times one number. A schedule comes back in plain numbers."""
+    if not isinstance(value, Schedule):
+        return value if isinstance(factor, float) and factor == 1 else value * factor
+    values = value.step_values
+    number = float(factor.detach()) if isinstance(factor, Tensor) else factor
+    return Schedule(lambda step: number * values[step], value.steps)
 
 
 def continuation_steps(module: nn.Module) -> int:

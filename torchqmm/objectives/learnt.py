@@ -15,7 +15,9 @@ from ..kernels.filters.butterflies import BLOCK
 from ..operators.base import keep
 from ..operators.filter_bank import FilterBank
 from ..operators.shapes import as_shape, per_axis
+from ..tensors import is_trained
 from .potentials.mixture import Mixture
+from .schedules import Schedule
 from .terms import Term
 
 FORMAT_VERSION = 1
@@ -127,4 +129,11 @@ class Learnt(Term):
         shares = [min(steps[a] / steps[b], steps[b] / steps[a]) ** 2 for a, b in operator.planes]
         shares = [share / sum(shares) for share in shares]
         potential = Mixture(prior.log_gains, shares, len(operator.in_shape), noise)
-        super().__init__(operator, None, potential, weight * noise**2)
+        trained = any(map(is_trained, (noise, weight)))
+        super().__init__(operator, None, potential, weight if trained else weight * noise**2)
+        self._follows_noise = trained
+
+    def weight_factor(self) -> float | Tensor:
+        noise = self.potential.scale if self._follows_noise else 1.0
+        assert not isinstance(noise, Schedule)
+        return super().weight_factor() * noise**2

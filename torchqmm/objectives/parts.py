@@ -16,6 +16,7 @@ from ..kernels.algebra import vectors
 from ..kernels.filters import differences
 from ..kernels.fusion.fused import fused
 from ..kernels.runtime import buffers, collectives
+from ..kernels.runtime.dispatch import with_autograd
 from ..operators.base import LinearOperator
 from ..operators.channels import Channels
 from ..operators.gradient import Gradient
@@ -74,30 +75,30 @@ class Part(ABC):
         return self.flat.operator.gram_diagonal(q.expand(len(q), *self.flat.operator.out_shape))
 
     def hessian(self) -> Callable[[Tensor], Tensor]:
-        """The product with the true Hessian, Aᵀ (Q + 2 Q′ r rᵀ) A. Q′ is the derivative in ‖r‖²."""
-        flat = self.flat
-        A, grouped = flat.operator, flat.grouped
+        """The product with the true Hessian."""
+        A, data = self.flat.operator, self.flat.data
+        weigh = self.cost_hessian(A(self.x) if data is None else A(self.x) - data)
+        return lambda v: A.adjoint(weigh(A(v)))
+
+    def cost_hessian(self, residual: Tensor) -> Callable[[Tensor], Tensor]:
+        """The product with the Hessian in the residual r: Q + 2 Q′ r rᵀ, with Q′ = dQ / d‖r‖²."""
+        grouped = self.flat.grouped
 
         def inner(a: Tensor, b: Tensor) -> Tensor:
             return (a * b).sum(grouped, keepdim=True) if grouped else a * b
 
-        residual = A(self.x) if flat.data is None else A(self.x) - flat.data
-        with torch.enable_grad():
-            squared = inner(residual, residual).detach().requires_grad_()
-            q, slope = flat.weigh_in_torch(squared, None)[1], None
-            if q.requires_grad:
-                (slope,) = torch.autograd.grad(q.sum(), squared, allow_unused=True)
-        q = q.detach()
+        def derivatives() -> tuple[Tensor, Tensor | None]:
+            q = self.flat.weigh_in_torch(variable := squared.clone().requires_grad_(), None)[1]
+            if not q.requires_grad:
+                return q, None
+            return q.detach(), torch.autograd.grad(q.sum(), variable, allow_unused=True)[0]
+
+        squared = inner(residual, residual).detach()
+        q, slope = with_autograd(derivatives)
         if slope is None or not grouped:
-            second = q if slope is None else q + 2 * slope * squared.detach()
-            return lambda v: A.adjoint(second * A(v))
+            return (q if slope is None else q + 2 * slope * squared).mul
         radial = 2 * slope * residual
-
-        def product(v: Tensor) -> Tensor:
-            image = A(v)
-            return A.adjoint((q * image).addcmul_(radial, inner(residual, image)))
-
-        return product
+        return lambda image: (q * image).addcmul_(radial, inner(residual, image))
 
     def data_size(self) -> Tensor | float:
         """Σ q data², over the residuals that x can change. It sets the size of their rounding."""
@@ -304,7 +305,9 @@ class SmoothnessPart(Part):
         return self.q[:, 0].expand_as(self.x).contiguous()
 
     def norms(self) -> tuple[Later, bool]:
-        return partial(_squared_steps, self.x, self.spacing), False
+        return partial(
+            _squared_steps, self.x, self.spacing, type(self.flat.operator) is Channels
+        ), False
 
     def _gram_diagonal(self, q: Tensor) -> Tensor:
         return differences.normal_diagonal(self.field, self.spacing)
@@ -357,8 +360,8 @@ def _errors(
     return error, _plus(length * error, earlier)
 
 
-def _squared_steps(x: Tensor, spacing: tuple[float, ...]) -> Tensor:
-    if spacing[0] < math.inf:
+def _squared_steps(x: Tensor, spacing: tuple[float, ...], has_channels: bool) -> Tensor:
+    if not has_channels:
         return differences.inner(x, x, spacing)[:, None]
     return differences.inner(x, x, spacing).sum(1)[:, None, None]
 

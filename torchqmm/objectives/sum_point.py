@@ -1,6 +1,6 @@
 """The surrogate of a sum of terms: W = Σ AᵀQA, as in section 13.2 of Robini et al. (2024)."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property, partial
 from typing import Self
 
@@ -15,6 +15,7 @@ from .assembly import assemble
 from .bank_part import BankPart, is_swept
 from .data_part import DataPart, FlatDataTerm
 from .flat import FlatTerm, Later
+from .nonlinear_parts import FlatNonlinear, NonlinearPart, SmoothPart
 from .parts import Adding, Part, ResidualPart, SmoothnessPart, gradient_in
 from .surrogate import Images, Probe, Properties, TermsPoint
 
@@ -41,6 +42,8 @@ def _added(shares: Iterable[Adding]) -> Tensor:
 def part_at(flat: FlatTerm, x: Tensor, stage: int | None) -> Part:
     if isinstance(flat, FlatDataTerm):
         return DataPart(flat, stage, x)
+    if isinstance(flat, FlatNonlinear):
+        return (SmoothPart if flat.is_scalar else NonlinearPart)(flat, stage, x)
     if is_swept(flat):
         return BankPart(flat, stage, x)
     if (gradient := gradient_in(flat.operator)) is None or flat.data is not None:
@@ -87,6 +90,21 @@ class SumPoint(TermsPoint):
 
     def diagonal(self) -> Tensor:
         return _sum(part.diagonal() for part in self.parts).expand_as(self.x)
+
+    def hessian(self) -> Callable[[Tensor], Probe]:
+        """What `probe` is for W, for the true Hessian of f."""
+        hessians = [part.hessian() for part in self.parts]
+
+        def probe(v: Tensor) -> Probe:
+            product = _sum(each(v) for each in hessians)
+            return self.dot(v, product), lambda: product
+
+        return probe
+
+    def seen(self) -> Tensor | None:
+        """One for the entries of x that some term sees, and zero elsewhere; `None` if all are."""
+        seen = self.diagonal() > 0
+        return None if seen.all() else seen.to(self.x.dtype)
 
     def misfits(self) -> tuple[Tensor, Tensor]:
         x = self.x

@@ -58,6 +58,7 @@ class Properties(NamedTuple):
         costly_curvature: The curvature along a direction costs as much as a new point.
         majorizes: The quadratic lies above f in every direction. If not, W is only the curvature
             that is usual here, and every step needs a bound from `Point.along`.
+        only_residuals: For a sum of terms, whether all are costs of residuals, and so not negative.
         checkable: Conjugate gradients on the quadratic may be used to check convergence.
         shared: This process holds only a share of x.
     """
@@ -65,6 +66,7 @@ class Properties(NamedTuple):
     stiff: bool = False
     costly_curvature: bool = False
     majorizes: bool = True
+    only_residuals: bool = True
     checkable: bool = True
     shared: bool = False
 

@@ -1,7 +1,11 @@
 """Objectives as sums of terms."""
 
+import copy
+import math
+import warnings
 from collections.abc import Callable, Iterable
-from typing import Any
+from numbers import Real
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -9,21 +13,28 @@ from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from ..kernels.runtime import collectives
-from ..operators.base import LinearOperator, batch_of, keep, with_batch
+from ..operators.base import LinearOperator, batch_of, misaligned, with_batch
+from ..operators.channels import Channels
 from ..operators.parts import is_complex, on_parts
 from ..operators.shapes import Shape, batch_shape
+from ..operators.user_code import is_ours
 from ..tensors import conversions, in_precision, keeping_complex, split, unmasked
 from . import coefficients
-from .coefficients import Coefficient
+from .coefficients import Coefficient, keep
 from .flat import FlatTerm, norms_shape
+from .nonlinear_parts import FlatNonlinear
+from .nonlinear_point import NonlinearPoint
 from .potentials.base import Potential, check_admissible
 from .potentials.catalogue import Square
+from .schedules import Schedule
 from .sum_point import SumPoint
 from .surrogate import Surrogate
 
 
 class Objective(nn.Module):
     """A sum of terms, made by adding them. Calling it gives the value for each batch item.
+
+    `factor * f` scales every term. The factor is a number, or a tensor such as a `Parameter`.
 
     >>> f = tq.Term(tq.Identity((2,)), data=torch.tensor([1.0, 2.0])) + tq.Term(tq.Gradient((2,)))
     >>> f(torch.tensor([0.0, 1.0]))
@@ -53,6 +64,17 @@ class Objective(nn.Module):
         return tuple(self.terms[0].operator.in_shape)
 
     @property
+    def is_least_squares(self) -> bool:
+        """Whether it is linear least squares."""
+        squares = all(type(term.potential) is Square for term in self.terms)
+        return squares and not self.has_nonlinear_term
+
+    @property
+    def has_nonlinear_term(self) -> bool:
+        """Whether any of its terms is `Nonlinear` or `Smooth`."""
+        return any(term.operator.has_nonlinear_part for term in self.terms)
+
+    @property
     def continuation_steps(self) -> int:
         """The length of the longest schedule."""
         return coefficients.continuation_steps(self)
@@ -67,6 +89,11 @@ class Objective(nn.Module):
 
         It carries no autograd graph.
         """
+        if self.has_nonlinear_term:
+            raise TypeError(
+                "no quadratic is known to lie above a Nonlinear or a Smooth term everywhere: "
+                "give f itself to solve"
+            )
         with torch.no_grad():
             real, (pack, unpack) = self.as_real(x), conversions(x, len(self.in_shape))
             point, batch = real.point_at(pack(x))
@@ -94,9 +121,20 @@ class Objective(nn.Module):
     def __radd__(self, other: int) -> "Objective":
         return self if other == 0 else NotImplemented  # For the built-in sum.
 
+    def __mul__(self, factor: float | Tensor) -> "Objective":
+        if not isinstance(factor, Real | Tensor):
+            return NotImplemented
+        if isinstance(factor, Tensor) and (factor.numel() != 1 or factor.is_complex()):
+            raise ValueError("* scales an objective by one real number: give a Term any others")
+        checked = coefficients.checked(factor, "a factor", lambda value: value >= 0, "nonnegative")
+        terms = [term.with_factor(checked) for term in self.terms]
+        return terms[0] if isinstance(self, Term) else Objective(terms)
+
+    __rmul__ = __mul__
+
     def broadcast_batch(self, *shapes: Shape) -> Shape:
         """The batch dimensions of the data, the weights, the scales and `shapes` together."""
-        found = [*shapes, *(shape for term in self.terms for shape in term._batches())]
+        found = [*shapes, *(shape for term in self.terms for shape in term.batch_shapes())]
         try:
             return tuple(np.broadcast_shapes((), *found))  # torch's would import SymPy.
         except ValueError:
@@ -109,7 +147,8 @@ class Objective(nn.Module):
         """The solvers' view of f at x, and the batch dimensions that it has flattened."""
         batch = self.broadcast_batch(batch_shape(x, self.in_shape, "x"))
         flat = x.detach().expand(*batch, *self.in_shape).reshape(-1, *self.in_shape).contiguous()
-        return SumPoint.of([term.flattened(batch, flat) for term in self.terms], flat, stage), batch
+        kind = NonlinearPoint if self.has_nonlinear_term else SumPoint
+        return kind.of([term.flattened(batch, flat) for term in self.terms], flat, stage), batch
 
     def zero_start(self) -> Tensor:
         """A zero unknown, of the data's precision and on their device. It takes no memory."""
@@ -118,7 +157,7 @@ class Objective(nn.Module):
         held = [v for v in held if v.is_floating_point() or v.is_complex()] or [torch.empty(0)]
         wide = any(tensor.dtype.to_real() == torch.float64 for tensor in held)
         dtype = torch.float64 if wide else torch.float32
-        if any(term._asks_for_complex() for term in self.terms):
+        if any(term.asks_for_complex() for term in self.terms):
             dtype = dtype.to_complex()
         return held[0].new_zeros((), dtype=dtype).expand(*self.broadcast_batch(), *self.in_shape)
 
@@ -179,7 +218,7 @@ class Term(Objective):
         self.potential = Square() if potential is None else potential
         if not isinstance(self.potential, Potential):
             raise TypeError(f"potential must be an instance, such as Huber(1.0), not {potential}")
-        if any(not type(m).__module__.startswith(__package__) for m in self.potential.modules()):
+        if any(isinstance(m, Potential) and not is_ours(type(m)) for m in self.potential.modules()):
             check_admissible(self.potential)
         self.group_dims = operator.group_dims if group_dims is None else group_dims
         if not 0 <= self.group_dims <= len(operator.out_shape):
@@ -190,18 +229,42 @@ class Term(Objective):
         self.data: Tensor | None
         weight = coefficients.checked(weight, "weight", lambda value: value >= 0, "nonnegative", 0)
         keep(self, "weight", weight)
-        self._batches(with_data=False)
+        self.batch_shapes(with_data=False)
         values, known = (None, None) if data is None else unmasked(data, "data", real=False)
         keep(self, "data", None if values is None else self._checked(values))
         if known is not None and (grouped := self.norm_dims()):
             known = known.all(grouped, keepdim=True)
         self._known: Tensor | None  # False where the data were masked.
         self.register_buffer("_known", known)
+        self._factor_names: tuple[str, ...] = ()
         self.broadcast_batch()
+        if self.data is not None:
+            _check_pairing(operator, tuple(self.data.shape[: -len(operator.out_shape)]))
 
     @property
     def terms(self) -> list["Term"]:
         return [self]
+
+    def with_factor(self, factor: object) -> Self:
+        """A term that shares this one's tensors and parts, and has one more factor."""
+        term = copy.copy(self)
+        for table in ("_parameters", "_buffers", "_modules"):
+            vars(term)[table] = dict(vars(self)[table])
+        keep(term, name := f"factor_{len(self._factor_names)}", factor)
+        term._factor_names = (*self._factor_names, name)
+        return term
+
+    def weight_factor(self) -> float | Tensor:
+        """What multiplies the weight: one, unless the term has been scaled."""
+        factors = (getattr(self, name) for name in self._factor_names)
+        return math.prod(map(_as_scalar, factors), start=1.0)
+
+    def flat_weight(self) -> Coefficient:
+        """The weight times the factor, for a solver. An optimizer may have made either negative."""
+        weight = coefficients.times(self.weight, self.weight_factor())
+        if isinstance(weight, Tensor) and weight.is_cpu and not weight.ndim:
+            coefficients.checked(weight, "a weight", lambda v: v >= 0, "nonnegative: learn its log")
+        return weight
 
     @property
     def unmasked(self) -> Tensor | None:
@@ -234,7 +297,7 @@ class Term(Objective):
         image = self.predict(x)
         return image if self.data is None else image - in_precision(self.data, image)
 
-    def _asks_for_complex(self) -> bool:
+    def asks_for_complex(self) -> bool:
         """Whether the data lead back to a complex unknown."""
         if self.data is None or not self.data.is_complex():
             return False
@@ -261,12 +324,13 @@ class Term(Objective):
             widened(self.weight),
             group_dims=1 + self.group_dims,
         )
-        term._known = widened(self._known)
-        return term
+        term._known, factor = widened(self._known), widened(self.weight_factor())
+        return term if isinstance(factor, float) and factor == 1 else term.with_factor(factor)
 
     def weight_at(self, like: Tensor, step: int | None) -> float | Tensor:
         """The weight at a continuation step, with zeros where the data were masked."""
-        weight = coefficients.at(self.weight, step)
+        weight = coefficients.times(coefficients.at(self.weight, step), self.weight_factor())
+        assert not isinstance(weight, Schedule)
         weight = weight.to(like.dtype) if isinstance(weight, Tensor) else weight
         return weight if self._known is None else weight * self._known.to(like.dtype)
 
@@ -277,15 +341,16 @@ class Term(Objective):
 
     def flattened(self, batch: Shape, like: Tensor) -> FlatTerm:
         """The solvers' view of this term, for that batch and for an x like that one."""
-        parts = self.operator, self.data, self.potential, self.weight, self._known
-        return FlatTerm(*parts, self.norm_dims(), batch, like)
+        parts = self.operator, self.data, self.potential, self.flat_weight(), self._known
+        kind = FlatNonlinear if self.has_nonlinear_term else FlatTerm
+        return kind(*parts, self.norm_dims(), batch, like)
 
     def named_coefficients(self) -> list[tuple[str, object]]:
         """Everything that broadcasts against the norms, each with its name for error messages."""
         scales = [v for part in self.potential.components_at(0) for v in part[1:]]
         return [("weight", self.weight), *(("scale", scale) for scale in scales)]
 
-    def _batches(self, with_data: bool = True) -> list[Shape]:
+    def batch_shapes(self, with_data: bool = True) -> list[Shape]:
         """The batch dimensions of each tensor here, after checking its other ones."""
         shape = norms_shape(self.operator, self.norm_dims())
         found = [batch_of(self.operator)]
@@ -315,3 +380,21 @@ class Term(Objective):
                 f"{tuple(bad.nonzero()[0].tolist())}: repair them, or give them weight zero"
             )
         return torch.where(finite, data, 0)
+
+
+def _as_scalar(value: Any) -> Any:
+    """A tensor of one entry without its dimensions, which would count as a batch."""
+    return value.reshape(()) if isinstance(value, Tensor) and value.numel() == 1 else value
+
+
+def _check_pairing(operator: LinearOperator, batch: Shape) -> None:
+    """Catch data with that batch whose items would each meet all of the operator's."""
+    if any(
+        isinstance(part, Channels) and part.reads_as_frames(batch) for part in operator.modules()
+    ):
+        raise ValueError(
+            "Channels applies each item of its operator to all channels, but the data have no "
+            "batch: for an operator for each frame or channel, use Frames"
+        )
+    if complaint := misaligned(batch_of(operator), batch):
+        warnings.warn(f"the operator's and the data's {complaint}", stacklevel=3)

@@ -1,18 +1,20 @@
 """What every linear operator is, and the operators that `+`, `*`, `@` and `.T` make of them."""
 
+import itertools
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from numbers import Complex, Real
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
 from ..kernels.algebra.vectors import signs
 from ..kernels.runtime.dispatch import with_autograd
 from ..tensors import keeping_complex
+from . import user_code
 from .shapes import Shape, as_shape, batch_shape
 from .traits import Traits
 
@@ -23,8 +25,9 @@ class LinearOperator(nn.Module):
     """A linear map from tensors of `in_shape` to tensors of `out_shape`.
 
     Leading dimensions are a batch. A subclass needs only `forward`; `adjoint`, the plain
-    transpose, then comes from autograd. Operators combine as matrices do: `A @ B`, `A + B`,
-    `2 * A` and `A.T`. For a complex operator, `adjoint` and `A.T` also conjugate.
+    transpose, then comes from autograd. If it has both, neither needs to be written in torch.
+    Operators combine as matrices do: `A @ B`, `A + B`, `A.T` and `2 * A`, whose factor may be a
+    `Parameter`. For a complex operator, `adjoint` and `A.T` also conjugate.
 
     >>> class Cumulative(tq.LinearOperator):
     ...     def forward(self, x):
@@ -55,12 +58,21 @@ class LinearOperator(nn.Module):
     slice_reach: int | None = None
     # The batch dimensions that it has itself; `batch_of` includes those of its parts.
     own_batch: Shape = ()
+    # Whether it takes the batch dimensions of its parts into its own shapes.
+    holds_batches: bool = False
+    # How many leading dimensions of its input are channels, and not axes of the image.
+    channel_dims: int = 0
     # Which of several `unknowns` it reads, each named by its first entry, if that is known.
     unknowns_read: frozenset[int] | None = None
     # Whether its output is complex even if its input is real.
     gives_complex: bool = False
     # Whether it takes any precision, and both of its products lead autograd to all its tensors.
     is_kernel: bool = False
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        for name in ("forward", "adjoint"):
+            user_code.supervise(cls, name)
 
     def __init__(
         self,
@@ -137,13 +149,23 @@ class LinearOperator(nn.Module):
             part.is_user_code() for part in self.modules() if isinstance(part, LinearOperator)
         )
 
+    @property
+    def has_nonlinear_part(self) -> bool:
+        """Whether it, or a part of it, stands for the function of a nonlinear term."""
+        return any(getattr(part, "has_nonlinear_part", False) for part in self.children())
+
+    @property
+    def has_own_adjoint(self) -> bool:
+        """Whether its adjoint is written out, and not left to autograd."""
+        return type(self).adjoint is not LinearOperator.adjoint
+
     def scratch_values(self, items: int, device: torch.device) -> float:
         """How many values a product holds beside its input and its output."""
         return 0
 
     def is_user_code(self) -> bool:
         """Whether this operator itself, apart from its parts, runs a user's code."""
-        return not type(self).__module__.startswith("torchqmm.")
+        return not user_code.is_ours(type(self))
 
     def squared_product(self, x: Tensor, transposed: bool) -> Tensor | None:
         """The product with the matrix of squared entries, or its transpose; `None` if unknown."""
@@ -163,9 +185,11 @@ class LinearOperator(nn.Module):
     def __add__(self, other: "LinearOperator") -> "LinearOperator":
         return Sum(self, other)
 
-    def __mul__(self, factor: complex) -> "LinearOperator":
+    def __mul__(self, factor: complex | Tensor) -> "LinearOperator":
+        if isinstance(factor, Tensor) and factor.numel() == 1:
+            return Scaled(self, factor)
         if not isinstance(factor, Complex):
-            raise TypeError("* scales an operator by a number; compose operators with @")
+            raise TypeError("* scales an operator by one number; compose operators with @")
         return Scaled(self, float(factor) if isinstance(factor, Real) else complex(factor))
 
     __rmul__ = __mul__
@@ -199,31 +223,43 @@ class Transpose(LinearOperator):
 
 
 class Scaled(LinearOperator):
-    """The multiple `factor * A`."""
+    """The multiple `factor * A`. A factor that is a tensor is followed as it changes."""
 
-    def __init__(self, operator: LinearOperator, factor: complex) -> None:
+    factor: complex | Tensor
+
+    def __init__(self, operator: LinearOperator, factor: complex | Tensor) -> None:
         super().__init__(operator.in_shape, operator.out_shape)
-        self.operator, self.factor = operator, factor
-        self.gives_complex, self.unknowns_read = isinstance(factor, complex), operator.unknowns_read
+        self.operator = operator
+        keep(self, "factor", factor)
+        self.gives_complex = (
+            factor.is_complex() if isinstance(factor, Tensor) else isinstance(factor, complex)
+        )
         self.group_dims, self.is_selection = operator.group_dims, operator.is_selection
+        self.channel_dims, self.unknowns_read = operator.channel_dims, operator.unknowns_read
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.factor * self.operator(x)
+        return self._factor() * self.operator(x)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return self.factor.conjugate() * self.operator.adjoint(y)
+        factor = self._factor()
+        conjugate = factor.conj() if isinstance(factor, Tensor) else factor.conjugate()
+        return conjugate * self.operator.adjoint(y)
 
     def traits(self) -> Traits:
-        traits, factor = self.operator.traits(), self.factor
+        traits, factor = self.operator.traits(), self._factor()
         if (inverse := traits.inverse) is None or factor == 0:
             return replace(traits, inverse=None)
         return replace(traits, inverse=lambda y: inverse(y / factor))
 
     def gram_diagonal(self, weights: Tensor) -> Tensor:
-        return abs(self.factor) ** 2 * self.operator.gram_diagonal(weights)
+        return abs(self._factor()) ** 2 * self.operator.gram_diagonal(weights)
 
     def squared_product(self, x: Tensor, transposed: bool) -> Tensor | None:
-        return self.operator.squared_product(abs(self.factor) ** 2 * x, transposed)
+        return self.operator.squared_product(abs(self._factor()) ** 2 * x, transposed)
+
+    def _factor(self) -> Any:
+        """With no dimensions, a tensor leaves the precision of a product as it is."""
+        return self.factor.reshape(()) if isinstance(self.factor, Tensor) else self.factor
 
 
 class Composition(LinearOperator):
@@ -237,8 +273,11 @@ class Composition(LinearOperator):
             )
         super().__init__(inner.in_shape, outer.out_shape)
         self.outer, self.inner, self.unknowns_read = outer, inner, inner.unknowns_read
-        in_place = outer.is_selection and outer.in_shape == outer.out_shape
-        self.group_dims = (inner if in_place else outer).group_dims
+        self.group_dims = max(outer.group_dims, inner.group_dims * _keeps_groups(outer, inner))
+        self.channel_dims = inner.channel_dims or outer.channel_dims * (
+            inner.in_shape[:1] == inner.out_shape[:1]
+            and len(inner.in_shape) == len(inner.out_shape)
+        )
         self.is_selection = outer.is_selection and inner.is_selection
 
     def forward(self, x: Tensor) -> Tensor:
@@ -263,6 +302,14 @@ class Composition(LinearOperator):
         return None if middle is None else second.squared_product(middle, transposed)
 
 
+def _keeps_groups(outer: LinearOperator, inner: LinearOperator) -> bool:
+    """Whether the outer one keeps the dimensions that share a norm in the inner one's output."""
+    source, target, count = tuple(outer.in_shape), tuple(outer.out_shape), inner.group_dims
+    if outer.has_user_code:  # It may crop the image.
+        return len(source) == len(target) and source[:count] == target[:count]
+    return source == target
+
+
 class Sum(LinearOperator):
     """The sum `left + right`."""
 
@@ -275,6 +322,7 @@ class Sum(LinearOperator):
             )
         super().__init__(left.in_shape, left.out_shape)
         self.left, self.right = left, right
+        self.channel_dims = max(left.channel_dims, right.channel_dims)
         self.group_dims = min(left.group_dims, right.group_dims)
         if left.unknowns_read and right.unknowns_read:  # A bare unknown shares any norm.
             self.unknowns_read = left.unknowns_read | right.unknowns_read
@@ -295,10 +343,14 @@ class Sum(LinearOperator):
         return None if left is None or right is None else left + right
 
 
-def batch_of(operator: LinearOperator) -> Shape:
+def batch_of(operator: nn.Module) -> Shape:
     """The batch dimensions that an operator and its parts are known to have themselves."""
-    found = [own for part in operator.modules() if (own := getattr(part, "own_batch", ()))]
-    return broadcast(*found) if found else ()
+    parts = () if getattr(operator, "holds_batches", False) else operator._modules.values()
+    found = [
+        getattr(operator, "own_batch", ()),
+        *(batch_of(part) for part in parts if part is not None),
+    ]
+    return broadcast(*found) if any(found) else ()
 
 
 def with_batch(operator: LinearOperator, x: Tensor, shape: Shape) -> Tensor:
@@ -311,13 +363,29 @@ def with_batch(operator: LinearOperator, x: Tensor, shape: Shape) -> Tensor:
 
 def broadcast(*batches: Shape) -> Shape:
     """Broadcast those batch dimensions against each other."""
-    try:
-        return tuple(np.broadcast_shapes(*batches))
-    except ValueError:
-        raise ValueError(
-            f"the batch dimensions of the operators and their input do not match: {batches}; they "
-            "broadcast from the right, so give one that serves all channels a last size of 1"
-        ) from None
+    whole = [1] * max([0, *map(len, batches)])
+    for batch in batches:
+        for k, size in enumerate(batch, len(whole) - len(batch)):
+            if whole[k] == 1:
+                whole[k] = size
+            elif size != 1 and size != whole[k]:
+                raise ValueError(
+                    f"the batch dimensions of the operators and their input do not match: "
+                    f"{batches}; they broadcast from the right, so give one that serves all "
+                    "channels a last size of 1"
+                )
+    return tuple(whole)
+
+
+def misaligned(*batches: Shape) -> str | None:
+    """A complaint if two of those look alike, but would pair every item with every other."""
+    for short, long in itertools.permutations(batches, 2):
+        if math.prod(short) > 1 and long[: len(short)] == short and set(long[len(short) :]) == {1}:
+            return (
+                f"batch dimensions broadcast from the right, so {short} and {long} make "
+                f"{broadcast(short, long)}: to pair their items, give both the same dimensions"
+            )
+    return None
 
 
 def require_operators(*candidates: object) -> None:

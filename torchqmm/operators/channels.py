@@ -13,7 +13,9 @@ from .traits import Traits
 class Channels(LinearOperator):
     """Applies `operator` to each of `count` channels. In a `Term`, the channels share each norm.
 
-    On a `Gradient`, an edge then costs less where the other channels have one too.
+    On a `Gradient`, an edge then costs less where the other channels have one too. If the
+    operator has a batch of its own, each of its items serves all the channels of an item of the
+    input. For an operator for each channel, see `Frames`.
 
     >>> tq.Channels(tq.Gradient((8, 8)), 3).out_shape
     (3, 2, 8, 8)
@@ -23,7 +25,7 @@ class Channels(LinearOperator):
         require_operators(operator)
         super().__init__((count, *operator.in_shape), (count, *operator.out_shape))
         self.operator, self.group_dims = operator, 1 + operator.group_dims
-        self.is_selection = operator.is_selection
+        self.is_selection, self.channel_dims = operator.is_selection, 1 + operator.channel_dims
 
     def forward(self, x: Tensor) -> Tensor:
         return self._each(self.operator, x, self.in_shape)
@@ -42,9 +44,14 @@ class Channels(LinearOperator):
             return self.gram_diagonal(x) if transposed else None
         return self.operator.squared_product(x, transposed)
 
+    def reads_as_frames(self, batch: Shape) -> bool:
+        """Whether the operator's items can only be meant for the channels of an input that has
+        this batch. Broadcasting would put every channel through each of them."""
+        return not batch and batch_of(self.operator) == self.in_shape[:1] != (1,)
+
     def _each(self, function: Callable[[Tensor], Tensor], x: Tensor, shape: Shape) -> Tensor:
-        batch_shape(x, shape, "the input of Channels")
-        if not batch_of(self.operator):
+        batch = batch_shape(x, shape, "the input of Channels")
+        if not batch_of(self.operator) or self.reads_as_frames(batch):
             return function(x)
         x = with_batch(self, x, shape)  # The operator's own batch must stay last.
         return function(x.movedim(-len(shape), 0)).movedim(0, x.ndim - len(shape)).contiguous()

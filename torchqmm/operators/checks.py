@@ -59,7 +59,7 @@ def dot_test(
 @torch.no_grad()
 def require_linear(operator: LinearOperator, like: Tensor) -> None:
     """Name the usual mistakes in a user's operator, once, before a solver can stumble on them."""
-    if like.is_meta:
+    if like.is_meta or operator.has_nonlinear_part:
         return
     complex_x = isinstance(operator, OnParts) and operator.complex_input
     for part in operator.modules():

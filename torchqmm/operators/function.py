@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from ..tensors import as_tensor, has_tangent, in_precision, is_transformed
+from ..tensors import as_tensor, in_precision
+from . import user_code
 from .base import LinearOperator, with_batch
 from .items import by_item
 from .shapes import Shape, batch_shape
@@ -54,29 +55,24 @@ class FunctionOperator(LinearOperator):
     def is_user_code(self) -> bool:
         return True
 
+    @property
+    def has_own_adjoint(self) -> bool:
+        return self.adjoint_function is not None
+
     def forward(self, x: Tensor) -> Tensor:
+        function = partial(self._call, self.function, self.in_shape, self.out_shape)
         if self.adjoint_function is None:
-            return self._call(self.function, x, self.in_shape, self.out_shape)
-        return self._paired(x, transposed=False)
+            return user_code.product(self, function, x, False)
+        return user_code.paired(self, function, with_batch(self, x, self.in_shape), False)
 
     def adjoint(self, y: Tensor) -> Tensor:
         if self.adjoint_function is None:
             return super().adjoint(y)
-        return self._paired(y, transposed=True)
-
-    def _paired(self, x: Tensor, transposed: bool) -> Tensor:
-        """Apply one of the two functions, with the other as its backward."""
-        function = self.adjoint_function if transposed else self.function
-        assert function is not None
-        source, target = (self.in_shape, self.out_shape)[:: -1 if transposed else 1]
-        x = with_batch(self, x, source)
-        # Autograd follows the function's own parameters, if it can, but not its input.
-        out = self._call(function, x.detach(), source, target)
-        followed = x.requires_grad or is_transformed(x) or has_tangent(x)
-        return _Attach.apply(x, out, self, transposed) if followed else out
+        function = partial(self._call, self.adjoint_function, self.out_shape, self.in_shape)
+        return user_code.paired(self, function, with_batch(self, y, self.out_shape), True)
 
     def _call(
-        self, function: Callable[[Tensor], Tensor], x: Tensor, source: Shape, target: Shape
+        self, function: Callable[[Tensor], Tensor], source: Shape, target: Shape, x: Tensor
     ) -> Tensor:
         def mapped(flat: Tensor) -> Tensor:
             results = [function(flat)] if self.batched else map(function, flat)
@@ -98,27 +94,3 @@ class FunctionOperator(LinearOperator):
             return by_item(in_turn, self.own_batch, x, source)
         out = mapped(x.reshape(-1, *source))
         return out.reshape(*batch, *target) if len(out) == math.prod(batch) else out
-
-
-class _Attach(torch.autograd.Function):
-    """Gives a product that was computed without autograd the other product as its backward."""
-
-    generate_vmap_rule = True
-
-    @staticmethod
-    def forward(x: Tensor, out: Tensor, operator: FunctionOperator, transposed: bool) -> Tensor:
-        return out.clone()
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
-        x, _, ctx.operator, ctx.transposed = inputs
-        ctx.real = not x.is_complex()
-
-    @staticmethod
-    def jvp(ctx: Any, *tangents: Tensor) -> Any:
-        return ctx.operator._paired(tangents[0], ctx.transposed) + tangents[1]
-
-    @staticmethod
-    def backward(ctx: Any, *gradients: Tensor) -> Any:
-        back = ctx.operator._paired(gradients[0], not ctx.transposed)
-        return back.real if ctx.real else back, gradients[0], None, None

@@ -1,16 +1,17 @@
 """Finite differences."""
 
+import math
 from collections.abc import Sequence
 
 from torch import Tensor
 
 from ..kernels.filters import differences
 from .kernel import KernelOperator
-from .shapes import as_shape, per_axis
+from .shapes import as_axes, as_shape, per_axis
 
 
 class Gradient(KernelOperator):
-    """Forward differences along every axis, zero at the far edge: `(len(shape), *shape)`.
+    """Forward differences along each of `dims`, zero at the far edge: `(len(dims), *shape)`.
 
     In a `Term`, the components at one pixel share one norm, which makes total variation isotropic.
 
@@ -19,20 +20,36 @@ class Gradient(KernelOperator):
 
     Args:
         shape: The shape of an image or volume, in any number of dimensions.
-        spacing: What the differences are divided by: one number, or one for each axis.
+        spacing: What the differences are divided by: one number, or one for each axis of `shape`
+            or of `dims`.
+        dims: The axes of `shape` to take differences along; by default all.
+
+    Attributes:
+        spacing: One number for each axis of `shape`, which is infinite for those left out.
     """
 
     group_dims, slice_reach = 1, 1
 
-    def __init__(self, shape: Sequence[int], spacing: float | Sequence[float] = 1.0) -> None:
-        shape = as_shape(shape)
-        super().__init__(shape, (len(shape), *shape))
-        self.spacing = per_axis(spacing, len(shape), "spacing")
+    def __init__(
+        self,
+        shape: Sequence[int],
+        spacing: float | Sequence[float] = 1.0,
+        *,
+        dims: int | Sequence[int] | None = None,
+    ) -> None:
+        axes = len(shape := as_shape(shape))
+        chosen = tuple(range(axes)) if dims is None else as_axes(dims, axes)
+        super().__init__(shape, (len(chosen), *shape))
+        if dims is None or (isinstance(spacing, Sequence) and len(spacing) == axes):
+            steps = dict(enumerate(per_axis(spacing, axes, "spacing")))
+        else:
+            steps = dict(zip(chosen, per_axis(spacing, len(chosen), "spacing"), strict=True))
+        self.dims = chosen
+        self.spacing = tuple(steps[axis] if axis in chosen else math.inf for axis in range(axes))
 
     def multiply(self, x: Tensor, transposed: bool, squared: bool) -> Tensor:
-        return (differences.adjoint if transposed else differences.forward)(
-            x, self.spacing, squared
-        )
+        product = differences.adjoint if transposed else differences.forward
+        return product(x, self.spacing, squared, self.dims)
 
 
 class SymmetricGradient(KernelOperator):
@@ -43,7 +60,7 @@ class SymmetricGradient(KernelOperator):
     >>> tq.SymmetricGradient((8, 9)).out_shape
     (2, 2, 8, 9)
 
-    The arguments are those of `Gradient`.
+    The arguments are the first two of `Gradient`.
     """
 
     group_dims = 2

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor, nn
@@ -40,6 +41,7 @@ class PerItem(LinearOperator):
             raise ValueError(f"{len(members)} operators do not fill a batch of {batch}")
         super().__init__(*shapes.pop(), batch=batch)
         self.operators, self._members = nn.ModuleList(members), members
+        self.channel_dims = max(each.channel_dims for each in members)
         self.group_dims = min(each.group_dims for each in members)
         self.is_selection = all(each.is_selection for each in members)
 
@@ -56,15 +58,9 @@ class PerItem(LinearOperator):
         return self.gram_diagonal(x) if transposed else None
 
     def traits(self) -> Traits:
-        """The traits of the first operator, if all are of one kind."""
-        every = [each.traits() for each in self._members]
-        if len({(each.costly, each.spectrum) for each in every}) > 1:
-            return Traits()
-        inverses = [each.inverse for each in every if each.inverse]
-        known = len(inverses) == len(every)
-        return replace(
-            every[0], inverse=(lambda y: self._each(inverses, y, True)) if known else None
-        )
+        traits, inverses = common_traits(self._members)
+        inverse = partial(self._each, inverses, transposed=True) if inverses else None
+        return replace(traits, inverse=inverse)
 
     def _each(
         self, functions: Sequence[Callable[[Tensor], Tensor]], x: Tensor, transposed: bool
@@ -75,6 +71,17 @@ class PerItem(LinearOperator):
             )
 
         return by_item(apply, self.own_batch, x, self.out_shape if transposed else self.in_shape)
+
+
+def common_traits(
+    operators: Sequence[LinearOperator],
+) -> tuple[Traits, list[Callable[[Tensor], Tensor]]]:
+    """The first one's traits if all are of one kind, and their inverses if all have one."""
+    every = [each.traits() for each in operators]
+    if len({(each.costly, each.spectrum) for each in every}) > 1:
+        return Traits(), []
+    inverses = [each.inverse for each in every if each.inverse]
+    return every[0], inverses if len(inverses) == len(every) else []
 
 
 def by_item(function: Callable[[Tensor], Tensor], own: Shape, x: Tensor, shape: Shape) -> Tensor:

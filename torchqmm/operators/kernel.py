@@ -1,5 +1,6 @@
 """Operators that run on our kernels."""
 
+import contextlib
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -8,7 +9,9 @@ from torch import Tensor
 
 from ..kernels.runtime.dispatch import outside_compiler
 from ..kernels.runtime.precision import full_precision
+from ..tensors import is_followed
 from .base import LinearOperator
+from .saving import SavedModule
 from .shapes import batch_shape
 
 
@@ -45,7 +48,10 @@ class KernelOperator(LinearOperator):
         """Compute A x or Aᵀ x for any batch, real or complex, in a way that autograd follows."""
         if isinstance(x, Tensor) and x.is_complex():  # The matrix is real.
             return torch.complex(*self.product(torch.stack([x.real, x.imag]), transposed))
-        return _Product.apply(x, self, transposed)
+        if isinstance(x, Tensor) and is_followed(x):
+            return _Product.apply(x, self, transposed)
+        with torch.no_grad():
+            return self._batched(x, transposed)
 
     def _batched(self, x: Tensor, transposed: bool, squared: bool = False) -> Tensor:
         source, target = (self.in_shape, self.out_shape)[:: -1 if transposed else 1]
@@ -92,11 +98,16 @@ class _Product(torch.autograd.Function):
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
-        _, ctx.operator, ctx.transposed = inputs
+        _, operator, ctx.transposed = inputs
+        # Most hold no tensor but their anchor, and so have nothing that could change.
+        holds_tensors = len(operator._buffers) > 1 or operator._parameters
+        ctx.operator = operator
+        ctx.restored = SavedModule(operator).restored if holds_tensors else contextlib.nullcontext
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> Any:
-        return ctx.operator.product(gradients[0], not ctx.transposed), None, None
+        with ctx.restored():
+            return ctx.operator.product(gradients[0], not ctx.transposed), None, None
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Tensor) -> Any:

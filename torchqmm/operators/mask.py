@@ -28,4 +28,4 @@ class Mask(KernelOperator):
         self.register_buffer("keep", mask != 0)
 
     def multiply(self, x: Tensor, transposed: bool, squared: bool) -> Tensor:
-        return torch.where(self.keep.to(x.device), x, 0)
+        return torch.where(self.keep.to(x.device, torch.bool), x, 0)

@@ -32,6 +32,8 @@ class OnParts(LinearOperator):
 
     def gram_diagonal(self, weights: Tensor) -> Tensor:
         """Both parts have the same weight."""
+        if _is_probed(self.operator):  # A real probe would see only half of it.
+            return super().gram_diagonal(weights)
         diagonal = self.operator.gram_diagonal(weights.select(-self._axes[1] - 1, 0)).real
         return torch.stack([diagonal] * 2, -self._axes[0] - 1) if self.complex_input else diagonal
 
@@ -55,6 +57,11 @@ def is_complex(operator: LinearOperator, like: Tensor) -> bool:
             image = operator(x if batch_of(operator) else x.view(-1, *operator.in_shape))
         _tried[operator] = image.is_complex()
     return _tried[operator]
+
+
+def _is_probed(operator: LinearOperator) -> bool:
+    """Whether it is a user's, and leaves its diagonal to an estimate."""
+    return operator.is_user_code() and type(operator).gram_diagonal is LinearOperator.gram_diagonal
 
 
 def _says_complex(operator: LinearOperator) -> bool:

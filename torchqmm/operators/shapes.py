@@ -1,7 +1,9 @@
 """Shapes, and lengths along their axes."""
 
+import math
 from collections.abc import Sequence
 from numbers import Integral
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -21,6 +23,15 @@ def as_shape(shape: Sequence[int] | int) -> Shape:
     return tuple(int(size) for size in sizes)
 
 
+def as_axes(dims: int | Sequence[int], count: int) -> Shape:
+    """Check some of so many axes, which may be counted from the end, and count them from zero."""
+    given = tuple(dims) if isinstance(dims, Sequence) else (dims,)
+    sound = all(isinstance(dim, Integral) and -count <= dim < count for dim in given)
+    if not (given and sound and len({dim % count for dim in given}) == len(given)):
+        raise ValueError(f"dims must be different axes of the {count} in the shape, not {dims}")
+    return tuple(int(dim) % count for dim in given)
+
+
 def batch_shape(x: Tensor, shape: Shape, what: str) -> Shape:
     """The dimensions of `x` before `shape`, which it must end with."""
     if not isinstance(x, Tensor):
@@ -37,6 +48,12 @@ def batch_shape(x: Tensor, shape: Shape, what: str) -> Shape:
 def per_axis(value: float | Tensor | Sequence[float], axes: int, name: str) -> tuple[float, ...]:
     """Turn one length, or one for each axis, into a positive length for each axis."""
     require_constant(value, name, "a length")
+    numbers: Any = (
+        value if isinstance(value, list | tuple) and len(value) == axes else [value] * axes
+    )
+    # Plain numbers need no tensor, so `torch.compile` can follow this.
+    if all(isinstance(number, int | float) and 0 < number < math.inf for number in numbers):
+        return tuple(float(number) for number in numbers)
     listed = [float(v) for v in value] if isinstance(value, list | tuple) else value
     lengths = as_tensor(listed, name).to("cpu", torch.float64).flatten()
     if len(lengths) not in (1, axes) or not (lengths.isfinite() & (lengths > 0)).all():

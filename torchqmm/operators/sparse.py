@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..kernels.algebra.csr import CsrPair, index_dtype
-from ..tensors import as_tensor, has_tangent
+from ..tensors import as_tensor, has_tangent, require_constant
 from .kernel import KernelOperator
 
 
@@ -57,6 +57,14 @@ class SparseMatrix(KernelOperator):
     def multiply(self, x: Tensor, transposed: bool, squared: bool) -> Tensor:
         if x.is_meta:
             return x.new_empty(len(x), *(self.in_shape if transposed else self.out_shape))
+
+        require_constant(self.values, "its values", "a SparseMatrix")
+        version = None if self.values.is_inference() else self.values._version
+        # What is cached stands for these entries, which `functional_call` may have replaced.
+        values, seen = self.cached("entries", lambda: (self.values, version))
+        if values is not self.values or seen != version:
+            self.clear_cache()
+            self.cached("entries", lambda: (self.values, version))
 
         def pair() -> CsrPair:
             indices = self.starts.to(x.device), self.columns.to(x.device)

@@ -29,6 +29,7 @@ class Stack(LinearOperator):
         alike = len(set(shapes)) == 1
         super().__init__(inputs.pop(), (len(shapes), *shapes[0]) if alike else (sum(sizes),))
         self.operators, self._members, self._sizes = nn.ModuleList(operators), [*operators], sizes
+        self.channel_dims = max(operator.channel_dims for operator in operators)
 
     def forward(self, x: Tensor) -> Tensor:
         x = with_batch(self, x, self.in_shape)

@@ -49,9 +49,6 @@ def check_by_cg(point: Point, box: Box | None, request: Request, exhaustive: boo
     def promise(r: Tensor) -> Tensor:
         return point.dot(r, r / diagonal)
 
-    def precondition(r: Tensor) -> Tensor:
-        return own(r) * free if own else built.at(point, None if box is None else free)(r)
-
     def enough(gains: list[Tensor], _: Tensor, residual: Callable[[], Tensor]) -> Tensor:
         return (promise(residual()) <= request.depth) | (budget <= len(gains))
 
@@ -60,6 +57,7 @@ def check_by_cg(point: Point, box: Box | None, request: Request, exhaustive: boo
     for _ in range(_MOST_ROUNDS):
         right = -slope * free
         right = right * spread(going & (promise(right) > request.depth), right)
+        precondition = _only(own, free) if own else built.at(point, None if box is None else free)
         inverse = _conjugating(precondition, point) if exhaustive else precondition
         probe = restricted(point.probe, None if box is None else free)
         way, spent, *_ = pcg(probe, right, inverse, point.dot, enough, int(budget.max()))
@@ -85,6 +83,10 @@ def check_by_cg(point: Point, box: Box | None, request: Request, exhaustive: boo
             break
         free = (free + released) * ~held
     return Check(left, step, ~going & (budget > 0))
+
+
+def _only(precondition: Callable[[Tensor], Tensor], free: Tensor) -> Callable[[Tensor], Tensor]:
+    return lambda r: precondition(r) * free
 
 
 def least_curvature(point: Point, box: Box | None) -> Tensor:

@@ -45,9 +45,12 @@ def values(unknowns: float, outputs: float, remembered: int, low_memory: bool) -
 
 
 def is_short(f: Objective, x: Tensor, method: Method, bounds: Bounds | None) -> bool:
-    """Whether the run would not fit. Ranks must agree on their method, so they are never short."""
+    """Whether the run would not fit. Ranks must agree on their method, so they are never short,
+    and a nonlinear problem has no method that needs less."""
     shared = any(term.operator.split_between_ranks for term in f.terms)
-    return not shared and not memory.fits(needed(f, x, method, bounds), x.device)
+    return not (shared or f.has_nonlinear_term) and not memory.fits(
+        needed(f, x, method, bounds), x.device
+    )
 
 
 def require_memory(

@@ -1,45 +1,63 @@
 """Differentiate a minimizer without going back through the iterations.
 
 At a minimum ∇f(x, θ) = 0, so dx = −H⁻¹ d(∇f), with H the Hessian of f. Autograd carries ∇f to
-every θ; this module supplies −H⁻¹. Entries that a bound holds follow the bound instead.
+every θ; this module supplies −H⁻¹. Entries that a bound holds follow the bound instead, and along
+the null space of H, x follows its start.
 """
 
-import dataclasses
-import warnings
 from collections.abc import Callable
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from ..kernels.algebra.vectors import spread
 from ..kernels.runtime.precision import full_precision
-from ..objectives.surrogate import Probe
+from ..objectives.nonlinear_point import NonlinearPoint
 from ..objectives.terms import Objective
 from ..operators.base import LinearOperator, batch_of
-from ..tensors import has_tangent
+from ..operators.linearization import nearby
+from ..operators.saving import SavedModule
+from ..tensors import has_tangent, random_like
 from . import preconditioners
 from .bounds import Bounds, Box, as_tensors
-from .pcg import Solution, pcg, restricted
-from .result import ConvergenceWarning, Result
-from .stopping import OuterRule, Stationarity
+from .hessian import LOOSEST, HessianSystem, warn
+from .result import Result, Status
 
 ONLY_ONCE = "implicit gradients cannot be differentiated again: use unrolled ones"
-_MOST_ITERATIONS, _FEWEST_ITERATIONS = 5000, 20  # The range of the backward solve's limit.
-_LOOSEST = 1e-3  # Its relative residual, however loose the forward solve's tolerance is.
+_NEAR = 0.05  # Further from the minimizer than this share of its size, an x gets no gradients.
 
 
-def _may_need_gradients(f: Objective, bounds: Bounds | None) -> bool:
-    """Whether a tensor requires them, or a user's operator could hold one unregistered."""
-    tensors = _tensors(f, bounds)
-    return any(t.requires_grad for t in tensors) or not all(
-        t.operator.only_kernels for t in f.terms
-    )
+@dataclass(frozen=True)
+class Run:
+    """What a backward pass must know of the forward solve.
+
+    Attributes:
+        tolerance: That of its stopping rule.
+        status: Why it stopped.
+        preconditioner: That of its method.
+        took_shortcut: Whether its first step may have been along a rough inverse, such as FBP.
+        is_linear: Whether x is linear in all that gradients are wanted for.
+    """
+
+    tolerance: float
+    status: Status
+    preconditioner: preconditioners.Choice = "auto"
+    took_shortcut: bool = False
+    is_linear: bool = False
+
+    def on(self, f: Objective, bounds: Bounds | None) -> Self:
+        """The same, knowing whether it was least squares in which only the data are trained."""
+        data = {id(term.data) for term in f.terms}
+        trained = any(t.requires_grad and id(t) not in data for t in _tensors(f, None))
+        plain = f.is_least_squares and bounds is None and not (trained or self.took_shortcut)
+        return replace(self, is_linear=plain)
 
 
-def refuse_tangents(f: Objective, bounds: Bounds | None) -> None:
+def refuse_tangents(f: Objective, x0: Tensor, bounds: Bounds | None) -> None:
     """Raise if forward-mode differentiation is following any tensor of the problem."""
-    if any(map(has_tangent, _tensors(f, bounds))):
+    if any(map(has_tangent, [x0, *_tensors(f, bounds)])):
         raise NotImplementedError("solve has no forward-mode derivative: use backward")
 
 
@@ -60,38 +78,93 @@ def following(x: Tensor, bounds: Bounds | None) -> tuple[Tensor, Tensor]:
     return x, free
 
 
-def attach(f: Objective, result: Result, bounds: Bounds | None, stop: OuterRule | None) -> Result:
+def attach(f: Objective, result: Result, x0: Tensor, bounds: Bounds | None, run: Run) -> Result:
     """Return the same result, with `x` and `objective` differentiable."""
-    if not _may_need_gradients(f, bounds):
+    found, run = result.x, run.on(f, bounds)
+    # A user's operator may hold a tensor that it has not registered.
+    trainable = any([_check_differentiable(term.operator, found) for term in f.terms])  # noqa: C419
+    wanted = trainable or any(tensor.requires_grad for tensor in _tensors(f, bounds))
+    if not (wanted or x0.requires_grad):
         return result
-    x, free = following(result.x, bounds)
-    trainable = [_check_differentiable(term.operator, result.x) for term in f.terms]
-    if not (
-        any(trainable)
-        or x.requires_grad
-        or any(t.requires_grad for t in (*f.parameters(), *f.buffers()))
-    ):
+    x, free = following(found, bounds)
+    limited = None if bounds is None else free
+    is_split = any(term.operator.split_between_ranks for term in f.terms)
+    if not wanted and (is_split or not _depends_on_start(f, found, limited, run)):
         return result
-    if any(term.operator.split_between_ranks for term in f.terms):
+    if is_split:
         raise NotImplementedError(
             "a problem split between ranks cannot be differentiated: use torch.no_grad()"
         )
     nudge = torch.zeros_like(x, requires_grad=True)
     value = f(x + nudge)
     (gradient,) = torch.autograd.grad(value.sum(), nudge, create_graph=True)
+    saved, run = _saved(f, found), replace(run, is_linear=run.is_linear and not trainable)
 
     def inverse(v: Tensor) -> Tensor:
         if torch.is_grad_enabled():
             raise NotImplementedError(ONLY_ONCE)
-        with full_precision(v):
-            return apply_inverse(f, result, None if bounds is None else free, stop, v)
+        with full_precision(v), saved.restored():
+            return apply_inverse(f, found, limited, run, v)
 
-    # At a minimum f does not change with x to first order, so `value` has the right gradient too.
-    return dataclasses.replace(result, x=x + Implicit.apply(inverse, gradient), objective=value)
+    zero = Implicit.apply(inverse, gradient, x0.expand_as(x))
+    return replace(result, x=x + zero, objective=Minimum.apply(value, run.status))
+
+
+def _saved(f: Objective, x: Tensor) -> SavedModule:
+    """f as it is now. Its data are copied, since a loop may well fill them in place."""
+    probes = [partial(term.predict, nearby(x)) for term in f.terms if term.operator.has_user_code]
+    return SavedModule(f, probes, [term.data for term in f.terms if term.data is not None])
+
+
+def _depends_on_start(f: Objective, x: Tensor, free: Tensor | None, run: Run) -> bool:
+    """Whether the minimizer is not unique. If it is, the start's gradient is zero."""
+    if run.status != Status.CONVERGED:
+        return False
+    with torch.no_grad():
+        point, system = _system(f, x, free, replace(run, tolerance=LOOSEST))
+        return bool(system.inverted(random_like(point.x)).unseen.any())
+
+
+def _system(f: Objective, x: Tensor, free: Tensor | None, run: Run) -> tuple[Any, HessianSystem]:
+    point, _ = f.point_at(x)
+    mask = None if free is None else free.view(point.x.shape).to(x.dtype)
+    return point, HessianSystem(point, mask, run.tolerance, run.preconditioner)
+
+
+def apply_inverse(f: Objective, x: Tensor, free: Tensor | None, run: Run, v: Tensor) -> Tensor:
+    """H⁻¹ v on the free entries, stacked on the part of v that lies in the null space of H."""
+    point, system = _system(f, x, free, run)
+    if isinstance(point, NonlinearPoint) and not point.is_twice_differentiable:
+        raise NotImplementedError(
+            "the gradients of a minimizer need the second derivatives of its function, which "
+            "autograd lacks for one of its steps: write that step in other operations"
+        )
+    if run.status != Status.CONVERGED:
+        _require_near(float(system.distance_to_minimizer().max()), run.status)
+    # A sum's cotangent is one number, expanded.
+    solution, unseen, oblique = system.inverted(v.reshape(point.x.shape).contiguous())
+    if oblique and not run.is_linear:
+        warn(
+            "the minimizer is not unique, and the loss depends on which one was found. Its "
+            "gradients leave out how the solver's choice would change: add a ridge term"
+        )
+    return torch.stack([solution, unseen]).view(2, *v.shape)
+
+
+def _require_near(distance: float, status: Status) -> None:
+    """Implicit gradients are the minimizer's. Far from it, they can be off by any factor."""
+    cause = f"the forward solve ended with {status}, {100 * distance:.2g} % from its minimizer"
+    if not distance <= _NEAR:
+        raise RuntimeError(
+            f"{cause}, where implicit gradients do not hold: raise max_iter, or use a layer with "
+            'gradients="unrolled", which are right for any number of steps'
+        )
+    warn(f"{cause}, so its gradients are approximate: they are the minimizer's, not the iterate's")
 
 
 class Implicit(torch.autograd.Function):
-    """Zero, whose derivative with respect to ∇f is −H⁻¹. `inverse(v, *others)` gives H⁻¹ v."""
+    """Zero, whose derivative is −H⁻¹ with respect to ∇f, and one along the null space with respect
+    to the start. `inverse(v, *others)` gives what `apply_inverse` does."""
 
     generate_vmap_rule = True
 
@@ -101,59 +174,57 @@ class Implicit(torch.autograd.Function):
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
-        ctx.inverse = inputs[0]
-        ctx.save_for_backward(*inputs[2:])
+        ctx.inverse, _, _, *others = inputs
+        ctx.save_for_backward(*others)
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Tensor) -> Any:
         others = ctx.saved_tensors
-        return None, -ctx.inverse(cotangents[0], *others), *[None] * len(others)
+        solution, unseen = ctx.inverse(cotangents[0], *others)
+        return None, -solution, unseen, *[None] * len(others)
 
 
-def apply_inverse(
-    f: Objective, result: Result, free: Tensor | None, stop: OuterRule | None, v: Tensor
-) -> Tensor:
-    """Compute H⁻¹ v on the free entries, by preconditioned conjugate gradients."""
-    tolerance = (stop or Stationarity()).tolerance
-    point, _ = f.point_at(result.x)
-    mask = None if free is None else free.view(point.x.shape).to(v.dtype)
-    right = v.reshape(point.x.shape).contiguous()  # A sum's cotangent is one number, expanded.
-    right = right if mask is None else right * mask
-    precondition = preconditioners.build("auto", point, v.dtype).at(point, mask)
-    relative = min(_LOOSEST, max(tolerance, 10 * torch.finfo(v.dtype).eps))
-    target = relative**2 * point.dot(right, right)
-    limit = _MOST_ITERATIONS
-    if not result.converged:  # Solving further than the forward pass did would gain nothing.
-        limit = max(_FEWEST_ITERATIONS, int(result.history.inner_iterations.sum(0).max()))
-        _warn(f"the forward solve ended with {result.status}, so its gradients are approximate")
+class Minimum(torch.autograd.Function):
+    """The value of f with x held fixed. At a minimum f does not change with x to first order, so
+    that has the minimum's gradient. It lacks a part of the second derivative, which it refuses."""
 
-    def solve_with(probe: Callable[[Tensor], Probe]) -> Solution:
-        def enough(_: object, __: object, residual: Callable[[], Tensor]) -> Tensor:
-            return point.dot(residual(), residual()) <= target
+    generate_vmap_rule = True
 
-        return pcg(restricted(probe, mask), right, precondition, point.dot, enough, limit)
+    @staticmethod
+    def forward(value: Tensor, status: Status) -> Tensor:
+        return value.clone()
 
-    hessians = [part.hessian() for part in point.parts]
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
+        ctx.save_for_backward(inputs[0])
+        ctx.status = inputs[1]
 
-    def hessian(d: Tensor) -> Probe:
-        first, *rest = (each(d) for each in hessians)
-        product = sum(rest, first)
-        return point.dot(d, product), lambda: product
-
-    y, _, indefinite, unfinished = solve_with(hessian)
-    if indefinite.any():
-        _warn(
-            "the Hessian is not positive definite at this point, which is no strict minimum; the "
-            "surrogate's curvature stands in for it. A convex potential or a ridge term avoids this"
-        )
-        y = torch.where(spread(indefinite, y), solve_with(point.probe).y, y)
-    if result.converged and unfinished.any():
-        _warn(f"the backward solve did not converge in {limit} iterations: add some regularization")
-    return y.view(v.shape)
+    @staticmethod
+    def backward(ctx: Any, *cotangents: Tensor) -> Any:
+        if ctx.status != Status.CONVERGED:
+            warn(
+                f"the forward solve ended with {ctx.status}, so the gradient of its objective is "
+                "that of f at this x, and not that of the minimum"
+            )
+        return _Last.apply(cotangents[0], *ctx.saved_tensors), None
 
 
-def _warn(message: str) -> None:
-    warnings.warn(message, ConvergenceWarning, stacklevel=2)
+class _Last(torch.autograd.Function):
+    """A cotangent that refuses to be differentiated with respect to anything in a value."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(cotangent: Tensor, value: Tensor) -> Tensor:
+        return cotangent.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
+        pass
+
+    @staticmethod
+    def backward(ctx: Any, *cotangents: Tensor) -> Any:
+        raise NotImplementedError(ONLY_ONCE)
 
 
 def _check_differentiable(operator: LinearOperator, x: Tensor) -> bool:
@@ -166,8 +237,8 @@ def _check_differentiable(operator: LinearOperator, x: Tensor) -> bool:
     if operator.only_kernels:
         return bool(named)
     image = operator(x if batch_of(operator) else x.reshape(-1, *operator.in_shape))
-    if not (named or image.requires_grad):
-        return False
+    if operator.has_nonlinear_part or not (named or image.requires_grad):
+        return image.requires_grad
     for product in (image, operator.adjoint(image.detach())):
         lost = "its parameters"
         if product.requires_grad:

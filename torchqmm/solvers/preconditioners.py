@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..kernels.algebra.vectors import spread
 from ..objectives.low_memory import LowMemoryPoint
+from ..objectives.nonlinear_point import NonlinearPoint
 from ..objectives.slab_point import SlabObjective, SlabPoint
 from ..objectives.sum_point import SumPoint
 from ..objectives.surrogate import Point, unknowns_of
@@ -69,6 +70,8 @@ def build(choice: Choice, point: Point, dtype: torch.dtype) -> Preconditioner:
         return _ForOneStep(point, dtype)
     if choice == "auto" and isinstance(point, SlabPoint):
         return _ForEachSlab(point.f, dtype, commit(point.x), point.stage, point.stiffness)
+    if choice == "auto" and isinstance(point, NonlinearPoint) and point.has_blocks:
+        return _ByBlocks(point)
     if choice == "auto" and isinstance(point, SumPoint):
         model = Model(point)
         scaling = model.scaling(model.means(), dtype)
@@ -97,6 +100,21 @@ def restored(
     if isinstance(point, LowMemoryPoint) or state["scaling"] is None:
         return build(choice, point, dtype)
     return Preconditioner(state["diagonal"], Scaling(**state["scaling"]))
+
+
+class _ByBlocks(Preconditioner):
+    """The inverse of a nonlinear term's blocks, to which the other terms add their diagonals."""
+
+    def __init__(self, point: NonlinearPoint) -> None:
+        self._point, self.diagonal = point, positive(point.diagonal())
+
+    def at(self, point: Point, free: Tensor | None) -> Apply:
+        # Without some damping, a singular block would magnify the rounding errors.
+        damping = torch.finfo(self.diagonal.dtype).eps ** 0.5
+        return self._point.block_inverse(self.diagonal * (1 + damping), free)
+
+    def state(self) -> dict[str, Any]:
+        return {"diagonal": None, "scaling": None}
 
 
 class _ForOneStep(Preconditioner):

@@ -16,6 +16,7 @@ from tqdm.auto import tqdm
 from ..kernels.runtime import buffers
 from ..kernels.runtime.dispatch import outside_compiler
 from ..kernels.runtime.precision import full_precision
+from ..objectives.nonlinear_point import NonlinearPoint
 from ..objectives.slab_point import SlabObjective
 from ..objectives.terms import Objective
 from ..storage.vectors import Vector
@@ -27,10 +28,10 @@ from .driver import Driver, Problem
 from .footprint import is_short
 from .layouts import real_problem
 from .methods.base import Method
-from .methods.choice import choose_method
+from .methods.choice import BY_BLOCKS, choose_method
 from .methods.quasi_newton import QuasiNewton
 from .result import ConvergenceWarning, Result, Status
-from .stopping import OuterRule, require_count
+from .stopping import OuterRule, Stationarity, require_count
 
 DEFAULT_MAX_ITER = 10_000
 
@@ -111,7 +112,7 @@ def solve(
         x0 = f.default_start(f.zero_start())
     x0 = as_unknown(x0, real=False)
     if isinstance(f, Objective):
-        implicit.refuse_tangents(f, bounds)
+        implicit.refuse_tangents(f, x0, bounds)
     real = real_problem(f, x0, bounds)
     callback = translated(callback, x=real.unpack)
 
@@ -130,15 +131,24 @@ def solve(
             from_scratch=from_scratch,
         )
 
+    def run_of(result: Result) -> implicit.Run:
+        terms = f.terms if isinstance(f, Objective) and from_scratch and method is None else []
+        return implicit.Run(
+            (stop or Stationarity()).tolerance,
+            result.status,
+            choose_method(method, f, bounds is not None).preconditioner,
+            any(term.operator.traits().inverse for term in terms),
+        )
+
     f, bounds, x0 = real.f, real.bounds, real.pack(x0)
     with full_precision(x0):
         if isinstance(f, Objective) and transforms_are_active():
-            result = transformed.solve(minimum, f, x0, bounds, stop)
+            result = transformed.solve(minimum, f, x0, bounds, run_of)
         else:
             with torch.no_grad():
                 result = minimum(f, x0, bounds)
             if torch.is_grad_enabled() and isinstance(f, Objective):
-                result = implicit.attach(f, result, bounds, stop)
+                result = implicit.attach(f, result, x0, bounds, run_of(result))
     return replace(result, x=real.unpack(result.x))
 
 
@@ -164,6 +174,8 @@ def minimize(
     chosen = choose_method(method, f, bounds is not None, remembered)
     low_memory = method is None and isinstance(f, Objective) and is_short(f, x0, chosen, bounds)
     driver = Driver.of(f, x0, QuasiNewton(1) if low_memory else chosen, stop, bounds, low_memory)
+    if method is None and isinstance(driver.point, NonlinearPoint) and driver.point.has_blocks:
+        driver.method = BY_BLOCKS
     driver.takes_shortcut = from_scratch and method is None
     saver = None
     if checkpoint is not None:

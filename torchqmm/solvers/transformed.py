@@ -13,10 +13,10 @@ import torch
 from torch import Tensor, nn
 
 from ..objectives.terms import Objective
+from ..operators.saving import SavedModule
 from .bounds import Bounds, as_tensors
-from .implicit import ONLY_ONCE, Implicit, apply_inverse, following
+from .implicit import ONLY_ONCE, Implicit, Minimum, Run, apply_inverse, following
 from .result import Result
-from .stopping import OuterRule
 
 
 def solve(
@@ -24,7 +24,7 @@ def solve(
     f: Objective,
     x0: Tensor,
     bounds: Bounds | None,
-    stop: OuterRule | None,
+    run_of: Callable[[Result], Run],
 ) -> Result:
     """The result has the statuses of all the mapped items, and the longest of their histories."""
     holder = _Holder(f)
@@ -40,17 +40,19 @@ def solve(
         return results[-1].x
 
     def inverse(v: Tensor, x: Tensor, free: Tensor, *values: Tensor) -> Tensor:
-        here = replace(result, x=x)
-        return given(values, lambda: apply_inverse(f, here, free, stop, v))
+        with saved.restored():
+            return given(values, lambda: apply_inverse(f, x, free, run, v))
 
     limits = [None if v is None else v.detach() for v in as_tensors(bounds, x0)]
     found = _Plain.apply(forward, x0.detach(), *limits, *held)
     statuses = tuple(status for each in results for status in each.statuses)
     result = replace(max(results, key=lambda each: each.iterations), statuses=statuses)
     x, free = following(found, bounds)
+    run, saved = run_of(result).on(f, bounds), SavedModule(f)
     gradient, value = torch.func.grad(lambda v: ((y := f(v)).sum(), y), has_aux=True)(x)
-    zero = Implicit.apply(partial(_Plain.apply, inverse), gradient, found, free, *held)
-    return replace(result, x=x + zero, objective=value)
+    start = x0.expand_as(x)
+    zero = Implicit.apply(partial(_Plain.apply, inverse), gradient, start, found, free, *held)
+    return replace(result, x=x + zero, objective=Minimum.apply(value, run.status))
 
 
 class _Holder(nn.Module):

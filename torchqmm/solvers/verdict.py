@@ -7,12 +7,14 @@ import torch
 from torch import Tensor
 
 from ..kernels.algebra.vectors import spread, weighted_dot
+from ..objectives.nonlinear_point import NonlinearPoint
 from ..objectives.sum_point import SumPoint
-from ..objectives.surrogate import ResidualPoint, unknowns_of
+from ..objectives.surrogate import Point, ResidualPoint, unknowns_of
 from ..storage.vectors import filled, run
 from .bounds import Box
 from .cg_check import Request, check_by_cg, is_smooth, least_curvature
 from .monitor import Monitor
+from .saddles import way_down
 from .stopping import VANISHING, Progress
 
 # With so few unknowns every verdict is checked exhaustively, or for as long again as the run.
@@ -75,7 +77,7 @@ class Judge:
         self._lenient = np.minimum(_ROUNDINGS * sizes.rounding, self._invisible)
         # No residual can cost less than nothing.
         negligible = sizes.misfit <= tolerance**4 * np.minimum(sizes.variation, sizes.gained)
-        self._fitted = items & negligible & isinstance(point, ResidualPoint)
+        self._fitted = items & negligible & _sums_residuals(point)
         # Updated residuals are free of the data's rounding, and go on falling below it.
         promise, floor = monitor.latest.promise, monitor.latest.rounding
         self._spent = stalled | (promise <= (floor if point.drifts else sizes.rounding))
@@ -86,6 +88,19 @@ class Judge:
         self.ripe = self._fitted | stalled | slow | (items & hopeful & monitor.may_check())
 
     def verdict(self, progress: Progress, box: Box | None) -> Verdict:
+        """Which items are done. A nonlinear one that is about to end must not be on a saddle."""
+        found, point = self._stationary(progress, box), progress.point
+        ending = (found.converged | found.hopeless) & ~self._fitted & ~self._sizes.exact
+        if not (isinstance(point, NonlinearPoint) and ending.any()):
+            return found
+        items, least = (torch.as_tensor(v, device=point.x.device) for v in (ending, self._asked))
+        step = way_down(point, box, progress.diagonal, items, 10 * least)
+        if not (goes_on := _host(step.flatten(1).any(1))).any():
+            return found
+        step = step if found.step is None else step + found.step
+        return Verdict(found.converged & ~goes_on, found.hopeless & ~goes_on, step)
+
+    def _stationary(self, progress: Progress, box: Box | None) -> Verdict:
         monitor, point, sizes, asked = self._monitor, progress.point, self._sizes, self._asked
         left, promise = monitor.remaining(self.ripe), monitor.latest.promise
         shown = self.ripe & self._shown & (left <= asked + self._lenient)
@@ -103,12 +118,8 @@ class Judge:
             left, step, conclusive = np.minimum(left, monitor.shortfall() * visible), None, due
             rounded = left <= sizes.rounding
         stuck = self._spent & (self._stalled | ~(left < monitor.last_check / 2))
-        small_part = (
-            np.minimum(
-                sizes.variation, sizes.misfit if isinstance(point, ResidualPoint) else np.inf
-            )
-            / 1e4
-        )
+        size = sizes.misfit if _sums_residuals(point) else np.inf
+        small_part = np.minimum(sizes.variation, size) / 1e4
         coarse = np.maximum(self._invisible, np.minimum(_ROUNDINGS * sizes.rounding, small_part))
         passed = due & conclusive & (left <= asked) & ~sizes.exact
         rounded = due & (rounded | conclusive & (left <= np.where(stuck, coarse, self._lenient)))
@@ -127,10 +138,12 @@ class Judge:
     ) -> tuple[np.ndarray, Tensor, np.ndarray]:
         monitor, sizes, x = self._monitor, self._sizes, progress.point.x
         point = progress.point
-        if self._deep and isinstance(point, SumPoint):
+        if isinstance(point, NonlinearPoint):
+            point = point.with_hessian()
+        elif self._deep and isinstance(point, SumPoint):
             point = point.widened()
         promise, size = monitor.latest.promise, sizes.misfit
-        if not isinstance(point, ResidualPoint):
+        if not _sums_residuals(point):
             size = np.min([_host(progress.size), sizes.gained, np.abs(monitor.latest.objective)], 0)
         # Under the rounding of the gradient itself, a null space would seem to offer a decrease.
         noise = (4 * torch.finfo(point.x.dtype).eps) ** 2 * (size + promise)
@@ -154,6 +167,10 @@ def is_overdue(monitor: Monitor) -> bool:
     return count >= _PATIENCE and count % _PATIENCE == 0
 
 
+def _sums_residuals(point: Point) -> bool:
+    return isinstance(point, ResidualPoint) and point.properties.only_residuals
+
+
 def _measure(progress: Progress) -> _Sizes:
     point, diagonal = progress.point, progress.diagonal
     x, eps = point.x, torch.finfo(point.x.dtype).eps
@@ -163,7 +180,10 @@ def _measure(progress: Progress) -> _Sizes:
     if isinstance(point, ResidualPoint):
         misfits, inputs = point.misfits()
         misfit, rounding = misfits.sum(0), rounding.maximum(eps**2 * inputs.sum(0))
-        exact = (misfits <= _ROUNDINGS * eps**2 * inputs).all(0).double()
+        if _sums_residuals(point):
+            exact = (misfits <= _ROUNDINGS * eps**2 * inputs).all(0).double()
+        else:
+            misfit = misfit + progress.gained
     count = point.total(torch.full_like(mean, unknowns_of(x)))
     row = _host(torch.stack([misfit, variation, progress.gained, rounding, exact, count]))
     return _Sizes(row[0], row[1], row[2], row[3], row[4] > 0, float(row[5, 0]))

@@ -42,7 +42,7 @@ def fbp(projector: Projector, sinogram: Tensor, window: str = "ramp", pad: bool 
         raise ValueError(
             "fbp needs a circular orbit about z; for a helix or another path, use solve"
         )
-    if projector.tracked_views is not None and torch.is_grad_enabled():
+    if projector.tracked_views is not None:
         raise ValueError(
             "fbp cannot be differentiated with respect to its geometry: use torch.no_grad(), or "
             "a projector whose geometry is detached"

@@ -1,6 +1,7 @@
 """Where the source and the detector are in each view."""
 
 import math
+import operator
 import warnings
 from collections.abc import Sequence
 from typing import Self
@@ -11,6 +12,7 @@ from torch import Tensor
 
 from ..operators.shapes import as_shape, per_axis
 from ..tensors import as_tensor, has_tangent, is_transformed
+from .recipes import Recipe, keeps_recipe, with_recipe
 
 Number = float | Tensor
 
@@ -18,7 +20,8 @@ Number = float | Tensor
 class Geometry:
     """A flat detector and a source for each view.
 
-    Any of its numbers may be a tensor that requires gradients; build it anew after each step.
+    Any of its numbers may be a tensor that requires gradients. A `Projector` follows those that
+    an optimizer steps; if a number is computed from them, build the geometry anew after each step.
     Distances, offsets and the tilt may have one value for each view.
 
     Attributes:
@@ -31,6 +34,7 @@ class Geometry:
     vectors: Tensor
     detector_shape: tuple[int, ...]
     divergent: bool
+    recipe: Recipe | None = None  # How to make it anew, if it has parameters.
 
     @classmethod
     def from_vectors(cls, vectors: Tensor | ArrayLike, detector_shape: int | Sequence[int]) -> Self:
@@ -41,7 +45,7 @@ class Geometry:
         """
         geometry = cls.__new__(cls)
         geometry._set(vectors, as_shape(detector_shape))
-        return geometry
+        return with_recipe(geometry, cls.from_vectors, vectors, detector_shape)
 
     @classmethod
     def from_astra(cls, vectors: Tensor | ArrayLike, detector_shape: int | Sequence[int]) -> Self:
@@ -53,7 +57,8 @@ class Geometry:
         converted = measured(vectors, "vectors")
         if converted.shape[-1] == 12:
             converted[..., 1::3] *= -1
-        return cls.from_vectors(converted, detector_shape)
+        geometry = cls.from_vectors(converted, detector_shape)
+        return with_recipe(geometry, cls.from_astra, vectors, detector_shape)
 
     @property
     def n_views(self) -> int:
@@ -66,7 +71,8 @@ class Geometry:
     def __getitem__(self, views: slice | Tensor | ArrayLike) -> Self:
         """The geometry of some of the views."""
         chosen = views if isinstance(views, slice) else as_tensor(views, "views").cpu()
-        return self.from_vectors(torch.atleast_2d(self.vectors[chosen]), self.detector_shape)
+        part = self.from_vectors(torch.atleast_2d(self.vectors[chosen]), self.detector_shape)
+        return with_recipe(part, operator.getitem, self.recipe, chosen)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.n_views} views of {self.detector_shape})"
@@ -141,6 +147,7 @@ class ParallelBeam(Geometry):
 
     divergent = False
 
+    @keeps_recipe
     def __init__(
         self,
         angles: Tensor | ArrayLike,
@@ -171,6 +178,7 @@ class FanBeam(Geometry):
 
     divergent = True
 
+    @keeps_recipe
     def __init__(
         self,
         angles: Tensor | ArrayLike,
@@ -210,6 +218,7 @@ class ConeBeam(Geometry):
 
     divergent = True
 
+    @keeps_recipe
     def __init__(
         self,
         angles: Tensor | ArrayLike,

@@ -7,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 import scipy.sparse
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..kernels.projection import engine as projection
 from ..kernels.projection.derivatives import view_gradient
@@ -50,7 +50,8 @@ class Projector(KernelOperator):
     tensor([[2., 2., 2.]])
 
     Args:
-        geometry: The views. If they require gradients, products carry those too.
+        geometry: The views. If they require gradients, products carry those too. Its parameters
+            become the projector's.
         shape: `(rows, columns)` or `(slices, rows, columns)`, centred on the origin.
         pixel_size: In the geometry's unit of length: one number, or one for each axis.
         model: `"line"` weighs a pixel by the length of the bin's central ray inside it.
@@ -64,8 +65,6 @@ class Projector(KernelOperator):
             free memory, and otherwise works `"matrix-free"`. Results differ only by rounding.
         memory_budget: The most bytes that a stored matrix may take.
     """
-
-    tracked_views: Tensor | None
 
     def __init__(
         self,
@@ -88,26 +87,82 @@ class Projector(KernelOperator):
             expected = "(rows, columns) or " * (axes == 2) + "(slices, rows, columns)"
             raise ValueError(f"{geometry} needs a shape {expected}, not {shape}")
         super().__init__(shape, (geometry.n_views, *shape[:-axes], *geometry.detector_shape))
-        self.geometry, self.model = geometry, model
-        self.storage, self.memory_budget = storage, memory_budget
+        self.model, self.storage, self.memory_budget = model, storage, memory_budget
         self.pixel_size = per_axis(pixel_size, len(shape), "pixel_size")
-        self.rays = Rays(
-            np.ascontiguousarray(self._views(geometry.vectors.detach()).numpy()),
-            math.prod(geometry.detector_shape[:-1]),
-            geometry.n_bins,
-            shape[-axes:],
-            self.pixel_size[-axes:],
-            geometry.divergent,
-            _MODELS[model],
-        )
-        require_computable(self.rays)
-        # A buffer, so that `solve` sees it. Only its graph matters.
-        followed = self._views(geometry.vectors) if geometry.vectors.requires_grad else None
-        self.register_buffer("tracked_views", followed, persistent=False)
+        self._recipe, self._parameter_names = geometry.recipe, []
+        self._values: list[Tensor] = []  # What its parameters were when the rays were last placed.
+        for k, parameter in enumerate(geometry.recipe.parameters() if geometry.recipe else ()):
+            self._parameter_names.append(name := f"geometry_{k}")
+            if isinstance(parameter, nn.Parameter):
+                self.register_parameter(name, parameter)
+            else:
+                self.register_buffer(name, parameter, persistent=False)
+        self._follow() if self._recipe else self._place(geometry)
+        if not self._recipe and geometry.vectors.requires_grad:
+            # A buffer, so that `solve` sees it. Only its graph matters.
+            self.register_buffer("_graph", self._views(geometry.vectors), persistent=False)
         if storage == "stored" and not self._has_matrix:
             raise ValueError(f"model={model!r} stores no matrix: leave storage as it is")
         if model == "separable":
             self.engine()  # It refuses geometries that it cannot take.
+
+    @property
+    def geometry(self) -> Geometry:
+        """The views, at the present values of their parameters."""
+        self._follow()
+        return self._geometry
+
+    @property
+    def rays(self) -> Rays:
+        """The views on the grid of the image."""
+        self._follow()
+        return self._rays
+
+    @property
+    def tracked_views(self) -> Tensor | None:
+        """The views with their autograd graph, if they have one and autograd is on."""
+        if not torch.is_grad_enabled():
+            return None
+        if self._recipe is None:
+            return self._buffers.get("_graph")
+        vectors = self._recipe.with_values(self._geometry_parameters()).vectors
+        return self._views(vectors) if vectors.requires_grad else None
+
+    def _geometry_parameters(self) -> list[Tensor]:
+        return [getattr(self, name) for name in self._parameter_names]
+
+    def _follow(self) -> None:
+        """Place the rays anew if the geometry's parameters have changed."""
+        if self._recipe is None:
+            return
+        values = [each.detach().to("cpu", torch.float64) for each in self._geometry_parameters()]
+        if not (self._values and all(map(torch.equal, values, self._values))):
+            geometry = self._recipe.with_values(values)
+            geometry.recipe = self._recipe
+            self._place(geometry)
+            self._values = [each.clone() for each in values]
+
+    def _place(self, geometry: Geometry) -> None:
+        self._geometry, axes = geometry, len(geometry.detector_shape) + 1
+        rays = Rays(
+            np.ascontiguousarray(self._views(geometry.vectors.detach()).numpy()),
+            math.prod(geometry.detector_shape[:-1]),
+            geometry.n_bins,
+            self.in_shape[-axes:],
+            self.pixel_size[-axes:],
+            geometry.divergent,
+            _MODELS[self.model],
+        )
+        require_computable(rays)
+        self._rays = rays
+        self.clear_cache()
+
+    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        """Release 744b82a did not save the geometry's parameters, so those may be absent."""
+        state, prefix, *_ = args
+        for name, parameter in self.named_parameters(prefix.rstrip(".")):
+            state.setdefault(name, parameter.detach())
+        super()._load_from_state_dict(*args, **kwargs)
 
     @property
     def _has_matrix(self) -> bool:
@@ -140,7 +195,7 @@ class Projector(KernelOperator):
         geometry = geometry.from_vectors(parts.flatten(1), detector)
         options: dict[str, Any] = {"storage": self.storage, "memory_budget": self.memory_budget}
         part = Projector(geometry, shape, self.pixel_size, self.model, **options)
-        part.rays = part.rays._replace(row_shift=self.rays.row_shift + lowered)
+        part._rays = part.rays._replace(row_shift=self.rays.row_shift + lowered)
         part.clear_cache()
         return part
 
@@ -178,26 +233,27 @@ class Projector(KernelOperator):
 
     def product(self, x: Tensor, transposed: bool) -> Tensor:
         out = super().product(x, transposed)
-        if self.tracked_views is None or x.is_complex() or not torch.is_grad_enabled():
+        if x.is_complex() or (views := self.tracked_views) is None:
             return out
-        return out + _Moved.apply(self.tracked_views, x.detach(), out.shape, self, transposed)
+        return out + _Moved.apply(views, x.detach(), out.shape, self, transposed)
 
-    def _view_gradient(self, images: Tensor, data: Tensor) -> Tensor:
+    def _view_gradient(self, rays: Rays, images: Tensor, data: Tensor) -> Tensor:
         """The gradient of ⟨data, A images⟩ with respect to the views."""
         data = data.reshape(-1, *self.out_shape)
-        data = data.transpose(1, 2) if len(self.in_shape) > len(self.rays.shape) else data
-        images = images.reshape(-1, math.prod(self.rays.shape))
-        return view_gradient(self.rays, images, data.reshape(len(images), -1))
+        data = data.transpose(1, 2) if len(self.in_shape) > len(rays.shape) else data
+        images = images.reshape(-1, math.prod(rays.shape))
+        return view_gradient(rays, images, data.reshape(len(images), -1))
 
     def _views(self, vectors: Tensor) -> Tensor:
         """The geometry in array indices: the source, the first bin and the detector's steps."""
-        axes = len(self.geometry.detector_shape) + 1
+        geometry = self._geometry
+        axes = len(geometry.detector_shape) + 1
         shape, size = (vectors.new_tensor(v[-axes:]) for v in (self.in_shape, self.pixel_size))
         size[-2] *= -1  # y falls with the row.
         source, first, *steps = (vectors.view(len(vectors), -1, axes).flip(2) / size).unbind(1)
-        for step, count in zip(steps, reversed(self.geometry.detector_shape), strict=True):
+        for step, count in zip(steps, reversed(geometry.detector_shape), strict=True):
             first = first - step * (count - 1) / 2
-        if self.geometry.divergent:
+        if geometry.divergent:
             if (source.abs() < shape / 2).all(1).any():
                 raise ValueError(
                     f"the source lies inside the image, which is {shape[-1] * size[-1]:g} wide: "
@@ -213,7 +269,7 @@ class _Moved(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, views: Tensor, x: Tensor, shape: Any, A: Projector, back: bool) -> Tensor:
         ctx.save_for_backward(views, x)
-        ctx.A, ctx.back = A, back
+        ctx.A, ctx.rays, ctx.back = A, A.rays, back
         return x.new_zeros(shape)
 
     @staticmethod
@@ -221,7 +277,7 @@ class _Moved(torch.autograd.Function):
     def backward(ctx: Any, *gradients: Tensor) -> Any:
         views, x = ctx.saved_tensors
         pair = (gradients[0], x) if ctx.back else (x, gradients[0])
-        return ctx.A._view_gradient(*pair).to(views), None, None, None, None
+        return ctx.A._view_gradient(ctx.rays, *pair).to(views), None, None, None, None
 
 
 def _one_over_frequency(down: Tensor, across: Tensor) -> Tensor:

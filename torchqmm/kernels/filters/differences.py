@@ -1,6 +1,7 @@
 """Forward differences G, on tensors with one batch dimension, and fused passes through them."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -13,14 +14,16 @@ from ..runtime.threads import run_range
 from . import stencils
 
 Spacing = tuple[float, ...]
+Dims = Sequence[int] | None
 
 
-def forward(x: Tensor, spacing: Spacing, squared: bool = False) -> Tensor:
-    """G x, or the product with the squares of G's entries."""
-    out = x.new_zeros(len(x), len(spacing), *x.shape[1:])
-    for axis, step in enumerate(spacing, 1):
-        size = x.shape[axis] - 1
-        part = out[:, axis - 1].narrow(axis, 0, size)
+def forward(x: Tensor, spacing: Spacing, squared: bool = False, dims: Dims = None) -> Tensor:
+    """G x, or the product with the squares of G's entries, along those axes of an item."""
+    dims = dims or range(len(spacing))
+    out = x.new_zeros(len(x), len(dims), *x.shape[1:])
+    for component, dim in enumerate(dims):
+        axis, step, size = dim + 1, spacing[dim], x.shape[dim + 1] - 1
+        part = out[:, component].narrow(axis, 0, size)
         torch.add(
             x.narrow(axis, 1, size), x.narrow(axis, 0, size), alpha=1 if squared else -1, out=part
         )
@@ -29,12 +32,13 @@ def forward(x: Tensor, spacing: Spacing, squared: bool = False) -> Tensor:
     return out
 
 
-def adjoint(y: Tensor, spacing: Spacing, squared: bool = False) -> Tensor:
+def adjoint(y: Tensor, spacing: Spacing, squared: bool = False, dims: Dims = None) -> Tensor:
     """Gᵀ y, or the product with the squares of its entries."""
     out = y.new_zeros(len(y), *y.shape[2:])
-    for axis, step in enumerate(spacing, 1):
+    for component, dim in enumerate(dims or range(len(spacing))):
+        axis, step = dim + 1, spacing[dim]
         size, factor = out.shape[axis] - 1, step**-2 if squared else 1 / step
-        part = y[:, axis - 1].narrow(axis, 0, size)
+        part = y[:, component].narrow(axis, 0, size)
         out.narrow(axis, 1, size).add_(part, alpha=factor)
         out.narrow(axis, 0, size).add_(part, alpha=factor if squared else -factor)
     return out

@@ -113,7 +113,7 @@ class DataTerm(Term):
     def flattened(self, batch: Shape, like: Tensor) -> FlatDataTerm:
         data, *others = (each.detach().to(like.dtype) for each in self._arrays())
         shift, arrays = self.prepared(data, *(each.to(data.device) for each in others))
-        given = self.operator, shift, self.potential, self.weight, self.unmasked
+        given = self.operator, shift, self.potential, self.flat_weight(), self.unmasked
         flat = FlatDataTerm(*given, (), batch, like)
         flat.formulas = type(self)
         flat.arrays = tuple(flat.per_item(each, self.operator.out_shape, like) for each in arrays)

@@ -8,8 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from ...kernels.runtime.dispatch import certainly, with_autograd
-from ...operators.base import keep
-from ..coefficients import Coefficient, at, checked
+from ..coefficients import Coefficient, at, checked, keep
 
 Component = tuple["Potential", float | Tensor, float | Tensor]
 """A tuple `(mother, scale, gain)`, which stands for `gain * ϑ(t / scale)`."""

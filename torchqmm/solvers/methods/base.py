@@ -8,12 +8,13 @@ from typing import Any, ClassVar, get_args
 import torch
 from torch import Tensor
 
+from ...objectives.nonlinear_point import NonlinearPoint
 from ...objectives.surrogate import Point
 from ...storage.vectors import Vector
 from .. import preconditioners
 from ..bounds import Box
 from ..stopping import require_count
-from . import line
+from . import backtracking, line
 
 State = dict[str, Any]
 
@@ -32,10 +33,12 @@ class Situation:
 
     def search(self, direction: Vector) -> line.Step:
         """Search along the part of the direction that no bound blocks."""
-        if self.box is None or self.free is None:
-            return line.search(self.point, direction, self.box)
-        within = self.gradient, self.diagonal, self.box, self.free
-        direction, slope = line.feasible(self.point, direction, *within)
+        slope = None
+        if self.box is not None and self.free is not None:
+            within = self.gradient, self.diagonal, self.box, self.free
+            direction, slope = line.feasible(self.point, direction, *within)
+        if isinstance(self.point, NonlinearPoint):
+            return backtracking.search(self.point, direction, self.box)
         return line.search(self.point, direction, self.box, slope)
 
 

@@ -3,13 +3,16 @@
 import math
 from collections.abc import Sequence
 
-from ...objectives.potentials.catalogue import Square
 from ...objectives.slab_point import SlabObjective
 from ...objectives.terms import Objective
+from ..stopping import EnergyNorm
 from .base import Method
 from .qmm import QMM
 from .quasi_newton import QuasiNewton
 from .subspace import Subspace
+
+# The default where a nonlinear problem's curvature has blocks, so that products with it are cheap.
+BY_BLOCKS = QMM(EnergyNorm(1e-2, delay=2))
 
 
 def choose_method(
@@ -21,7 +24,7 @@ def choose_method(
         # On a quadratic, 3MG is conjugate gradients, which nothing beats.
         if not isinstance(f, Objective | SlabObjective):
             return QuasiNewton()
-        if not bounded and all(type(term.potential) is Square for term in f.terms):
+        if not bounded and all(term.is_least_squares for term in f.terms):
             return Subspace()
         return QuasiNewton(remembered or steps_remembered(f.in_shape))
     if isinstance(method, Method):

@@ -4,17 +4,21 @@ from dataclasses import dataclass, field
 
 from torch import Tensor
 
+from ...objectives.nonlinear_point import NonlinearPoint
 from ...objectives.surrogate import Point
 from .. import preconditioners
 from ..pcg import pcg, restricted
 from ..stopping import EnergyNorm, InnerRule, require_count
 from .base import Method, Situation, State
+from .damping import damped_step
 from .subspace import subspace_step
 
 
 @dataclass(frozen=True)
 class QMM(Method):
     """Algorithm 2 of Robini et al. (2024): lower the surrogate by truncated conjugate gradients.
+
+    With a `Nonlinear` term it is the method of Levenberg and Marquardt, and has no memory.
 
     Attributes:
         inner: When to stop the conjugate gradients.
@@ -35,10 +39,10 @@ class QMM(Method):
             raise TypeError("inner must be an EnergyNorm, a BackwardError or a FixedCount")
 
     def take_step(self, now: Situation, state: State) -> tuple[Point, Tensor | int]:
-        point = now.point
-
+        point, test = now.point, self.inner.test_at(now.point)
+        if isinstance(point, NonlinearPoint):
+            return damped_step(now, state, test, self.max_inner)
         probe = restricted(point.probe, now.free)
-        test = self.inner.test_at(point)
         step, count, *_ = pcg(
             probe, -now.gradient, now.precondition, point.dot, test, self.max_inner
         )

@@ -1,0 +1,88 @@
+"""A sum of terms at a point, if any of them is `Nonlinear` or `Smooth`."""
+
+import copy
+from collections.abc import Callable
+from functools import cached_property
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from ..kernels.algebra.vectors import spread
+from .blocks import Blocks
+from .nonlinear_parts import FunctionPart, NonlinearPart, SmoothPart
+from .parts import Part
+from .sum_point import SumPoint
+from .surrogate import Probe
+
+_ROUNDINGS = 16  # A value may be off by so many roundings of what it was computed from.
+
+
+class NonlinearPoint(SumPoint):
+    """Its quadratic touches f, but lies above it only once it has been damped."""
+
+    _true_hessian: Callable[[Tensor], Probe] | None = None
+
+    def __init__(self, parts: list[Part], stage: int | None, drifts: bool = False) -> None:
+        super().__init__(parts, stage, drifts and any(part.state() for part in parts))
+        self._functions = [part for part in parts if isinstance(part, FunctionPart)]
+        self.properties = self.properties._replace(
+            majorizes=False,
+            only_residuals=not any(isinstance(part, SmoothPart) for part in parts),
+        )
+
+    @property
+    def has_blocks(self) -> bool:
+        """Whether the curvatures of all its functions have the same blocks."""
+        layouts = {part.flat.layout for part in self._functions}
+        return len(layouts) == 1 and None not in layouts
+
+    @property
+    def is_twice_differentiable(self) -> bool:
+        return all(part.flat.twice for part in self._functions)
+
+    def block_inverse(self, diagonal: Tensor, free: Tensor | None) -> Callable[[Tensor], Tensor]:
+        """The inverse of the functions' blocks, with that diagonal in place of theirs."""
+        first, *rest = (part.blocks for part in self._functions if part.blocks is not None)
+        total = Blocks(first.layout, sum((each.entries for each in rest), first.entries))
+        inverse = total.inverse(diagonal, free)
+        return lambda v: inverse.times(v).to(v.dtype)
+
+    @cached_property
+    def rounding(self) -> Tensor:
+        """How far rounding may have moved the value."""
+        sizes = [part.value.abs() for part in self.parts]
+        for part in self.parts:
+            if isinstance(part, NonlinearPart):  # Its residuals are differences of larger numbers.
+                sizes.append((part.value * part.data_size()).abs().sqrt())
+        return _ROUNDINGS * torch.finfo(self.x.dtype).eps * torch.stack(sizes).sum(0)
+
+    def probe(self, v: Tensor) -> Probe:
+        if self._true_hessian is None:
+            return super().probe(v)
+        energy, product = self._true_hessian(v)
+        # A slope along a flat direction leads far, and must not pass for one that leads nowhere.
+        least = torch.finfo(v.dtype).eps * self.dot(v, v * self._positive_diagonal)
+        return energy.abs().maximum(least), product
+
+    @cached_property
+    def _positive_diagonal(self) -> Tensor:
+        diagonal = self.diagonal()
+        largest = spread(diagonal.flatten(1).amax(1), diagonal)
+        return diagonal.where(largest > 0, 1)
+
+    def with_hessian(self) -> Self:
+        """This point with f's true curvature in place of W, to judge how much is left to gain.
+
+        Where the residuals stay large, W can be far too small or too great for that.
+        """
+        point = copy.copy(self)
+        point._true_hessian = self.hessian()
+        return point
+
+    def seen(self) -> Tensor | None:
+        """Where W is zero, the Hessian need not be."""
+        return None
+
+    def shortcut(self, dtype: torch.dtype) -> Tensor | None:
+        return None

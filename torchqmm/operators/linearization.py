@@ -1,0 +1,116 @@
+"""The derivatives of a smooth function at one point, from autograd."""
+
+import warnings
+from collections.abc import Callable
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ..kernels.algebra.vectors import dot, ratio, spread
+from ..kernels.runtime.dispatch import with_autograd
+from ..tensors import random_like
+
+Function = Callable[[Tensor], Tensor]
+_MISMATCH = 0.1  # Two derivatives that differ by more than this are not the same one.
+
+
+class Linearization:
+    """A function of real tensors with one batch dimension, near x. J is its Jacobian there.
+
+    The function is evaluated once, and every product goes back through that graph.
+
+    Args:
+        twice: Whether autograd can differentiate its backward pass. If not, differences stand in.
+
+    Attributes:
+        value: The function at x.
+    """
+
+    def __init__(self, function: Function, x: Tensor, twice: bool = True) -> None:
+        self._function, self._twice = function, twice
+        self._x, self._y = with_autograd(lambda: _evaluated(function, x))
+        if not self._y.requires_grad:
+            raise TypeError("autograd cannot follow the function: write all of it in torch")
+        self.value = self._y.detach()
+
+    def adjoint(self, u: Tensor) -> Tensor:
+        """Jᵀ u."""
+        return _pulled(self._y, self._x, u)
+
+    def forward(self, v: Tensor) -> Tensor:
+        """J v. It is the gradient of ⟨Jᵀ u, v⟩ in u."""
+        if not self._twice:
+            return self.difference(self._function, v)
+        return _pulled(*self._adjoint_graph, v)
+
+    def second(self, u: Tensor) -> Function:
+        """The product with the Hessian of ⟨u, function(x)⟩."""
+        if not self._twice:
+            return lambda v: self.difference(
+                lambda x: Linearization(self._function, x).adjoint(u), v
+            )
+        gradient = with_autograd(lambda: _pulled(self._y, self._x, u.clone(), create_graph=True))
+        return lambda v: _pulled(gradient, self._x, v)
+
+    def difference(self, function: Function, v: Tensor, stretch: float = 1) -> Tensor:
+        """The central difference of a function along v."""
+        x = self._x.detach()
+        size = dot(x, x).where(dot(x, x) > 0, x[0].numel())
+        step = (stretch * torch.finfo(x.dtype).eps ** (1 / 3) * ratio(size, dot(v, v)).sqrt()).to(x)
+        with torch.no_grad():
+            change = function(x + spread(step, v) * v) - function(x - spread(step, v) * v)
+        return change * spread(ratio(torch.ones_like(step), 2 * step), change)
+
+    @cached_property
+    def _adjoint_graph(self) -> tuple[Tensor, Tensor]:
+        def graph() -> tuple[Tensor, Tensor]:
+            u = torch.zeros_like(self._y, requires_grad=True)
+            return _pulled(self._y, self._x, u, create_graph=True), u
+
+        return with_autograd(graph)
+
+
+def nearby(x: Tensor) -> Tensor:
+    """A point near x, so that a function is defined there, but with no zero and no symmetry."""
+    noise = random_like(x).abs() / 100
+    return torch.where(x == 0, noise, x * (1 + noise))
+
+
+def is_twice_differentiable(function: Function, x: Tensor) -> bool:
+    """Whether autograd can differentiate the function's backward pass. If it gets even the first
+    derivative wrong, as where a part has been detached, this warns."""
+    here = Linearization(function, x)
+    v = random_like(x) * x
+    near, far = (here.difference(function, v, stretch) for stretch in (1, 4))
+    u = near.nan_to_num(0, 0, 0)
+    slope, size = dot(here.adjoint(u), v), dot(u, u)
+    # A difference counts only if another agrees, and if it stands well above the rounding.
+    rounding = torch.finfo(x.dtype).eps ** (4 / 3) * dot(here.value, here.value)
+    is_sound = (dot(near - far, near - far) < 1e-4 * size) & (size > 1e5 * rounding)
+    if (is_sound & ((slope - size).abs() > _MISMATCH * size)).any():
+        warnings.warn(
+            "autograd's derivative of the function is not its true one, so the solver may stop "
+            "short of the minimum: let no part of it be detached, or computed outside torch",
+            stacklevel=2,
+        )
+    try:
+        image = here.forward(v)
+    except RuntimeError:  # Torch has no second derivative of one of its steps.
+        return False
+    slope = dot(here.adjoint(u := random_like(image)), v)
+    return not ((dot(image, u) - slope).abs() > 1e-3 * dot(image, image).sqrt()).any()
+
+
+def _evaluated(function: Function, x: Tensor) -> tuple[Tensor, Tensor]:
+    x = (x.clone() if x.is_inference() else x.detach()).requires_grad_()
+    return x, function(x)
+
+
+def _pulled(out: Tensor, source: Tensor, cotangent: Tensor, create_graph: bool = False) -> Tensor:
+    """The gradient of ⟨out, cotangent⟩ in `source`, which is zero if it does not depend on that."""
+    if not out.requires_grad:
+        return torch.zeros_like(source)
+    cotangent = cotangent.to(out.dtype).expand_as(out)
+    found = torch.autograd.grad(out, source, cotangent, True, create_graph, materialize_grads=True)
+    return found[0].contiguous()

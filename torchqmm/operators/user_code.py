@@ -1,0 +1,125 @@
+"""Call a user's products so that they take any input, and autograd loses nothing on the way.
+
+A product that is computed outside torch, by NumPy or ASTRA, gets the other product as its backward.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import torch
+from torch import Tensor
+
+from ..kernels.runtime.dispatch import outside_compiler, with_autograd
+from ..tensors import is_followed, random_like, transforms_are_active
+from .saving import SavedModule
+
+Product = Callable[[Tensor], Tensor]
+_LOST = 0.03  # Autograd misses this much of a product only if a part of it is outside torch.
+_verdicts: WeakKeyDictionary[Any, dict[bool, bool]] = WeakKeyDictionary()
+
+
+def supervise(cls: type, name: str) -> None:
+    """Make `forward` or `adjoint` of a user's operator class go through `product`."""
+    method = getattr(cls, name)
+    if is_ours(method) or hasattr(method, "is_supervised"):
+        return
+
+    @functools.wraps(method)
+    def call(self: Any, *given: Any, **options: Any) -> Tensor:
+        # A call through `super()` is a part of the subclass's product, which is supervised whole.
+        if options or len(given) != 1 or getattr(type(self), name) is not call:
+            return method(self, *given, **options)
+        return product(self, functools.partial(method, self), given[0], name == "adjoint")
+
+    vars(call)["is_supervised"] = True
+    setattr(cls, name, call)
+
+
+def is_ours(thing: Any) -> bool:
+    """Whether the package defines that class or function."""
+    return getattr(thing, "__module__", "").startswith("torchqmm.")
+
+
+def product(operator: Any, function: Product, x: Tensor, transposed: bool) -> Tensor:
+    """Apply one of the operator's products. Autograd goes through it if it can, or else around."""
+    if not (isinstance(x, Tensor) and is_followed(x)):
+        return in_any_field(function, x)
+    can_test = not (torch.compiler.is_compiling() or transforms_are_active() or x.is_meta)
+    if can_test and operator.has_own_adjoint:
+        known = _verdicts.setdefault(operator, {})
+        if transposed not in known:
+            known[transposed] = with_autograd(lambda: _autograd_follows(function, x))
+        if not known[transposed]:
+            return paired(operator, function, x, transposed)
+    out = in_any_field(function, x)
+    return out if is_followed(out) else paired(operator, function, x, transposed)
+
+
+@outside_compiler
+def paired(operator: Any, function: Product, x: Tensor, transposed: bool) -> Tensor:
+    """Apply one of the operator's products, with the other as its backward."""
+    # Autograd follows the function's own parameters, if it can, but not its input.
+    out = in_any_field(function, x.detach())
+    if not is_followed(x):
+        return out
+    like = x.new_empty(()).expand(x.shape).detach()
+    saved = SavedModule(operator, [lambda: in_any_field(function, random_like(like))])
+    return _Attach.apply(x, out, operator, saved, transposed)
+
+
+def in_any_field(function: Product, x: Tensor) -> Tensor:
+    """Apply the function to x. One that takes only complex tensors is given a real x as such."""
+    if torch.compiler.is_compiling():
+        return function(x)
+    try:
+        return function(x)
+    except (RuntimeError, TypeError) as refusal:
+        if not isinstance(x, Tensor) or x.dtype not in (torch.float32, torch.float64):
+            raise
+        try:
+            return function(x.to(x.dtype.to_complex()))
+        except (RuntimeError, TypeError):
+            raise refusal from None
+
+
+def _autograd_follows(function: Product, like: Tensor) -> bool:
+    """Whether autograd's gradient g of ⟨y, A x⟩ has ⟨g, x⟩ = ⟨y, A x⟩, as linearity demands."""
+    x = random_like(like).requires_grad_()
+    try:
+        y = in_any_field(function, x)
+        (gradient,) = torch.autograd.grad(y, x, y.detach())
+    except RuntimeError:  # It has no graph, or it refuses a tensor that requires gradients.
+        return False
+    whole, followed = y.detach().abs().double().square().sum(), gradient * x.detach().conj()
+    return bool((followed.real.double().sum() - whole).abs() <= _LOST * whole)
+
+
+class _Attach(torch.autograd.Function):
+    """Gives a product that was computed without autograd the other product as its backward."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(x: Tensor, out: Tensor, operator: Any, saved: Any, transposed: bool) -> Tensor:
+        return out.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
+        x, _, ctx.operator, ctx.saved, ctx.transposed = inputs
+        ctx.real = not x.is_complex()
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor) -> Any:
+        same = ctx.operator.adjoint if ctx.transposed else ctx.operator.forward
+        return same(tangents[0]) + tangents[1]
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> Any:
+        operator = ctx.operator
+        if not operator.has_own_adjoint:
+            raise TypeError(f"autograd cannot follow {type(operator).__name__}: give its adjoint")
+        with ctx.saved.restored():
+            back = (operator.forward if ctx.transposed else operator.adjoint)(gradients[0])
+        return back.real if ctx.real else back, gradients[0], None, None, None
