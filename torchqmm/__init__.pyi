@@ -38,6 +38,7 @@ from .operators.sparse import SparseMatrix
 from .operators.stack import Stack
 from .operators.traits import Traits
 from .operators.unknowns import unknowns
+from .operators.wavelet import Wavelet
 from .solvers.diagnostics import Diagnosis, diagnose
 from .solvers.online import OnlineSubspace
 from .solvers.optimizer import QMMOptimizer
@@ -86,6 +87,7 @@ __all__ = [
     "Term",
     "Traits",
     "Transmission",
+    "Wavelet",
     "check_surrogate",
     "composite",
     "ct",
