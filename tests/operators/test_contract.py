@@ -168,6 +168,11 @@ def test_gram_diagonal(A, name):
     assert relative(A.gram_diagonal(weights), expected) < (1e-13 if name in EXACT else 0.4)
 
 
+def test_norm_is_the_largest_singular_value(A):
+    expected = torch.linalg.matrix_norm(dense(A, A.in_shape).detach(), 2)
+    assert A.norm().item() == pytest.approx(expected.item(), rel=1e-4)
+
+
 def test_nothing_is_left_behind(A, name):
     x = torch.randn(A.in_shape, dtype=F64)
     expected = OPERATORS[name]()(x) if name != "sparse-torch" else A(x)

@@ -15,6 +15,7 @@ from ..kernels.algebra.vectors import signs
 from ..kernels.runtime.dispatch import with_autograd
 from ..tensors import keeping_complex
 from . import user_code
+from .norm import largest_singular_value
 from .shapes import Shape, as_shape, batch_shape
 from .traits import Traits
 
@@ -131,6 +132,30 @@ class LinearOperator(nn.Module):
         probes = signs(self.out_shape, weights, _PROBES)
         total = sum(self.adjoint(root * z).abs() ** 2 for z in probes)
         return torch.as_tensor(total) / _PROBES
+
+    def norm(
+        self,
+        *,
+        tolerance: float = 1e-4,
+        max_iter: int = 1000,
+        dtype: torch.dtype | None = None,
+        device: torch.device | str | None = None,
+    ) -> Tensor:
+        """The largest singular value, with the batch dimensions that the operator has itself.
+
+        The Lanczos iteration approaches it from below, from a random start that is always the
+        same. It has first derivatives with respect to the operator's tensors, at twice the cost.
+
+        >>> (3 * tq.Mask([True, False])).norm().round(decimals=3)
+        tensor(3.)
+
+        Args:
+            tolerance: The relative error that is allowed.
+            max_iter: After so many products with AᵀA, it stops with a `ConvergenceWarning`.
+            dtype: The precision to compute in; by default that of the operator's tensors.
+            device: Where to compute; by default where they are.
+        """
+        return largest_singular_value(self, batch_of(self), tolerance, max_iter, dtype, device)
 
     def traits(self) -> Traits:
         """What a solver can make use of. Override it to offer something; by default, nothing."""

@@ -9,15 +9,12 @@ import torch
 from torch import Tensor
 from typing_extensions import TypeVar
 
+from ..convergence import ConvergenceWarning as ConvergenceWarning
 from ..naming import named
 
 # A user's result always holds a tensor. Until it is written, that of a large scan lies elsewhere.
 Image = TypeVar("Image", default=Tensor, covariant=True)
 Other = TypeVar("Other")
-
-
-class ConvergenceWarning(UserWarning):
-    """A result may be less accurate than was asked for."""
 
 
 class Status(StrEnum):
