@@ -1,5 +1,7 @@
+import copy
 import gc
 import io
+import pickle
 
 import pytest
 import torch
@@ -166,6 +168,59 @@ def test_a_closures_loss_is_not_dropped_without_a_word(recwarn):
     assert not recwarn
     with pytest.warns(UserWarning, match="closure"):
         tq.QMMOptimizer([x], f).step(lambda: f(x) + x.square().sum())
+
+
+def as_in_lightning(loss, accumulated):
+    def closure():
+        scaled = loss() / accumulated
+        if scaled.requires_grad:
+            scaled.backward()
+        return scaled.detach().clone()
+
+    return closure
+
+
+@pytest.mark.parametrize("accumulated", [1, 3])
+@pytest.mark.parametrize("as_function", [False, True])
+def test_a_detached_loss_is_judged_by_its_value(accumulated, as_function, recwarn):
+    x, edges = torch.nn.Parameter(torch.rand(2, 9)), tq.Term(tq.Gradient((9,)), None, P.Huber(0.1))
+    fit = tq.Term(tq.Identity((9,)), torch.randn(2, 9))
+    f = fit + edges
+    optimizer = tq.QMMOptimizer([x], f.surrogate if as_function else f)
+    for loss in (lambda: f(x).sum(), lambda: f(x).mean(), lambda: (fit(x) + edges(x)).sum()):
+        optimizer.step(as_in_lightning(loss, accumulated))
+    optimizer.step(lambda: f(x).sum().item())
+    assert not recwarn
+    for loss in (lambda: f(x).sum() + 0.01 * x.square().sum(), lambda: 0 * x.sum()):
+        with pytest.warns(UserWarning, match="closure"):
+            optimizer.step(as_in_lightning(loss, accumulated))
+
+
+def test_an_added_loss_is_noticed_while_it_is_still_zero():
+    x, f = torch.nn.Parameter(torch.zeros(4)), tq.Term(tq.Identity((4,)), torch.ones(4))
+    with pytest.warns(UserWarning, match="closure"):
+        tq.QMMOptimizer([x], f).step(lambda: f(x) + x.square().sum())
+
+
+SCHEDULERS = {
+    "StepLR": (1,),
+    "LambdaLR": (abs,),
+    "CosineAnnealingWarmRestarts": (5,),
+    "CyclicLR": (0.1, 1.0),
+    "OneCycleLR": (0.1, 10),
+    "ReduceLROnPlateau": ("min", 0.1, 0),
+}
+
+
+@pytest.mark.parametrize("name", SCHEDULERS)
+def test_a_scheduler_is_told_that_there_is_no_learning_rate(name):
+    first = tq.QMMOptimizer([torch.zeros(4)], tq.Term(tq.Identity((4,)), torch.ones(4)))
+    first.load_state_dict(first.state_dict())
+    for optimizer in (first, copy.deepcopy(first), pickle.loads(pickle.dumps(first))):
+        with pytest.raises(TypeError, match=r"no learning rate.*remove the scheduler"):
+            scheduler = getattr(torch.optim.lr_scheduler, name)(optimizer, *SCHEDULERS[name])
+            scheduler.step(1.0)  # An older torch's ReduceLROnPlateau looks only now.
+        assert optimizer.param_groups[0].get("lr") is None and optimizer.step() < 1e-10
 
 
 def test_groups_work_as_in_torch():

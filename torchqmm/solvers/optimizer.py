@@ -1,13 +1,11 @@
 """The solver as a torch optimizer."""
 
-import contextlib
 import warnings
 from collections.abc import Callable, Iterable
-from numbers import Real
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..kernels.runtime.precision import full_precision
 from ..objectives.terms import Objective
@@ -15,6 +13,7 @@ from ..tensors import as_unknown, conversions
 from . import preconditioners
 from .bounds import Bounds
 from .changes import Snapshot
+from .closures import has_another_loss
 from .driver import Driver, Problem, map_tensors
 from .layouts import Several, real_problem
 from .methods.qmm import QMM
@@ -25,6 +24,28 @@ _FORMAT = 3
 _SAVED_OPTIONS = ("contraction", "delay", "memory")
 _OPTIONS = (*_SAVED_OPTIONS, "preconditioner", "inner", "stop", "bounds", "max_iter")
 _FAILURES = (Status.NON_FINITE, Status.OBJECTIVE_ROSE)
+
+
+class _NoLearningRate(TypeError, KeyError):
+    """It is a `KeyError` too, for code that looks for a learning rate and can do without."""
+
+    def __str__(self) -> str:
+        return (
+            "QMMOptimizer has no learning rate, since it finds each step's length itself: remove "
+            "the scheduler, or whatever else reads 'lr'. To change f by stages, use tq.schedules"
+        )
+
+
+class _Group(dict[str, Any]):
+    """The options, which tell a scheduler why there is no learning rate among them."""
+
+    def __missing__(self, key: str) -> Any:
+        raise _NoLearningRate() if key == "lr" else KeyError(key)
+
+    def __setitem__(self, key: str, value: Any) -> None:
+        if key == "initial_lr" and "lr" not in self:  # OneCycleLR writes before it reads.
+            raise _NoLearningRate()
+        super().__setitem__(key, value)
 
 
 class QMMOptimizer(torch.optim.Optimizer):
@@ -81,6 +102,7 @@ class QMMOptimizer(torch.optim.Optimizer):
         if self.param_groups:
             raise ValueError("QMMOptimizer takes one group: list all the unknowns in it")
         super().add_param_group(param_group)
+        self.param_groups[0] = _Group(param_group)
         if unused := param_group.keys() - {"params", "param_names", "name", *_OPTIONS}:
             warnings.warn(
                 f"QMMOptimizer has no use for {', '.join(sorted(unused))}: its options are "
@@ -119,13 +141,14 @@ class QMMOptimizer(torch.optim.Optimizer):
     def step(self, closure: Callable[[], Any] | None = None) -> Tensor:  # type: ignore[override]
         """Take one outer iteration and return f at the new x. A closure is called first.
 
-        Only f is minimized, so a closure that returns another loss draws a warning.
+        Only f is minimized, so a closure that returns another loss draws a warning. It may return
+        f's value, sum or mean, also detached and divided by a count, as PyTorch Lightning's does.
 
         Raises:
             FloatingPointError: Once no item is running, if one became non-finite or rose.
                 x is then the last sound iterate.
         """
-        if closure is not None and _has_another_loss(closure, self._f):
+        if closure is not None and has_another_loss(closure, self._f, self._value):
             warnings.warn(
                 "the closure's loss is not minimized, only f is: add what it has beyond f to f as "
                 "terms, or write a Surrogate; if it has nothing more, return None",
@@ -207,6 +230,14 @@ class QMMOptimizer(torch.optim.Optimizer):
         axes = len(self._f.in_shape) if isinstance(self._f, Objective) else 0
         return conversions(self.param_groups[0]["params"][0], axes)[1](driver.x)
 
+    @torch.no_grad()
+    def _value(self) -> Tensor:
+        """The value of f at the unknowns as they are now."""
+        if isinstance(self._f, Objective):
+            return self._f(self._unknowns.joined())
+        self._synchronize()
+        return self._driver.objective(self._driver.point)
+
     def _options(self) -> list[Any]:
         return [self.param_groups[0][name] for name in _OPTIONS]
 
@@ -229,19 +260,3 @@ class QMMOptimizer(torch.optim.Optimizer):
         self._driver = driver
         self._unknowns.write(x := self._from(driver))
         self._seen = Snapshot(self._f, x, *self._options())
-
-
-def _has_another_loss(closure: Callable[[], Any], f: Problem) -> bool:
-    """Call it, and tell whether it returns any loss but f's own value, or its sum or mean."""
-    values: list[Tensor] = []
-    with contextlib.ExitStack() as stack, torch.enable_grad():
-        if isinstance(f, nn.Module):
-            stack.enter_context(f.register_forward_hook(lambda *call: values.append(call[-1])))
-        loss = closure()
-    if not isinstance(loss, Tensor):
-        return isinstance(loss, Real)
-    node = loss.grad_fn
-    reduced = (
-        node.next_functions[0][0] if node and node.name().startswith(("SumB", "MeanB")) else None
-    )
-    return not any(loss is value or (reduced and reduced is value.grad_fn) for value in values)
