@@ -13,6 +13,12 @@ from torch._C import _functorch
 from torch.autograd import forward_ad
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+_COMPLEX = {
+    torch.float16: torch.complex32,
+    torch.float32: torch.complex64,
+    torch.float64: torch.complex128,
+}
+_REAL = {whole: part for part, whole in _COMPLEX.items()}
 
 
 def as_tensor(values: Any, name: str, masked: float | None = None, real: bool = True) -> Tensor:
@@ -78,8 +84,8 @@ def unmasked(values: Any, name: str, real: bool = True) -> tuple[Tensor, Tensor 
 
 def in_precision(values: Tensor, like: Tensor) -> Tensor:
     """Convert the values to the precision of `like`. They stay real or complex."""
-    real = like.dtype.to_real()
-    return values.to(real.to_complex() if values.is_complex() else real)
+    real = _REAL.get(like.dtype, like.dtype)  # The compiler cannot trace `to_real`.
+    return values.to((_COMPLEX.get(real) or real.to_complex()) if values.is_complex() else real)
 
 
 def split(z: Tensor, axes: int) -> Tensor:
@@ -142,6 +148,18 @@ def has_tangent(tensor: Tensor) -> bool:
 def transforms_are_active() -> bool:
     """Whether this call runs inside a transform of `torch.func`."""
     return not torch.compiler.is_compiling() and torch._C._are_functorch_transforms_active()
+
+
+def is_tracing_graph() -> bool:
+    """Whether `torch.compile` or `torch.export` is tracing this call, outside any transform."""
+    return torch.compiler.is_compiling() and not torch._C._are_functorch_transforms_active()
+
+
+def has_values(tensor: Tensor) -> bool:
+    """Whether its values can be checked, unlike those of a meta, a traced or a mapped tensor."""
+    if torch.compiler.is_compiling() or tensor.is_meta:
+        return False
+    return type(tensor) in (Tensor, torch.nn.Parameter) and not is_mapped(tensor)
 
 
 def is_transformed(tensor: Tensor) -> bool:

@@ -35,7 +35,7 @@ def by_scipy(residuals, start):
 
 
 def as_low(value, other):
-    return value <= other * (1 + _SAME) + _ZERO
+    return bool(value <= other * (1 + _SAME) + _ZERO)
 
 
 def by_us(residuals, start, term="Nonlinear"):

@@ -181,7 +181,9 @@ def test_deepinvs_own_calls_still_work(dinv):
     for model in (dinv.optim.HQS(fidelity, max_iter=20), dinv.optim.MLEM(max_iter=100)):
         assert relative(physics.A(model(y, physics)), y) < 0.05
 
-    ours = tq.nn.to_deepinv(tq.Identity(SHAPE), ignore=["filter"])
+    ignoring = tq.nn.to_deepinv(tq.Convolution(SHAPE, torch.ones(1, 1)), ignore=["filter"])
+    assert torch.equal(ignoring.A(x, filter=given["filter"]), x)
+    ours = tq.nn.to_deepinv(tq.Identity(SHAPE))
     theirs = dinv.physics.Blur(torch.ones(1, 1, 3, 3), noise_model=noise)
     assert torch.equal((theirs * ours)(x, **given), theirs.A(x))
     assert torch.equal(theirs.stack(ours)(x, **given)[1], x)

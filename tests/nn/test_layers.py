@@ -118,3 +118,13 @@ def test_the_state_holds_only_what_is_learnt(data):
     assert set(model.state_dict()) == {name for name, _ in model.named_parameters()}
     other.load_state_dict(model.state_dict())
     assert torch.equal(other(data), expected)
+
+
+@pytest.mark.parametrize("options", [{}, {"gradients": "unrolled", "max_iter": 5}])
+def test_bounds_make_the_output_real_whatever_the_data_are(options):
+    F, x = tq.Fourier((4, 4)), torch.randn(2, 4, 4, dtype=F64)
+    options |= {"bounds": (0, None), "stop": tq.stopping.Stationarity(1e-9)}
+    consistent = tq.nn.DataConsistency(F, **options)(x, F(x))
+    reconstructed = tq.nn.Reconstruction(F, weight=1e-9, **options)(F(x))
+    for found in (consistent, reconstructed):
+        assert relative(found.detach(), x.clamp(min=0)) < 1e-6

@@ -26,6 +26,19 @@ def numpy_cumulative_adjoint(y):
     return np.cumsum(y.cpu().numpy()[..., ::-1], -1)[..., ::-1].copy()
 
 
+class NumpyCumulative(tq.LinearOperator):
+    def forward(self, x):
+        return torch.from_numpy(numpy_cumulative(self._checked(x))).to(x)
+
+    def adjoint(self, y):
+        return torch.from_numpy(numpy_cumulative_adjoint(self._checked(y))).to(y)
+
+    def _checked(self, x):
+        if x.shape[-1:] != self.in_shape:
+            raise ValueError(f"the input must end in {self.in_shape}")
+        return x.detach()
+
+
 def mask(*shape):
     return tq.Mask(torch.arange(np.prod(shape)).view(shape) % 3 > 0)
 
@@ -96,6 +109,7 @@ EXACT = {
     "symmetric-gradient": lambda: tq.SymmetricGradient((4, 5), (2.0, 0.5)),
     "symmetric-gradient-3d": lambda: tq.SymmetricGradient((2, 3, 4)),
     "channels": lambda: tq.Channels(tq.Gradient((3, 4)), 2),
+    "gradient-in-time": lambda: tq.Gradient((3, 2, 4), (0.5, 2.0), dims=(-1, 0)),
     "unknown": lambda: tq.unknowns((2,), (3, 4), (5,))[1],
     "two-unknowns": two_unknowns,
     "stack-alike": lambda: tq.Stack([mask(3, 4), tq.Identity((3, 4))]),
@@ -110,6 +124,9 @@ ESTIMATED = {
         tq.ParallelBeam(UNEVEN, 12, 0.3, 0.2), (9, 7), 0.3, "fourier"
     ),
     "tilted-separable": lambda: cone(0.02, model="separable"),
+    "frames": lambda: tq.Frames([parallel(), tq.Projector(tq.ParallelBeam([0.3, 2.0], 6), (9, 7))]),
+    "frames-of-a-batch": lambda: tq.Frames(tq.PerItem([mask(2, 3), -2 * tq.Identity((2, 3))])),
+    "numpy-subclass": lambda: NumpyCumulative((5,), (5,)),
     "composition": lambda: tq.Gradient((5, 6)) @ parallel(),
     "difference": lambda: tq.Identity((4, 5)) - 0.5 * mask(4, 5),
     "function": lambda: tq.FunctionOperator(cumulative, (3, 4), (3, 4)),
@@ -180,7 +197,7 @@ def test_nothing_is_left_behind(A, name):
     A.load_state_dict(A.state_dict())
     for duplicate in (A.double(), copy.deepcopy(A), pickle.loads(pickle.dumps(A))):
         assert relative(duplicate(x), expected) < 1e-14
-    if name != "numpy-function":
+    if "numpy" not in name:
         assert A.to("meta").adjoint(A(x.to("meta"))).shape == x.shape
         assert all(buffer.is_meta for buffer in A.buffers())
 

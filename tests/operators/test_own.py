@@ -58,3 +58,54 @@ def test_autograd_reaches_what_was_made_in_inference_mode():
     ):
         assert relative(result.x, 1 / gain) < 1e-4
     assert torch.allclose(tq.FunctionOperator(layer, S, S).adjoint(ones), layer(ones))
+
+
+MATRIX = torch.randn(9, 4, dtype=torch.complex128, generator=torch.Generator().manual_seed(0))
+
+
+class OnlyComplex(tq.LinearOperator):
+    def forward(self, x):
+        return x @ MATRIX.T
+
+    def adjoint(self, y):
+        return y @ MATRIX.conj()
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+@pytest.mark.parametrize("kind", ["subclass", "function", "composed"])
+def test_an_operator_that_takes_only_complex_tensors(kind, dtype):
+    A = OnlyComplex((4,), (9,))
+    A = tq.FunctionOperator(lambda v: v @ MATRIX.T, (4,), (9,)) if kind == "function" else A
+    A = A @ tq.Identity((4,)) if kind == "composed" else A
+    x = torch.randn(2, 4, dtype=dtype)
+    assert tq.dot_test(A) < 1e-13
+    found = tq.solve(tq.Term(A, A(x)), torch.zeros_like(x), stop=tq.stopping.Stationarity(1e-9)).x
+    torch.testing.assert_close(found, x)
+
+
+def test_a_subclass_that_autograd_follows_in_part_or_not_at_all():
+    class Half(tq.LinearOperator):
+        def forward(self, x):
+            return x + torch.from_numpy(2 * x.detach().numpy())
+
+        adjoint = forward
+
+    class NoAdjoint(tq.LinearOperator):
+        def forward(self, x):
+            return torch.from_numpy(2 * x.detach().numpy())
+
+    x = torch.ones(3, requires_grad=True)
+    assert torch.autograd.grad(Half((3,), (3,))(x).sum(), x)[0].tolist() == [3, 3, 3]
+    out = NoAdjoint((3,), (3,))(x) + x
+    with pytest.raises(TypeError, match="give its adjoint"):
+        out.sum().backward()
+
+
+@pytest.mark.parametrize("as_parameter", [False, True])
+def test_a_subclass_may_hold_a_norm_of_its_own(as_parameter):
+    A, value = tq.Identity((2,)), torch.tensor(3.0)
+    if as_parameter:
+        A.norm = torch.nn.Parameter(value)
+    else:
+        A.register_buffer("norm", value)
+    assert A.norm == 3 and list(A.state_dict()) == ["norm"]

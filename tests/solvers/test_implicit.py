@@ -76,11 +76,78 @@ def test_zero_comes_back_as_zero():
     assert not data.grad.any()
 
 
-def test_an_unconverged_solve_says_so():
+def test_an_unconverged_solve_has_the_minimizers_gradient_or_none():
     data, f = with_learnt_data()
-    with pytest.warns(tq.ConvergenceWarning, match="approximate"):
-        tq.solve(f, max_iter=2).x.sum().backward()
-    assert data.grad.isfinite().all()
+    cotangent = torch.randn(f.in_shape, dtype=F64)
+    (exact,) = torch.autograd.grad(tq.solve(f).x, data, cotangent)
+    with pytest.warns(tq.ConvergenceWarning, match="% from its minimizer.*approximate"):
+        (near,) = torch.autograd.grad(tq.solve(f, max_iter=30).x, data, cotangent)
+    assert relative(near, exact) < 0.1
+    far = tq.solve(f, max_iter=2)
+    with pytest.raises(RuntimeError, match=r"raise max_iter.*unrolled"):
+        far.x.sum().backward(retain_graph=True)
+    with pytest.warns(tq.ConvergenceWarning, match="not that of the minimum"):
+        far.objective.backward()
+
+
+def wide_matrix():
+    return tq.SparseMatrix(torch.randn(4, 9, dtype=F64) * torch.logspace(0, 1, 9))
+
+
+def tall_matrix_of_low_rank():
+    return tq.SparseMatrix(torch.randn(9, 3, dtype=F64) @ torch.randn(3, 6, dtype=F64))
+
+
+def coils_that_vanish_outside():
+    coils = torch.randn(3, 5, 4, dtype=torch.complex128) * (torch.rand(5, 4) < 0.7)
+    return tq.Fourier((5, 4), torch.arange(5)[:, None] != 1, coils)
+
+
+NULL_SPACES = {
+    "wide": wide_matrix,
+    "low-rank": tall_matrix_of_low_rank,
+    "sense": coils_that_vanish_outside,
+    "mask": lambda: tq.Mask(torch.rand(5, 4) < 0.5),
+    "gradient": lambda: tq.Gradient((5, 4)),
+    "few-views": lambda: tq.Projector(tq.ParallelBeam([0.0, 1.0], 5), (6, 6)),
+    "downsampling": lambda: (
+        tq.Decimation((6, 6), 2) @ tq.Convolution((6, 6), torch.rand(2, 2, dtype=F64))
+    ),
+}
+
+
+@pytest.mark.parametrize("method", [None, slow("qmm")])
+@pytest.mark.parametrize("name", NULL_SPACES)
+def test_with_a_null_space_the_data_and_the_start_have_the_solvers_own_derivative(name, method):
+    A = NULL_SPACES[name]()
+    data = torch.randn_like(A(torch.zeros(2, *A.in_shape, dtype=F64))).requires_grad_()
+    start = torch.randn_like(A.adjoint(data)).requires_grad_()
+
+    def minimizer(data, start):
+        return tq.solve(
+            tq.Term(A, data), start, method=method, stop=tq.stopping.Stationarity(1e-9)
+        ).x
+
+    # It is linear, so a long difference is exact.
+    assert torch.autograd.gradcheck(minimizer, (data, start), eps=0.1, atol=1e-6, fast_mode=True)
+
+
+def test_a_null_space_in_single_precision():
+    A, data = wide_matrix(), torch.randn(4, requires_grad=True)
+    tq.solve(tq.Term(A, data)).x[0].backward()
+    columns = tq.solve(tq.Term(A, torch.eye(4, dtype=F64))).x[:, 0]
+    assert relative(data.grad, columns) < 1e-3
+
+
+def test_a_start_gets_no_graph_if_the_minimizer_is_unique():
+    start = torch.zeros(20, 20, dtype=F64, requires_grad=True)
+    assert not tq.solve(small_ct(), start).x.requires_grad
+
+
+def test_a_minimizer_that_the_solver_chose_says_so():
+    weights = torch.rand(4, dtype=F64, requires_grad=True)
+    with pytest.warns(tq.ConvergenceWarning, match="not unique"):
+        tq.solve(tq.Term(wide_matrix(), torch.ones(4, dtype=F64), weight=weights)).x[0].backward()
 
 
 def test_an_indefinite_hessian_says_so():

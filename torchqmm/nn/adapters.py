@@ -84,8 +84,8 @@ def to_deepinv(operator: LinearOperator, *, ignore: Collection[str] = (), **opti
 
     Args:
         operator: The operator, which may be composed of others.
-        ignore: Keywords to pass over, such as those meant for another physics that this one is
-            stacked or composed with.
+        ignore: Keywords to pass over, such as a `mask` that is meant for another physics that this
+            one is stacked or composed with.
         options: The arguments of `LinearPhysics`, such as `noise_model`.
     """
     from .physics import OperatorPhysics

@@ -2,27 +2,21 @@
 
 import math
 from collections.abc import Callable
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
 
-from ..kernels.runtime.dispatch import outside_compiler
-from ..kernels.runtime.precision import full_precision
 from ..objectives.potentials.base import Potential
 from ..objectives.potentials.catalogue import SmoothedIdentity
-from ..objectives.terms import Objective, Term
-from ..operators.base import LinearOperator, misaligned
+from ..operators.base import LinearOperator, require_operators
 from ..operators.gradient import Gradient
-from ..operators.identity import Identity
 from ..solvers.bounds import Bounds
-from ..solvers.layouts import real_problem
-from ..solvers.solve import solve
 from ..solvers.stopping import OuterRule, Stationarity
-from ..solvers.unrolled import unrolled
-from ..tensors import as_tensor
+from .minimizing import LayerProblem, minimizer
 
 Gradients = Literal["implicit", "unrolled"]
+_WIDE = torch.float32, torch.float64, torch.complex64, torch.complex128
 
 
 class _Minimizer(nn.Module):
@@ -50,29 +44,23 @@ class _Minimizer(nn.Module):
         """The regularizer's weight. Its logarithm is what is learnt, so it stays positive."""
         return self.log_weight.exp()
 
-    def _fit(self, operator: LinearOperator | None, data: Tensor, weights: Tensor | None) -> Term:
+    def _minimize(
+        self, operator: LinearOperator | None, data: Tensor, weights: Tensor | None, **prior: Any
+    ) -> Tensor:
         if (operator := self.operator if operator is None else operator) is None:
             raise TypeError("give an operator, to the layer or with the call")
-        return Term(operator, _widened(data), weight=1.0 if weights is None else weights)
-
-    def _minimize(self, f: Objective, x0: Tensor | None) -> Tensor:
-        zero, given = f.zero_start(), None if x0 is None else as_tensor(x0, "x0", real=False)
-        batches = [batch for term in f.terms for batch in term.batch_shapes()]
-        batches += [] if given is None else [tuple(given.shape[: -len(f.in_shape)])]
-        if complaint := misaligned(*batches):
-            raise ValueError(f"in this layer's operator and inputs, {complaint}")
-        # Only a real unknown has bounds, whatever the data are.
-        if any(bound is not None for bound in self.bounds or ()):
-            zero = zero if given is not None and given.is_complex() else zero.real
-        start = zero if given is None else given.to(zero.dtype) + zero
-        with full_precision(zero):
-            if self.gradients == "unrolled":
-                real = real_problem(f, start, self.bounds)
-                assert isinstance(real.f, Objective)
-                return real.unpack(
-                    unrolled(real.f, real.pack(start), self.max_iter or 0, self.bounds)
-                )
-            return solve(f, start, stop=self.stop, bounds=self.bounds, max_iter=self.max_iter).x
+        require_operators(operator)
+        problem = LayerProblem(
+            operator,
+            _widened(data),
+            weights,
+            bounds=self.bounds,
+            is_unrolled=self.gradients == "unrolled",
+            stop=self.stop,
+            max_iter=self.max_iter,
+            **prior,
+        )
+        return minimizer(problem)
 
 
 class Reconstruction(_Minimizer):
@@ -133,7 +121,6 @@ class Reconstruction(_Minimizer):
     def scale(self) -> Tensor:
         return self.log_scale.exp()
 
-    @outside_compiler
     def forward(
         self,
         data: Tensor,
@@ -143,8 +130,8 @@ class Reconstruction(_Minimizer):
         operator: LinearOperator | None = None,
     ) -> Tensor:
         """Reconstruct from the warm start `x0`, if any. `operator` replaces the layer's."""
-        prior = Term(self.regularizer, None, self.potential(self.scale), self.weight)
-        return self._minimize(self._fit(operator, data, data_weights) + prior, x0)
+        prior = {"regularizer": self.regularizer, "potential": self.potential, "scale": self.scale}
+        return self._minimize(operator, data, data_weights, start=x0, weight=self.weight, **prior)
 
 
 class DataConsistency(_Minimizer):
@@ -157,7 +144,6 @@ class DataConsistency(_Minimizer):
     The arguments are those of `Reconstruction`. The operator may be left for the call.
     """
 
-    @outside_compiler
     def forward(
         self,
         z: Tensor,
@@ -168,11 +154,10 @@ class DataConsistency(_Minimizer):
         weight: float | Tensor | None = None,
     ) -> Tensor:
         """`operator` and `weight` replace the layer's. A tensor weight broadcasts against z."""
-        fit = self._fit(operator, data, data_weights)
-        prior = Term(
-            Identity(fit.in_shape), _widened(z), None, self.weight if weight is None else weight
+        weight = self.weight if weight is None else weight
+        return self._minimize(
+            operator, data, data_weights, start=z, weight=weight, target=_widened(z)
         )
-        return self._minimize(fit + prior, z)
 
 
 def _logarithm(value: float, name: str) -> nn.Parameter:
@@ -183,4 +168,6 @@ def _logarithm(value: float, name: str) -> nn.Parameter:
 
 def _widened(x: Tensor) -> Tensor:
     """Widen a tensor to at least float32. Any other array is left to `Term`."""
-    return x.to(torch.promote_types(x.dtype, torch.float32)) if isinstance(x, Tensor) else x
+    if not isinstance(x, Tensor) or x.dtype in _WIDE:
+        return x
+    return x.to(torch.complex64) if x.is_complex() else x.float()

@@ -90,12 +90,13 @@ class OperatorPhysics(deepinv.physics.LinearPhysics):
         """Replace the tensors that the keywords name, and return those of them in `others`."""
         names = [k for k, value in given.items() if value is not None and k not in self._ignored]
         operator, known = self.operator, keywords(self.operator) if names else {}
-        if unknown := sorted(set(names) - known.keys() - others - _REMARKS):
+        unknown = sorted(set(names) - known.keys() - others - _REMARKS)
+        if unknown and not _is_called_as_a_member():
             raise TypeError(
                 f"{', '.join(unknown)} would have no effect here: the operator takes "
                 f"{', '.join(sorted(known)) or 'no keywords'}, and noise needs a noise_model that "
-                f"takes its keywords. If another physics is meant, "
-                f"use to_deepinv(A, ignore={unknown})"
+                f"takes its keywords. To pass over "
+                f"them, use to_deepinv(A, ignore={unknown})"
             )
         for name in names:
             if name in known:
@@ -123,3 +124,12 @@ class OperatorPhysics(deepinv.physics.LinearPhysics):
                     "the layout (batch, channels, ...), with one channel for a complex image"
                 )
         return x
+
+
+def _is_called_as_a_member() -> bool:
+    """Whether a composed or a stacked physics is calling. It hands all keywords to all members,
+    and nothing else tells them that they are members."""
+    frame = inspect.currentframe()
+    while frame is not None and not hasattr(frame.f_locals.get("self"), "physics_list"):
+        frame = frame.f_back
+    return frame is not None

@@ -74,6 +74,10 @@ class Blocks(NamedTuple):
     def diagonal(self, shape: Shape) -> Tensor:
         return self.layout.scattered(self.entries.diagonal(dim1=1, dim2=2).mT, shape)
 
+    def is_definite(self) -> Tensor:
+        """Whether each block is positive definite, as `(batch, blocks)`."""
+        return torch.linalg.cholesky_ex(self.entries.movedim(3, 1)).info == 0
+
     def inverse(self, diagonal: Tensor, free: Tensor | None) -> Self:
         """The inverse on the `free` entries, with a larger diagonal in place of its own.
 

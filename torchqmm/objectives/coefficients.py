@@ -8,15 +8,10 @@ import torch
 from torch import Tensor, nn
 
 from ..operators import base
-from ..tensors import as_tensor, is_mapped
+from ..tensors import as_tensor, has_values
 from .schedules import Schedule
 
 Coefficient = float | Tensor | Schedule
-
-
-def has_values(tensor: Tensor) -> bool:
-    """Whether its values can be checked, unlike those of a meta or a fake tensor, or under vmap."""
-    return not tensor.is_meta and type(tensor) in (Tensor, nn.Parameter) and not is_mapped(tensor)
 
 
 def checked(

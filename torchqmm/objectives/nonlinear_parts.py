@@ -12,13 +12,14 @@ import torch
 from torch import Tensor
 
 from ..kernels.algebra import vectors
-from ..operators.linearization import Linearization, is_twice_differentiable, nearby
+from ..operators.linearization import Linearization, nearby
 from .blocks import Blocks, Layout, find_layout
 from .flat import FlatTerm, Later
 from .parts import Adding, Part
 
 _PROBES = 8  # So many random products estimate a diagonal,
 _PROBE_VARIANCE = 0.28  # and leave this variance in its logarithm, as χ² does with so many terms.
+_FEW = 32  # So many unknowns may each have a unit of their own.
 _MOST_KINDS = 16  # A first axis of up to this size may hold unknowns of different units.
 
 
@@ -33,11 +34,12 @@ class FlatNonlinear(FlatTerm):
 
     def __init__(self, *given: Any, is_scalar: bool = False) -> None:
         super().__init__(*given)
-        x = nearby(given[-1])
-        self.is_scalar, self.twice = is_scalar, is_twice_differentiable(self.operator, x)
+        self.is_scalar, self.twice = is_scalar, True
         self.layout: Layout | None = None
+        near = NonlinearPart(self, None, nearby(given[-1]))
+        self.twice = near.linear.examine()
         if not is_scalar:
-            self.layout = find_layout(NonlinearPart(self, None, x).product, x)
+            self.layout = find_layout(near.product, near.x)
 
 
 class FunctionPart(Part):
@@ -139,7 +141,7 @@ class NonlinearPart(FunctionPart):
 
 
 class SmoothPart(FunctionPart):
-    """It has no curvature of its own, so W is the identity times the usual size of its Hessian."""
+    """It has no curvature of its own, so W is a diagonal of the size that its Hessian has."""
 
     def computed_value(self) -> Tensor:
         return self._value
@@ -160,10 +162,13 @@ class SmoothPart(FunctionPart):
 
     @cached_property
     def _size(self) -> Tensor:
-        """The root mean square of the Hessian's eigenvalues."""
+        """For a few unknowns, the Hessian's diagonal; else the root mean square eigenvalue."""
+        if (count := self.x[0].numel()) <= _FEW:
+            whole = Blocks.of(self.hessian(), Layout(count, False), self.x)
+            return whole.diagonal(self.x.shape).abs().nan_to_num(0, 0)
         z = next(vectors.signs(self.x.shape[1:], self.x, 1)).expand_as(self.x).contiguous()
         image = self.hessian()(z)
-        size = (vectors.dot(image, image) / z[0].numel()).sqrt().nan_to_num(0, 0)
+        size = (vectors.dot(image, image) / count).sqrt().nan_to_num(0, 0)
         return vectors.spread(size.to(self.x.dtype), self.x)
 
     def diagonal(self) -> Tensor:

@@ -9,11 +9,12 @@ import torch
 from torch import Tensor
 
 from ..kernels.algebra.vectors import spread
+from .bank_part import BankPart
 from .blocks import Blocks
 from .nonlinear_parts import FunctionPart, NonlinearPart, SmoothPart
-from .parts import Part
+from .parts import Part, SmoothnessPart
 from .sum_point import SumPoint
-from .surrogate import Probe
+from .surrogate import Probe, unknowns_of
 
 _ROUNDINGS = 16  # A value may be off by so many roundings of what it was computed from.
 
@@ -33,9 +34,18 @@ class NonlinearPoint(SumPoint):
 
     @property
     def has_blocks(self) -> bool:
-        """Whether the curvatures of all its functions have the same blocks."""
-        layouts = {part.flat.layout for part in self._functions}
-        return len(layouts) == 1 and None not in layouts
+        """Whether the curvatures of all its functions have the same blocks, and those are the best
+        preconditioner. A term on `Gradient` between many blocks has a better one."""
+        layout, *others = {part.flat.layout for part in self._functions}
+        if layout is None or others:
+            return False
+        is_smoothed = any(isinstance(part, SmoothnessPart | BankPart) for part in self.parts)
+        return not is_smoothed or layout.rows == unknowns_of(self.x)
+
+    @property
+    def has_only_functions(self) -> bool:
+        """Whether it has no term on a linear operator."""
+        return len(self._functions) == len(self.parts)
 
     @property
     def is_twice_differentiable(self) -> bool:
@@ -79,6 +89,16 @@ class NonlinearPoint(SumPoint):
         point = copy.copy(self)
         point._true_hessian = self.hessian()
         return point
+
+    def with_newton_blocks(self, items: Tensor) -> Self:
+        """This point, with the true Hessian in those items' blocks where that is definite."""
+        parts = [copy.copy(part) for part in self.parts]
+        for part in parts:
+            assert isinstance(part, NonlinearPart) and part.blocks is not None
+            true = Blocks.of(part.hessian(), part.blocks.layout, self.x)
+            chosen = (true.is_definite() & items[:, None])[:, None, None]
+            part.blocks = true._replace(entries=true.entries.where(chosen, part.blocks.entries))
+        return type(self)(parts, self.stage)
 
     def seen(self) -> Tensor | None:
         """Where W is zero, the Hessian need not be."""

@@ -1,7 +1,6 @@
 """Objectives as sums of terms."""
 
 import copy
-import math
 import warnings
 from collections.abc import Callable, Iterable
 from numbers import Real
@@ -18,7 +17,7 @@ from ..operators.channels import Channels
 from ..operators.parts import is_complex, on_parts
 from ..operators.shapes import Shape, batch_shape
 from ..operators.user_code import is_ours
-from ..tensors import conversions, in_precision, keeping_complex, split, unmasked
+from ..tensors import conversions, has_values, in_precision, keeping_complex, split, unmasked
 from . import coefficients
 from .coefficients import Coefficient, keep
 from .flat import FlatTerm, norms_shape
@@ -256,8 +255,10 @@ class Term(Objective):
 
     def weight_factor(self) -> float | Tensor:
         """What multiplies the weight: one, unless the term has been scaled."""
-        factors = (getattr(self, name) for name in self._factor_names)
-        return math.prod(map(_as_scalar, factors), start=1.0)
+        product = 1.0
+        for name in self._factor_names:
+            product = product * _as_scalar(getattr(self, name))
+        return product
 
     def flat_weight(self) -> Coefficient:
         """The weight times the factor, for a solver. An optimizer may have made either negative."""
@@ -371,7 +372,7 @@ class Term(Objective):
         batch_shape(data, tuple(self.operator.out_shape), "data")
         if not (data.is_floating_point() or data.is_complex()):
             data = data.to(torch.get_default_dtype())
-        if not coefficients.has_values(data) or (finite := data.isfinite()).all():
+        if not has_values(data) or (finite := data.isfinite()).all():
             return data
         bad = ~finite & (self.weight != 0) if isinstance(self.weight, Tensor) else ~finite
         if bad.any():

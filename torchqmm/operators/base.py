@@ -15,11 +15,25 @@ from ..kernels.algebra.vectors import signs
 from ..kernels.runtime.dispatch import with_autograd
 from ..tensors import keeping_complex
 from . import user_code
+from .descriptions import describable
 from .norm import largest_singular_value
 from .shapes import Shape, as_shape, batch_shape
 from .traits import Traits
 
 _PROBES = 32  # With so many random probes, an estimated diagonal is good to about 25 %.
+
+
+class _UnlessTaken:
+    """A method that gives way to a user's tensor or module of its name."""
+
+    def __init__(self, method: Callable[..., Tensor]) -> None:
+        self._method = method
+
+    def __get__(self, module: Any, owner: type) -> Callable[..., Tensor]:
+        for table in ("_parameters", "_buffers", "_modules"):
+            if self._method.__name__ in (held := getattr(module, table, {})):
+                return held[self._method.__name__]
+        return self._method.__get__(module, owner)
 
 
 class LinearOperator(nn.Module):
@@ -133,6 +147,7 @@ class LinearOperator(nn.Module):
         total = sum(self.adjoint(root * z).abs() ** 2 for z in probes)
         return torch.as_tensor(total) / _PROBES
 
+    @_UnlessTaken
     def norm(
         self,
         *,
@@ -196,6 +211,16 @@ class LinearOperator(nn.Module):
         """The product with the matrix of squared entries, or its transpose; `None` if unknown."""
         return None
 
+    def register_buffer(self, name: str, tensor: Tensor | None, persistent: bool = True) -> None:
+        if name == "norm":  # Many a subclass holds one, and torch would refuse a method's name.
+            self._buffers.setdefault(name, None)
+        super().register_buffer(name, tensor, persistent)
+
+    def register_parameter(self, name: str, param: nn.Parameter | None) -> None:
+        if name == "norm":
+            self._parameters.setdefault(name, None)
+        super().register_parameter(name, param)
+
     def _apply(self, fn: Callable[[Tensor], Tensor], *more: Any, **options: Any) -> Any:
         return super()._apply(keeping_complex(fn), *more, **options)
 
@@ -229,6 +254,7 @@ class LinearOperator(nn.Module):
         return f"{self.in_shape} -> {self.out_shape}"
 
 
+@describable
 class Transpose(LinearOperator):
     """The transpose `A.T`."""
 
@@ -236,6 +262,9 @@ class Transpose(LinearOperator):
         super().__init__(operator.out_shape, operator.in_shape)
         self.operator = operator
         self.is_selection = operator.is_selection
+
+    def constructor_arguments(self) -> dict[str, Any]:
+        return {"operator": self.operator}
 
     def forward(self, x: Tensor) -> Tensor:
         return self.operator.adjoint(x)
@@ -247,6 +276,7 @@ class Transpose(LinearOperator):
         return self.operator.squared_product(x, not transposed)
 
 
+@describable
 class Scaled(LinearOperator):
     """The multiple `factor * A`. A factor that is a tensor is followed as it changes."""
 
@@ -261,6 +291,9 @@ class Scaled(LinearOperator):
         )
         self.group_dims, self.is_selection = operator.group_dims, operator.is_selection
         self.channel_dims, self.unknowns_read = operator.channel_dims, operator.unknowns_read
+
+    def constructor_arguments(self) -> dict[str, Any]:
+        return {"operator": self.operator, "factor": self.factor}
 
     def forward(self, x: Tensor) -> Tensor:
         return self._factor() * self.operator(x)
@@ -287,6 +320,7 @@ class Scaled(LinearOperator):
         return self.factor.reshape(()) if isinstance(self.factor, Tensor) else self.factor
 
 
+@describable
 class Composition(LinearOperator):
     """The product `outer @ inner`."""
 
@@ -304,6 +338,9 @@ class Composition(LinearOperator):
             and len(inner.in_shape) == len(inner.out_shape)
         )
         self.is_selection = outer.is_selection and inner.is_selection
+
+    def constructor_arguments(self) -> dict[str, Any]:
+        return {"outer": self.outer, "inner": self.inner}
 
     def forward(self, x: Tensor) -> Tensor:
         return self.outer(self.inner(x))
@@ -335,6 +372,7 @@ def _keeps_groups(outer: LinearOperator, inner: LinearOperator) -> bool:
     return source == target
 
 
+@describable
 class Sum(LinearOperator):
     """The sum `left + right`."""
 
@@ -352,6 +390,9 @@ class Sum(LinearOperator):
         if left.unknowns_read and right.unknowns_read:  # A bare unknown shares any norm.
             self.unknowns_read = left.unknowns_read | right.unknowns_read
             self.group_dims = max(left.group_dims, right.group_dims)
+
+    def constructor_arguments(self) -> dict[str, Any]:
+        return {"left": self.left, "right": self.right}
 
     def forward(self, x: Tensor) -> Tensor:
         return self.left(x) + self.right(x)

@@ -2,14 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 from torch import Tensor
 
 from .base import LinearOperator, batch_of, require_operators, with_batch
+from .descriptions import describable
 from .shapes import Shape, batch_shape
 from .traits import Traits
 
 
+@describable
 class Channels(LinearOperator):
     """Applies `operator` to each of `count` channels. In a `Term`, the channels share each norm.
 
@@ -26,6 +29,9 @@ class Channels(LinearOperator):
         super().__init__((count, *operator.in_shape), (count, *operator.out_shape))
         self.operator, self.group_dims = operator, 1 + operator.group_dims
         self.is_selection, self.channel_dims = operator.is_selection, 1 + operator.channel_dims
+
+    def constructor_arguments(self) -> dict[str, Any]:
+        return {"operator": self.operator, "count": self.in_shape[0]}
 
     def forward(self, x: Tensor) -> Tensor:
         return self._each(self.operator, x, self.in_shape)

@@ -15,8 +15,10 @@ from torch import Tensor
 
 from ..kernels.fusion.fused import constant
 from ..kernels.runtime.precision import full_precision
-from ..tensors import as_tensor, in_precision, is_mapped, is_transformed
+from ..tensors import as_tensor, has_values, in_precision, is_transformed
 from .base import LinearOperator, keep
+from .compiling import as_one_node
+from .descriptions import describable
 from .separable import Separable
 from .shapes import as_shape, batch_shape
 
@@ -25,6 +27,7 @@ Method = Literal["auto", "direct", "separable", "fft"]
 _MOST_DIRECT_TAPS = {torch.float32: 49, torch.float64: 9}  # Beyond these, the FFT is faster.
 
 
+@describable
 class Convolution(LinearOperator):
     """Convolution in one to three dimensions, as `scipy.ndimage.convolve` defines it.
 
@@ -68,7 +71,7 @@ class Convolution(LinearOperator):
             raise ValueError(
                 f"the kernel, {self._sizes}, is larger than the image, {shape}: use a smaller one"
             )
-        if not (taps.is_meta or is_mapped(taps)) and not taps.isfinite().all():
+        if has_values(taps) and not taps.isfinite().all():
             raise ValueError("the kernel must be finite")
         trim = [k - 1 if boundary == "valid" else 0 for k in self._sizes]
         kept = [n - lost for n, lost in zip(shape, trim, strict=True)]
@@ -78,6 +81,11 @@ class Convolution(LinearOperator):
         self.gives_complex = taps.is_complex()
         self._factored: dict[Any, Separable | None] = {}
 
+    def constructor_arguments(self) -> dict[str, Any]:
+        options = {"boundary": self.boundary, "method": self.method}
+        return {"shape": self.in_shape, "kernel": self.kernel, **options}
+
+    @as_one_node
     def forward(self, x: Tensor) -> Tensor:
         batch = batch_shape(x, self.in_shape, "the input of Convolution")
         if separable := self._separable(x):
@@ -88,6 +96,7 @@ class Convolution(LinearOperator):
             padded = _extend(padded, axis, sources)
         return self._filter(padded, taps, False).reshape(*batch, *self.out_shape)
 
+    @as_one_node
     def adjoint(self, y: Tensor) -> Tensor:
         batch = batch_shape(y, self.out_shape, "the input of Convolution.adjoint")
         if separable := self._separable(y):
@@ -161,7 +170,7 @@ class Convolution(LinearOperator):
     def _separable(self, x: Tensor) -> Separable | None:
         """The operator as one matrix an axis, if the kernel is constant and an outer product."""
         kernel, found = self.kernel, None
-        fixed = not (kernel.requires_grad or kernel.is_meta or torch.compiler.is_compiling())
+        fixed = not (kernel.requires_grad or kernel.is_meta)
         fixed = fixed and not (kernel.is_complex() or is_transformed(kernel))
         if self.method in ("auto", "separable") and fixed and kernel.ndim == len(self.in_shape):
             version = None if kernel.is_inference() else kernel._version

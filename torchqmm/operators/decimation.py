@@ -1,13 +1,16 @@
 """Keep every so many samples."""
 
 from collections.abc import Sequence
+from typing import Any
 
 from torch import Tensor
 
+from .descriptions import describable
 from .kernel import KernelOperator
 from .shapes import as_shape, counts_per_axis
 
 
+@describable
 class Decimation(KernelOperator):
     """`x[::factor]` along every axis. After a `Convolution`, it models a low-resolution camera.
 
@@ -23,7 +26,11 @@ class Decimation(KernelOperator):
         super().__init__(
             shape, [-(-size // step) for size, step in zip(shape, factors, strict=True)]
         )
+        self._factors = factors
         self._kept = (slice(None), *(slice(None, None, step) for step in factors))
+
+    def constructor_arguments(self) -> dict[str, Any]:
+        return {"shape": self.in_shape, "factor": self._factors}
 
     def multiply(self, x: Tensor, transposed: bool, squared: bool) -> Tensor:
         if not transposed:

@@ -3,6 +3,7 @@
 import itertools
 import math
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,12 +12,15 @@ from ..kernels.filters import bank, butterflies
 from ..kernels.runtime.dispatch import compiled_for
 from ..kernels.runtime.precision import full_precision
 from .base import LinearOperator, keep
+from .compiling import as_one_node
+from .descriptions import describable
 from .shapes import Shape, batch_shape
 
 # Brightness, red against blue, and green against both, as an orthonormal matrix.
 _OPPONENT = [[v / math.hypot(*row) for v in row] for row in ((1, 1, 1), (1, 0, -1), (1, -2, 1))]
 
 
+@describable
 class FilterBank(LinearOperator):
     """Filters, less their means, on each plane of a picture or a volume: `(2, norms, *in_shape)`.
 
@@ -35,9 +39,14 @@ class FilterBank(LinearOperator):
         planes = [(a, b) for a, b in axes if (a, b) == (-2, -1) or min(shape[a], shape[b]) > 1]
         whole = shape if channels is None else (channels, *shape)
         super().__init__(whole, (2, 2 * len(filters) * len(planes), *whole))
-        self.planes, self.coloured = planes, channels == 3
+        self.planes, self._channels, self.coloured = planes, channels, channels == 3
         keep(self, "filters", filters)
 
+    def constructor_arguments(self) -> dict[str, Any]:
+        shape = self.in_shape[self._channels is not None :]
+        return {"shape": shape, "filters": self.filters, "channels": self._channels}
+
+    @as_one_node
     def forward(self, x: Tensor) -> Tensor:
         if x.is_complex():
             return torch.complex(self(x.real), self(x.imag))
@@ -50,6 +59,7 @@ class FilterBank(LinearOperator):
             found.append(each.movedim((-4, -3, -2, -1), (1, 2, *plane)))
         return torch.cat(found, 2).reshape(*batch, *self.out_shape)
 
+    @as_one_node
     def adjoint(self, y: Tensor) -> Tensor:
         if y.is_complex():
             return torch.complex(self.adjoint(y.real), self.adjoint(y.imag))

@@ -4,14 +4,17 @@ import functools
 import math
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ..kernels.filters.nufft import Nufft
-from ..tensors import as_tensor, in_precision, require_constant
+from ..tensors import as_tensor, has_values, in_precision, require_constant
 from .base import LinearOperator, broadcast, keep
+from .compiling import as_one_node
+from .descriptions import describable
 from .items import PerItem
 from .kernel import KernelOperator
 from .shapes import Shape, as_shape, batch_shape
@@ -20,6 +23,7 @@ Array = Tensor | ArrayLike
 _SUSPECT = 0.75  # Cycles per pixel. Points so far beyond 0.5 were probably given in another unit.
 
 
+@describable
 class Fourier(LinearOperator):
     """The centred, orthonormal Fourier transform of each coil's image. Its output is complex.
 
@@ -70,6 +74,11 @@ class Fourier(LinearOperator):
         keep(self, "mask", mask)
         keep(self, "coils", coils)
 
+    def constructor_arguments(self) -> dict[str, Any]:
+        factors = {"mask": self.mask, "coils": self.coils}
+        return {"shape": self.in_shape, **factors, "points": self.scattered}
+
+    @as_one_node
     def forward(self, x: Tensor) -> Tensor:
         batch_shape(x, self.in_shape, "the input of Fourier")
         before, after = self._factors(x)
@@ -77,6 +86,7 @@ class Fourier(LinearOperator):
         z = z if self.coils is None else z * in_precision(self.coils, x)
         return self._transform(z, False) * after
 
+    @as_one_node
     def adjoint(self, y: Tensor) -> Tensor:
         batch_shape(y, self.out_shape, "the input of Fourier.adjoint")
         before, after = self._factors(y)
@@ -125,12 +135,16 @@ class Fourier(LinearOperator):
         return z.squeeze(-target - 1) if self.coils is None else z
 
 
+@describable
 class _Scattered(KernelOperator):
     """The transform at scattered points, as a real operator on real and imaginary parts."""
 
     def __init__(self, shape: Shape, points: Tensor) -> None:
         super().__init__((2, *shape), (2, len(points)))
         self._points = points.to("cpu", torch.float64)
+
+    def constructor_arguments(self) -> dict[str, Any]:
+        return {"shape": self.in_shape[1:], "points": self._points}
 
     def multiply(self, x: Tensor, transposed: bool, squared: bool) -> Tensor:
         shape = self.in_shape[1:]
@@ -142,6 +156,8 @@ class _Scattered(KernelOperator):
 
 
 def _scattered(shape: Shape, points: Array) -> LinearOperator:
+    if isinstance(points, LinearOperator):  # From a description, which keeps its tables.
+        return points
     require_constant(points, "points", "a trajectory")
     places = as_tensor(points, "points")
     if places.ndim < 2 or places.shape[-1] != len(shape) or places.is_complex():
@@ -164,7 +180,7 @@ def _checked(values: Array | None, name: str) -> Tensor | None:
     if values is None:
         return None
     tensor = as_tensor(values, name, real=False)
-    if not (tensor.is_meta or tensor.isfinite().all()):
+    if has_values(tensor) and not tensor.isfinite().all():
         raise ValueError(f"{name} must be finite")
     return tensor
 

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -10,12 +11,14 @@ import torch
 from torch import Tensor
 
 from ..kernels.filters import banded
+from .descriptions import describable
 from .kernel import KernelOperator
 from .shapes import as_shape
 
 _FILTERS = np.array([[1, 2, 1], [math.sqrt(2), 0, -math.sqrt(2)], [-1, 2, -1]]) / 4
 
 
+@describable
 class Framelet(KernelOperator):
     """The high-pass bands of the piecewise-linear tight frame: `(bands, *shape)`.
 
@@ -36,6 +39,9 @@ class Framelet(KernelOperator):
 
     def scratch_values(self, items: int, device: torch.device) -> float:
         return items * math.prod(self.out_shape) / 2
+
+    def constructor_arguments(self) -> dict[str, Any]:
+        return {"shape": self.in_shape, "levels": self.levels}
 
     def multiply(self, x: Tensor, transposed: bool, squared: bool) -> Tensor:
         x = x if transposed else x[:, None]

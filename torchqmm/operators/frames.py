@@ -3,11 +3,13 @@
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from .base import LinearOperator, batch_of, require_operators
+from .descriptions import describable
 from .items import common_traits
 from .shapes import Shape, batch_shape
 from .traits import Traits
@@ -15,6 +17,7 @@ from .traits import Traits
 Product = Callable[[Tensor], Tensor]
 
 
+@describable
 class Frames(LinearOperator):
     """Applies one operator to each frame along a new first axis: a block-diagonal matrix.
 
@@ -58,6 +61,9 @@ class Frames(LinearOperator):
         self.operators, self._members = nn.ModuleList(members), members
         self._is_batched = isinstance(operators, LinearOperator)
         self.is_selection = all(each.is_selection for each in members)
+
+    def constructor_arguments(self) -> dict[str, Any]:
+        return {"operators": self._members[0] if self._is_batched else self._members}
 
     def forward(self, x: Tensor) -> Tensor:
         batch = batch_shape(x, self.in_shape, "the input of Frames")

@@ -2,14 +2,17 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 from torch import Tensor
 
 from ..kernels.filters import differences
+from .descriptions import describable
 from .kernel import KernelOperator
 from .shapes import as_axes, as_shape, per_axis
 
 
+@describable
 class Gradient(KernelOperator):
     """Forward differences along each of `dims`, zero at the far edge: `(len(dims), *shape)`.
 
@@ -47,11 +50,16 @@ class Gradient(KernelOperator):
         self.dims = chosen
         self.spacing = tuple(steps[axis] if axis in chosen else math.inf for axis in range(axes))
 
+    def constructor_arguments(self) -> dict[str, Any]:
+        spacing = [step if axis in self.dims else 1.0 for axis, step in enumerate(self.spacing)]
+        return {"shape": self.in_shape, "spacing": spacing, "dims": self.dims}
+
     def multiply(self, x: Tensor, transposed: bool, squared: bool) -> Tensor:
         product = differences.adjoint if transposed else differences.forward
         return product(x, self.spacing, squared, self.dims)
 
 
+@describable
 class SymmetricGradient(KernelOperator):
     """(∂ᵢvⱼ + ∂ⱼvᵢ) / 2 of a field like a `Gradient`'s output, for total generalized variation.
 
@@ -69,6 +77,9 @@ class SymmetricGradient(KernelOperator):
         axes = len(shape := as_shape(shape))
         super().__init__((axes, *shape), (axes, axes, *shape))
         self.spacing = per_axis(spacing, axes, "spacing")
+
+    def constructor_arguments(self) -> dict[str, Any]:
+        return {"shape": self.in_shape[1:], "spacing": self.spacing}
 
     def multiply(self, x: Tensor, transposed: bool, squared: bool) -> Tensor:
         if transposed:

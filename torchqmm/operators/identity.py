@@ -1,12 +1,15 @@
 """The identity."""
 
 from collections.abc import Sequence
+from typing import Any
 
 from torch import Tensor
 
+from .descriptions import describable
 from .kernel import KernelOperator
 
 
+@describable
 class Identity(KernelOperator):
     """x ↦ x: the data operator of denoising, and the regularizer of ridge regression.
 
@@ -18,6 +21,9 @@ class Identity(KernelOperator):
 
     def __init__(self, shape: Sequence[int]) -> None:
         super().__init__(shape, shape)
+
+    def constructor_arguments(self) -> dict[str, Any]:
+        return {"shape": self.in_shape}
 
     def multiply(self, x: Tensor, transposed: bool, squared: bool) -> Tensor:
         return x.clone()

@@ -4,15 +4,18 @@ import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from .base import LinearOperator, batch_of, broadcast, require_operators
+from .descriptions import describable
 from .shapes import Shape, as_shape, batch_shape
 from .traits import Traits
 
 
+@describable
 class PerItem(LinearOperator):
     """One operator for each batch item: its own kernel, mask or angles.
 
@@ -44,6 +47,9 @@ class PerItem(LinearOperator):
         self.channel_dims = max(each.channel_dims for each in members)
         self.group_dims = min(each.group_dims for each in members)
         self.is_selection = all(each.is_selection for each in members)
+
+    def constructor_arguments(self) -> dict[str, Any]:
+        return {"operators": self._members, "batch": self.own_batch}
 
     def forward(self, x: Tensor) -> Tensor:
         return self._each(self._members, x, False)

@@ -11,6 +11,7 @@ from ..kernels.runtime.dispatch import outside_compiler
 from ..kernels.runtime.precision import full_precision
 from ..tensors import is_followed
 from .base import LinearOperator
+from .compiling import as_one_node
 from .saving import SavedModule
 from .shapes import batch_shape
 
@@ -34,16 +35,17 @@ class KernelOperator(LinearOperator):
         """Compute A x or Aᵀ x for one batch dimension, with each entry of A squared if asked."""
         raise NotImplementedError
 
+    @as_one_node
     def forward(self, x: Tensor) -> Tensor:
         return self.product(x, False)
 
+    @as_one_node
     def adjoint(self, y: Tensor) -> Tensor:
         return self.product(y, True)
 
     def squared_product(self, x: Tensor, transposed: bool) -> Tensor | None:
         return self._batched(x, transposed, squared=True)
 
-    @outside_compiler
     def product(self, x: Tensor, transposed: bool) -> Tensor:
         """Compute A x or Aᵀ x for any batch, real or complex, in a way that autograd follows."""
         if isinstance(x, Tensor) and x.is_complex():  # The matrix is real.
@@ -105,6 +107,7 @@ class _Product(torch.autograd.Function):
         ctx.restored = SavedModule(operator).restored if holds_tensors else contextlib.nullcontext
 
     @staticmethod
+    @outside_compiler
     def backward(ctx: Any, *gradients: Tensor) -> Any:
         with ctx.restored():
             return ctx.operator.product(gradients[0], not ctx.transposed), None, None

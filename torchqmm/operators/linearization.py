@@ -62,6 +62,32 @@ class Linearization:
             change = function(x + spread(step, v) * v) - function(x - spread(step, v) * v)
         return change * spread(ratio(torch.ones_like(step), 2 * step), change)
 
+    def examine(self) -> bool:
+        """Find out whether autograd can differentiate the backward pass, and go by that from now.
+
+        If autograd has even the first derivative wrong, as where a part is detached, this warns.
+        """
+        v = random_like(self._x) * self._x.detach()
+        u = self.difference(self._function, v).nan_to_num(0, 0, 0)
+        slope, size = dot(self.adjoint(u), v), dot(u, u)
+        if (differs := (slope - size).abs() > _MISMATCH * size).any():
+            # A difference counts only if another agrees, and if it stands well above the rounding.
+            other = self.difference(self._function, v, stretch=4) - u
+            rounding = torch.finfo(v.dtype).eps ** (4 / 3) * dot(self.value, self.value)
+            if (differs & (dot(other, other) < 1e-4 * size) & (size > 1e5 * rounding)).any():
+                warnings.warn(
+                    "autograd's derivative of the function is not its true one, so the solver may "
+                    "stop short of the minimum: compute all of it in torch, and detach nothing",
+                    stacklevel=2,
+                )
+        try:
+            image = self.forward(v)
+            scale = (dot(image, image) * size).sqrt().maximum(slope.abs())
+            self._twice = not ((dot(image, u) - slope).abs() > 1e-3 * scale).any()
+        except RuntimeError:  # Torch has no second derivative of one of its steps.
+            self._twice = False
+        return self._twice
+
     @cached_property
     def _adjoint_graph(self) -> tuple[Tensor, Tensor]:
         def graph() -> tuple[Tensor, Tensor]:
@@ -75,31 +101,6 @@ def nearby(x: Tensor) -> Tensor:
     """A point near x, so that a function is defined there, but with no zero and no symmetry."""
     noise = random_like(x).abs() / 100
     return torch.where(x == 0, noise, x * (1 + noise))
-
-
-def is_twice_differentiable(function: Function, x: Tensor) -> bool:
-    """Whether autograd can differentiate the function's backward pass. If it gets even the first
-    derivative wrong, as where a part has been detached, this warns."""
-    here = Linearization(function, x)
-    v = random_like(x) * x
-    near, far = (here.difference(function, v, stretch) for stretch in (1, 4))
-    u = near.nan_to_num(0, 0, 0)
-    slope, size = dot(here.adjoint(u), v), dot(u, u)
-    # A difference counts only if another agrees, and if it stands well above the rounding.
-    rounding = torch.finfo(x.dtype).eps ** (4 / 3) * dot(here.value, here.value)
-    is_sound = (dot(near - far, near - far) < 1e-4 * size) & (size > 1e5 * rounding)
-    if (is_sound & ((slope - size).abs() > _MISMATCH * size)).any():
-        warnings.warn(
-            "autograd's derivative of the function is not its true one, so the solver may stop "
-            "short of the minimum: let no part of it be detached, or computed outside torch",
-            stacklevel=2,
-        )
-    try:
-        image = here.forward(v)
-    except RuntimeError:  # Torch has no second derivative of one of its steps.
-        return False
-    slope = dot(here.adjoint(u := random_like(image)), v)
-    return not ((dot(image, u) - slope).abs() > 1e-3 * dot(image, image).sqrt()).any()
 
 
 def _evaluated(function: Function, x: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,13 +1,17 @@
 """Keep some entries and zero the rest."""
 
+from typing import Any
+
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from ..tensors import as_tensor
+from ..tensors import as_tensor, has_values
+from .descriptions import describable
 from .kernel import KernelOperator
 
 
+@describable
 class Mask(KernelOperator):
     """x ↦ x where `keep` is true and 0 elsewhere. The output has the shape of the input.
 
@@ -22,10 +26,13 @@ class Mask(KernelOperator):
 
     def __init__(self, keep: Tensor | ArrayLike) -> None:
         mask = as_tensor(keep, "keep", masked=0)
-        if not ((mask == 0) | (mask == 1)).all():
+        if has_values(mask) and not ((mask == 0) | (mask == 1)).all():
             raise ValueError("a mask holds only true and false; put other weights on the Term")
         super().__init__(mask.shape, mask.shape)
         self.register_buffer("keep", mask != 0)
+
+    def constructor_arguments(self) -> dict[str, Any]:
+        return {"keep": self.keep}
 
     def multiply(self, x: Tensor, transposed: bool, squared: bool) -> Tensor:
         return torch.where(self.keep.to(x.device, torch.bool), x, 0)

@@ -13,6 +13,7 @@ from torch import Tensor
 from ..convergence import ConvergenceWarning
 from ..kernels.runtime.precision import full_precision
 from ..tensors import has_tangent
+from .once import first_order_only
 from .shapes import Shape
 
 Operator = Any  # A `LinearOperator`, whose file imports this one.
@@ -55,7 +56,8 @@ def largest_singular_value(
                 vector = vector + weights[:, None].to(v) * v
             vector = _divided(vector, _lengths(vector)).detach()
         # The vector maximizes ‖A v‖, so its own change adds nothing to the first derivative.
-        return _lengths(forward(vector)).to(like.dtype.to_real()).view(batch)
+        norm = _lengths(forward(vector)).to(like.dtype.to_real()).view(batch)
+        return first_order_only(norm, "an operator's norm cannot be differentiated again")
 
 
 def _like(operator: Operator, dtype: torch.dtype | None, device: Any) -> Tensor:

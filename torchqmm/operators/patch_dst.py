@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import scipy.fft
@@ -13,6 +14,8 @@ from ..kernels.filters.patches import Cover
 from ..kernels.runtime.precision import full_precision
 from ..tensors import as_floats
 from .base import LinearOperator, keep
+from .compiling import as_one_node
+from .descriptions import describable
 from .kernel import KernelOperator
 from .shapes import Shape, as_shape, batch_shape, counts_per_axis
 
@@ -54,6 +57,7 @@ class Patches(KernelOperator):
         return cover.add_back(x.flatten(2)) if transposed else cover.extract(x.flatten(1))
 
 
+@describable
 class PatchDST(LinearOperator):
     """W = S · DCT applied to every patch: `(coefficients, *positions)`.
 
@@ -93,7 +97,7 @@ class PatchDST(LinearOperator):
                 f"S must be {(self.out_shape[0],) * 2} for patches of {sizes}, "
                 f"not {tuple(sparse.shape)}"
             )
-        self._cover, self._dct = cover, dct_matrix(sizes)
+        self._cover, self._stride, self._dct = cover, steps, dct_matrix(sizes)
         keep(self, "sparse", sparse)
 
     @property
@@ -101,10 +105,16 @@ class PatchDST(LinearOperator):
         """The matrix W. Each row is a flattened patch."""
         return self._matrix(self._dct if self.sparse is None else self.sparse)
 
+    def constructor_arguments(self) -> dict[str, Any]:
+        sizes = {"patch": self._cover.patch, "stride": self._stride}
+        return {"shape": self.in_shape, **sizes, "sparse": self.sparse}
+
+    @as_one_node
     def forward(self, x: Tensor) -> Tensor:
         columns = self._cover(x)
         return self._mix(self._matrix(columns), columns)
 
+    @as_one_node
     def adjoint(self, y: Tensor) -> Tensor:
         return self._cover.adjoint(self._mix(self._matrix(y).T, y))
 

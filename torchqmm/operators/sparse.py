@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any, Self
 
 import numpy as np
 import scipy.sparse
@@ -10,9 +11,12 @@ from torch import Tensor
 
 from ..kernels.algebra.csr import CsrPair, index_dtype
 from ..tensors import as_tensor, has_tangent, require_constant
+from .descriptions import describable
 from .kernel import KernelOperator
+from .shapes import Shape
 
 
+@describable
 class SparseMatrix(KernelOperator):
     """A SciPy or torch matrix that acts on the row-major flattening of its input.
 
@@ -53,6 +57,16 @@ class SparseMatrix(KernelOperator):
         """The matrix, on the CPU."""
         parts = tuple(part.cpu().numpy() for part in (self.values, self.columns, self.starts))
         return scipy.sparse.csr_array(parts, (math.prod(self.out_shape), math.prod(self.in_shape)))
+
+    def constructor_arguments(self) -> dict[str, Any]:
+        entries = {"values": self.values, "columns": self.columns, "starts": self.starts}
+        return {**entries, "in_shape": self.in_shape, "out_shape": self.out_shape}
+
+    @classmethod
+    def from_arguments(cls, in_shape: Shape, out_shape: Shape, **entries: Tensor) -> Self:
+        parts = tuple(entries[name].cpu().numpy() for name in ("values", "columns", "starts"))
+        matrix = scipy.sparse.csr_array(parts, (math.prod(out_shape), math.prod(in_shape)))
+        return cls(matrix, in_shape, out_shape)
 
     def multiply(self, x: Tensor, transposed: bool, squared: bool) -> Tensor:
         if x.is_meta:

@@ -1,14 +1,17 @@
 """Several operators side by side."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from .base import LinearOperator, require_operators, with_batch
+from .descriptions import describable
 from .shapes import batch_shape
 
 
+@describable
 class Stack(LinearOperator):
     """Several operators on one input: [A; B; …].
 
@@ -30,6 +33,9 @@ class Stack(LinearOperator):
         super().__init__(inputs.pop(), (len(shapes), *shapes[0]) if alike else (sum(sizes),))
         self.operators, self._members, self._sizes = nn.ModuleList(operators), [*operators], sizes
         self.channel_dims = max(operator.channel_dims for operator in operators)
+
+    def constructor_arguments(self) -> dict[str, Any]:
+        return {"operators": self._members}
 
     def forward(self, x: Tensor) -> Tensor:
         x = with_batch(self, x, self.in_shape)

@@ -2,15 +2,18 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .descriptions import describable
 from .kernel import KernelOperator
 from .shapes import Shape, as_shape
 
 
+@describable
 class Unknown(KernelOperator):
     """Picks one of several unknowns out of the tensor that holds them all. See `unknowns`."""
 
@@ -29,6 +32,9 @@ class Unknown(KernelOperator):
             -free if lower is None else (-free).masked_fill(own, lower),
             free if upper is None else free.masked_fill(own, upper),
         )
+
+    def constructor_arguments(self) -> dict[str, Any]:
+        return {"whole": self.in_shape, "shape": self.out_shape, "first": self._margins[0]}
 
     def multiply(self, x: Tensor, transposed: bool, squared: bool) -> Tensor:
         if transposed:

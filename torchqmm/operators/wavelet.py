@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from numbers import Integral
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -10,10 +11,12 @@ import torch
 from torch import Tensor
 
 from ..kernels.filters import banded
+from .descriptions import describable
 from .kernel import KernelOperator
 from .shapes import as_shape
 
 
+@describable
 class Wavelet(KernelOperator):
     """The orthogonal wavelet transform in one to three dimensions, with periodic boundaries.
 
@@ -34,6 +37,7 @@ class Wavelet(KernelOperator):
             at which the filter fits the shortest axis, but at least one.
     """
 
+    wavelet: str
     levels: int
     _low: np.ndarray
 
@@ -57,6 +61,9 @@ class Wavelet(KernelOperator):
 
     def scratch_values(self, items: int, device: torch.device) -> float:
         return 3 * items * math.prod(self.in_shape)
+
+    def constructor_arguments(self) -> dict[str, Any]:
+        return {"shape": self.in_shape, "wavelet": self.wavelet, "levels": self.levels}
 
     def multiply(self, x: Tensor, transposed: bool, squared: bool) -> Tensor:
         if squared:

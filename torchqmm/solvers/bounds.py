@@ -9,10 +9,9 @@ import torch
 from torch import Tensor
 
 from ..kernels.algebra import steps
-from ..objectives.coefficients import has_values
 from ..operators.shapes import Shape
 from ..storage.vectors import SlabVector, Vector, generated, lazily
-from ..tensors import as_tensor
+from ..tensors import as_tensor, has_values
 
 Bounds = tuple[float | Tensor | None, float | Tensor | None]
 

@@ -175,7 +175,13 @@ class Driver:
             now = self._situation()  # The check may have freed entries that seem blocked.
             now.free = None if now.free is None else torch.ones_like(now.free)
             self.point = now.search(found.to(self.dtype)).point
-            progress, reading = self._read(before, inner + found.flatten(1).any(1))
+            progress, reading = self._read(before, inner := inner + found.flatten(1).any(1))
+            if (broken := monitor.running & ~np.isfinite(reading.objective)).any():
+                self.point = self.point.at(
+                    chosen(self._on_device(broken), now.point.x, self.point.x)
+                )
+                progress, reading = self._read(before, inner)
+                monitor.stop(Status.NON_FINITE, broken)
             monitor.record(reading, replace=True)
         self._gained = progress.gained
 

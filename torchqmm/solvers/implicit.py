@@ -13,17 +13,19 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from ..kernels.runtime.dispatch import outside_compiler
 from ..kernels.runtime.precision import full_precision
 from ..objectives.nonlinear_point import NonlinearPoint
 from ..objectives.terms import Objective
 from ..operators.base import LinearOperator, batch_of
 from ..operators.linearization import nearby
+from ..operators.once import first_order_only
 from ..operators.saving import SavedModule
 from ..tensors import has_tangent, random_like
 from . import preconditioners
 from .bounds import Bounds, Box, as_tensors
 from .hessian import LOOSEST, HessianSystem, warn
-from .result import Result, Status
+from .result import Status
 
 ONLY_ONCE = "implicit gradients cannot be differentiated again: use unrolled ones"
 _NEAR = 0.05  # Further from the minimizer than this share of its size, an x gets no gradients.
@@ -78,19 +80,21 @@ def following(x: Tensor, bounds: Bounds | None) -> tuple[Tensor, Tensor]:
     return x, free
 
 
-def attach(f: Objective, result: Result, x0: Tensor, bounds: Bounds | None, run: Run) -> Result:
-    """Return the same result, with `x` and `objective` differentiable."""
-    found, run = result.x, run.on(f, bounds)
+def attach(
+    f: Objective, found: Tensor, x0: Tensor, bounds: Bounds | None, run: Run
+) -> tuple[Tensor, Tensor] | None:
+    """The minimizer that was found and f there, both differentiable, if anything wants that."""
+    run = run.on(f, bounds)
     # A user's operator may hold a tensor that it has not registered.
     trainable = any([_check_differentiable(term.operator, found) for term in f.terms])  # noqa: C419
     wanted = trainable or any(tensor.requires_grad for tensor in _tensors(f, bounds))
     if not (wanted or x0.requires_grad):
-        return result
+        return None
     x, free = following(found, bounds)
     limited = None if bounds is None else free
     is_split = any(term.operator.split_between_ranks for term in f.terms)
     if not wanted and (is_split or not _depends_on_start(f, found, limited, run)):
-        return result
+        return None
     if is_split:
         raise NotImplementedError(
             "a problem split between ranks cannot be differentiated: use torch.no_grad()"
@@ -107,7 +111,7 @@ def attach(f: Objective, result: Result, x0: Tensor, bounds: Bounds | None, run:
             return apply_inverse(f, found, limited, run, v)
 
     zero = Implicit.apply(inverse, gradient, x0.expand_as(x))
-    return replace(result, x=x + zero, objective=Minimum.apply(value, run.status))
+    return x + zero, as_minimum(value, run.status)
 
 
 def _saved(f: Objective, x: Tensor) -> SavedModule:
@@ -178,53 +182,24 @@ class Implicit(torch.autograd.Function):
         ctx.save_for_backward(*others)
 
     @staticmethod
+    @outside_compiler
     def backward(ctx: Any, *cotangents: Tensor) -> Any:
         others = ctx.saved_tensors
         solution, unseen = ctx.inverse(cotangents[0], *others)
         return None, -solution, unseen, *[None] * len(others)
 
 
-class Minimum(torch.autograd.Function):
+def as_minimum(value: Tensor, status: Status) -> Tensor:
     """The value of f with x held fixed. At a minimum f does not change with x to first order, so
-    that has the minimum's gradient. It lacks a part of the second derivative, which it refuses."""
-
-    generate_vmap_rule = True
-
-    @staticmethod
-    def forward(value: Tensor, status: Status) -> Tensor:
-        return value.clone()
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
-        ctx.save_for_backward(inputs[0])
-        ctx.status = inputs[1]
-
-    @staticmethod
-    def backward(ctx: Any, *cotangents: Tensor) -> Any:
-        if ctx.status != Status.CONVERGED:
-            warn(
-                f"the forward solve ended with {ctx.status}, so the gradient of its objective is "
-                "that of f at this x, and not that of the minimum"
-            )
-        return _Last.apply(cotangents[0], *ctx.saved_tensors), None
-
-
-class _Last(torch.autograd.Function):
-    """A cotangent that refuses to be differentiated with respect to anything in a value."""
-
-    generate_vmap_rule = True
-
-    @staticmethod
-    def forward(cotangent: Tensor, value: Tensor) -> Tensor:
-        return cotangent.clone()
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
-        pass
-
-    @staticmethod
-    def backward(ctx: Any, *cotangents: Tensor) -> Any:
-        raise NotImplementedError(ONLY_ONCE)
+    that has the minimum's gradient. It lacks a part of the second derivative."""
+    value = first_order_only(value, ONLY_ONCE)
+    if status != Status.CONVERGED and value.requires_grad:
+        message = (
+            f"the forward solve ended with {status}, so the gradient of its objective is that of "
+            "f at this x, and not that of the minimum"
+        )
+        value.register_hook(lambda _: warn(message))
+    return value
 
 
 def _check_differentiable(operator: LinearOperator, x: Tensor) -> bool:

@@ -147,6 +147,9 @@ class Monitor:
         steps = self._since_origin().step_norm[1:]
         return steps[-count:].max(0) if len(steps) >= count else np.full(len(self._codes), np.inf)
 
+    def path_length(self) -> np.ndarray:
+        return self._since_origin().step_norm[1:].sum(0)
+
     def products(self) -> np.ndarray:
         return self._since_origin().inner_iterations[1:].sum(0)
 

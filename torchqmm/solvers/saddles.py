@@ -1,7 +1,10 @@
-"""Tell a minimum from a saddle or a summit, where the gradient vanishes too.
+"""Tell a minimum from a saddle, a summit or an endless slope, where the gradient may vanish too.
 
-A start with a symmetry, such as zero in phase retrieval, leads straight to one of those.
+A start with a symmetry, such as zero in phase retrieval, leads straight to a saddle or a summit.
 """
+
+import itertools
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -13,36 +16,63 @@ from ..tensors import random_like
 from .bounds import Box
 from .pcg import pcg, restricted
 
+Hessian = Callable[[Tensor], Probe]
 _SMALL, _FEW = (
     128,
     10,
 )  # So many unknowns are searched exhaustively, and more with so many products.
-_LENGTHS = [4.0**-k for k in range(8)]  # As shares of the size of x.
+_LENGTHS = [sign * 4.0**-k for k in range(8) for sign in (1, -1)]  # As shares of the size of x.
 
 
 def way_down(
     point: NonlinearPoint, box: Box | None, diagonal: Tensor, items: Tensor, least: Tensor
 ) -> Tensor:
     """A step that lowers f by more than `least`, for those of the items that have one, or zero."""
-    x, step = point.x, torch.zeros_like(point.x)
-    direction = _flat_direction(point, box, diagonal) * spread(items, x)
-    size, squares = point.dot(x, x * diagonal), point.dot(direction, direction * diagonal)
-    size = size.where(size > 0, diagonal.flatten(1).sum(1))
-    direction = direction * spread(ratio(size, squares).sqrt().to(x.dtype), x)
-    wanted, enough = squares > 0, point.value - least - 10 * point.rounding
-    for length in (sign * length for length in _LENGTHS for sign in (1, -1)):
-        if not wanted.any():
-            break
-        there = x + length * direction if box is None else box.clamp(x + length * direction)
-        lower = wanted & (point.at(there).value < enough)
-        step, wanted = torch.where(spread(lower, x), there - x, step), wanted & ~lower
+    x, step, hessian = point.x, torch.zeros_like(point.x), point.hessian()
+    free = torch.ones_like(x) if box is None else box.free(x, point.gradient)
+    least = least + 10 * point.rounding
+    directions = [_flat_direction(point, hessian, free, diagonal)]
+    if not point.properties.only_residuals:
+        directions.append(_proportional_direction(point, hessian, free, least))
+    for direction, length in itertools.product(directions, _LENGTHS):
+        if (wanted := items & direction.flatten(1).any(1)).any():
+            there = x + length * direction if box is None else box.clamp(x + length * direction)
+            lower = wanted & (point.at(there).value < point.value - least)
+            step, items = torch.where(spread(lower, x), there - x, step), items & ~lower
     return step
 
 
-def _flat_direction(point: NonlinearPoint, box: Box | None, diagonal: Tensor) -> Tensor:
-    """A direction with no positive curvature, if conjugate gradients meet one, and else zero."""
-    x, hessian = point.x, point.hessian()
-    free = torch.ones_like(x) if box is None else box.free(x, point.gradient)
+def step_to_zero(point: NonlinearPoint, box: Box | None, items: Tensor, path: Tensor) -> Tensor:
+    """−x for those of the items that tend to zero after a `path` of that length, and else zero.
+
+    They would shrink for ever, since neither their size nor their rounding sets a scale.
+    """
+    x, zero = point.x, torch.zeros_like(point.x)
+    items = items & (point.dot(x, x) <= torch.finfo(x.dtype).eps * path**2)
+    if not items.any():
+        return zero
+    there = point.at(zero if box is None else box.clamp(zero))
+    items = items & (there.value <= point.value) & ~there.gradient.flatten(1).any(1)
+    return torch.where(spread(items, x), there.x - x, 0)
+
+
+def _proportional_direction(
+    point: NonlinearPoint, hessian: Hessian, free: Tensor, least: Tensor
+) -> Tensor:
+    """Downhill by each entry's own size, if that promises more than `least`, and else zero.
+
+    Where f falls without end, x has grown so large that any other step seems to gain nothing.
+    """
+    direction = -point.gradient.sign() * point.x.abs() * free
+    promising = ~(point.dot(point.gradient, direction) ** 2 <= 2 * least * hessian(direction)[0])
+    return direction * spread(promising, direction)
+
+
+def _flat_direction(
+    point: NonlinearPoint, hessian: Hessian, free: Tensor, diagonal: Tensor
+) -> Tensor:
+    """A direction as long as x with no positive curvature, if conjugate gradients meet one."""
+    x = point.x
     found, eps = torch.zeros_like(x), torch.finfo(x.dtype).eps
 
     def watched(d: Tensor) -> Probe:
@@ -54,4 +84,6 @@ def _flat_direction(point: NonlinearPoint, box: Box | None, diagonal: Tensor) ->
     right = random_like(x[0]) * diagonal.sqrt() * free
     count = 2 * unknowns_of(x) if unknowns_of(x) <= _SMALL else _FEW
     pcg(restricted(watched, free), right, lambda r: r / diagonal, point.dot, lambda *_: None, count)
-    return found
+    size, squares = point.dot(x, x * diagonal), point.dot(found, found * diagonal)
+    size = size.where(size > 0, diagonal.flatten(1).sum(1))
+    return found * spread(ratio(size, squares).sqrt().to(x.dtype), x)

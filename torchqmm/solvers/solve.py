@@ -16,7 +16,6 @@ from tqdm.auto import tqdm
 from ..kernels.runtime import buffers
 from ..kernels.runtime.dispatch import outside_compiler
 from ..kernels.runtime.precision import full_precision
-from ..objectives.nonlinear_point import NonlinearPoint
 from ..objectives.slab_point import SlabObjective
 from ..objectives.terms import Objective
 from ..storage.vectors import Vector
@@ -28,7 +27,7 @@ from .driver import Driver, Problem
 from .footprint import is_short
 from .layouts import real_problem
 from .methods.base import Method
-from .methods.choice import BY_BLOCKS, choose_method
+from .methods.choice import choose_method
 from .methods.quasi_newton import QuasiNewton
 from .result import ConvergenceWarning, Result, Status
 from .stopping import OuterRule, Stationarity, require_count
@@ -89,7 +88,8 @@ def solve(
             With neither `x0` nor `method`, the first step of a convex CT problem is along its FBP.
         method: `"quasi-newton"`, `"qmm"`, `"3mg"`, `"gradient"`, or one of `tq.methods`.
             By default 3MG for least squares without bounds, and otherwise quasi-Newton;
-            if memory is short, a form of that which keeps half as much.
+            if memory is short, a form of that which keeps half as much. With a `Nonlinear` term
+            and no `Smooth` one, it is QMM.
         stop: One of `tq.stopping`'s outer rules; by default `Stationarity()`.
         bounds: `(lower, upper)`, each a number, a tensor or `None`. Every iterate meets them.
         max_iter: A limit on the iterations, continuation included; by default 10,000.
@@ -148,8 +148,20 @@ def solve(
             with torch.no_grad():
                 result = minimum(f, x0, bounds)
             if torch.is_grad_enabled() and isinstance(f, Objective):
-                result = implicit.attach(f, result, x0, bounds, run_of(result))
+                found = implicit.attach(f, result.x, x0, bounds, run_of(result))
+                result = replace(result, x=found[0], objective=found[1]) if found else result
     return replace(result, x=real.unpack(result.x))
+
+
+def with_gradients(
+    f: Objective, x: Tensor, x0: Tensor, bounds: Bounds | None, stop: OuterRule, status: Status
+) -> Tensor:
+    """The x that the default method has found from x0, with the gradients that `solve` gives it."""
+    real, run = real_problem(f, x, bounds), implicit.Run(stop.tolerance, status)
+    assert isinstance(real.f, Objective)
+    with full_precision(x):
+        found = implicit.attach(real.f, real.pack(x), real.pack(x0), real.bounds, run)
+    return x if found is None else real.unpack(found[0])
 
 
 def minimize(
@@ -174,8 +186,6 @@ def minimize(
     chosen = choose_method(method, f, bounds is not None, remembered)
     low_memory = method is None and isinstance(f, Objective) and is_short(f, x0, chosen, bounds)
     driver = Driver.of(f, x0, QuasiNewton(1) if low_memory else chosen, stop, bounds, low_memory)
-    if method is None and isinstance(driver.point, NonlinearPoint) and driver.point.has_blocks:
-        driver.method = BY_BLOCKS
     driver.takes_shortcut = from_scratch and method is None
     saver = None
     if checkpoint is not None:

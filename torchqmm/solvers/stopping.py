@@ -15,6 +15,7 @@ from ..kernels.algebra.steps import measure
 from ..kernels.algebra.vectors import dot, ratio, signs, spread
 from ..kernels.fusion.fused import fused
 from ..objectives.surrogate import Point, ResidualPoint, unknowns_of
+from ..operators.descriptions import describable
 from ..storage.vectors import Vector, run
 from .bounds import Box, limits_of
 from .monitor import Monitor
@@ -93,10 +94,14 @@ class OuterRule(ABC):
         if not 0 <= self.tolerance < math.inf:
             raise ValueError(f"a tolerance must be finite and nonnegative, not {self.tolerance}")
 
+    def constructor_arguments(self) -> dict[str, Any]:
+        return {"tolerance": self.tolerance}
+
     @abstractmethod
     def is_met(self, progress: Progress) -> Tensor: ...
 
 
+@describable
 @dataclass(frozen=True)
 class Stationarity(OuterRule):
     """The decrease that is still possible is at most tolerance² times the size of the problem.
@@ -159,6 +164,7 @@ def _norms(x: Tensor) -> Tensor:
     return torch.stack([x.flatten(1).norm(1, 1).double(), dot(x, x)])
 
 
+@describable
 @dataclass(frozen=True)
 class GradientNorm(OuterRule):
     """‖∇f‖ ≤ tolerance · max(1, |f|)."""
@@ -167,6 +173,7 @@ class GradientNorm(OuterRule):
         return progress.gradient_norm <= self.tolerance * progress.point.value.abs().clamp(min=1)
 
 
+@describable
 @dataclass(frozen=True)
 class StepSize(OuterRule):
     """‖xₚ₊₁ − xₚ‖ ≤ tolerance · max(1, ‖xₚ‖)."""
@@ -178,6 +185,7 @@ class StepSize(OuterRule):
         return progress.step_norm <= self.tolerance * size.clamp(min=1)
 
 
+@describable
 @dataclass(frozen=True)
 class ObjectiveDecrease(OuterRule):
     """f(xₚ) − f(xₚ₊₁) ≤ tolerance · max(1, |f(xₚ)|)."""

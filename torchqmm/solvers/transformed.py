@@ -15,7 +15,7 @@ from torch import Tensor, nn
 from ..objectives.terms import Objective
 from ..operators.saving import SavedModule
 from .bounds import Bounds, as_tensors
-from .implicit import ONLY_ONCE, Implicit, Minimum, Run, apply_inverse, following
+from .implicit import ONLY_ONCE, Implicit, Run, apply_inverse, as_minimum, following
 from .result import Result
 
 
@@ -52,7 +52,7 @@ def solve(
     gradient, value = torch.func.grad(lambda v: ((y := f(v)).sum(), y), has_aux=True)(x)
     start = x0.expand_as(x)
     zero = Implicit.apply(partial(_Plain.apply, inverse), gradient, start, found, free, *held)
-    return replace(result, x=x + zero, objective=Minimum.apply(value, run.status))
+    return replace(result, x=x + zero, objective=as_minimum(value, run.status))
 
 
 class _Holder(nn.Module):

@@ -14,13 +14,14 @@ from ..storage.vectors import filled, run
 from .bounds import Box
 from .cg_check import Request, check_by_cg, is_smooth, least_curvature
 from .monitor import Monitor
-from .saddles import way_down
+from .saddles import step_to_zero, way_down
 from .stopping import VANISHING, Progress
 
 # With so few unknowns every verdict is checked exhaustively, or for as long again as the run.
 _SMALL, _MEDIUM = 512, 128**2
 _PATIENCE = 256  # A small problem that has not converged is checked after so many iterations.
 _ROUNDINGS = 100  # So many times what one rounding of x leaves is still put down to rounding.
+_LEAST_VARIATION = 1e-8  # Equal unknowns of a model count as varying by this share of their energy.
 _INVISIBLE = 30  # So many roundings of the problem's size would hardly show in f.
 
 
@@ -77,6 +78,8 @@ class Judge:
         self._lenient = np.minimum(_ROUNDINGS * sizes.rounding, self._invisible)
         # No residual can cost less than nothing.
         negligible = sizes.misfit <= tolerance**4 * np.minimum(sizes.variation, sizes.gained)
+        if isinstance(point, NonlinearPoint):  # Such a small one is soon down to its rounding.
+            negligible &= not self._small
         self._fitted = items & negligible & _sums_residuals(point)
         # Updated residuals are free of the data's rounding, and go on falling below it.
         promise, floor = monitor.latest.promise, monitor.latest.rounding
@@ -88,16 +91,22 @@ class Judge:
         self.ripe = self._fitted | stalled | slow | (items & hopeful & monitor.may_check())
 
     def verdict(self, progress: Progress, box: Box | None) -> Verdict:
-        """Which items are done. A nonlinear one that is about to end must not be on a saddle."""
+        """Which items are done. A nonlinear one goes on if a step far from here lowers f."""
         found, point = self._stationary(progress, box), progress.point
+        if not isinstance(point, NonlinearPoint):
+            return found
         ending = (found.converged | found.hopeless) & ~self._fitted & ~self._sizes.exact
-        if not (isinstance(point, NonlinearPoint) and ending.any()):
+        given = self._monitor.running & ~found.converged, self._monitor.path_length(), ending
+        going, path, items, least = (
+            torch.as_tensor(v, device=point.x.device) for v in (*given, 10 * self._asked)
+        )
+        step = step_to_zero(point, box, going, path)
+        if ending.any():
+            items = items & ~step.flatten(1).any(1)
+            step = step + way_down(point, box, progress.diagonal, items, least)
+        if not (goes_on := _host(moves := step.flatten(1).any(1))).any():
             return found
-        items, least = (torch.as_tensor(v, device=point.x.device) for v in (ending, self._asked))
-        step = way_down(point, box, progress.diagonal, items, 10 * least)
-        if not (goes_on := _host(step.flatten(1).any(1))).any():
-            return found
-        step = step if found.step is None else step + found.step
+        step = step if found.step is None else torch.where(spread(moves, step), step, found.step)
         return Verdict(found.converged & ~goes_on, found.hopeless & ~goes_on, step)
 
     def _stationary(self, progress: Progress, box: Box | None) -> Verdict:
@@ -175,15 +184,19 @@ def _measure(progress: Progress) -> _Sizes:
     point, diagonal = progress.point, progress.diagonal
     x, eps = point.x, torch.finfo(point.x.dtype).eps
     mean = point.dot(diagonal, x) / point.dot(diagonal, filled(x, 1.0))
-    variation = point.total(run(_energy_about, x, mean, diagonal)) / 2 + VANISHING * progress.gained
+    variation = point.total(run(_energy_about, x, mean, diagonal)) / 2
+    if isinstance(point, NonlinearPoint):  # From a far start, it can have gained any amount.
+        variation = variation + _LEAST_VARIATION * progress.size
+    else:
+        variation = variation + VANISHING * progress.gained
     misfit, rounding, exact = progress.gained, progress.rounding, torch.zeros_like(variation)
     if isinstance(point, ResidualPoint):
         misfits, inputs = point.misfits()
         misfit, rounding = misfits.sum(0), rounding.maximum(eps**2 * inputs.sum(0))
         if _sums_residuals(point):
             exact = (misfits <= _ROUNDINGS * eps**2 * inputs).all(0).double()
-        else:
-            misfit = misfit + progress.gained
+        else:  # After a far start, the decrease alone would make any point seem near enough.
+            misfit = misfit + progress.gained.minimum(point.value.abs())
     count = point.total(torch.full_like(mean, unknowns_of(x)))
     row = _host(torch.stack([misfit, variation, progress.gained, rounding, exact, count]))
     return _Sizes(row[0], row[1], row[2], row[3], row[4] > 0, float(row[5, 0]))

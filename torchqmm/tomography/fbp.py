@@ -1,12 +1,16 @@
 """Filtered backprojection."""
 
+from typing import Any, Self
+
 import torch
 from torch import Tensor
 
-from ..kernels.runtime.dispatch import with_autograd
+from ..kernels.runtime.dispatch import outside_compiler, with_autograd
+from ..operators.compiling import product
+from ..operators.descriptions import describable, describe_call
 from ..operators.kernel import KernelOperator
 from ..operators.shapes import Shape, batch_shape
-from ..tensors import takes_arrays, transforms_are_active
+from ..tensors import is_tracing_graph, takes_arrays, transforms_are_active
 from .filtering import WINDOWS, filter_and_backproject, is_circular
 from .projector import Projector
 
@@ -38,27 +42,44 @@ def fbp(projector: Projector, sinogram: Tensor, window: str = "ramp", pad: bool 
     batch = batch_shape(sinogram, projector.out_shape, "the sinogram")
     if not sinogram.is_floating_point():
         raise TypeError(f"fbp takes floating-point line integrals, not {sinogram.dtype}")
-    if not is_circular(projector.geometry):
-        raise ValueError(
-            "fbp needs a circular orbit about z; for a helix or another path, use solve"
-        )
+    if is_tracing_graph() and (arguments := projector.constructor_arguments()) is not None:
+        found = describe_call(_Fbp, {"window": window, "pad": pad, **arguments})
+        assert found is not None
+        shapes = batch, projector.out_shape, projector.in_shape
+        return product(sinogram, found[0], found[1], False, *shapes, False)
+    return _eagerly(projector, sinogram, batch, window, pad)
+
+
+@outside_compiler
+def _eagerly(
+    projector: Projector, sinogram: Tensor, batch: Shape, window: str, pad: bool
+) -> Tensor:
     if projector.tracked_views is not None:
         raise ValueError(
             "fbp cannot be differentiated with respect to its geometry: use torch.no_grad(), or "
             "a projector whose geometry is detached"
         )
-    projector.engine()  # This keeps the tables that FBP shares with the projector.
-    inverse = _Inverse(projector, window, pad)
+    inverse = _Fbp(projector, window, pad)
     return inverse(sinogram) if transforms_are_active() else inverse.in_torch(sinogram, batch)
 
 
-class _Inverse(KernelOperator):
-    """FBP as an operator, which `torch.func` then treats as one opaque linear map."""
+@describable
+class _Fbp(KernelOperator):
+    """FBP as an operator, which `torch.func` and a compiled graph treat as one linear map."""
 
     def __init__(self, projector: Projector, window: str, pad: bool) -> None:
+        if not is_circular(projector.geometry):
+            raise ValueError(
+                "fbp needs a circular orbit about z; for a helix or another path, use solve"
+            )
         super().__init__(projector.out_shape, projector.in_shape)
+        self._engine = projector.engine()  # This keeps the tables that it shares with that.
         self._grid = projector.geometry, projector.rays, projector.in_shape
         self._filter = window, pad
+
+    @classmethod
+    def from_arguments(cls, window: str, pad: bool, **projector: Any) -> Self:
+        return cls(Projector.from_arguments(**projector), window, pad)
 
     def in_torch(self, sinogram: Tensor, batch: Shape) -> Tensor:
         return filter_and_backproject(*self._grid, sinogram, batch, *self._filter)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import numpy as np
 import scipy.sparse
@@ -20,12 +20,15 @@ from ..kernels.projection.rays import (
     Rays,
     require_computable,
 )
+from ..kernels.runtime.dispatch import outside_compiler
+from ..operators.descriptions import describable
 from ..operators.kernel import KernelOperator
+from ..operators.once import final
 from ..operators.shapes import as_shape, per_axis
 from ..operators.traits import Traits
 from ..spans import middle_of
 from .filtering import filter_and_backproject, is_circular
-from .geometry import Geometry
+from .geometry import ConeBeam, FanBeam, Geometry, ParallelBeam
 
 Model = Literal["line", "linear", "strip", "fourier", "separable"]
 Storage = Literal["auto", "stored", "matrix-free"]
@@ -39,6 +42,7 @@ _MODELS = {
 _STORAGE = {"auto": None, "stored": True, "matrix-free": False}
 
 
+@describable
 class Projector(KernelOperator):
     """Line integrals: an image to `(views, bins)`, or a volume to `(views, detector rows, bins)`.
 
@@ -101,6 +105,8 @@ class Projector(KernelOperator):
         if not self._recipe and geometry.vectors.requires_grad:
             # A buffer, so that `solve` sees it. Only its graph matters.
             self.register_buffer("_graph", self._views(geometry.vectors), persistent=False)
+        is_fixed = not (self._recipe or geometry.vectors.requires_grad)
+        self._fixed_views = geometry.vectors.clone() if is_fixed else None
         if storage == "stored" and not self._has_matrix:
             raise ValueError(f"model={model!r} stores no matrix: leave storage as it is")
         if model == "separable":
@@ -196,6 +202,7 @@ class Projector(KernelOperator):
         options: dict[str, Any] = {"storage": self.storage, "memory_budget": self.memory_budget}
         part = Projector(geometry, shape, self.pixel_size, self.model, **options)
         part._rays = part.rays._replace(row_shift=self.rays.row_shift + lowered)
+        part._fixed_views = None
         part.clear_cache()
         return part
 
@@ -218,6 +225,28 @@ class Projector(KernelOperator):
         arguments = self.rays, _STORAGE[self.storage], self.memory_budget
         return self.cached("engine", lambda: projection.shared(*arguments))
 
+    def constructor_arguments(self) -> dict[str, Any] | None:
+        """Views that are trained, or cropped, have none."""
+        if self._fixed_views is None:
+            return None
+        return {
+            "vectors": self._fixed_views,
+            "detector_shape": self._geometry.detector_shape,
+            "divergent": self._geometry.divergent,
+            "shape": self.in_shape,
+            "pixel_size": self.pixel_size,
+            "model": self.model,
+            "storage": self.storage,
+            "memory_budget": self.memory_budget,
+        }
+
+    @classmethod
+    def from_arguments(
+        cls, vectors: Tensor, detector_shape: Sequence[int], divergent: bool, **options: Any
+    ) -> Self:
+        kind = (FanBeam, ConeBeam)[len(detector_shape) - 1] if divergent else ParallelBeam
+        return cls(kind.from_vectors(vectors, detector_shape), **options)
+
     def multiply(self, x: Tensor, transposed: bool, squared: bool) -> Tensor:
         if len(self.in_shape) == len(self.rays.shape):
             return self.engine().apply(x.flatten(1), transposed, squared)
@@ -235,7 +264,7 @@ class Projector(KernelOperator):
         out = super().product(x, transposed)
         if x.is_complex() or (views := self.tracked_views) is None:
             return out
-        return out + _Moved.apply(views, x.detach(), out.shape, self, transposed)
+        return out + _Moved.apply(views, [x, out], self, transposed)
 
     def _view_gradient(self, rays: Rays, images: Tensor, data: Tensor) -> Tensor:
         """The gradient of ⟨data, A images⟩ with respect to the views."""
@@ -267,17 +296,21 @@ class _Moved(torch.autograd.Function):
     """A term that is zero, but carries a product's derivative with respect to the views."""
 
     @staticmethod
-    def forward(ctx: Any, views: Tensor, x: Tensor, shape: Any, A: Projector, back: bool) -> Tensor:
-        ctx.save_for_backward(views, x)
+    def forward(ctx: Any, views: Tensor, held: list[Tensor], A: Projector, back: bool) -> Tensor:
+        ctx.source, out = held  # In a list, they are no inputs that autograd would go on to.
+        ctx.save_for_backward(views, ctx.source.detach())
         ctx.A, ctx.rays, ctx.back = A, A.rays, back
-        return x.new_zeros(shape)
+        return torch.zeros_like(out)
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
+    @outside_compiler
     def backward(ctx: Any, *gradients: Tensor) -> Any:
         views, x = ctx.saved_tensors
         pair = (gradients[0], x) if ctx.back else (x, gradients[0])
-        return ctx.A._view_gradient(ctx.rays, *pair).to(views), None, None, None, None
+        with torch.no_grad():
+            found = ctx.A._view_gradient(ctx.rays, *pair).to(views)
+        message = "a geometry's gradient cannot be differentiated again"
+        return final(found, message, views, ctx.source, *gradients), None, None, None
 
 
 def _one_over_frequency(down: Tensor, across: Tensor) -> Tensor:

@@ -48,7 +48,7 @@ def certainly(condition: Tensor, value: bool = True) -> bool:
 
     It guards shortcuts, so the code that follows a `False` must be right in every case.
     """
-    known = condition.is_cpu and is_readable(condition)
+    known = not torch.compiler.is_compiling() and condition.is_cpu and is_readable(condition)
     return known and bool(condition.all() if value else not condition.any())
 
 

@@ -8,6 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from ...kernels.runtime.dispatch import certainly, with_autograd
+from ...operators.descriptions import describable
+from ...operators.user_code import is_ours
 from ..coefficients import Coefficient, at, checked, keep
 
 Component = tuple["Potential", float | Tensor, float | Tensor]
@@ -32,6 +34,11 @@ class Potential(nn.Module):
     """
 
     convex: bool = False
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if is_ours(cls):  # A layer names its potential by the class.
+            describable(cls)
 
     def __init__(self, scale: Coefficient = 1.0) -> None:
         super().__init__()

@@ -14,7 +14,7 @@ from ...storage.vectors import chosen
 from ..bounds import Box, limits_of
 from .line import Step
 
-_SUFFICIENT = 1e-3  # A step must gain this share of what its slope promises.
+SUFFICIENT = 1e-3  # A step must gain this share of what its slope promises.
 _STEEP = 0.8  # If a step leaves more of the slope than this, a longer one is tried.
 _SHORTEST, _LONGEST = 0.1, 4.0  # From one try to the next, the length changes by at most these.
 _MOST_TRIES = 60
@@ -36,14 +36,15 @@ def search(point: NonlinearPoint, direction: Tensor, box: Box | None, extends: b
         there = move(tried := length.where(going, best))
         end_slope = there.slope(images)
         change = change_between(point, there, length * (slope + end_slope) / 2)
-        good = going & (change <= lowest.minimum(_SUFFICIENT * length * slope))
-        good &= change.isfinite() & end_slope.isfinite()
+        good = going & (change <= lowest.minimum(SUFFICIENT * length * slope))
+        # A fall without end is taken, so that the driver sees it and says so.
+        good &= end_slope.isfinite() | (change == -torch.inf)
         secant = torch.where(end_slope > slope, slope / (slope - end_slope), _LONGEST)
         best, lowest = length.where(good, best), change.where(good, lowest)
         ideal = (length * secant.clamp(_SHORTEST, _LONGEST)).where(good, ideal)
 
         may_extend &= good
-        longer = may_extend & (end_slope < _STEEP * slope)
+        longer = may_extend & (end_slope < _STEEP * slope) & change.isfinite()
         shorter = going & (best == 0) & (slope < 0)
         if not (going := longer | shorter).any():
             break

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 
+from ...objectives.nonlinear import Smooth
 from ...objectives.slab_point import SlabObjective
 from ...objectives.terms import Objective
 from ..stopping import EnergyNorm
@@ -10,9 +11,6 @@ from .base import Method
 from .qmm import QMM
 from .quasi_newton import QuasiNewton
 from .subspace import Subspace
-
-# The default where a nonlinear problem's curvature has blocks, so that products with it are cheap.
-BY_BLOCKS = QMM(EnergyNorm(1e-2, delay=2))
 
 
 def choose_method(
@@ -24,6 +22,11 @@ def choose_method(
         # On a quadratic, 3MG is conjugate gradients, which nothing beats.
         if not isinstance(f, Objective | SlabObjective):
             return QuasiNewton()
+        if isinstance(f, Objective) and f.has_nonlinear_term:
+            if any(isinstance(term, Smooth) for term in f.terms):
+                return QuasiNewton()
+            # A new point costs several products, and its curvature is only roughly right.
+            return QMM(EnergyNorm(0.1, delay=2), preconditioner="auto")
         if not bounded and all(term.is_least_squares for term in f.terms):
             return Subspace()
         return QuasiNewton(remembered or steps_remembered(f.in_shape))

@@ -1,65 +1,104 @@
 """QMM on a Gauss-Newton curvature, which is the method of Levenberg and Marquardt.
 
-The surrogate's curvature is W + λ D. D is the largest diagonal of W so far, as in Moré (1978), "The
-Levenberg-Marquardt algorithm: implementation and theory", so the unknowns' units do not matter.
+The surrogate's curvature is W + λ D. Its step is tried, and λ is raised until f has fallen there.
+D is the recent peak of the diagonal of W, so the unknowns' units do not matter; see Moré (1978),
+"The Levenberg-Marquardt algorithm: implementation and theory".
+
+Where the residuals stay large, W lacks much of the curvature and progress is slow. The true Hessian
+then takes its place, as in the hybrid methods of Fletcher and Xu (1987), if it has blocks.
 """
+
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
+from ...kernels.algebra import steps
 from ...kernels.algebra.vectors import ratio, spread
 from ...objectives.nonlinear_point import NonlinearPoint
 from ...objectives.surrogate import Probe
+from ...storage.vectors import chosen
+from ..bounds import limits_of
 from ..pcg import InnerTest, pcg, restricted
 from ..scaling import positive
-from . import backtracking, line
+from . import line
+from .backtracking import SUFFICIENT, change_between
 from .base import Situation, State
 
 _FIRST = 1e-2  # The first step's λ.
-_FASTEST_FALL = 0.1  # After a step that went as the surrogate said, λ is multiplied by this.
+_FASTEST_FALL = 0.1  # After a step that went as W foretold, λ is multiplied by this.
+_FADING = 0.9  # At each step, so much is remembered of the diagonal's earlier peak.
+_SAY = 10  # After a failure, the damping is at least the curvature along the step over this.
+_MOST_TRIES = 30
+# After so many steps that gain under this share of f, the residuals are taken to stay large.
+_SLOW_STEPS, _SLOW = 8, 0.2
 
 
 def damped_step(
     now: Situation, state: State, enough: InnerTest, max_inner: int
 ) -> tuple[NonlinearPoint, Tensor]:
-    """Lower the damped surrogate by conjugate gradients, and adapt the damping to what f did."""
+    """The next point, and how many directions it took."""
     point = now.point
     assert isinstance(point, NonlinearPoint)
-    diagonal = point.diagonal()
-    state["scale"] = state.get("scale", diagonal).maximum(diagonal)
+    state["scale"] = (_FADING * state.get("scale", diagonal := point.diagonal())).maximum(diagonal)
+    slow = state.get("slow", torch.zeros_like(point.value))
+    if point.has_blocks and point.has_only_functions and (slow >= _SLOW_STEPS).any():
+        now = replace(now, point=(point := point.with_newton_blocks(slow >= _SLOW_STEPS)))
+        diagonal = point.diagonal()
+    # Without a floor, an unknown that f hardly depends on would be thrown any distance.
+    eps, peak = torch.finfo(diagonal.dtype).eps, state["scale"].flatten(1).amax(1)
+    scale = positive(state["scale"].maximum(eps * spread(peak, diagonal)))
     damping = state.get("damping", torch.full_like(point.value, _FIRST))
-    scale = positive(state["scale"])
-    ridge = spread(damping.to(scale.dtype), scale) * scale
+    step, counts = torch.zeros_like(point.x), torch.ones_like(damping)
+    trying, ones = now.gradient.flatten(1).any(1), torch.ones_like(damping)
+    for tries in range(1, _MOST_TRIES + 1):
+        ridge = spread(damping.to(scale.dtype), scale) * scale
+        direction, count = _direction(now, diagonal, ridge, enough, max_inner)
+        step, counts = chosen(trying, direction, step), counts + count * trying
+        images = point.images(step)
+        there = point.moved(steps.move(point.x, ones, step, limits_of(now.box)), images, ones)
+
+        slope, end_slope = point.dot(point.gradient, step), there.slope(images)
+        change, energy = change_between(point, there, (slope + end_slope) / 2), point.probe(step)[0]
+        fell = (change <= SUFFICIENT * slope) & change.isfinite() & end_slope.isfinite()
+        # Nielsen's rule (1999) lowers λ by how well W foretold the decrease.
+        lowered = (1 - (2 * ratio(-change, -slope - energy / 2) - 1) ** 3).clamp(_FASTEST_FALL, 2)
+        # A λ that had no say in the step is first raised to where it begins to have one.
+        felt = ratio(energy, point.dot(step, scale * step)).nan_to_num(0, 0) / _SAY
+        raised = (2**tries * damping).maximum(felt)
+        damping = torch.where(fell, damping * lowered, raised).where(trying, damping)
+        damping = damping.clamp(eps**2, 1 / eps**2)
+        if not (trying := trying & ~fell).any():
+            break
+    else:
+        there = point.at(chosen(trying, point.x, there.x))
+    state["damping"] = damping
+    state["slow"] = torch.where(there.value > (1 - _SLOW) * point.value, slow + 1, 0)
+    return there, counts
+
+
+def _direction(
+    now: Situation, diagonal: Tensor, ridge: Tensor, enough: InnerTest, max_inner: int
+) -> tuple[Tensor, Tensor]:
+    """Lower the surrogate with that ridge by conjugate gradients, and keep within the bounds."""
+    point, precondition = now.point, now.precondition
+    assert isinstance(point, NonlinearPoint)
 
     def probe(v: Tensor) -> Probe:
         energy, product = point.probe(v)
         return energy + point.dot(v, ridge * v), lambda: product() + ridge * v
 
-    precondition = now.precondition
     if point.has_blocks:
         precondition = point.block_inverse(diagonal + ridge, now.free)
-    matrix = restricted(probe, now.free)
-    direction, count, *_ = pcg(matrix, -now.gradient, precondition, point.dot, enough, max_inner)
-    if now.box is not None and now.free is not None:
-        direction, _ = line.feasible(
-            point, direction, now.gradient, diagonal + ridge, now.box, now.free
+    if point.has_blocks and point.has_only_functions:
+        direction, count = precondition(-now.gradient), torch.ones_like(point.value)
+    else:
+        matrix = restricted(probe, now.free)
+        direction, count, *_ = pcg(
+            matrix, -now.gradient, precondition, point.dot, enough, max_inner
         )
-    step = backtracking.search(point, direction, now.box, extends=False)
-    state["damping"] = _adapted(damping, point, step, scale)
-    assert isinstance(step.point, NonlinearPoint)
-    return step.point, count + 1
-
-
-def _adapted(damping: Tensor, point: NonlinearPoint, step: line.Step, scale: Tensor) -> Tensor:
-    """Raise λ to where the surrogate would have led to a shortened step. After a whole step, lower
-    it by how well W foretold the decrease (Nielsen, 1999)."""
-    d, length = step.images[0], step.length
-    assert isinstance(step.point, NonlinearPoint)
-    slope, energy = point.dot(point.gradient, d), point.probe(d)[0]
-    trapezoid = length * (slope + step.point.slope(step.images)) / 2
-    change = backtracking.change_between(point, step.point, trapezoid)
-    agreement = ratio(-change, -slope - energy / 2)
-    lowered = damping * (1 - (2 * agreement - 1) ** 3).clamp(min=_FASTEST_FALL)
-    raised = ratio(ratio(-slope, length) - energy, point.dot(d, scale * d)).maximum(2 * damping)
-    eps = torch.finfo(d.dtype).eps
-    return torch.where(length < 1, raised, lowered).nan_to_num(1).clamp(eps**2, 1 / eps)
+    direction = chosen(direction.flatten(1).isfinite().all(1), direction, 0)
+    if now.box is not None and now.free is not None:
+        within = now.gradient, positive(diagonal + ridge), now.box, now.free
+        direction, _ = line.feasible(point, direction, *within)
+    return direction, count
