@@ -2,7 +2,7 @@ site_name: torchqmm
 theme: readthedocs
 nav:
   - index.md
-  - Using it: [scans.md, formats.md, pictures.md, prior.md, problems.md, embedding.md, learning.md, large.md, gpu.md, configs.md]
+  - Using it: [scans.md, formats.md, pictures.md, prior.md, problems.md, nonlinear.md, recipes.md, embedding.md, learning.md, large.md, gpu.md, configs.md]
   - Solvers: [method.md, objectives.md, solvers.md, nonsmooth.md, extending.md]
   - Evidence: [performance.md, reproductions.md, data.md]
   - architecture.md
@@ -35,6 +35,10 @@ plugins:
               - "!^(cropped|engine|rays|tracked_views|bin_factors|is_coupled|only_channel|read_rows)$"
               - "!^(source|staging_bytes|with_staged_rows)$"
               - "!^(take_step|rebuilds_at|iterations_a_stage|iterations_a_preconditioner)$"
+              - "!^(channel_dims|constructor_arguments|from_arguments|has_nonlinear_part|has_own_adjoint)$"
+              - "!^(holds_batches|reads_as_frames|register_buffer|register_parameter|recipe|held)$"
+              - "!^(asks_for_complex|batch_shapes|flat_weight|has_nonlinear_term|is_least_squares)$"
+              - "!^(weight_factor|with_factor)$"
               - "!^(is_met|test_at|has_settled)$"
             merge_init_into_class: true
             separate_signature: true

@@ -40,6 +40,7 @@ def test_a_page(page, tmp_path, monkeypatch):
         ("train_loop.py", r"converged: 5\d\.\d dB"),
         ("online_filter.py", r"1000 samples: sparse 0\.0\d+, least squares 0\.1"),
         ("learn_regularizer.py --size 8 --views 8 --steps 2 --count 16", r"learnt, \d+"),
+        ("train_energy.py --size 12 --views 6 --steps 2 --count 16", r"\ntrained, \d+"),
         ("train_modl.py --size 16 --views 6 --steps 3 --images photos", r"consistency, \d+"),
     ],
 )

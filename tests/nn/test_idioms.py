@@ -116,7 +116,7 @@ TERMS = {
         SHAPE, parameter(), parameter(value=0.1), prior=random_prior(4).double()
     ),
     "transmission": lambda: (
-        parameter(value=0.1) * tq.Transmission(blur(), counts(), parameter(value=30.0))
+        parameter(value=0.1) * tq.Transmission(0.1 * blur(), counts(), parameter(value=30.0))
     ),
     "emission": lambda: parameter(value=0.1) * tq.Emission(blur(), counts(), parameter()),
     "nonlinear": lambda: tq.Nonlinear(
@@ -149,7 +149,7 @@ def consistency(A, **options):
 
 def reconstruction(**options):
     layer = tq.nn.Reconstruction(
-        TRAINED["angles"](), blur(), P.MinimalSurfaces, scale=0.5, stop=TIGHT, **options
+        TRAINED["angles"]() * 0.3, blur(), P.MinimalSurfaces, scale=2.0, stop=TIGHT, **options
     )
     return Use(layer.double(), lambda layer, x: layer(layer.operator(x)), SHAPE)
 

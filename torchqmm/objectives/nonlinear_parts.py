@@ -19,7 +19,6 @@ from .parts import Adding, Part
 
 _PROBES = 8  # So many random products estimate a diagonal,
 _PROBE_VARIANCE = 0.28  # and leave this variance in its logarithm, as χ² does with so many terms.
-_FEW = 32  # So many unknowns may each have a unit of their own.
 _MOST_KINDS = 16  # A first axis of up to this size may hold unknowns of different units.
 
 
@@ -141,7 +140,7 @@ class NonlinearPart(FunctionPart):
 
 
 class SmoothPart(FunctionPart):
-    """It has no curvature of its own, so W is a diagonal of the size that its Hessian has."""
+    """It has no curvature of its own, so W is the identity times the usual size of its Hessian."""
 
     def computed_value(self) -> Tensor:
         return self._value
@@ -162,13 +161,11 @@ class SmoothPart(FunctionPart):
 
     @cached_property
     def _size(self) -> Tensor:
-        """For a few unknowns, the Hessian's diagonal; else the root mean square eigenvalue."""
-        if (count := self.x[0].numel()) <= _FEW:
-            whole = Blocks.of(self.hessian(), Layout(count, False), self.x)
-            return whole.diagonal(self.x.shape).abs().nan_to_num(0, 0)
+        """The root mean square of the Hessian's eigenvalues. Its diagonal would be a worse guide:
+        that passes through zero where the function is not convex."""
         z = next(vectors.signs(self.x.shape[1:], self.x, 1)).expand_as(self.x).contiguous()
         image = self.hessian()(z)
-        size = (vectors.dot(image, image) / count).sqrt().nan_to_num(0, 0)
+        size = (vectors.dot(image, image) / z[0].numel()).sqrt().nan_to_num(0, 0)
         return vectors.spread(size.to(self.x.dtype), self.x)
 
     def diagonal(self) -> Tensor:

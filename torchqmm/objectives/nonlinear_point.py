@@ -8,14 +8,15 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from ..kernels.algebra.vectors import spread
+from ..kernels.algebra.vectors import signs, spread
 from .bank_part import BankPart
-from .blocks import Blocks
+from .blocks import Blocks, Layout
 from .nonlinear_parts import FunctionPart, NonlinearPart, SmoothPart
 from .parts import Part, SmoothnessPart
 from .sum_point import SumPoint
 from .surrogate import Probe, unknowns_of
 
+_FEW = 32  # So many unknowns of a `Smooth` term are judged each in its own unit.
 _ROUNDINGS = 16  # A value may be off by so many roundings of what it was computed from.
 
 
@@ -23,6 +24,7 @@ class NonlinearPoint(SumPoint):
     """Its quadratic touches f, but lies above it only once it has been damped."""
 
     _true_hessian: Callable[[Tensor], Probe] | None = None
+    _true_diagonal: Tensor | None = None
 
     def __init__(self, parts: list[Part], stage: int | None, drifts: bool = False) -> None:
         super().__init__(parts, stage, drifts and any(part.state() for part in parts))
@@ -67,6 +69,12 @@ class NonlinearPoint(SumPoint):
                 sizes.append((part.value * part.data_size()).abs().sqrt())
         return _ROUNDINGS * torch.finfo(self.x.dtype).eps * torch.stack(sizes).sum(0)
 
+    def unresolved(self) -> Tensor:
+        """The decrease that rounding may hide: that of the value, and that of x, by the Hessian."""
+        hessian, eps = self.hessian(), torch.finfo(self.x.dtype).eps
+        energies = [hessian(self.x * z)[0].abs() for z in signs(self.x.shape[1:], self.x, 4)]
+        return self.rounding + (_ROUNDINGS * eps) ** 2 * torch.stack(energies).amax(0)
+
     def probe(self, v: Tensor) -> Probe:
         if self._true_hessian is None:
             return super().probe(v)
@@ -87,8 +95,14 @@ class NonlinearPoint(SumPoint):
         Where the residuals stay large, W can be far too small or too great for that.
         """
         point = copy.copy(self)
-        point._true_hessian = self.hessian()
+        point._true_hessian = hessian = self.hessian()
+        if not self.properties.only_residuals and (count := unknowns_of(self.x)) <= _FEW:
+            whole = Blocks.of(lambda v: hessian(v)[1](), Layout(count, False), self.x)
+            point._true_diagonal = whole.diagonal(self.x.shape).abs()
         return point
+
+    def diagonal(self) -> Tensor:
+        return super().diagonal() if self._true_diagonal is None else self._true_diagonal
 
     def with_newton_blocks(self, items: Tensor) -> Self:
         """This point, with the true Hessian in those items' blocks where that is definite."""

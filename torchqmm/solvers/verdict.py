@@ -134,6 +134,9 @@ class Judge:
         rounded = due & (rounded | conclusive & (left <= np.where(stuck, coarse, self._lenient)))
         if point.properties.checkable and (rounded & ~passed).any():
             rounded &= _host(is_smooth(point))
+            # The diagonal of a `Smooth` term is only a guess, and so is what it makes of rounding.
+            if isinstance(point, NonlinearPoint) and not point.properties.only_residuals:
+                rounded &= left <= _host(point.unresolved())
 
         failed = due & ~passed & ~rounded
         hopeless = failed & stuck & (np.isfinite(monitor.last_check) | (step is None))
