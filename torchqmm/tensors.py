@@ -182,12 +182,16 @@ def is_trained(value: object) -> bool:
 
 
 def random_like(like: Tensor) -> Tensor:
-    """Normal noise of that shape, dtype and device. It is always the same, whatever the seed."""
-    generator, dtype = (
-        torch.Generator().manual_seed(0),
-        torch.promote_types(like.dtype, torch.float32),
+    """Normal noise of that shape, dtype and device. It is always the same.
+
+    NumPy draws it, since torch refuses to under `vmap`. Its seed is one that a user's matrix is
+    unlikely to have come from, whose rows a probe must not repeat.
+    """
+    noise = np.random.default_rng(0x51DE).standard_normal((*like.shape, 1 + like.is_complex()), "f")
+    parts = torch.from_numpy(noise)
+    return (torch.view_as_complex(parts) if like.is_complex() else parts[..., 0]).to(
+        like.device, like.dtype
     )
-    return torch.randn(like.shape, generator=generator, dtype=dtype, device="cpu").to(like)
 
 
 def is_mapped(tensor: Tensor) -> bool:

@@ -100,6 +100,8 @@ def test_an_operator_is_one_graph_with_the_eager_gradients(name):
     model = Both(BUILT_IN[name]())
     x = torch.randn(2, *model.operator.in_shape, dtype=F64)
     assert relative(outcome(compiled(model), x), outcome(model, x)) < 1e-12
+    if name in ("identity", "parallel-line", "trained-kernel", "coils"):
+        assert relative(outcome(compiled(model), x[0]), outcome(model, x[0])) < 1e-12
     assert relative(torch.export.export(model, (x,)).module()(x), model(x)) < 1e-12
     assert relative(rebuild(*describe(model.operator))(x), model.operator(x)) < 1e-12
 
@@ -148,6 +150,13 @@ def test_one_compiled_function_follows_its_operators_and_their_numbers():
     for _ in range(2):
         mask.keep.logical_not_()
         assert torch.equal(project(mask, x), mask(x))
+
+
+def test_a_weight_that_changes_at_each_call_needs_no_new_graph():
+    layer, z = tq.nn.DataConsistency(tq.Identity((2,))), torch.ones(2, requires_grad=True)
+    step = compiled(lambda v, weight: layer(v, torch.zeros(2), weight=weight))
+    for count in range(1, 12):
+        assert relative(step(z, float(count)).detach(), z.detach() * count / (1 + count)) < 1e-6
 
 
 def test_a_graph_keeps_no_matrix_beyond_its_projectors_life():

@@ -275,7 +275,7 @@ def test_the_gradient_is_that_of_the_forward_pass(name):
     try:
         assert trial.slope(out, own) == at_own
     except RuntimeError as error:
-        assert "modified" in str(error)
+        assert "since the forward pass" in str(error) or "inplace operation" in str(error)
     assert trial.slope(model(x), own) == at_other
 
     # They are replaced by others, as deepinv does with a mask.
@@ -356,6 +356,59 @@ def test_a_closure_that_changes_before_the_backward_pass_is_noticed(use):
     mask[0, 0] = 0
     with pytest.raises(RuntimeError, match="has changed since the forward pass"):
         out.sum().backward()
+
+
+class Counting(tq.LinearOperator):
+    def __init__(self):
+        super().__init__(SHAPE, SHAPE)
+        self.register_buffer("calls", torch.zeros(()))
+
+    def forward(self, x):
+        self.calls += 1
+        return 2 * x
+
+    @staticmethod
+    def adjoint(y):
+        return 2 * y
+
+
+def test_activation_checkpointing_of_an_operator_that_counts_its_calls():
+    A, x = Counting(), torch.rand(SHAPE, requires_grad=True)
+    layer = tq.nn.DataConsistency(A, weight=4.0)
+    for function, slope in [(lambda v: A(v.exp().log()), 2.0), (lambda v: layer(v, 0 * v), 0.5)]:
+        out = torch.utils.checkpoint.checkpoint(function, x, use_reentrant=False)
+        assert relative(torch.autograd.grad(out.sum(), x)[0], torch.full_like(x, slope)) < 1e-5
+
+
+@pytest.mark.parametrize("kind", ["method", "closure"])
+def test_a_function_that_reaches_its_model_is_saved_with_it(kind):
+    class Model(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.gain = parameter(value=1.0)
+
+        def energy(self, x):
+            return self.gain * x.square().sum((-2, -1))
+
+        def forward(self, z):
+            energy = self.energy if kind == "method" else lambda x: self.energy(x)
+            return tq.solve(tq.Term(IDENTITY, z) + tq.Smooth(energy, SHAPE), stop=TIGHT).x
+
+    z = torch.rand(SHAPE, dtype=F64, requires_grad=True)
+    functional_call(Model(), {"gain": torch.tensor(3.0, dtype=F64)}, z).sum().backward()
+    assert relative(z.grad, torch.full_like(z, 0.25)) < 1e-8
+
+
+def test_torch_func_notices_a_changed_closure_too():
+    gains = [1.0]
+    A = tq.FunctionOperator(lambda v: gains[0] * v, (2,), (2,), lambda v: gains[0] * v)
+
+    def loss(x):
+        first, gains[0] = A(x), 2.0
+        return (first + A(x)).sum()
+
+    with pytest.raises(RuntimeError, match="has changed"):
+        torch.func.grad(loss)(torch.ones(2))
 
 
 def test_data_may_be_refilled_before_the_backward_pass():

@@ -223,6 +223,39 @@ def test_a_function_that_holds_a_tensor_for_each_item():
         tq.solve(tq.Nonlinear(lambda x: (x - centres).sinh(), (4,)), start)
 
 
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda x: (x - 1).log().cumsum(0),
+        lambda x: (x - 1000).relu().cumsum(0),
+        lambda x: x / x.mean(),
+        lambda x: (x - x.mean()).exp(),
+        lambda x: x.mul_(2).roll(1, 0),
+    ],
+)
+def test_a_function_of_one_item_is_never_given_a_batch(function):
+    x = torch.rand(3, 64, 64, dtype=F64) + torch.tensor([2, 10, 2000]).view(3, 1, 1)
+    expected = torch.stack([function(item.clone()).square().sum() for item in x])
+    assert relative(tq.Nonlinear(function, (64, 64))(x), expected) < 1e-12
+    inside = torch.func.grad(lambda w: w * tq.Nonlinear(function, (64, 64))(x).sum())
+    assert relative(inside(torch.ones((), dtype=F64)), expected.sum()) < 1e-12
+
+
+def test_a_function_that_could_be_either_must_be_told():
+    x = torch.rand(4, 4)
+    with pytest.raises(ValueError, match="batched=False or batched=True"):
+        tq.Nonlinear(lambda v: v.cumsum(1), (4, 4))
+    for batched in (False, True):
+        f = tq.Nonlinear(lambda v: v.cumsum(1), (4, 4), batched=batched)
+        assert relative(f(x), x.cumsum(1 - batched).square().sum()) < 1e-6
+
+
+def test_a_sum_over_a_tensor_for_each_item_is_refused():
+    weights = torch.rand(3, 1, 4)
+    with pytest.raises(ValueError, match="each of the 3 items"):
+        tq.Smooth(lambda x: (weights * x**2).sum(), (1, 4))(torch.rand(3, 1, 4))
+
+
 def test_one_number_for_each_item():
     f = tq.Nonlinear(lambda x: x.square().sum(-1), (1,), [4.0, 9.0])
     assert relative(tq.solve(f, [1.0]).x, torch.tensor([[2.0], [3.0]])) < 1e-8

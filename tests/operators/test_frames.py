@@ -41,6 +41,13 @@ def test_coupled_frames_have_the_dense_solution():
     assert relative(x.flatten(1), torch.linalg.solve(M.T @ M + D.T @ D, M.T @ data.T).T) < 1e-6
 
 
+def test_frames_keep_their_operators_norms():
+    x, edges, G = torch.rand(2, 4, 4, dtype=F64), P.Huber(0.1), tq.Gradient((4, 4))
+    for A in (tq.Frames([G, G]), tq.Frames(tq.PerItem([G, G]))):
+        assert relative(tq.Term(A, None, edges)(x), tq.Term(G, None, edges)(x).sum()) < 1e-14
+        assert tq.dot_test(A) < 1e-14
+
+
 def test_a_mask_for_each_frame():
     F, x = tq.Fourier((4, 4), mask=torch.rand(3, 4, 1) < 0.5), torch.rand(3, 4, 4)
     assert torch.equal(tq.Frames(F)(x), F(x)) and torch.equal(tq.Channels(F, 3)(x), F(x))

@@ -86,7 +86,7 @@ def test_an_operator_that_takes_only_complex_tensors(kind, dtype):
 def test_a_subclass_that_autograd_follows_in_part_or_not_at_all():
     class Half(tq.LinearOperator):
         def forward(self, x):
-            return x + torch.from_numpy(2 * x.detach().numpy())
+            return x + torch.from_numpy(x.detach().numpy().mean(-1, keepdims=True))
 
         adjoint = forward
 
@@ -94,9 +94,10 @@ def test_a_subclass_that_autograd_follows_in_part_or_not_at_all():
         def forward(self, x):
             return torch.from_numpy(2 * x.detach().numpy())
 
-    x = torch.ones(3, requires_grad=True)
-    assert torch.autograd.grad(Half((3,), (3,))(x).sum(), x)[0].tolist() == [3, 3, 3]
-    out = NoAdjoint((3,), (3,))(x) + x
+    x, A = torch.ones(999, requires_grad=True), Half((999,), (999,))
+    for product in (torch.compile(A, backend="aot_eager"), A):
+        assert (torch.autograd.grad(product(x).sum(), x)[0] == 2).all()
+    out = NoAdjoint((999,), (999,))(x) + x
     with pytest.raises(TypeError, match="give its adjoint"):
         out.sum().backward()
 

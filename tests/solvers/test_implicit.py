@@ -90,6 +90,26 @@ def test_an_unconverged_solve_has_the_minimizers_gradient_or_none():
         far.objective.backward()
 
 
+def test_least_squares_on_a_budget_has_the_minimizers_gradient_in_its_data():
+    A = small_ct().terms[0].operator
+    z, data = (
+        torch.zeros(A.in_shape, dtype=F64, requires_grad=True),
+        torch.rand(A.out_shape, dtype=F64),
+    )
+    short, whole = (tq.nn.DataConsistency(A, weight=0.05, max_iter=n) for n in (3, None))
+    with pytest.warns(tq.ConvergenceWarning, match="by any factor"):
+        (found,) = torch.autograd.grad(short(z, data).sum(), z)
+    assert relative(found, torch.autograd.grad(whole(z, data).sum(), z)[0]) < 1e-6
+
+
+def test_a_nearly_null_space_says_so():
+    matrix = torch.randn(5, 9, dtype=F64)
+    matrix[4] = matrix[3] + 1e-7 * matrix[4]
+    data = torch.zeros(5, dtype=F64, requires_grad=True)
+    with pytest.warns(tq.ConvergenceWarning, match="nearly flat"):
+        tq.solve(tq.Term(tq.SparseMatrix(matrix), data)).x[0].backward()
+
+
 def wide_matrix():
     return tq.SparseMatrix(torch.randn(4, 9, dtype=F64) * torch.logspace(0, 1, 9))
 

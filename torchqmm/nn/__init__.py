@@ -2,7 +2,9 @@
 
 # An exported program may name any of these, and `import torchqmm.nn` is all that it asks for.
 from ..operators import (  # noqa: F401
+    convolution,
     decimation,
+    fourier,
     framelet,
     frames,
     patch_dst,

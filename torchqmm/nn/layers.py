@@ -13,6 +13,7 @@ from ..operators.base import LinearOperator, require_operators
 from ..operators.gradient import Gradient
 from ..solvers.bounds import Bounds
 from ..solvers.stopping import OuterRule, Stationarity
+from ..tensors import is_tracing_graph
 from .minimizing import LayerProblem, minimizer
 
 Gradients = Literal["implicit", "unrolled"]
@@ -155,6 +156,8 @@ class DataConsistency(_Minimizer):
     ) -> Tensor:
         """`operator` and `weight` replace the layer's. A tensor weight broadcasts against z."""
         weight = self.weight if weight is None else weight
+        if isinstance(weight, float) and is_tracing_graph():  # Else each value needs a new graph.
+            weight = weight * torch.ones((), dtype=torch.float64, device="cpu")
         return self._minimize(
             operator, data, data_weights, start=z, weight=weight, target=_widened(z)
         )

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch._subclasses import FakeTensor
@@ -70,7 +71,9 @@ class LayerProblem:
         outputs, prior = len(A.out_shape), len(A.in_shape if R is None else R.out_shape)
         given = [(self.data, outputs), (self.data_weights, outputs), (self.weight, prior)]
         given += [(self.target, prior), (self.start, len(A.in_shape))]
-        batches = [tuple(v.shape[:-axes]) for v, axes in given if hasattr(v, "shape")]
+        batches = [
+            tuple(v.shape[:-axes]) for v, axes in given if isinstance(v, Tensor | np.ndarray)
+        ]
         batches += [batch_of(A), () if R is None else batch_of(R)]
         if complaint := misaligned(*batches):
             raise ValueError(f"in this layer's operator and inputs, {complaint}")
@@ -104,7 +107,7 @@ def minimizer(problem: LayerProblem) -> Tensor:
     batch = problem.batch()
     if not is_tracing_graph() or (found := describe(problem)) is None:
         return _solved(problem)[0]
-    return minimize(found[0], found[1], [*batch, *problem.operator.in_shape], problem.dtype())[0]
+    return minimize(*found, [*batch, *problem.operator.in_shape], problem.dtype())[0]
 
 
 @outside_compiler

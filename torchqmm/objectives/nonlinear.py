@@ -36,6 +36,7 @@ class Nonlinear(Term):
         potential: θ; by default `Square()`.
         weight: As for a `Term`.
         group_dims: How many leading output dimensions share one norm.
+        batched: Whether the function takes a batch, if the trial cannot tell.
         batch: If the function holds a tensor for each item, their number or their dimensions.
     """
 
@@ -50,10 +51,11 @@ class Nonlinear(Term):
         weight: Coefficient = 1.0,
         *,
         group_dims: int = 0,
+        batched: bool | None = None,
         batch: Sequence[int] | int = (),
     ) -> None:
         like = None if data is None else unmasked(data, "data", real=False)[0]
-        operator = SmoothFunction(function, shape, like, batch)
+        operator = SmoothFunction(function, shape, like, batched, batch)
         if like is not None and operator.gives_numbers:
             data = data[..., None] if np.ma.isMaskedArray(data) else like[..., None]
         super().__init__(operator, data, potential, weight, group_dims=group_dims)
@@ -75,10 +77,17 @@ class Smooth(Term):
     Args:
         function: A function or a module, which is called as that of a `Nonlinear` term is.
         shape: The shape of one x, which may be real or complex.
+        batched: Whether the function takes a batch, if that cannot be found out.
     """
 
-    def __init__(self, function: Callable[[Tensor], Tensor], shape: Sequence[int]) -> None:
-        operator = SmoothFunction(function, shape, scalar=True)
+    def __init__(
+        self,
+        function: Callable[[Tensor], Tensor],
+        shape: Sequence[int],
+        *,
+        batched: bool | None = None,
+    ) -> None:
+        operator = SmoothFunction(function, shape, batched=batched, scalar=True)
         if operator.gives_complex:
             raise TypeError("the function of a Smooth term must give real numbers: take .real")
         super().__init__(operator)
@@ -100,4 +109,4 @@ class Smooth(Term):
 
     def flattened(self, batch: Shape, like: Tensor) -> FlatNonlinear:
         given = self.operator, None, self.potential, self.flat_weight(), None
-        return FlatNonlinear(*given, (), batch, like, is_scalar=True)
+        return FlatNonlinear(*given, (), batch, like).examined(like, is_scalar=True)

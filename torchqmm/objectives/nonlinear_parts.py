@@ -6,7 +6,7 @@ Their curvature is no bound. A solver makes it one by damping: see `methods/back
 import math
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import Any
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -31,14 +31,16 @@ class FlatNonlinear(FlatTerm):
         layout: The blocks of the Gauss-Newton curvature, if it has any.
     """
 
-    def __init__(self, *given: Any, is_scalar: bool = False) -> None:
-        super().__init__(*given)
-        self.is_scalar, self.twice = is_scalar, True
-        self.layout: Layout | None = None
-        near = NonlinearPart(self, None, nearby(given[-1]))
-        self.twice = near.linear.examine()
-        if not is_scalar:
-            self.layout = find_layout(near.product, near.x)
+    is_scalar = False
+    twice = True
+    layout: Layout | None = None
+
+    def examined(self, x: Tensor, is_scalar: bool = False) -> Self:
+        """This term, after finding those out near x."""
+        near = NonlinearPart(self, None, nearby(x))
+        self.is_scalar, self.twice = is_scalar, near.linear.examine()
+        self.layout = None if is_scalar else find_layout(near.product, near.x)
+        return self
 
 
 class FunctionPart(Part):

@@ -69,6 +69,14 @@ class NonlinearPoint(SumPoint):
                 sizes.append((part.value * part.data_size()).abs().sqrt())
         return _ROUNDINGS * torch.finfo(self.x.dtype).eps * torch.stack(sizes).sum(0)
 
+    def hessian(self) -> Callable[[Tensor], Probe]:
+        return self._hessian
+
+    @cached_property
+    def _hessian(self) -> Callable[[Tensor], Probe]:
+        """A verdict's checks share it. It holds another point, since this one would be a cycle."""
+        return SumPoint(self.parts, self.stage).hessian()
+
     def unresolved(self) -> Tensor:
         """The decrease that rounding may hide: that of the value, and that of x, by the Hessian."""
         hessian, eps = self.hessian(), torch.finfo(self.x.dtype).eps

@@ -343,8 +343,9 @@ class Term(Objective):
     def flattened(self, batch: Shape, like: Tensor) -> FlatTerm:
         """The solvers' view of this term, for that batch and for an x like that one."""
         parts = self.operator, self.data, self.potential, self.flat_weight(), self._known
-        kind = FlatNonlinear if self.has_nonlinear_term else FlatTerm
-        return kind(*parts, self.norm_dims(), batch, like)
+        if self.has_nonlinear_term:
+            return FlatNonlinear(*parts, self.norm_dims(), batch, like).examined(like)
+        return FlatTerm(*parts, self.norm_dims(), batch, like)
 
     def named_coefficients(self) -> list[tuple[str, object]]:
         """Everything that broadcasts against the norms, each with its name for error messages."""

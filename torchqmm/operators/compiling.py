@@ -27,7 +27,8 @@ def as_one_node(method: Function) -> Function:
         source, target = (self.in_shape, self.out_shape)[:: -1 if transposed else 1]
         batch = batch_shape(x := given[0], source, f"the input of {type(self).__name__}")
         batch = broadcast(batch, self.own_batch)
-        return product(x, found[0], found[1], transposed, batch, source, target, self.gives_complex)
+        shapes = [*batch, *source], [*batch, *target]
+        return product(x, *found, transposed, *shapes, self.gives_complex)
 
     return cast(Function, call)
 
@@ -38,21 +39,20 @@ def product(
     description: str,
     tensors: list[Tensor],
     transposed: bool,
-    batch: list[int],
     source: list[int],
     target: list[int],
     gives_complex: bool,
 ) -> Tensor:
-    """A x or Aᵀ x, for the operator that is described. It maps items of one shape to the other."""
+    """A x or Aᵀ x, for the operator that is described. It maps the one shape to the other."""
     with as_in_eager(), torch.no_grad():
         return owned(_applied(description, [t.detach() for t in tensors], x, transposed))
 
 
 @product.register_fake
 def _(x: Tensor, *rest: Any) -> Tensor:
-    *_, batch, _, target, gives_complex = rest
+    *_, target, gives_complex = rest
     dtype = torch.promote_types(x.dtype, torch.complex64) if gives_complex else x.dtype
-    return x.new_empty([*batch, *target], dtype=dtype)
+    return x.new_empty(target, dtype=dtype)
 
 
 @torch.library.custom_op("torchqmm::product_backward", mutates_args=())
@@ -79,8 +79,8 @@ def _(cotangent: Tensor, x: Tensor, _: str, tensors: list[Tensor], *rest: Any) -
 
 
 def _save(ctx: Any, inputs: Any, output: Tensor) -> None:
-    x, ctx.description, tensors, ctx.transposed, batch, source, target, gives_complex = inputs
-    ctx.reversed = not ctx.transposed, batch, target, source, gives_complex
+    x, ctx.description, tensors, ctx.transposed, source, target, gives_complex = inputs
+    ctx.reversed = not ctx.transposed, target, source, gives_complex
     ctx.wanted = [tensor.requires_grad for tensor in tensors]
     ctx.shape, ctx.is_complex, ctx.needs_x = x.shape, x.is_complex(), x.requires_grad
     ctx.save_for_backward(x if any(ctx.wanted) else None, *tensors)
@@ -98,7 +98,7 @@ def _backward(ctx: Any, cotangent: Tensor) -> Any:
         found = _product_backward(
             cotangent, x, ctx.description, tensors, ctx.transposed, ctx.wanted
         )
-    return back, None, in_their_places(found, ctx.wanted), *[None] * 5
+    return back, None, in_their_places(found, ctx.wanted), *[None] * 4
 
 
 product.register_autograd(_backward, setup_context=_save)

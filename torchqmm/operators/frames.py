@@ -30,9 +30,10 @@ class Frames(LinearOperator):
             [0., 1.]])
 
     Args:
-        operators: One for each frame, all with one input shape. Their outputs are laid out as
-            those of a `Stack`. Or one operator with a batch of its own, whose items are the frames,
-            such as a `Fourier` with a mask for each.
+        operators: One for each frame, all with one input shape; or one operator with a batch of
+            its own, whose items are the frames, such as a `Fourier` with a mask for each. Outputs
+            of one shape are stacked, after any dimensions that share a norm. Others are flattened
+            and joined.
     """
 
     holds_batches = True
@@ -56,9 +57,14 @@ class Frames(LinearOperator):
                 )
         outputs = [tuple(each.out_shape) for each in members]
         alike = all(shape == outputs[0] for shape in outputs)
-        out_shape = (count, *outputs[0]) if alike else (sum(map(math.prod, outputs)),)
+        groups = min(each.group_dims for each in members)
+        if groups and not alike:
+            raise ValueError(f"operators whose outputs share norms need one shape, not {outputs}")
+        shared, rest = outputs[0][:groups], outputs[0][groups:]
+        out_shape = (*shared, count, *rest) if alike else (sum(map(math.prod, outputs)),)
         super().__init__((count, *members[0].in_shape), out_shape)
         self.operators, self._members = nn.ModuleList(members), members
+        self.group_dims, self._alike = groups, alike
         self._is_batched = isinstance(operators, LinearOperator)
         self.is_selection = all(each.is_selection for each in members)
 
@@ -68,10 +74,14 @@ class Frames(LinearOperator):
     def forward(self, x: Tensor) -> Tensor:
         batch = batch_shape(x, self.in_shape, "the input of Frames")
         if self._is_batched:
-            return self._members[0](x)
+            return (
+                self._members[0](x).movedim(len(batch), len(batch) + self.group_dims).contiguous()
+            )
         pairs = zip(self._members, x.unbind(len(batch)), strict=True)
-        parts = [operator(frame).flatten(len(batch)) for operator, frame in pairs]
-        return torch.cat(parts, -1).reshape(*batch, *self.out_shape)
+        parts = [operator(frame) for operator, frame in pairs]
+        if self._alike:
+            return torch.stack(parts, len(batch) + self.group_dims)
+        return torch.cat([part.flatten(len(batch)) for part in parts], -1)
 
     def adjoint(self, y: Tensor) -> Tensor:
         return self._back([each.adjoint for each in self._members], y)
@@ -89,6 +99,7 @@ class Frames(LinearOperator):
     def _back(self, functions: list[Product], y: Tensor) -> Tensor:
         """Apply each function to its frame's outputs, and stack what they give."""
         batch = batch_shape(y, self.out_shape, "the input of Frames.adjoint")
+        y = y.movedim(len(batch) + self.group_dims, len(batch))
         if self._is_batched:
             return functions[0](y)
         shapes: list[Shape] = [each.out_shape for each in self._members]

@@ -34,5 +34,12 @@ class Mask(KernelOperator):
     def constructor_arguments(self) -> dict[str, Any]:
         return {"keep": self.keep}
 
+    def product(self, x: Tensor, transposed: bool) -> Tensor:
+        """Autograd follows `where`, and saves the mask for less than we could."""
+        fits = isinstance(x, Tensor) and x.shape[-self.keep.ndim :] == self.in_shape
+        if fits and x.requires_grad and not self.keep.is_inference():
+            return self.multiply(x, transposed, False).contiguous()
+        return super().product(x, transposed)
+
     def multiply(self, x: Tensor, transposed: bool, squared: bool) -> Tensor:
         return torch.where(self.keep.to(x.device, torch.bool), x, 0)

@@ -5,17 +5,19 @@ A backward pass that calls a module again must find it as the forward pass did. 
 """
 
 import contextlib
+import inspect
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from ..tensors import transforms_are_active
+from ..tensors import is_mapped
 
+Entry = tuple[dict[str, Any], str, Any]  # A table of a module, a name in it, and its value.
 # A repeat may differ by so much, since a user's code may add in any order, and in float32.
 _ROUNDING = 100 * torch.finfo(torch.float32).eps
-_REMEDY = "call backward first, or give each call an operator and tensors of its own"
+_REMEDY = "call backward first, or keep what changes in a module, and replace its tensors"
 
 
 class SavedModule:
@@ -35,26 +37,26 @@ class SavedModule:
         copied: Sequence[Tensor] = (),
     ) -> None:
         self._name = type(module).__name__
-        self._entries = [
-            (table, key, value)
-            for part in module.modules()
-            for table in (vars(part), part._parameters, part._buffers, part._modules)
-            for key, value in table.items()
-        ]
+        self._probes = [_Probe(probe) for probe in probes]
+        self._copies = {id(tensor): tensor.detach().clone() for tensor in copied}
+        # A probe decides for a user's code, which may keep a counter or a buffer to work in.
+        foreign = [part for part in module.modules() if probes and _runs_user_code(part)]
+        probed = {part for each in foreign for root in _reached(each) for part in root.modules()}
+        self._entries = [entry for part in {*module.modules(), *probed} for entry in _entries(part)]
         self._versions = {
             id(value): value._version
-            for *_, value in self._entries
+            for part in module.modules()
+            if part not in probed
+            for *_, value in _entries(part)
             if isinstance(value, Tensor) and value.numel() and not value.is_inference()
         }
-        self._copies = {id(tensor): tensor.detach().clone() for tensor in copied}
-        self._probes = [] if transforms_are_active() else [_Probe(probe) for probe in probes]
 
     @contextlib.contextmanager
     def restored(self) -> Iterator[None]:
         """Within this block the module is as it was. If that cannot be had, it raises."""
         earlier = [(table, key, self._unchanged(key, value)) for table, key, value in self._entries]
         changes = [entry for entry in earlier if entry[0].get(entry[1]) is not entry[2]]
-        with assigned(changes):
+        with _assigned(changes):
             if not all(probe.repeats() for probe in self._probes):
                 raise RuntimeError(
                     f"what a function in this {self._name} computes has changed since the forward "
@@ -73,8 +75,29 @@ class SavedModule:
         return value
 
 
+def _entries(module: nn.Module) -> list[Entry]:
+    tables: list[Any] = [vars(module), module._parameters, module._buffers, module._modules]
+    return [(table, key, value) for table in tables for key, value in table.items()]
+
+
+def _runs_user_code(module: Any) -> bool:
+    return hasattr(module, "is_user_code") and module.is_user_code()
+
+
+def _reached(operator: nn.Module) -> list[nn.Module]:
+    """The operator, and the modules that its functions are methods of, or close over."""
+    found: list[Any] = [operator]
+    for value in vars(operator).values():
+        found += [value.__self__] if inspect.ismethod(value) else []
+        if inspect.isfunction(value):
+            with contextlib.suppress(ValueError):  # A name that it closes over has no value yet.
+                names = inspect.getclosurevars(value)
+                found += [*names.nonlocals.values(), *names.globals.values()]
+    return [each for each in found if isinstance(each, nn.Module)]
+
+
 @contextlib.contextmanager
-def assigned(entries: Sequence[tuple[dict[str, Any], str, Any]]) -> Iterator[None]:
+def _assigned(entries: Sequence[Entry]) -> Iterator[None]:
     """Within this block, each table has that value under that key."""
     absent = object()
     before = [(table, key, table.get(key, absent)) for table, key, _ in entries]
@@ -102,8 +125,10 @@ class _Probe:
         self._found = self._call().clone()
 
     def repeats(self) -> bool:
-        if (again := self._call()).shape != self._found.shape or again.is_meta:
-            return again.is_meta
+        if self._found.is_meta or is_mapped(self._found):  # Its values cannot be compared.
+            return True
+        if (again := self._call()).shape != self._found.shape:
+            return False
         slack = max(_ROUNDING, torch.finfo(again.dtype).eps) * self._found.norm()
         return not (again - self._found).norm() > slack
 

@@ -4,6 +4,7 @@ A product that is computed outside torch, by NumPy or ASTRA, gets the other prod
 """
 
 import functools
+import inspect
 from collections.abc import Callable
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -16,25 +17,49 @@ from ..tensors import is_followed, random_like, transforms_are_active
 from .saving import SavedModule
 
 Product = Callable[[Tensor], Tensor]
-_LOST = 0.03  # Autograd misses this much of a product only if a part of it is outside torch.
+_WAYS_OUT = {"numpy", "from_numpy", "from_dlpack", "data_ptr"}
+_ROUNDINGS = 100  # If autograd misses more of a product than so many, a part is outside torch.
 _verdicts: WeakKeyDictionary[Any, dict[bool, bool]] = WeakKeyDictionary()
 
 
 def supervise(cls: type, name: str) -> None:
     """Make `forward` or `adjoint` of a user's operator class go through `product`."""
-    method = getattr(cls, name)
-    if is_ours(method) or hasattr(method, "is_supervised"):
+    found = inspect.getattr_static(cls, name)
+    if is_ours(found) or hasattr(found, "is_supervised"):
         return
+    may_leave_torch = _may_leave_torch(cls)
 
-    @functools.wraps(method)
+    def unusual(self: Any, *given: Any, **options: Any) -> Tensor:
+        """Call a static method, or a function of torch's that stands for a method."""
+        return (found.__get__(self) if hasattr(found, "__get__") else found)(*given, **options)
+
+    method = found if inspect.isfunction(found) else unusual
+
+    @functools.wraps(getattr(cls, name))
     def call(self: Any, *given: Any, **options: Any) -> Tensor:
         # A call through `super()` is a part of the subclass's product, which is supervised whole.
         if options or len(given) != 1 or getattr(type(self), name) is not call:
             return method(self, *given, **options)
-        return product(self, functools.partial(method, self), given[0], name == "adjoint")
+        # The compiler would trace such code into a graph that autograd follows only in part.
+        supervised = _product_eagerly if may_leave_torch else product
+        return supervised(self, functools.partial(method, self), given[0], name == "adjoint")
 
     vars(call)["is_supervised"] = True
     setattr(cls, name, call)
+
+
+def _may_leave_torch(cls: type) -> bool:
+    """Whether a method of the user's class names one of the ways out of autograd."""
+    members = (
+        member
+        for each in cls.__mro__
+        if not each.__module__.startswith("torch")
+        for member in vars(each).values()
+    )
+    codes = (member.__code__ for member in members if inspect.isfunction(member))
+    return any(
+        _WAYS_OUT.intersection(code.co_names) for code in codes if code.co_name != "__init__"
+    )
 
 
 def is_ours(thing: Any) -> bool:
@@ -57,6 +82,9 @@ def product(operator: Any, function: Product, x: Tensor, transposed: bool) -> Te
     return out if is_followed(out) else paired(operator, function, x, transposed)
 
 
+_product_eagerly = outside_compiler(product)
+
+
 @outside_compiler
 def paired(operator: Any, function: Product, x: Tensor, transposed: bool) -> Tensor:
     """Apply one of the operator's products, with the other as its backward."""
@@ -64,7 +92,7 @@ def paired(operator: Any, function: Product, x: Tensor, transposed: bool) -> Ten
     out = in_any_field(function, x.detach())
     if not is_followed(x):
         return out
-    like = x.new_empty(()).expand(x.shape).detach()
+    like = torch.empty((), dtype=x.dtype, device=x.device).expand(x.shape)
     saved = SavedModule(operator, [lambda: in_any_field(function, random_like(like))])
     return _Attach.apply(x, out, operator, saved, transposed)
 
@@ -86,14 +114,19 @@ def in_any_field(function: Product, x: Tensor) -> Tensor:
 
 def _autograd_follows(function: Product, like: Tensor) -> bool:
     """Whether autograd's gradient g of ⟨y, A x⟩ has ⟨g, x⟩ = ⟨y, A x⟩, as linearity demands."""
-    x = random_like(like).requires_grad_()
+    # The offsets give a part that only smooths its say.
+    x = (1 + random_like(like)).requires_grad_()
     try:
-        y = in_any_field(function, x)
-        (gradient,) = torch.autograd.grad(y, x, y.detach())
+        # Activation checkpointing would miss these tensors when it repeats the call.
+        with torch.autograd.graph.saved_tensors_hooks(Tensor.detach, Tensor.detach):
+            image = in_any_field(function, x)
+        y = 1 + random_like(image).flatten().flip(0).view(image.shape)
+        (gradient,) = torch.autograd.grad(image, x, y)
     except RuntimeError:  # It has no graph, or it refuses a tensor that requires gradients.
         return False
-    whole, followed = y.detach().abs().double().square().sum(), gradient * x.detach().conj()
-    return bool((followed.real.double().sum() - whole).abs() <= _LOST * whole)
+    left, right = ((a.detach() * b.conj()).real.double() for a, b in ((image, y), (x, gradient)))
+    slack = _ROUNDINGS * torch.finfo(x.dtype).eps * left.abs().sum()
+    return bool((left.sum() - right.sum()).abs() <= slack)
 
 
 class _Attach(torch.autograd.Function):

@@ -10,12 +10,18 @@ from torch import Tensor
 from ..kernels.algebra.vectors import ratio, spread
 from ..objectives.sum_point import SumPoint
 from ..objectives.surrogate import Probe
+from ..tensors import random_like
 from . import preconditioners
 from .pcg import pcg, restricted
 from .result import ConvergenceWarning
 
 _MOST_ITERATIONS = 5000
-LOOSEST = 1e-3  # The relative residual of a solve, however loose the forward solve's tolerance is.
+_LOOSEST = 1e-3  # A solve's relative residual, however loose the forward one's tolerance is.
+# A direction with less of the diagonal's curvature than this is in the null space. Conjugate
+# gradients find those only to a thousand roundings or so, which is more than float32 can spare.
+_FLAT = {torch.float32: 3e-7, torch.float64: 1e-11}
+# With more than this, a solver that asked for all its precision may yet have moved along it.
+_NULL = {torch.float32: 3e-7, torch.float64: 1e-18}
 _NOTICEABLE = 1e-2  # A smaller part of a vector in the null space is put down to errors in x.
 
 
@@ -52,7 +58,7 @@ class HessianSystem:
         self, point: SumPoint, free: Tensor | None, tolerance: float, choice: preconditioners.Choice
     ) -> None:
         self._point, self._choice, self._eps = point, choice, torch.finfo(point.x.dtype).eps
-        self._tolerance = min(LOOSEST, max(tolerance, 10 * self._eps))
+        self._tolerance = min(_LOOSEST, max(tolerance, 10 * self._eps))
         self._built = preconditioners.build("auto", point, point.x.dtype)
         self._hessian = point.hessian()
         self._free = self._seen = free
@@ -73,6 +79,11 @@ class HessianSystem:
             oblique = bool((point.dot(rest, rest) > _NOTICEABLE**2 * point.dot(v, v)).any())
             right = right - rest
             y, _, indefinite = self._solve(self._hessian, right, precondition)
+            if (singular & ~indefinite & self._is_doubtful(y, right, precondition(rest))).any():
+                warn(
+                    "f is nearly flat along some directions, in which the solver may or may not "
+                    "have moved, so the gradients are unreliable: add a ridge term"
+                )
         if indefinite.any():
             warn(
                 "the Hessian is not positive definite at this point, which is no strict minimum; "
@@ -82,6 +93,14 @@ class HessianSystem:
             stand_in = self._solve(point.probe, right, precondition).y
             y = torch.where(spread(indefinite, y), stand_in, y)
         return Inverted(y, v - right, oblique)
+
+    def is_singular(self) -> bool:
+        """Whether H has a null space, for any item."""
+        if self._seen is not self._free:
+            return True
+        right = random_like(self._point.x) * (1 if self._seen is None else self._seen)
+        precondition = self._built.at(self._point, self._seen)
+        return bool(self._solve(self._hessian, right, precondition, _LOOSEST).singular.any())
 
     def distance_to_minimizer(self) -> Tensor:
         """The length of Newton's step over that of x, for each item."""
@@ -95,6 +114,13 @@ class HessianSystem:
         length = dot(step, step)
         return ratio(length, dot(point.x, point.x).maximum(length)).sqrt()
 
+    def _is_doubtful(self, y: Tensor, right: Tensor, null: Tensor) -> Tensor:
+        """Whether y fails to solve H y = right, or H has some curvature along `null` after all."""
+        dot, hessian = self._point.dot, restricted(self._hessian, self._seen)
+        left = right - hessian(y)[1]()
+        curved = hessian(null)[0].abs() > _NULL[y.dtype] * dot(null, null * self._built.diagonal)
+        return curved | (dot(left, left) > _NOTICEABLE**2 * dot(right, right))
+
     def _beyond_range(self, v: Tensor, precondition: preconditioners.Apply) -> Tensor:
         """What is left of v after the least-squares fit by a product with H, in the norm of M.
 
@@ -107,7 +133,7 @@ class HessianSystem:
 
         right = hessian(precondition(v))[1]()
         # Whatever the fit misses is taken for the null space, so it must be close.
-        target = max(self._tolerance**2, 10 * self._eps) ** 2 * point.dot(right, right)
+        target = max(1e-12, 10 * self._eps) ** 2 * point.dot(right, right)
 
         def enough(_: object, __: object, residual: Callable[[], Tensor]) -> Tensor:
             return point.dot(residual(), residual()) <= target
@@ -124,15 +150,18 @@ class HessianSystem:
         precondition: preconditioners.Apply,
         tolerance: float | None = None,
     ) -> _Attempt:
-        """Run conjugate gradients, which end early at a direction with no positive curvature."""
+        """Run conjugate gradients, which end early at a direction with no positive curvature.
+
+        With a `tolerance` of its own it serves only an estimate, and may fall short in silence.
+        """
         dot, diagonal = self._point.dot, self._built.diagonal
         target = (tolerance or self._tolerance) ** 2 * dot(right, right)
         negative = torch.zeros_like(target, dtype=torch.bool)
 
         def watched(d: Tensor) -> Probe:
             energy, product = probe(d)
-            rounding = self._eps * dot(d, d * diagonal)
-            negative.logical_or_(energy < -100 * rounding)
+            rounding = _FLAT[d.dtype] * dot(d, d * diagonal)
+            negative.logical_or_(energy < -rounding)
             return energy.where(energy > rounding, 0), product
 
         def enough(_: object, __: object, residual: Callable[[], Tensor]) -> Tensor:
@@ -140,7 +169,7 @@ class HessianSystem:
 
         matrix = restricted(watched, self._seen)
         y, _, ended, unfinished = pcg(matrix, right, precondition, dot, enough, _MOST_ITERATIONS)
-        if unfinished.any():
+        if unfinished.any() and tolerance is None:
             warn(
                 f"the backward solve did not converge in {_MOST_ITERATIONS} iterations: "
                 "add some regularization"

@@ -15,16 +15,17 @@ from torch import Tensor
 
 from ..kernels.runtime.dispatch import outside_compiler
 from ..kernels.runtime.precision import full_precision
+from ..objectives.nonlinear import Smooth
 from ..objectives.nonlinear_point import NonlinearPoint
-from ..objectives.terms import Objective
+from ..objectives.terms import Objective, Term
 from ..operators.base import LinearOperator, batch_of
-from ..operators.linearization import nearby
+from ..operators.linearization import Linearization, nearby
 from ..operators.once import first_order_only
 from ..operators.saving import SavedModule
-from ..tensors import has_tangent, random_like
+from ..tensors import has_tangent, is_mapped, transforms_are_active
 from . import preconditioners
 from .bounds import Bounds, Box, as_tensors
-from .hessian import LOOSEST, HessianSystem, warn
+from .hessian import HessianSystem, warn
 from .result import Status
 
 ONLY_ONCE = "implicit gradients cannot be differentiated again: use unrolled ones"
@@ -102,7 +103,7 @@ def attach(
     nudge = torch.zeros_like(x, requires_grad=True)
     value = f(x + nudge)
     (gradient,) = torch.autograd.grad(value.sum(), nudge, create_graph=True)
-    saved, run = _saved(f, found), replace(run, is_linear=run.is_linear and not trainable)
+    saved, run = saved_problem(f, found), replace(run, is_linear=run.is_linear and not trainable)
 
     def inverse(v: Tensor) -> Tensor:
         if torch.is_grad_enabled():
@@ -114,10 +115,18 @@ def attach(
     return x + zero, as_minimum(value, run.status)
 
 
-def _saved(f: Objective, x: Tensor) -> SavedModule:
-    """f as it is now. Its data are copied, since a loop may well fill them in place."""
-    probes = [partial(term.predict, nearby(x)) for term in f.terms if term.operator.has_user_code]
+def saved_problem(f: Objective, x: Tensor) -> SavedModule:
+    """f as it is now, near x. Its data are copied, since a loop may well fill them in place."""
+    own = [term for term in f.terms if term.operator.has_user_code]
+    probes = [partial(_response, term, nearby(x)) for term in own if not is_mapped(x)]
     return SavedModule(f, probes, [term.data for term in f.terms if term.data is not None])
+
+
+def _response(term: Term, x: Tensor) -> Tensor:
+    """What a term computes at x. The one number of a `Smooth` term would show too little."""
+    if isinstance(term, Smooth) and not transforms_are_active():
+        return Linearization(term.predict, x).adjoint(x.new_ones(()))
+    return term.predict(x)
 
 
 def _depends_on_start(f: Objective, x: Tensor, free: Tensor | None, run: Run) -> bool:
@@ -125,8 +134,7 @@ def _depends_on_start(f: Objective, x: Tensor, free: Tensor | None, run: Run) ->
     if run.status != Status.CONVERGED:
         return False
     with torch.no_grad():
-        point, system = _system(f, x, free, replace(run, tolerance=LOOSEST))
-        return bool(system.inverted(random_like(point.x)).unseen.any())
+        return _system(f, x, free, run)[1].is_singular()
 
 
 def _system(f: Objective, x: Tensor, free: Tensor | None, run: Run) -> tuple[Any, HessianSystem]:
@@ -144,7 +152,7 @@ def apply_inverse(f: Objective, x: Tensor, free: Tensor | None, run: Run, v: Ten
             "autograd lacks for one of its steps: write that step in other operations"
         )
     if run.status != Status.CONVERGED:
-        _require_near(float(system.distance_to_minimizer().max()), run.status)
+        _require_near(float(system.distance_to_minimizer().max()), run.status, f, free)
     # A sum's cotangent is one number, expanded.
     solution, unseen, oblique = system.inverted(v.reshape(point.x.shape).contiguous())
     if oblique and not run.is_linear:
@@ -155,15 +163,20 @@ def apply_inverse(f: Objective, x: Tensor, free: Tensor | None, run: Run, v: Ten
     return torch.stack([solution, unseen]).view(2, *v.shape)
 
 
-def _require_near(distance: float, status: Status) -> None:
-    """Implicit gradients are the minimizer's. Far from it, they can be off by any factor."""
+def _require_near(distance: float, status: Status, f: Objective, free: Tensor | None) -> None:
+    """Implicit gradients are the minimizer's, and need its Hessian. Far from it, only that of least
+    squares without bounds is known: any other can leave them off by any factor."""
     cause = f"the forward solve ended with {status}, {100 * distance:.2g} % from its minimizer"
-    if not distance <= _NEAR:
-        raise RuntimeError(
-            f"{cause}, where implicit gradients do not hold: raise max_iter, or use a layer with "
-            'gradients="unrolled", which are right for any number of steps'
+    remedy = 'raise max_iter, or give a layer gradients="unrolled", which are right after any step'
+    if distance <= _NEAR:
+        warn(f"{cause}, so its gradients are approximate: they are the minimizer's")
+    elif f.is_least_squares and free is None:
+        warn(
+            f"{cause}. The data get the minimizer's gradients, and weights and operators "
+            f"approximate ones. All can differ from this iterate's by any factor: {remedy}"
         )
-    warn(f"{cause}, so its gradients are approximate: they are the minimizer's, not the iterate's")
+    else:
+        raise RuntimeError(f"{cause}, where implicit gradients do not hold: {remedy}")
 
 
 class Implicit(torch.autograd.Function):

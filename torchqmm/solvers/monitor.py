@@ -1,6 +1,7 @@
 """The host's view of a run: the history, and each batch item's status."""
 
 import time
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -126,21 +127,20 @@ class Monitor:
     def remaining(self, items: np.ndarray) -> np.ndarray:
         """The decrease that is extrapolated for these items. It is infinite for the others."""
         left = np.full(len(items), np.inf)
-        for item in np.flatnonzero(items).tolist():
-            left[item] = extrapolation.remaining(*self._record_of(item))
+        for alike, record in self._records(items):
+            left[alike] = extrapolation.remaining(*record)
         return left
 
     def best_estimate(self) -> np.ndarray:
         """The decrease that is left: from a check of the last iterate, or else extrapolated."""
-        items = range(len(self._codes))
-        ends = np.array([self.origin + len(self._record_of(item)[0]) for item in items])
-        checked = self._checks[1] >= ends
+        checked = self._checks[1] >= self.origin + self._lengths()
         return np.where(checked, self.last_check, self.remaining(~checked))
 
     def shortfall(self) -> np.ndarray:
-        return np.array(
-            [extrapolation.shortfall(*self._record_of(k)[:2]) for k in range(len(self._codes))]
-        )
+        found = np.empty(len(self._codes))
+        for alike, record in self._records(np.full(len(found), True)):
+            found[alike] = extrapolation.shortfall(*record[:2])
+        return found
 
     def recent_steps(self, count: int) -> np.ndarray:
         """The longest of the last `count` steps. It is infinite if there are fewer."""
@@ -160,15 +160,20 @@ class Monitor:
         rows = self._table[min(self.origin, self.iteration) : self.iteration + 1]
         return Reading(*rows.swapaxes(0, 1))
 
-    def _record_of(self, item: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The item's decreases, promises and counts of directions, up to where it stopped."""
-        rows = self._since_origin()
-        end = 1 + np.flatnonzero(rows.inner_iterations[:, item]).max(initial=0)
-        return (
-            rows.decrease[1:end, item],
-            rows.promise[:end, item],
-            rows.inner_iterations[1:end, item],
-        )
+    def _lengths(self) -> np.ndarray:
+        """How many iterations each item has taken since the origin, before it stopped."""
+        moved = self._since_origin().inner_iterations != 0
+        return (moved * np.arange(len(moved))[:, None]).max(0, initial=0)
+
+    def _records(self, items: np.ndarray) -> Iterator[tuple[np.ndarray, list[np.ndarray]]]:
+        """For each length of run, the items of it, and their decreases, promises and directions."""
+        if not items.any():
+            return
+        rows, lengths = self._since_origin(), self._lengths()
+        for length in np.unique(lengths[items]):
+            alike, end = items & (lengths == length), length + 1
+            columns = rows.decrease[1:end], rows.promise[:end], rows.inner_iterations[1:end]
+            yield alike, [column[:, alike] for column in columns]
 
     def history(self, batch: Shape) -> History:
         columns = self._table[: self.iteration + 1, :4].swapaxes(0, 1).copy()

@@ -1,6 +1,6 @@
-"""Tell a minimum from a saddle, a summit or an endless slope, where the gradient may vanish too.
+"""Tell a minimum from a saddle, a maximum or an endless slope, where the gradient is small too.
 
-A start with a symmetry, such as zero in phase retrieval, leads straight to a saddle or a summit.
+A start with a symmetry, such as zero in phase retrieval, leads straight to one of the first two.
 """
 
 import itertools
@@ -17,10 +17,8 @@ from .bounds import Box
 from .pcg import pcg, restricted
 
 Hessian = Callable[[Tensor], Probe]
-_SMALL, _FEW = (
-    128,
-    10,
-)  # So many unknowns are searched exhaustively, and more with so many products.
+_SMALL = 128  # So many unknowns are searched exhaustively,
+_FEW = 10  # and more with so many products.
 _LENGTHS = [sign * 4.0**-k for k in range(8) for sign in (1, -1)]  # As shares of the size of x.
 
 

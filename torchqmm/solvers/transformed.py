@@ -6,16 +6,14 @@ mapped item. Gradients are those of `implicit`.
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from ..objectives.terms import Objective
-from ..operators.saving import SavedModule
 from .bounds import Bounds, as_tensors
-from .implicit import ONLY_ONCE, Implicit, Run, apply_inverse, as_minimum, following
+from .implicit import ONLY_ONCE, Implicit, Run, apply_inverse, as_minimum, following, saved_problem
 from .result import Result
 
 
@@ -40,18 +38,21 @@ def solve(
         return results[-1].x
 
     def inverse(v: Tensor, x: Tensor, free: Tensor, *values: Tensor) -> Tensor:
+        return given(values, lambda: apply_inverse(f, x, free, run, v))
+
+    def inverse_as_it_was(*tensors: Tensor) -> Tensor:
         with saved.restored():
-            return given(values, lambda: apply_inverse(f, x, free, run, v))
+            return _Plain.apply(inverse, *tensors)
 
     limits = [None if v is None else v.detach() for v in as_tensors(bounds, x0)]
     found = _Plain.apply(forward, x0.detach(), *limits, *held)
     statuses = tuple(status for each in results for status in each.statuses)
     result = replace(max(results, key=lambda each: each.iterations), statuses=statuses)
     x, free = following(found, bounds)
-    run, saved = run_of(result).on(f, bounds), SavedModule(f)
+    run, saved = run_of(result).on(f, bounds), saved_problem(f, found)
     gradient, value = torch.func.grad(lambda v: ((y := f(v)).sum(), y), has_aux=True)(x)
     start = x0.expand_as(x)
-    zero = Implicit.apply(partial(_Plain.apply, inverse), gradient, start, found, free, *held)
+    zero = Implicit.apply(inverse_as_it_was, gradient, start, found, free, *held)
     return replace(result, x=x + zero, objective=as_minimum(value, run.status))
 
 

@@ -45,8 +45,8 @@ def fbp(projector: Projector, sinogram: Tensor, window: str = "ramp", pad: bool 
     if is_tracing_graph() and (arguments := projector.constructor_arguments()) is not None:
         found = describe_call(_Fbp, {"window": window, "pad": pad, **arguments})
         assert found is not None
-        shapes = batch, projector.out_shape, projector.in_shape
-        return product(sinogram, found[0], found[1], False, *shapes, False)
+        shapes = [*batch, *projector.out_shape], [*batch, *projector.in_shape]
+        return product(sinogram, *found, False, *shapes, False)
     return _eagerly(projector, sinogram, batch, window, pad)
 
 

@@ -37,7 +37,7 @@ class Potential(nn.Module):
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        if is_ours(cls):  # A layer names its potential by the class.
+        if is_ours(cls) and not cls.__name__.startswith("_"):  # A layer names it by its class.
             describable(cls)
 
     def __init__(self, scale: Coefficient = 1.0) -> None:
