@@ -1,18 +1,21 @@
 """Time T2 mapping at 256² by `Nonlinear` and by `torch.optim.LBFGS`, to the same objective.
 
-Ours is a whole default solve. L-BFGS gets the faster of two memories, and is stopped as soon as it
-is within 1e-4 of our objective, which it could not know in practice.
+Ours is timed over a whole default solve, from making the term to the verdict. L-BFGS gets the
+faster of two memories, and is stopped as soon as it is as low, which it could not know in practice.
+Both are also timed to a rough answer, within 1e-4 of that objective.
 """
 
 import argparse
 import contextlib
+import math
 import time
 
 import torch
 
 import torchqmm as tq
 
-SIZE, NOISE, CLOSE, PATIENCE = 256, 0.02, 1e-4, 20
+SIZE, NOISE, ROUGH, PATIENCE = 256, 0.02, 1e-4, 12
+AS_LOW = {torch.float32: 1e-6, torch.float64: 1e-9}  # Relative, and above each one's rounding.
 
 
 def problem(case, dtype, seed):
@@ -58,52 +61,53 @@ class Done(Exception):
     pass
 
 
-def by_lbfgs(loss, start, target, memory, limit):
-    """The seconds and the evaluations that it takes, and the objective that it reaches."""
-    x, began, values = start.clone().requires_grad_(), time.perf_counter(), []
+def by_lbfgs(loss, start, targets, memory, limit):
+    """The seconds that it takes to each of the targets, which fall; infinite beyond the limit."""
+    x, began, times = start.clone().requires_grad_(), time.perf_counter(), []
     options = {"tolerance_grad": 0, "tolerance_change": 0, "line_search_fn": "strong_wolfe"}
     optimizer = torch.optim.LBFGS([x], max_iter=10**5, history_size=memory, **options)
 
     def closure():
         optimizer.zero_grad()
         (value := loss(x)).backward()
-        values.append(float(value.detach()))
-        if values[-1] <= target or time.perf_counter() - began > limit:
+        taken = time.perf_counter() - began
+        times.extend(taken for target in targets[len(times) :] if value <= target)
+        if len(times) == len(targets) or taken > limit:
             raise Done
         return value
 
     with contextlib.suppress(Done):
         optimizer.step(closure)
-    return time.perf_counter() - began, len(values), min(values)
+    return times + [math.inf] * (len(targets) - len(times))
+
+
+def by_us(objective, start):
+    """The result, and the seconds to a rough answer and to the end."""
+    began, stamps = time.perf_counter(), []
+    result = tq.solve(objective(), start, callback=lambda _: stamps.append(time.perf_counter()))
+    whole, values = time.perf_counter() - began, result.history.objective[1:]
+    return result, stamps[int((values <= values[-1] * (1 + ROUGH)).nonzero()[0])] - began, whole
 
 
 def compare(case, dtype, seed):
     objective, in_torch, start, truth = problem(case, dtype, seed)
-    times = []
-    for _ in range(3):
-        began = time.perf_counter()
-        result = tq.solve(objective(), start)
-        times.append(time.perf_counter() - began)
-    ours, target = min(times), float(in_torch(result.x)) * (1 + CLOSE)
-    close = result.history.objective <= target
-    sooner = ours - result.seconds + float(result.history.seconds[close][0])
-    runs = [by_lbfgs(in_torch, start, target, m, PATIENCE * ours) for m in (5, 5, 20)]
-    theirs, count, value = min(runs, key=lambda run: (run[2] > target, run[0]))
+    results, *ours = zip(*(by_us(objective, start) for _ in range(3)), strict=True)
+    result, first, ours = results[0], ours[1][0], [*map(min, ours)]
+    targets = [float(in_torch(result.x)) * (1 + share) for share in (ROUGH, AS_LOW[dtype])]
+    runs = [by_lbfgs(in_torch, start, targets, m, PATIENCE * ours[1]) for m in (5, 5, 20)]
+    theirs = [*map(min, zip(*runs, strict=True))]
     error = (result.x - truth)[1][truth[0] > 0].square().mean().sqrt()
-    print(
-        f"{case}, {dtype}: torchqmm {ours:.2f} s ({times[0]:.2f} s at first, as close after "
-        f"{sooner:.2f} s), {result.iterations} iterations, {result.status}, rate ± {error:.3f}; "
-        f"L-BFGS {theirs:.2f} s, {count} evaluations{', short of it' * (value > target)}: "
-        f"{theirs / ours:.1f} times ours, {theirs / sooner:.1f} at equal accuracy",
-        flush=True,
-    )
+    print(f"{case}, {dtype}: {result.status} in {result.iterations} iterations, rate ± {error:.3f}")
+    for name, a, b in zip(("rough", f"whole ({first:.2f} s at first)"), ours, theirs, strict=True):
+        print(f"  {name}: torchqmm {a:.2f} s, L-BFGS {b:.2f} s, {b / a:.1f} times", flush=True)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cases", nargs="+", default=["pixels", "edges", "k-space"])
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--seed", type=int, default=2)
     arguments = parser.parse_args()
     for case in arguments.cases:
         for dtype in (torch.float32, torch.float64):
-            compare(case, dtype, arguments.seed)
+            if case != "k-space" or dtype == torch.float32:  # The other would take ten minutes.
+                compare(case, dtype, arguments.seed)

@@ -5,7 +5,7 @@ block. As many products as a block has rows then give the whole matrix, and its 
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple, Self
 
 import torch
@@ -19,10 +19,17 @@ _MOST_ROWS, _MOST_IN_ONE = 16, 128  # Of each among many blocks, and of a single
 
 
 class Layout(NamedTuple):
-    """Which entries of x share a block: so many, which lie along its first or its last axes."""
+    """Which entries of x share a block.
+
+    Attributes:
+        rows: How many do.
+        last: Whether those lie along the last axes of x, and not along the first.
+        outer: The size of the axes of the function's output that come before the blocks' axes.
+    """
 
     rows: int
-    last: bool
+    last: bool = False
+    outer: int = 1
 
     def gathered(self, v: Tensor) -> Tensor:
         """A vector as `(batch, rows, blocks)`."""
@@ -33,22 +40,33 @@ class Layout(NamedTuple):
     def scattered(self, gathered: Tensor, shape: Shape) -> Tensor:
         return (gathered.mT if self.last else gathered).reshape(shape).contiguous()
 
+    def combs(self, like: Tensor) -> Iterator[Tensor]:
+        """For each row, a vector with ones at that row of every block."""
+        for row in range(self.rows):
+            comb = torch.zeros_like(self.gathered(like))
+            comb[:, row] = 1
+            yield self.scattered(comb, like.shape)
 
-def find_layout(product: Product, like: Tensor) -> Layout | None:
-    """The smallest blocks that the matrix has, if any. It commutes with a factor for each block."""
+
+def find_layout(jacobian: Product, like: Tensor) -> Layout | None:
+    """The smallest blocks that the Jacobian has, if any. A factor for each then goes through it."""
     shape = like.shape[1:]
     if math.prod(shape) <= _MOST_ROWS:
-        return Layout(math.prod(shape), False)
-    layouts = {Layout(math.prod(shape[:k]), False) for k in range(len(shape))}
+        return Layout(math.prod(shape))
+    layouts = {Layout(math.prod(shape[:k])) for k in range(len(shape))}
     layouts |= {Layout(math.prod(shape[k:]), True) for k in range(1, len(shape))}
-    v = random_like(like)
-    image, slack = product(v), torch.finfo(like.dtype).eps ** 0.5
+    image = jacobian(v := random_like(like))
+    slack = torch.finfo(like.dtype).eps ** 0.5 * image.norm()
     for layout in sorted(each for each in layouts if each.rows <= _MOST_ROWS):
-        each = layout.gathered(v)
-        factors = layout.scattered((2 + each[:, :1].sin()).expand_as(each), like.shape)
-        if (product(factors * v) - factors * image).norm() < slack * image.norm():
-            return layout
-    return Layout(math.prod(shape), False) if math.prod(shape) <= _MOST_IN_ONE else None
+        factors = 2 + (each := layout.gathered(v))[:, :1].sin()
+        sizes = [math.prod(image.shape[1:k]) for k in range(1, image.ndim + 1)]
+        outers = [size for size in sizes if size * each.shape[2] in sizes]
+        scaled = jacobian(layout.scattered(factors * each, like.shape)) if outers else image
+        for outer in outers:
+            split = len(v), outer, each.shape[2], -1
+            if (scaled.view(split) - factors[..., None] * image.view(split)).norm() < slack:
+                return layout._replace(outer=outer)
+    return Layout(math.prod(shape)) if math.prod(shape) <= _MOST_IN_ONE else None
 
 
 class Blocks(NamedTuple):
@@ -59,13 +77,26 @@ class Blocks(NamedTuple):
 
     @classmethod
     def of(cls, product: Product, layout: Layout, like: Tensor) -> Self:
-        """Find the matrix. A product with ones at one row of every block gives a column of each."""
-        columns = []
-        for row in range(layout.rows):
-            comb = torch.zeros_like(layout.gathered(like))
-            comb[:, row] = 1
-            columns.append(layout.gathered(product(layout.scattered(comb, like.shape))))
+        """Find a matrix from its products. That with a comb gives a column of each block."""
+        columns = [layout.gathered(product(comb)) for comb in layout.combs(like)]
         return cls(layout, torch.stack(columns, 2))
+
+    @classmethod
+    def of_jacobian(cls, jacobian: Product, q: Tensor, layout: Layout, like: Tensor) -> Self:
+        """Find JᵀQJ from the columns of J, which takes half the products."""
+        count = like[0].numel() // layout.rows
+        entries = like.new_empty(len(like), layout.rows, layout.rows, count)
+        columns = [jacobian(comb) for comb in layout.combs(like)]
+        if count == 1:
+            matrix, weights = torch.stack(columns, 1).flatten(2), q.expand_as(columns[0]).flatten(1)
+            return cls(layout, ((matrix * weights[:, None]) @ matrix.mT)[..., None])
+        for row, column in enumerate(columns):
+            weighted = q * column
+            for other in range(row + 1):
+                terms = (weighted * columns[other]).view(len(like), layout.outer, count, -1)
+                sums = terms[..., 0].sum(1) if terms.shape[3] == 1 else terms.sum((1, 3))
+                entries[:, row, other] = entries[:, other, row] = sums
+        return cls(layout, entries)
 
     def times(self, v: Tensor) -> Tensor:
         gathered = self.layout.gathered(v.to(self.entries.dtype))

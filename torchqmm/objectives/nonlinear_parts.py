@@ -19,6 +19,7 @@ from .parts import Adding, Part
 
 _PROBES = 8  # So many random products estimate a diagonal,
 _PROBE_VARIANCE = 0.28  # and leave this variance in its logarithm, as χ² does with so many terms.
+_MOST_VALUES = 1 << 26  # The columns of a Jacobian are held at once if they have no more.
 _MOST_KINDS = 16  # A first axis of up to this size may hold unknowns of different units.
 
 
@@ -37,9 +38,9 @@ class FlatNonlinear(FlatTerm):
 
     def examined(self, x: Tensor, is_scalar: bool = False) -> Self:
         """This term, after finding those out near x."""
-        near = NonlinearPart(self, None, nearby(x))
-        self.is_scalar, self.twice = is_scalar, near.linear.examine()
-        self.layout = None if is_scalar else find_layout(near.product, near.x)
+        linear = Linearization(self.operator, x := nearby(x))
+        self.is_scalar, self.twice = is_scalar, linear.examine()
+        self.layout = None if is_scalar else find_layout(linear.forward, x)
         return self
 
 
@@ -101,13 +102,20 @@ class NonlinearPart(FunctionPart):
     def derivative(self) -> Tensor:
         return self.q * self.residual
 
+    @cached_property
+    def gradient(self) -> Tensor:
+        return self.linear.adjoint(self.derivative, prepares_forward=True)
+
     def product(self, v: Tensor) -> Tensor:
         return self.linear.adjoint(self.q * self.linear.forward(v))
 
     @cached_property
     def blocks(self) -> Blocks | None:  # type: ignore[override]
-        layout = self.flat.layout
-        return None if layout is None else Blocks.of(self.product, layout, self.x)
+        if (layout := self.flat.layout) is None:
+            return None
+        if layout.rows * self.residual.numel() > _MOST_VALUES:
+            return Blocks.of(self.product, layout, self.x)
+        return Blocks.of_jacobian(self.linear.forward, self.q, layout, self.x)
 
     def diagonal(self) -> Tensor:
         if self.blocks is not None:

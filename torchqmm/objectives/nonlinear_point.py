@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import Self
 
 import torch
@@ -57,8 +57,8 @@ class NonlinearPoint(SumPoint):
         """The inverse of the functions' blocks, with that diagonal in place of theirs."""
         first, *rest = (part.blocks for part in self._functions if part.blocks is not None)
         total = Blocks(first.layout, sum((each.entries for each in rest), first.entries))
-        inverse = total.inverse(diagonal, free)
-        return lambda v: inverse.times(v).to(v.dtype)
+        inverse = cache(partial(total.inverse, diagonal, free))  # It may never be applied.
+        return lambda v: inverse().times(v).to(v.dtype)
 
     @cached_property
     def rounding(self) -> Tensor:
@@ -105,7 +105,7 @@ class NonlinearPoint(SumPoint):
         point = copy.copy(self)
         point._true_hessian = hessian = self.hessian()
         if not self.properties.only_residuals and (count := unknowns_of(self.x)) <= _FEW:
-            whole = Blocks.of(lambda v: hessian(v)[1](), Layout(count, False), self.x)
+            whole = Blocks.of(lambda v: hessian(v)[1](), Layout(count), self.x)
             point._true_diagonal = whole.diagonal(self.x.shape).abs()
         return point
 

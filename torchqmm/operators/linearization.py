@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Callable
-from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -33,15 +32,27 @@ class Linearization:
         if not self._y.requires_grad:
             raise TypeError("autograd cannot follow the function: write all of it in torch")
         self.value = self._y.detach()
+        self._adjoint_graph: tuple[Tensor, Tensor] | None = None  # Jᵀ u, and u.
 
-    def adjoint(self, u: Tensor) -> Tensor:
-        """Jᵀ u."""
-        return _pulled(self._y, self._x, u)
+    def adjoint(self, u: Tensor, prepares_forward: bool = False) -> Tensor:
+        """Jᵀ u. If it `prepares_forward`, it keeps the graph that `forward` goes back through."""
+        if not (prepares_forward and self._twice):
+            return _pulled(self._y, self._x, u)
+
+        def graph() -> tuple[Tensor, Tensor]:
+            variable = (u.clone() if u.is_inference() else u.detach()).requires_grad_()
+            return _pulled(self._y, self._x, variable, create_graph=True), variable
+
+        self._adjoint_graph = with_autograd(graph)
+        return self._adjoint_graph[0].detach()
 
     def forward(self, v: Tensor) -> Tensor:
         """J v. It is the gradient of ⟨Jᵀ u, v⟩ in u."""
         if not self._twice:
-            return self.difference(self._function, v)
+            return self.difference(self._function, v).contiguous()
+        if self._adjoint_graph is None:
+            self.adjoint(torch.zeros_like(self.value), prepares_forward=True)
+        assert self._adjoint_graph is not None
         return _pulled(*self._adjoint_graph, v)
 
     def second(self, u: Tensor) -> Function:
@@ -69,7 +80,7 @@ class Linearization:
         """
         v = random_like(self._x) * self._x.detach()
         u = self.difference(self._function, v).nan_to_num(0, 0, 0)
-        slope, size = dot(self.adjoint(u), v), dot(u, u)
+        slope, size = dot(self.adjoint(u, prepares_forward=True), v), dot(u, u)
         if (differs := (slope - size).abs() > _MISMATCH * size).any():
             # A difference counts only if another agrees, and if it stands well above the rounding.
             other = self.difference(self._function, v, stretch=4) - u
@@ -87,14 +98,6 @@ class Linearization:
         except RuntimeError:  # Torch has no second derivative of one of its steps.
             self._twice = False
         return self._twice
-
-    @cached_property
-    def _adjoint_graph(self) -> tuple[Tensor, Tensor]:
-        def graph() -> tuple[Tensor, Tensor]:
-            u = torch.zeros_like(self._y, requires_grad=True)
-            return _pulled(self._y, self._x, u, create_graph=True), u
-
-        return with_autograd(graph)
 
 
 def nearby(x: Tensor) -> Tensor:
