@@ -19,6 +19,7 @@ _COMPLEX = {
     torch.float64: torch.complex128,
 }
 _REAL = {whole: part for part, whole in _COMPLEX.items()}
+_MOST_DRAWN = 1_000_003  # A longer probe repeats these. As a prime, it fits no axis.
 
 
 def as_tensor(values: Any, name: str, masked: float | None = None, real: bool = True) -> Tensor:
@@ -187,11 +188,13 @@ def random_like(like: Tensor) -> Tensor:
     NumPy draws it, since torch refuses to under `vmap`. Its seed is one that a user's matrix is
     unlikely to have come from, whose rows a probe must not repeat.
     """
-    noise = np.random.default_rng(0x51DE).standard_normal((*like.shape, 1 + like.is_complex()), "f")
-    parts = torch.from_numpy(noise)
-    return (torch.view_as_complex(parts) if like.is_complex() else parts[..., 0]).to(
-        like.device, like.dtype
-    )
+    shape = min(like.numel(), _MOST_DRAWN), 1 + like.is_complex()
+    parts = torch.from_numpy(np.random.default_rng(0x51DE).standard_normal(shape, np.float32))
+    noise = torch.view_as_complex(parts) if like.is_complex() else parts[:, 0]
+    noise = noise.to(like.device, like.dtype)
+    if like.numel() > _MOST_DRAWN:
+        noise = noise.repeat(like.numel() // _MOST_DRAWN + 1)[: like.numel()]
+    return noise.view(like.shape)
 
 
 def is_mapped(tensor: Tensor) -> bool:

@@ -127,6 +127,8 @@ def perform(operation, args, kwargs):
 
     if name == "_conj":  # A wrapper would lose the flag that marks such a view.
         operation = torch.ops.aten._conj_physical.default
+    if name == "_efficientzerotensor":  # Likewise, and such a tensor has no memory.
+        operation = torch.ops.aten.zeros.default
     args_here, kwargs_here = pytree.tree_map(bare, (args, kwargs))
     if stays and kwargs.get("device") is not None:
         kwargs_here["device"] = "cpu"

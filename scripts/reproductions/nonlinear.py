@@ -1,7 +1,8 @@
 """Hold `Nonlinear` and `Smooth` against SciPy's `least_squares` on 35 classic problems.
 
-Each is solved from its standard start, and from 10 and 100 times that. A `converged` is false if
-SciPy, started at our result, still lowers the sum of squares noticeably.
+Each is solved from its standard start, and from 10 and 100 times that. With `--seed`, each entry
+of a start is also multiplied by a random factor between 1/2 and 2. A `converged` is false if SciPy,
+started at our result, still lowers the sum of squares noticeably.
 """
 
 import argparse
@@ -44,12 +45,14 @@ def by_us(residuals, start, term="Nonlinear"):
     return tq.solve(tq.Smooth(lambda x: residuals(x).square().sum(), start.shape), start)
 
 
-def main(term, factors):
+def main(term, factors, seed):
     warnings.simplefilter("ignore", tq.ConvergenceWarning)
+    torch.manual_seed(seed or 0)
     for factor in factors:
         counts = Counter()
         for name, (residuals, start, minima) in PROBLEMS.items():
             start = factor * start if start.any() or factor == 1 else start + factor
+            start = start if seed is None else start * 2 ** (2 * torch.rand_like(start) - 1)
             if not residuals(start).square().sum() < 1e300:
                 continue
             result, theirs = by_us(residuals, start, term), by_scipy(residuals, start)
@@ -74,4 +77,5 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--term", choices=["Nonlinear", "Smooth"], default="Nonlinear")
     parser.add_argument("--factors", type=int, nargs="+", default=[1, 10, 100])
+    parser.add_argument("--seed", type=int)
     main(**vars(parser.parse_args()))

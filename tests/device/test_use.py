@@ -57,3 +57,19 @@ def test_the_learnt_prior_needs_no_moving():
         return tq.solve(f, y, max_iter=3).x
 
     assert relative(denoised(noisy.to(pretend.DEVICE)).cpu(), denoised(noisy)) < 1e-3
+
+
+@pytest.mark.parametrize("kind", ["nonlinear", "smooth", "null space"])
+def test_a_solve_to_its_verdict_and_its_gradient(kind):
+    def gradient(data):
+        data.requires_grad_()
+        f = tq.Term(tq.Gradient((4,)), data[None])
+        if kind == "nonlinear":
+            f += tq.Nonlinear(torch.sinh, (4,), data)
+        if kind == "smooth":
+            f += tq.Smooth(lambda x: x.cosh().sum(), (4,))
+        x = tq.solve(f, stop=tq.stopping.Stationarity(1e-8)).x
+        return torch.autograd.grad(x.square().sum(), data)[0]
+
+    data = torch.rand(4, dtype=torch.float64)
+    assert relative(gradient(data.to(pretend.DEVICE)).cpu(), gradient(data)) < 1e-6

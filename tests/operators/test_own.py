@@ -102,6 +102,21 @@ def test_a_subclass_that_autograd_follows_in_part_or_not_at_all():
         out.sum().backward()
 
 
+def test_a_subclass_that_reuses_its_output_or_takes_more_arguments():
+    class Linked(tq.LinearOperator):
+        memory = torch.zeros(3)
+
+        def forward(self, x, gain=2):
+            return self.memory.copy_(gain * x.detach())
+
+        adjoint = forward
+
+    A, x = Linked((3,), (3,)), torch.ones(3, requires_grad=True)
+    assert A(x).tolist() == [2, 2, 2]
+    with pytest.raises(NotImplementedError, match="give it x alone"):
+        (A(x, gain=3) + x).sum().backward()
+
+
 @pytest.mark.parametrize("as_parameter", [False, True])
 def test_a_subclass_may_hold_a_norm_of_its_own(as_parameter):
     A, value = tq.Identity((2,)), torch.tensor(3.0)

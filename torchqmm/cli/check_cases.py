@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..kernels.runtime.gpu import random_like
 from ..objectives.learnt import Learnt
+from ..objectives.nonlinear import Nonlinear, Smooth
 from ..objectives.potentials.catalogue import Huber, Lorentzian, SmoothedIdentity
 from ..objectives.terms import Objective, Term
 from ..operators.base import LinearOperator
@@ -18,6 +19,7 @@ from ..operators.framelet import Framelet
 from ..operators.gradient import Gradient
 from ..operators.identity import Identity
 from ..operators.patch_dst import PatchDST
+from ..operators.wavelet import Wavelet
 from ..solvers.methods.qmm import QMM
 from ..solvers.solve import solve
 from ..solvers.stopping import FixedCount, Stationarity
@@ -57,6 +59,7 @@ OPERATORS: dict[str, Callable[[], LinearOperator]] = {
     "cone, separable": partial(cone, "separable"),
     "tilted cone, separable": partial(cone, "separable", 0.1),
     "Framelet": lambda: Framelet((5, 7), 1),
+    "Wavelet": lambda: Wavelet((5, 6), "db2", 1),
     "Convolution, separable": lambda: Convolution((9, 15), [[1, 2, 4], [2, 4, 8]]),
     "Convolution": lambda: Convolution((9, 15), [[1, 2, 4], [5, 3, 1]]),
     "PatchDST": lambda: PatchDST((11, 13), 4, 2),
@@ -113,6 +116,18 @@ def differentiated(like: Tensor) -> Iterator[Tensor]:
     yield from (x.detach(), gradient)
 
 
+def nonlinear(like: Tensor) -> Iterator[Tensor]:
+    """Yield a fit of two unknowns for each pixel, and then one with a smooth regularizer too."""
+
+    def model(x: Tensor) -> Tensor:
+        return torch.stack([x[0] + x[1] ** 3, x[1].exp()])
+
+    start = random_like(like, 2, 3, 5)
+    fit = Nonlinear(model, start.shape, model(1 - start))
+    yield solve(fit, start, bounds=(0, None), max_iter=1).x
+    yield solve(fit + Smooth(lambda x: x.cosh().sum(), start.shape), start, max_iter=1).x
+
+
 RUNS: dict[str, Callable[[Tensor], Iterator[Tensor]]] = {
     "FBP and its gradient": partial(filtered, partial(fan, "line")),
     "FDK and its gradient": partial(filtered, partial(cone, "line")),
@@ -121,4 +136,5 @@ RUNS: dict[str, Callable[[Tensor], Iterator[Tensor]]] = {
     "deblurring": partial(iterate, picture),
     "a solve and its gradient": differentiated,
     "the learnt prior": partial(iterate, textured),
+    "nonlinear terms": nonlinear,
 }

@@ -10,7 +10,8 @@ import scipy.sparse.linalg
 import torch
 from torch import Tensor
 
-from ..operators.base import LinearOperator, batch_of
+from ..operators.base import LinearOperator
+from ..operators.batches import batch_of
 from ..operators.checks import dot_test
 from ..operators.function import FunctionOperator
 from ..operators.parts import is_complex

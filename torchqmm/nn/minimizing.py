@@ -13,7 +13,8 @@ from ..kernels.runtime.dispatch import outside_compiler
 from ..kernels.runtime.precision import full_precision
 from ..objectives.potentials.base import Potential
 from ..objectives.terms import Objective, Term
-from ..operators.base import LinearOperator, batch_of, broadcast, misaligned
+from ..operators.base import LinearOperator
+from ..operators.batches import batch_of, broadcast, misaligned
 from ..operators.compiling import as_in_eager, empty_gradients, gradients, in_their_places, owned
 from ..operators.descriptions import describable, describe, rebuild
 from ..operators.identity import Identity

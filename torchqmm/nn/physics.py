@@ -8,7 +8,8 @@ import deepinv
 import torch
 from torch import Tensor
 
-from ..operators.base import LinearOperator, batch_of
+from ..operators.base import LinearOperator
+from ..operators.batches import batch_of
 from ..operators.shapes import Shape, batch_shape
 from .replacing import keywords, replaced
 

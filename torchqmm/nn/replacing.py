@@ -5,7 +5,8 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from ..operators.base import LinearOperator, broadcast, keep
+from ..operators.base import LinearOperator, keep
+from ..operators.batches import broadcast
 from ..operators.channels import Channels
 from ..operators.convolution import Convolution
 from ..operators.fourier import Fourier

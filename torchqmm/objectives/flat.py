@@ -12,7 +12,8 @@ from ..kernels import potentials as compiled
 from ..kernels.algebra import vectors
 from ..kernels.fusion.fused import fused
 from ..kernels.runtime.dispatch import certainly, compiled_for
-from ..operators.base import LinearOperator, batch_of
+from ..operators.base import LinearOperator
+from ..operators.batches import batch_of
 from ..operators.items import Flattened, differs_by_item
 from ..operators.kernel import KernelOperator
 from ..operators.shapes import Shape

@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from ..kernels.runtime import collectives
-from ..operators.base import LinearOperator, batch_of, misaligned, with_batch
+from ..operators.base import LinearOperator
+from ..operators.batches import batch_of, misaligned, with_batch
 from ..operators.channels import Channels
 from ..operators.parts import is_complex, on_parts
 from ..operators.shapes import Shape, batch_shape

@@ -6,7 +6,8 @@ from typing import Any
 
 from torch import Tensor
 
-from .base import LinearOperator, batch_of, require_operators, with_batch
+from .base import LinearOperator, require_operators
+from .batches import batch_of, with_batch
 from .descriptions import describable
 from .shapes import Shape, batch_shape
 from .traits import Traits

@@ -6,7 +6,8 @@ from weakref import WeakSet
 import torch
 from torch import Tensor
 
-from .base import LinearOperator, batch_of
+from .base import LinearOperator
+from .batches import batch_of
 from .parts import OnParts, is_complex
 from .shapes import Shape
 

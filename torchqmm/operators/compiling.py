@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..kernels.runtime.dispatch import outside_compiler, with_autograd
 from ..tensors import Function, is_tracing_graph
-from .base import broadcast
+from .batches import broadcast
 from .descriptions import describe, rebuild
 from .shapes import batch_shape
 

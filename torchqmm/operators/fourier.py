@@ -12,7 +12,8 @@ from torch import Tensor
 
 from ..kernels.filters.nufft import Nufft
 from ..tensors import as_tensor, has_values, in_precision, require_constant
-from .base import LinearOperator, broadcast, keep
+from .base import LinearOperator, keep
+from .batches import broadcast
 from .compiling import as_one_node
 from .descriptions import describable
 from .items import PerItem

@@ -8,7 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .base import LinearOperator, batch_of, require_operators
+from .base import LinearOperator, require_operators
+from .batches import batch_of
 from .descriptions import describable
 from .items import common_traits
 from .shapes import Shape, batch_shape

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from ..tensors import as_tensor, in_precision
 from . import user_code
-from .base import LinearOperator, with_batch
+from .base import LinearOperator
+from .batches import with_batch
 from .items import by_item
 from .shapes import Shape, batch_shape
 from .traits import Traits

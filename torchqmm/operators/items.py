@@ -9,7 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .base import LinearOperator, batch_of, broadcast, require_operators
+from .base import LinearOperator, require_operators
+from .batches import batch_of, broadcast
 from .descriptions import describable
 from .shapes import Shape, as_shape, batch_shape
 from .traits import Traits

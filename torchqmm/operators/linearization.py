@@ -81,16 +81,12 @@ class Linearization:
         v = random_like(self._x) * self._x.detach()
         u = self.difference(self._function, v).nan_to_num(0, 0, 0)
         slope, size = dot(self.adjoint(u, prepares_forward=True), v), dot(u, u)
-        if (differs := (slope - size).abs() > _MISMATCH * size).any():
-            # A difference counts only if another agrees, and if it stands well above the rounding.
-            other = self.difference(self._function, v, stretch=4) - u
-            rounding = torch.finfo(v.dtype).eps ** (4 / 3) * dot(self.value, self.value)
-            if (differs & (dot(other, other) < 1e-4 * size) & (size > 1e5 * rounding)).any():
-                warnings.warn(
-                    "autograd's derivative of the function is not its true one, so the solver may "
-                    "stop short of the minimum: compute all of it in torch, and detach nothing",
-                    stacklevel=2,
-                )
+        if ((slope - size).abs() > _MISMATCH * size).all() and self._is_sound(u, v).all():
+            warnings.warn(
+                "autograd's derivative of the function is not its true one, so the solver may stop "
+                "short of the minimum: compute all of it in torch, and detach nothing",
+                stacklevel=2,
+            )
         try:
             image = self.forward(v)
             scale = (dot(image, image) * size).sqrt().maximum(slope.abs())
@@ -98,6 +94,15 @@ class Linearization:
         except RuntimeError:  # Torch has no second derivative of one of its steps.
             self._twice = False
         return self._twice
+
+    def _is_sound(self, difference: Tensor, v: Tensor) -> Tensor:
+        """Whether it stands well above the rounding, and a shorter and a longer one agree."""
+        size, eps = dot(difference, difference), torch.finfo(v.dtype).eps
+        sound = size > 1e5 * eps ** (4 / 3) * dot(self.value, self.value)
+        for stretch in (0.25, 4):
+            error = self.difference(self._function, v, stretch) - difference
+            sound &= dot(error, error) < 1e-4 * size
+        return sound
 
 
 def nearby(x: Tensor) -> Tensor:

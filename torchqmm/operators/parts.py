@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from ..tensors import joined, split
-from .base import LinearOperator, batch_of
+from .base import LinearOperator
+from .batches import batch_of
 from .channels import Channels
 from .traits import Traits
 

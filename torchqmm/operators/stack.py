@@ -6,7 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .base import LinearOperator, require_operators, with_batch
+from .base import LinearOperator, require_operators
+from .batches import with_batch
 from .descriptions import describable
 from .shapes import batch_shape
 

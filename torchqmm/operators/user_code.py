@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ..kernels.runtime.dispatch import outside_compiler, with_autograd
 from ..tensors import is_followed, random_like, transforms_are_active
+from .once import final
 from .saving import SavedModule
 
 Product = Callable[[Tensor], Tensor]
@@ -38,8 +39,10 @@ def supervise(cls: type, name: str) -> None:
     @functools.wraps(getattr(cls, name))
     def call(self: Any, *given: Any, **options: Any) -> Tensor:
         # A call through `super()` is a part of the subclass's product, which is supervised whole.
-        if options or len(given) != 1 or getattr(type(self), name) is not call:
+        if getattr(type(self), name) is not call:
             return method(self, *given, **options)
+        if options or len(given) != 1:
+            return _unpaired(method(self, *given, **options), [*given, *options.values()])
         # The compiler would trace such code into a graph that autograd follows only in part.
         supervised = _product_eagerly if may_leave_torch else product
         return supervised(self, functools.partial(method, self), given[0], name == "adjoint")
@@ -48,18 +51,25 @@ def supervise(cls: type, name: str) -> None:
     setattr(cls, name, call)
 
 
+def _unpaired(out: Tensor, given: list[Any]) -> Tensor:
+    """The output of a call with further arguments, which the other product would not know."""
+    sources = [each for each in given if isinstance(each, Tensor) and is_followed(each)]
+    if not sources or not isinstance(out, Tensor) or is_followed(out):
+        return out
+    message = (
+        "autograd cannot follow this product: give it x alone, and keep the rest as attributes"
+    )
+    return final(out, message, *sources)
+
+
 def _may_leave_torch(cls: type) -> bool:
     """Whether a method of the user's class names one of the ways out of autograd."""
-    members = (
-        member
-        for each in cls.__mro__
-        if not each.__module__.startswith("torch")
-        for member in vars(each).values()
-    )
-    codes = (member.__code__ for member in members if inspect.isfunction(member))
-    return any(
-        _WAYS_OUT.intersection(code.co_names) for code in codes if code.co_name != "__init__"
-    )
+    own = [each for each in cls.__mro__ if not each.__module__.startswith(("torch.", "torchqmm."))]
+    methods = [
+        member for each in own for member in vars(each).values() if inspect.isfunction(member)
+    ]
+    codes = [method.__code__ for method in methods if method.__name__ != "__init__"]
+    return any(_WAYS_OUT.intersection(code.co_names) for code in codes)
 
 
 def is_ours(thing: Any) -> bool:
@@ -89,12 +99,12 @@ _product_eagerly = outside_compiler(product)
 def paired(operator: Any, function: Product, x: Tensor, transposed: bool) -> Tensor:
     """Apply one of the operator's products, with the other as its backward."""
     # Autograd follows the function's own parameters, if it can, but not its input.
-    out = in_any_field(function, x.detach())
     if not is_followed(x):
-        return out
+        return in_any_field(function, x.detach())
+    # The probe comes first, since the function may give its output in a buffer that it reuses.
     like = torch.empty((), dtype=x.dtype, device=x.device).expand(x.shape)
     saved = SavedModule(operator, [lambda: in_any_field(function, random_like(like))])
-    return _Attach.apply(x, out, operator, saved, transposed)
+    return _Attach.apply(x, in_any_field(function, x.detach()), operator, saved, transposed)
 
 
 def in_any_field(function: Product, x: Tensor) -> Tensor:
@@ -114,7 +124,7 @@ def in_any_field(function: Product, x: Tensor) -> Tensor:
 
 def _autograd_follows(function: Product, like: Tensor) -> bool:
     """Whether autograd's gradient g of ⟨y, A x⟩ has ⟨g, x⟩ = ⟨y, A x⟩, as linearity demands."""
-    # The offsets give a part that only smooths its say.
+    # Without the offsets, a part that only smooths would hardly show.
     x = (1 + random_like(like)).requires_grad_()
     try:
         # Activation checkpointing would miss these tensors when it repeats the call.

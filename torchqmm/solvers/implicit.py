@@ -18,7 +18,8 @@ from ..kernels.runtime.precision import full_precision
 from ..objectives.nonlinear import Smooth
 from ..objectives.nonlinear_point import NonlinearPoint
 from ..objectives.terms import Objective, Term
-from ..operators.base import LinearOperator, batch_of
+from ..operators.base import LinearOperator
+from ..operators.batches import batch_of
 from ..operators.linearization import Linearization, nearby
 from ..operators.once import first_order_only
 from ..operators.saving import SavedModule

@@ -28,7 +28,7 @@ from .base import Situation, State
 _FIRST = 1e-2  # The first step's λ.
 _FASTEST_FALL = 0.1  # After a step that went as W foretold, λ is multiplied by this.
 _FADING = 0.9  # At each step, so much is remembered of the diagonal's earlier peak.
-_SAY = 10  # After a failure, the damping is at least the curvature along the step over this.
+_NOTICEABLE = 0.1  # After a failure, λ D is at least this share of W along the step.
 _MOST_TRIES = 30
 # After so many steps that gain under this share of f, the residuals are taken to stay large.
 _SLOW_STEPS, _SLOW = 8, 0.2
@@ -40,14 +40,12 @@ def damped_step(
     """The next point, and how many directions it took."""
     point = now.point
     assert isinstance(point, NonlinearPoint)
-    state["scale"] = (_FADING * state.get("scale", diagonal := point.diagonal())).maximum(diagonal)
+    scale = _scale(point.diagonal(), state)
     slow = state.get("slow", torch.zeros_like(point.value))
     if point.has_blocks and point.has_only_functions and (slow >= _SLOW_STEPS).any():
-        now = replace(now, point=(point := point.with_newton_blocks(slow >= _SLOW_STEPS)))
-        diagonal = point.diagonal()
-    # Without a floor, an unknown that f hardly depends on would be thrown any distance.
-    eps, peak = torch.finfo(diagonal.dtype).eps, state["scale"].flatten(1).amax(1)
-    scale = positive(state["scale"].maximum(eps * spread(peak, diagonal)))
+        point = point.with_newton_blocks(slow >= _SLOW_STEPS)
+        now = replace(now, point=point)
+    diagonal, eps = point.diagonal(), torch.finfo(scale.dtype).eps
     damping = state.get("damping", torch.full_like(point.value, _FIRST))
     step, counts = torch.zeros_like(point.x), torch.ones_like(damping)
     trying, ones = now.gradient.flatten(1).any(1), torch.ones_like(damping)
@@ -63,9 +61,9 @@ def damped_step(
         fell = (change <= SUFFICIENT * slope) & change.isfinite() & end_slope.isfinite()
         # Nielsen's rule (1999) lowers λ by how well W foretold the decrease.
         lowered = (1 - (2 * ratio(-change, -slope - energy / 2) - 1) ** 3).clamp(_FASTEST_FALL, 2)
-        # A λ that had no say in the step is first raised to where it begins to have one.
-        felt = ratio(energy, point.dot(step, scale * step)).nan_to_num(0, 0) / _SAY
-        raised = (2**tries * damping).maximum(felt)
+        # Doubling a λ that is too small to matter would only give the same step again.
+        least = _NOTICEABLE * ratio(energy, point.dot(step, scale * step)).nan_to_num(0, 0)
+        raised = (2**tries * damping).maximum(least)
         damping = torch.where(fell, damping * lowered, raised).where(trying, damping)
         damping = damping.clamp(eps**2, 1 / eps**2)
         if not (trying := trying & ~fell).any():
@@ -75,6 +73,13 @@ def damped_step(
     state["damping"] = damping
     state["slow"] = torch.where(there.value > (1 - _SLOW) * point.value, slow + 1, 0)
     return there, counts
+
+
+def _scale(diagonal: Tensor, state: State) -> Tensor:
+    """D. Without its floor, an unknown that f hardly depends on would be thrown any distance."""
+    state["scale"] = peaks = diagonal.maximum(_FADING * state.get("scale", diagonal))
+    floor = torch.finfo(peaks.dtype).eps * peaks.flatten(1).amax(1)
+    return positive(peaks.maximum(spread(floor, peaks)))
 
 
 def _direction(
