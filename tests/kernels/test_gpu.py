@@ -74,7 +74,7 @@ def test_the_check_command(capsys, monkeypatch):
     monkeypatch.setattr(check, "_scans", lambda _: scans(32))
     assert main(["check"]) == 0
     lines = capsys.readouterr().out.splitlines()
-    assert sum(line.endswith("| ok |") for line in lines) == 19
+    assert sum(line.endswith("| ok |") for line in lines) == 21
     assert sum(line.endswith(" ms |") for line in lines) == 5 and lines[-1] == "all is well"
 
     reference = engine.reference

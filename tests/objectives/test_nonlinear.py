@@ -157,7 +157,7 @@ def test_smooth_leaves_a_saddle(cost):
     assert result.converged and result.objective < cost(start) - 1e-3
 
 
-def test_what_has_no_minimum_does_not_converge():
+def test_what_has_no_minimum_does_not_converge(recwarn):
     with pytest.warns(tq.ConvergenceWarning):
         assert not tq.solve(tq.Smooth(lambda x: x[0] ** 2 - x[1], (2,)), torch.ones(2)).converged
     with pytest.warns(tq.ConvergenceWarning, match="NaN"):
@@ -165,6 +165,7 @@ def test_what_has_no_minimum_does_not_converge():
             tq.Nonlinear(torch.log, (2,), torch.ones(2, 2)), [[1.0, 1.0], [-1.0, 1.0]]
         )
     assert result.statuses == ("converged", "non_finite")
+    assert not recwarn.list  # NumPy's own warnings about infinities must not reach the user.
 
 
 def test_complex_data_of_several_real_unknowns_under_the_optimizer():

@@ -101,7 +101,8 @@ class Monitor:
         `by_slopes` also counts decreases that a constant in the objective would hide.
         """
         objective, gradient_norm, when = self._best
-        lower = reading.objective + 4 * self._eps * np.abs(reading.objective) < objective
+        with np.errstate(invalid="ignore"):  # An objective with no minimum can reach -inf.
+            lower = reading.objective + 4 * self._eps * np.abs(reading.objective) < objective
         if by_slopes:
             size = np.minimum(np.abs(reading.objective), self.gained())
             lower |= reading.decrease > 1e3 * (reading.rounding + self._eps**2 * size)
