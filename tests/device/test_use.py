@@ -10,6 +10,7 @@ import torchqmm as tq
 from scripts.benchmarks import pretend
 from scripts.benchmarks.simulation import Simulated
 from torchqmm.kernels.runtime import gpu
+from torchqmm.tomography import surroundings
 
 
 @pytest.fixture(autouse=True)
@@ -31,7 +32,10 @@ def test_indexing_a_geometry(index):
 
 
 @pytest.mark.parametrize("storage", [slow("device"), "host", slow("disk")])
-def test_reconstructing_a_cone(storage, tmp_path):
+def test_reconstructing_a_cone(storage, tmp_path, monkeypatch):
+    # Six views hardly determine the surroundings. Over all the iterations on them, one rounding
+    # grows to a per cent of the image even on one device, which would hide a real difference.
+    monkeypatch.setitem(surroundings._ITERATIONS, 3, 10)
     cone = Simulated(12, 8, 6, cone=True)
     cone.write(tmp_path / "cone.h5")
     options = {
@@ -46,7 +50,7 @@ def test_reconstructing_a_cone(storage, tmp_path):
         tq.ct.reconstruct(tmp_path / "cone.h5", device=device, **options, **cone.distances).x
         for device in ("cpu", pretend.DEVICE)
     )
-    assert relative(there.cpu(), here) < 1e-2
+    assert relative(there.cpu(), here) < 1e-4
 
 
 def test_the_learnt_prior_needs_no_moving():
