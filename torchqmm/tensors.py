@@ -89,6 +89,14 @@ def in_precision(values: Tensor, like: Tensor) -> Tensor:
     return values.to((_COMPLEX.get(real) or real.to_complex()) if values.is_complex() else real)
 
 
+def as_scalar(value: Any) -> Any:
+    """Drop the dimensions of a tensor with one entry. Any other value is returned as it is.
+
+    As a factor, it then changes neither the batch nor the precision of what it multiplies.
+    """
+    return value.reshape(()) if isinstance(value, Tensor) and value.numel() == 1 else value
+
+
 def split(z: Tensor, axes: int) -> Tensor:
     """The real and imaginary parts, along a new axis before the last `axes`."""
     return torch.stack([z.real, z.imag if z.is_complex() else torch.zeros_like(z)], -axes - 1)

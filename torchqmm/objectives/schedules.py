@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from ..operators.base import keep
-from ..tensors import is_trained, require_constant
+from ..tensors import as_scalar, is_trained, require_constant
 
 
 class Schedule:
@@ -54,8 +54,7 @@ class _Between(Schedule):
         self.held = self._ends if is_trained(start) or is_trained(end) else None
 
     def _at(self, step: int) -> float | Tensor:
-        value = self._between(self._ends.start, self._ends.end, step / self.steps)
-        return value.reshape(()) if isinstance(value, Tensor) else value
+        return as_scalar(self._between(self._ends.start, self._ends.end, step / self.steps))
 
     def _between(self, start: Any, end: Any, fraction: float) -> float | Tensor:
         raise NotImplementedError

@@ -18,7 +18,15 @@ from ..operators.channels import Channels
 from ..operators.parts import is_complex, on_parts
 from ..operators.shapes import Shape, batch_shape
 from ..operators.user_code import is_ours
-from ..tensors import conversions, has_values, in_precision, keeping_complex, split, unmasked
+from ..tensors import (
+    as_scalar,
+    conversions,
+    has_values,
+    in_precision,
+    keeping_complex,
+    split,
+    unmasked,
+)
 from . import coefficients
 from .coefficients import Coefficient, keep
 from .flat import FlatTerm, norms_shape
@@ -258,7 +266,7 @@ class Term(Objective):
         """What multiplies the weight: one, unless the term has been scaled."""
         product = 1.0
         for name in self._factor_names:
-            product = product * _as_scalar(getattr(self, name))
+            product = product * as_scalar(getattr(self, name))
         return product
 
     def flat_weight(self) -> Coefficient:
@@ -383,11 +391,6 @@ class Term(Objective):
                 f"{tuple(bad.nonzero()[0].tolist())}: repair them, or give them weight zero"
             )
         return torch.where(finite, data, 0)
-
-
-def _as_scalar(value: Any) -> Any:
-    """A tensor of one entry without its dimensions, which would count as a batch."""
-    return value.reshape(()) if isinstance(value, Tensor) and value.numel() == 1 else value
 
 
 def _check_pairing(operator: LinearOperator, batch: Shape) -> None:

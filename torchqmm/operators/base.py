@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from ..kernels.algebra.vectors import signs
 from ..kernels.runtime.dispatch import with_autograd
-from ..tensors import keeping_complex
+from ..tensors import as_scalar, keeping_complex
 from . import user_code
 from .batches import batch_of, with_batch
 from .descriptions import describable
@@ -295,28 +295,24 @@ class Scaled(LinearOperator):
         return {"operator": self.operator, "factor": self.factor}
 
     def forward(self, x: Tensor) -> Tensor:
-        return self._factor() * self.operator(x)
+        return as_scalar(self.factor) * self.operator(x)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        factor = self._factor()
+        factor = as_scalar(self.factor)
         conjugate = factor.conj() if isinstance(factor, Tensor) else factor.conjugate()
         return conjugate * self.operator.adjoint(y)
 
     def traits(self) -> Traits:
-        traits, factor = self.operator.traits(), self._factor()
+        traits, factor = self.operator.traits(), as_scalar(self.factor)
         if (inverse := traits.inverse) is None or factor == 0:
             return replace(traits, inverse=None)
         return replace(traits, inverse=lambda y: inverse(y / factor))
 
     def gram_diagonal(self, weights: Tensor) -> Tensor:
-        return abs(self._factor()) ** 2 * self.operator.gram_diagonal(weights)
+        return abs(as_scalar(self.factor)) ** 2 * self.operator.gram_diagonal(weights)
 
     def squared_product(self, x: Tensor, transposed: bool) -> Tensor | None:
-        return self.operator.squared_product(abs(self._factor()) ** 2 * x, transposed)
-
-    def _factor(self) -> Any:
-        """With no dimensions, a tensor leaves the precision of a product as it is."""
-        return self.factor.reshape(()) if isinstance(self.factor, Tensor) else self.factor
+        return self.operator.squared_product(abs(as_scalar(self.factor)) ** 2 * x, transposed)
 
 
 @describable

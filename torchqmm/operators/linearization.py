@@ -40,7 +40,7 @@ class Linearization:
             return _pulled(self._y, self._x, u)
 
         def graph() -> tuple[Tensor, Tensor]:
-            variable = (u.clone() if u.is_inference() else u.detach()).requires_grad_()
+            variable = _variable(u)
             return _pulled(self._y, self._x, variable, create_graph=True), variable
 
         self._adjoint_graph = with_autograd(graph)
@@ -67,7 +67,8 @@ class Linearization:
     def difference(self, function: Function, v: Tensor, stretch: float = 1) -> Tensor:
         """The central difference of a function along v."""
         x = self._x.detach()
-        size = dot(x, x).where(dot(x, x) > 0, x[0].numel())
+        squares = dot(x, x)
+        size = squares.where(squares > 0, x[0].numel())
         step = (stretch * torch.finfo(x.dtype).eps ** (1 / 3) * ratio(size, dot(v, v)).sqrt()).to(x)
         with torch.no_grad():
             change = function(x + spread(step, v) * v) - function(x - spread(step, v) * v)
@@ -111,8 +112,13 @@ def nearby(x: Tensor) -> Tensor:
     return torch.where(x == 0, noise, x * (1 + noise))
 
 
+def _variable(values: Tensor) -> Tensor:
+    """A new leaf for autograd with these values, even if they were made in inference mode."""
+    return (values.clone() if values.is_inference() else values.detach()).requires_grad_()
+
+
 def _evaluated(function: Function, x: Tensor) -> tuple[Tensor, Tensor]:
-    x = (x.clone() if x.is_inference() else x.detach()).requires_grad_()
+    x = _variable(x)
     return x, function(x)
 
 

@@ -20,8 +20,8 @@ _SHORTEST, _LONGEST = 0.1, 4.0  # From one try to the next, the length changes b
 _MOST_TRIES = 60
 
 
-def search(point: NonlinearPoint, direction: Tensor, box: Box | None, extends: bool = True) -> Step:
-    """Shorten the unit step until it lowers f, and lengthen it if it `extends` and f is steep."""
+def search(point: NonlinearPoint, direction: Tensor, box: Box | None) -> Step:
+    """Shorten the unit step until it lowers f. Without bounds, lengthen it while f is steep."""
     direction = chosen(direction.flatten(1).isfinite().all(1), direction, 0)
     images, slope = point.images(direction), point.dot(point.gradient, direction)
 
@@ -31,7 +31,7 @@ def search(point: NonlinearPoint, direction: Tensor, box: Box | None, extends: b
     # The best length so far, which is zero until one has lowered f, and what is known of it.
     best, lowest, ideal = torch.zeros_like(slope), torch.zeros_like(slope), torch.ones_like(slope)
     length, going = torch.ones_like(slope), torch.ones_like(slope, dtype=torch.bool)
-    may_extend = torch.full_like(going, extends and box is None)
+    may_extend = torch.full_like(going, box is None)
     for _ in range(_MOST_TRIES):
         there = move(tried := length.where(going, best))
         end_slope = there.slope(images)
