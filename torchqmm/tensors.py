@@ -89,6 +89,11 @@ def in_precision(values: Tensor, like: Tensor) -> Tensor:
     return values.to((_COMPLEX.get(real) or real.to_complex()) if values.is_complex() else real)
 
 
+def detached(x: Tensor) -> Tensor:
+    """The values of x as a leaf that autograd may use, even if x was made in inference mode."""
+    return x.clone() if x.is_inference() else x.detach()
+
+
 def as_scalar(value: Any) -> Any:
     """Drop the dimensions of a tensor with one entry. Any other value is returned as it is.
 

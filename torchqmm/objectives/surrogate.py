@@ -16,6 +16,7 @@ from ..kernels.runtime import collectives
 from ..kernels.runtime.dispatch import with_autograd
 from ..operators.shapes import Shape
 from ..storage.vectors import Vector, run
+from ..tensors import detached
 
 Images = list[Vector]
 """A direction, then what a problem computes from it once, linearly, to move along it."""
@@ -185,7 +186,7 @@ class UserPoint(Point):
 
     def __init__(self, function: Callable[[Tensor], Surrogate], x: Tensor) -> None:
         self._function, self._shape = function, x.shape
-        self._given = given = with_autograd(lambda: function(_ordinary(x)))  # It may well use it.
+        self._given = given = with_autograd(lambda: function(detached(x)))  # It may well use it.
         if not isinstance(given, Surrogate):
             raise TypeError(
                 f"the function must return a torchqmm.Surrogate, not {type(given).__name__}"
@@ -230,10 +231,5 @@ def _on_batch(
     function: Callable[[Tensor], Tensor], shape: Shape, dtype: torch.dtype, v: Tensor
 ) -> Tensor:
     """Apply a user's function, which takes their own shape and precision, to a solver's vector."""
-    out = with_autograd(lambda: function(_ordinary(v.to(dtype).reshape(shape))))
+    out = with_autograd(lambda: function(detached(v.to(dtype).reshape(shape))))
     return out.detach().to(v.dtype).reshape(v.shape)
-
-
-def _ordinary(x: Tensor) -> Tensor:
-    """A tensor that autograd may use, even if x was made in inference mode."""
-    return x.clone() if x.is_inference() else x.detach()

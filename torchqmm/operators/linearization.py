@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..kernels.algebra.vectors import dot, ratio, spread
 from ..kernels.runtime.dispatch import with_autograd
-from ..tensors import random_like
+from ..tensors import detached, random_like
 
 Function = Callable[[Tensor], Tensor]
 _MISMATCH = 0.1  # Two derivatives that differ by more than this are not the same one.
@@ -40,7 +40,7 @@ class Linearization:
             return _pulled(self._y, self._x, u)
 
         def graph() -> tuple[Tensor, Tensor]:
-            variable = _variable(u)
+            variable = detached(u).requires_grad_()
             return _pulled(self._y, self._x, variable, create_graph=True), variable
 
         self._adjoint_graph = with_autograd(graph)
@@ -112,13 +112,8 @@ def nearby(x: Tensor) -> Tensor:
     return torch.where(x == 0, noise, x * (1 + noise))
 
 
-def _variable(values: Tensor) -> Tensor:
-    """A new leaf for autograd with these values, even if they were made in inference mode."""
-    return (values.clone() if values.is_inference() else values.detach()).requires_grad_()
-
-
 def _evaluated(function: Function, x: Tensor) -> tuple[Tensor, Tensor]:
-    x = _variable(x)
+    x = detached(x).requires_grad_()
     return x, function(x)
 
 
