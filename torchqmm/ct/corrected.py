@@ -11,6 +11,7 @@ from ..operators.base import LinearOperator
 from ..spans import as_slice
 from ..storage.base import Outputs, Storage, each_block, layers_in
 from ..storage.vectors import SlabVector, Vector, loaded
+from ..tomography.physics.linearizing import linearized
 from ..tomography.preparation import Prepared, facts_of
 from ..tomography.projector import Projector
 from ..tomography.step import COPIES
@@ -73,8 +74,8 @@ class Corrected:
 def in_bands(
     scan: OpenScan, sample: Prepared, findings: dict[str, Any], storage: Storage, once: Once
 ) -> Corrected:
-    """Correct a cone scan a few detector rows at a time, and then subtract what lies outside the
-    image, which no band can tell by itself."""
+    """Correct a cone scan a few detector rows at a time, and then for what no band can tell by
+    itself: the materials along each ray, and what lies outside the image."""
     A, facts = Windows(sample.operator), facts_of(sample)
     views, rows, bins = A.operator.out_shape
     size, halo = COPIES * views * bins * sample.sinogram.itemsize, min(2 * facts.halo, rows - 1)
@@ -86,6 +87,10 @@ def in_bands(
     most = min(most, max(4 * halo, 1, _BAND // size))
     done = storage.sweep("corrected", rows, 1, most, each_block(correct), "correcting")
     y, w = (SlabVector.of(storage, done.arrays[key], A.axis) for key in "yw")
+
+    if (model := facts.polychromy) is not None and scan.banded:
+        by_lines = (each.along(A.axis) for each in (y, w))
+        y, w = linearized(A, *by_lines, model.beam, model.composition, model.noise)
 
     around = None
     if facts.overfills and scan.banded:

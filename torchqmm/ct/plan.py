@@ -11,7 +11,7 @@ import torch
 from ..atomic import replacing
 from ..tomography.strength import Strength
 
-_FORMAT = 4
+_FORMAT = 5
 # Steps that format 1 did not know. A run that began without them goes on without them.
 _SINCE_1 = (
     "Air",
@@ -24,7 +24,7 @@ _SINCE_1 = (
     "PhaseRetrieval",
 )
 # A plan that lacks these steps was made before them, and goes on without them too.
-_SINCE_4 = ("DeadPixels", "Shading", "Saturation", "Negatives")
+_LATER = ("DeadPixels", "Shading", "Saturation", "Negatives", "Materials", "Blur")
 OVERLAP = 3  # Slices solved and dropped at each side of a slab, since the regularizer joins them.
 
 
@@ -90,7 +90,7 @@ class Plan:
             content = json.loads(path.read_text(encoding="utf-8"), object_hook=_unlisted)
             if (version := content.pop("format_version")) in range(1, _FORMAT + 1):
                 content["findings"] |= dict.fromkeys(_SINCE_1 if version == 1 else ())
-                content["findings"] = dict.fromkeys(_SINCE_4) | content["findings"]
+                content["findings"] = dict.fromkeys(_LATER) | content["findings"]
                 if remembered := content.pop("streamed", 0):  # As format 3 said it.
                     content |= {"storage": "disk", "remembered": remembered}
                 strength = content.pop("strength")

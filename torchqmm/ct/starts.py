@@ -10,10 +10,8 @@ from ..storage.vectors import Vector, generated, lazily
 from ..tomography.fbp import fbp
 from ..tomography.filtering import is_circular
 from ..tomography.projector import Projector
-from ..tomography.sinograms import fill_gaps
+from ..tomography.sinograms import FILLING, fill_gaps
 from .corrected import Corrected
-
-_FILLING = 14  # Copies of the lines that `fill_gaps` may hold, with its indices.
 
 
 def has_fbp(A: LinearOperator) -> bool:
@@ -52,7 +50,7 @@ def estimate(block: Corrected, window: str) -> Vector:
 def _filled(block: Corrected) -> Vector:
     A = block.operator
     views = -1 - len(A.geometry.detector_shape) if isinstance(A, Projector) else None
-    return lazily(fill_gaps, block.sinogram, block.weights, views, scratch=_FILLING)
+    return lazily(fill_gaps, block.sinogram, block.weights, views, scratch=FILLING)
 
 
 def _unexplained(image: Tensor, sinogram: Tensor, weights: Tensor) -> Tensor:

@@ -26,6 +26,7 @@ from .corrections.air import Air
 from .corrections.cupping import Cupping
 from .corrections.exterior import Exterior
 from .corrections.hardening import BeamHardening
+from .corrections.materials import Materials
 from .corrections.negatives import Negatives
 from .corrections.normalization import Normalization
 from .corrections.outliers import Outliers
@@ -61,6 +62,7 @@ STEPS: list[type[Step]] = [
     Grid,
     Rings,
     BeamHardening,
+    Materials,
     Cupping,
     Negatives,
     Exterior,

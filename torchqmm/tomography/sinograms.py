@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn.functional import grid_sample
 
 GAUSSIAN_WINDOW = 3.545  # 2√π: a Gaussian filter averages so many samples for each of its σ.
+FILLING = 14  # Copies of the lines that `fill_gaps` may hold, with its indices.
 _ENOUGH = 1 << 21  # So many values give a steady quantile.
 _PIECE = 1 << 20  # The work on so many values needs little memory.
 _WIDE_GAP = 0.125  # A view that lacks over this share of its bins is better told by other views.

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d
 
+from ..spans import middle_of
 from .fbp import fbp
 from .projector import Model, Projector
 from .step import MIDDLE_ROWS, Block
@@ -18,14 +19,26 @@ _INSIDE = 0.45  # FBP can be relied on within this share of the image's width fr
 
 
 class SmallSlice(NamedTuple):
-    """Its projector, and its `(views, bins)` sinogram on the CPU. A cone counts as fans."""
+    """Its projector, and its `(views, bins)` sinogram on the CPU. A cone counts as fans.
+
+    Attributes:
+        views: Which of the block's it has.
+        row: Where it lies on the detector.
+    """
 
     projector: Projector
     sinogram: Tensor
+    views: range
+    row: float
 
     @classmethod
-    def of(cls, block: Block, size: int, rows: int = MIDDLE_ROWS) -> Self | None:
-        """The mean of so many rows, with at most `size` bins; `None` if it has no sound FBP."""
+    def of(
+        cls, block: Block, size: int, rows: int = MIDDLE_ROWS, around: int | None = None
+    ) -> Self | None:
+        """The mean of so many middle rows, with at most `size` bins; `None` if it has no sound FBP.
+
+        With a row to be `around`, it is the mean of as many rows there as a pixel is wide.
+        """
         geometry, (views, _, bins) = block.geometry, block.sinogram.shape
         is_planar = not (geometry.laminography or geometry.pitch)
         if not is_planar or np.ptp(geometry.angles) < _HALF_TURN or min(views, bins) < _FEWEST:
@@ -37,16 +50,22 @@ class SmallSlice(NamedTuple):
         side = int(min(beam.n_bins, 1.4 * (geometry.source_origin or math.inf) / pixel))
         model: Model = "linear" if beam.divergent else "fourier"
         projector = Projector(beam, (side, side), pixel, model, storage="matrix-free")
-        return cls(
-            projector, avg_pool1d(block.middle(rows)[0][some].detach().cpu().float(), factor)
-        )
+        own = block.middle_rows(rows)
+        if around is not None:
+            own = range(block.detector.height)[max(0, around - factor // 2) :][:factor]
+        lines = block.data_of(own)[0].mean(1)[some].detach().cpu().float()
+        return cls(projector, avg_pool1d(lines, factor), range(views)[some], middle_of(own))
 
     @property
     def inside(self) -> Tensor:
         """The mask of the pixels that are well within the field of view."""
+        return self.circle(_INSIDE)
+
+    def circle(self, radius: float) -> Tensor:
+        """The mask of the pixels within that share of the image's width from its centre."""
         side = self.projector.in_shape[-1]
         places = torch.arange(side, device="cpu") - (side - 1) / 2
-        return places[:, None].hypot(places) < _INSIDE * side
+        return places[:, None].hypot(places) < radius * side
 
     def image(self, sinogram: Tensor) -> Tensor:
         """The smooth FBP of a sinogram like this one, or of a batch of them."""

@@ -13,6 +13,7 @@ from torch import Tensor
 from ..kernels.runtime import memory
 from ..progress import tracked
 from ..spans import as_slice, cut, widened
+from .physics.model import Polychromy
 from .projector import Projector
 from .scan import Scan, detector_rows
 from .scan_geometry import ScanGeometry
@@ -103,6 +104,7 @@ class Facts:
         ring_levels: `ring_level` of the middle slice before and after, if rings were removed.
         has_dense_parts: Whether the object has parts such as metal, which no linear model fits.
         misfit_is_explained: Whether a warning has said why no image will fit the data.
+        polychromy: The spectrum and the materials, if they are modelled.
         is_negative: Whether the data are so far below zero that the image should not be bounded.
         is_too_wide: Whether the object reaches past the detector's ends.
         overfills: Whether what lies outside the image, there or above and below, is subtracted.
@@ -119,6 +121,7 @@ class Facts:
     ring_levels: tuple[float, float] | None = None
     has_dense_parts: bool = False
     misfit_is_explained: bool = False
+    polychromy: Polychromy | None = None
     is_negative: bool = False
     is_too_wide: bool = False
     overfills: bool = False
@@ -241,10 +244,14 @@ class Block:
         return (own := shifts.cpu().double().numpy()[self.order]) - own.mean(0)
 
     def middle(self, rows: int = MIDDLE_ROWS) -> tuple[Tensor, Tensor]:
-        """One sinogram to calibrate on, and its weights: the mean of at most so many rows.
+        """One sinogram to calibrate on, and its weights: the mean of the `middle_rows`."""
+        sinogram, weights = self.data_of(self.middle_rows(rows))
+        return sinogram.mean(1), weights.sum(1)
 
-        They are the middle rows, unless those are empty. Of a cone beam they are those nearest to
-        the source's plane.
+    def middle_rows(self, rows: int = MIDDLE_ROWS) -> range:
+        """At most so many rows in the middle, unless those are empty.
+
+        Of a cone beam they are those nearest to the source's plane.
         """
         whole, height = self.detector.whole, self.detector.height
         count = min(rows, len(whole))
@@ -258,5 +265,4 @@ class Block:
             contrasts = some.std(2).mean(0).nan_to_num(0).unfold(0, count, 1).mean(1)
             if contrasts[first - whole.start] < _EMPTY * contrasts.max():
                 first = whole.start + int(contrasts.argmax())
-        sinogram, weights = self.data_of(range(first, first + count))
-        return sinogram.mean(1), weights.sum(1)
+        return range(first, first + count)

@@ -38,11 +38,12 @@ class Cupping(Step):
 
     def estimate(self, sample: Block) -> dict[str, Any]:
         found = {"dense": has_dense_parts(sample.sinogram), "cupping": 0.0, "metal": False}
-        if not (self.check and sample.facts.geometry_is_trusted) or self.beam_hardening:
+        is_corrected = self.beam_hardening or sample.facts.polychromy
+        if is_corrected or not (self.check and sample.facts.geometry_is_trusted):
             return found
         if (small := SmallSlice.of(sample, _SIZE)) is None or is_truncated(small.sinogram):
             return found
-        return found | _cupping(small)
+        return found | look_for_cupping(small)
 
     def apply(self, block: Block, found: dict[str, Any]) -> None:
         block.facts.has_dense_parts = found["dense"] or found["metal"]
@@ -50,18 +51,18 @@ class Cupping(Step):
         if found["cupping"] and found["metal"]:
             block.warnings.append(
                 f"metal or other dense parts cast streaks of {found['cupping']:.0%} over the rest, "
-                f"by beam hardening or scatter: {named('preset', 'robust')} lessens them, and so "
-                "does a filter or a higher voltage"
+                f"by beam hardening or scatter: try {named('materials', 'auto')}, or else "
+                f"{named('preset', 'robust')}, a filter or a higher voltage"
             )
         elif found["cupping"]:
             block.warnings.append(
                 f"the object is {found['cupping']:.0%} darker inside than at its rim, as beam "
                 "hardening or scatter makes it. If it is of one even material, "
-                f"{named('beam_hardening', 'auto')} levels it"
+                f"{named('materials', 'auto')} levels it"
             )
 
 
-def _cupping(small: SmallSlice) -> dict[str, Any]:
+def look_for_cupping(small: SmallSlice) -> dict[str, Any]:
     """The range of that pattern in the main material, over its level; and if there is metal."""
     sharp, noise = small.image_and_noise(small.sinogram)
     image, inside = scipy.ndimage.gaussian_filter(sharp.numpy(), 1), small.inside.numpy()

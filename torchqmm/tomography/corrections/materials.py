@@ -1,0 +1,188 @@
+"""Model the tube's spectrum and the scatter, for an object of a few materials."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import scipy.ndimage
+import torch
+
+from ...naming import named
+from ...progress import Phase, reporting
+from ...solvers.selection import estimate_broad_noise
+from ..options import option
+from ..physics.beam import Beam
+from ..physics.composition import MOST_MATERIALS, Composition, find_levels
+from ..physics.confirming import held_out_errors
+from ..physics.fitting import Fitted, fit
+from ..physics.linearizing import linearized
+from ..physics.model import Polychromy
+from ..physics.scatter import Sampling, Shadows, at_ends, primary, rows_across
+from ..sinograms import is_truncated, quantile
+from ..small_slice import SmallSlice
+from ..step import Block, Step
+from ..windows import Windows
+from .cupping import look_for_cupping
+
+_SIZES = 160, 256  # The slice that is fitted has half of the scan's bins, but within these limits.
+_DEEPER = 1.25  # A row whose shadows are so many times deeper than the middle's holds metal.
+_METAL = 2.5  # By default, a material must be so many times denser than the host.
+_HELPS, _CONFIRMS = 0.8, 0.85  # A model must leave under these shares of the unevenness, and error.
+
+
+@dataclass(frozen=True)
+class Materials(Step):
+    """Fit a model to one slice, and turn every block's data into linear ones by it.
+
+    Unasked, it acts only on streaks from dense parts, and only if held-out views confirm it. A band
+    has no guide image, so it only loses its scatter. Whoever holds all the bands then calls
+    `linearized` with `Facts.polychromy`.
+    """
+
+    materials: int | Literal["auto", "off"] | None = option(
+        None,
+        "model the tube's spectrum and scatter: auto, for 1 to 3 materials, or off; "
+        "default: where metal casts streaks",
+        "N",
+        ge=1,
+        le=3,
+    )
+    beam_hardening: Any = ()
+    delta_beta: Any = None
+    device: torch.device | str = "cpu"
+    needs_geometry = False
+
+    def __post_init__(self) -> None:
+        if self.materials not in (None, "auto", "off", *range(1, MOST_MATERIALS + 1)):
+            raise ValueError(
+                f"{named('materials')} is auto, off, or a number from 1 to {MOST_MATERIALS}; "
+                f"not {self.materials!r}"
+            )
+        if self._is_asked_for and self.beam_hardening:
+            raise ValueError(
+                f"{named('materials')} and {named('beam_hardening')} correct the same fault: "
+                "drop one of them"
+            )
+
+    @property
+    def _is_asked_for(self) -> bool:
+        return self.materials not in (None, "off")
+
+    def estimate(self, sample: Block) -> dict[str, Any] | None:
+        if self.materials == "off" or self.beam_hardening:
+            return None
+        if sample.scan.matrix is not None:
+            return self._declined("this scan brings a matrix in place of a geometry")
+        if not (self._is_asked_for or sample.facts.geometry_is_trusted and not self.delta_beta):
+            return None
+        size = min(max(_SIZES[0], sample.geometry.bins // 2), _SIZES[1])
+        if (small := SmallSlice.of(sample, size, around=_row_with_metal(sample))) is None:
+            return self._declined("the fit needs a circular scan of at least half a turn")
+        if is_truncated(small.sinogram):
+            return self._declined("the fit needs the whole object in every view")
+        if not (self._is_asked_for or _has_streaks(small)):
+            return None
+        with torch.no_grad(), Phase("fitting the materials", 1), reporting(False):
+            return self._judged(sample, small)
+
+    def _judged(self, sample: Block, small: SmallSlice) -> dict[str, Any] | None:
+        """Fit the model, and keep it if it helps."""
+        shadows = Shadows.of(sample)
+        most = self.materials if isinstance(self.materials, int) else MOST_MATERIALS
+        if (fitted := fit(small, shadows, most)) is None:
+            return self._declined("no material is thick enough to fit the model to")
+        some = sample.spread()
+        noise = estimate_broad_noise(some.sinogram, some.weights) or 1e-3
+        found = _stored(fitted, shadows) | {"noise": noise, "depth": float(small.sinogram.max())}
+        if self._is_asked_for and fitted.after < _HELPS * fitted.before:
+            return found
+        if len(fitted.composition.levels) > 1:
+            linear, modelled = held_out_errors(small, fitted, shadows.sampling, noise)
+            if modelled < _CONFIRMS * linear and fitted.after < fitted.before:
+                return found | {"held_out": modelled / linear}
+        return self._declined(
+            f"the model does not help: the main material is uneven by {fitted.after:.1%} with it, "
+            f"and by {fitted.before:.1%} without"
+        )
+
+    def _declined(self, cause: str) -> dict[str, Any] | None:
+        return {"declined": cause} if self._is_asked_for else None
+
+    def apply(self, block: Block, found: dict[str, Any] | None) -> None:
+        if found is None:
+            return
+        if "declined" in found:
+            block.warnings.append(
+                f"{named('materials', self.materials)} has no effect, and the result is linear, "
+                f"since {found['declined']}"
+            )
+            return
+        beam, composition = Beam(found["cutoff"]), Composition(**found["composition"])
+        model = Polychromy(beam, composition, found["noise"], found["depth"])
+        block.facts.polychromy, block.facts.weights_are_counts = model, False
+        block.notes.append(self._note(found, composition))
+        _remove_scatter(block, found["haze"], found["air"], Sampling(*found["sampling"]))
+        if not block.detector.banded:
+            A, shape = block.projector, block.sinogram.shape
+            data = (v.reshape(A.out_shape).to(self.device) for v in (block.sinogram, block.weights))
+            with reporting(False):
+                block.sinogram, block.weights = (
+                    each.to(block.sinogram).view(shape)
+                    for each in linearized(Windows(A), *data, beam, composition, found["noise"])
+                )
+
+    def _note(self, found: dict[str, Any], composition: Composition) -> str:
+        levels = " and ".join(f"{level:.3g}" for level in composition.levels)
+        note = (
+            f"modelled the tube's spectrum, and scatter of {found['share']:.0%} of the light in "
+            f"the shadow. Grey values are attenuations in the open beam, about {levels}. The main "
+            f"material is uneven by {found['after']:.1%}, and was by {found['before']:.1%}"
+        )
+        if len(composition.levels) == 1:
+            note += "; with no other material, cupping of its own would be levelled too"
+        if "held_out" in found:
+            note += f"; the error in held-out views falls by {1 - found['held_out']:.0%}"
+        return note + f"; {named('materials', 'off')} turns that off" * (not self._is_asked_for)
+
+
+def _row_with_metal(sample: Block) -> int | None:
+    """A detector row whose shadows are far deeper than those in the middle, if there is one."""
+    geometry = sample.geometry
+    if sample.detector.height < 4 or geometry.pitch or geometry.laminography:
+        return None
+    rows = rows_across(sample)
+    depths = [quantile(lines, 0.995) for lines in sample.data_of(rows)[0].unbind(1)]
+    deepest = int(torch.stack(depths).argmax())
+    return rows[deepest] if depths[deepest] > _DEEPER * quantile(sample.middle()[0], 0.995) else None
+
+
+def _has_streaks(small: SmallSlice) -> bool:
+    """Whether there are dense parts, and the rest is darker where a hardening beam makes it so."""
+    image = scipy.ndimage.gaussian_filter(small.image(small.sinogram).numpy(), 0.7)
+    levels, host = find_levels(image, small.inside.numpy(), MOST_MATERIALS)
+    if not levels or levels[-1] < _METAL * levels[host]:
+        return False
+    return bool(look_for_cupping(small).get("cupping"))
+
+
+def _stored(fitted: Fitted, shadows: Shadows) -> dict[str, Any]:
+    in_shadow = shadows.light < math.exp(-0.05)
+    return {
+        "cutoff": fitted.beam.cutoff,
+        "composition": fitted.composition._asdict(),
+        "haze": fitted.haze.double().round(decimals=6),
+        "air": fitted.air,
+        "sampling": [*shadows.sampling],
+        "share": float(fitted.haze[in_shadow].sum() / shadows.light[in_shadow].sum().clamp(min=1)),
+        "before": fitted.before,
+        "after": fitted.after,
+    }
+
+
+def _remove_scatter(block: Block, haze: torch.Tensor, air: float, sampling: Sampling) -> None:
+    """Less of the light is then signal, and the weights fall with it."""
+    (views, _, bins), haze = block.sinogram.shape, haze.to(block.sinogram)
+    in_air = sampling.enlarged(air * at_ends(haze), range(views), [0], 1)
+    light = block.sinogram.clamp(max=60).neg().exp()
+    rest = primary(light, sampling.enlarged(haze, range(views), block.detector.rows, bins), in_air)
+    block.sinogram, block.weights = -rest.log(), block.weights * (rest / light).square_()

@@ -1,0 +1,301 @@
+"""Fit the spectrum, the materials and the scatter to one small slice, with nothing known of them.
+
+The right model makes each material even in the slice's FBP, and the air zero. That is asked only
+of the means in cells that are clear of any edge, and by a robust loss, so pores and inclusions
+have no say. The method is our own.
+
+Linearizing magnifies noise and streaks, so the evenest image is one that is corrected too little.
+That does no harm for one material. Several show more of the beam, by the streaks between them, and
+get further rounds without that bias. In those the host may have a smooth gradient of its own.
+"""
+
+import math
+from typing import NamedTuple, Self
+
+import numpy as np
+import scipy.optimize
+import scipy.sparse
+import torch
+from scipy.ndimage import gaussian_filter
+from scipy.special import expit, logit
+from torch import Tensor
+
+from ..small_slice import SmallSlice
+from .beam import Beam
+from .composition import Composition, by_material, cores, find_levels
+from .scatter import Shadows, primary
+
+_ROUNDS, _UNBIASED_ROUNDS, _STEPS = 2, 2, 3  # In a round, the materials are found and then fitted.
+_CELL, _FEWEST_CELLS = 8, 6  # The side of a cell, in pixels; and how many the host must have.
+_AIR_WEIGHT = 0.3
+_LEAST_SCALE = 0.002  # No model is trusted to make an image more even than this.
+_CUTOFFS = 0.05, 0.6  # The range of `Beam.cutoff`.
+_DIFFERENCE = 0.01  # The step of the finite differences, over a parameter's usual size.
+
+
+class Parameters(NamedTuple):
+    """What is fitted, each as an array.
+
+    Attributes:
+        cutoff: The logit of the beam's, within its range.
+        scatter: The amount of each haze.
+        air: The share of the haze at the detector's ends that was taken for open beam.
+        absorptions: The logit of each material's.
+        levels: The logarithm of each material's.
+        gradient: The coefficients of a quadratic in the place, which multiplies the host's level.
+    """
+
+    cutoff: np.ndarray
+    scatter: np.ndarray
+    air: np.ndarray
+    absorptions: np.ndarray
+    levels: np.ndarray
+    gradient: np.ndarray
+
+    @classmethod
+    def of(cls, like: "Parameters", *values: float | np.ndarray | list[float]) -> Self:
+        """Those values, broadcast to the sizes that `like` has."""
+        return cls(*(np.zeros(len(own)) + each for own, each in zip(like, values, strict=True)))
+
+    @property
+    def vector(self) -> np.ndarray:
+        return np.concatenate(self)
+
+    def moved(self, step: np.ndarray) -> Self:
+        return type(self)(*np.split(self.vector + step, np.cumsum([*map(len, self)])[:-1]))
+
+    @property
+    def beam(self) -> Beam:
+        return Beam(float(np.interp(expit(self.cutoff[0]), (0, 1), _CUTOFFS)))
+
+
+class Fitted(NamedTuple):
+    """A model of the scan.
+
+    Attributes:
+        haze: The scatter, on the grid of the `Shadows`.
+        air: As in `Parameters`.
+        before: The rms unevenness of the host in the linear image, over its level.
+        after: The same with the model.
+    """
+
+    beam: Beam
+    composition: Composition
+    haze: Tensor
+    air: float
+    before: float
+    after: float
+
+
+def fit(small: SmallSlice, shadows: Shadows, most: int) -> Fitted | None:
+    """Fit at most so many materials. It fails if none is thick enough to be judged."""
+    image = linear = small.image(small.sinogram).numpy()
+    hazes, found = shadows.hazes(), None
+    for count in range(_ROUNDS + _UNBIASED_ROUNDS):
+        cells = _Cells.of(image, small.circle(0.47).numpy(), most)
+        if cells is None:
+            return None
+        is_unbiased = count >= _ROUNDS and len(cells.levels) > 1
+        if count > _ROUNDS and not is_unbiased:
+            break
+        this = _Round(small, shadows, hazes, cells, image)
+        found, image = this.improved(found, is_unbiased)
+        haze, air = _weighted_sum(found.scatter, hazes), float(found.air[0])
+        hazes, used = shadows.hazes(haze, air), cells
+    assert found is not None
+    composition = Composition(
+        np.exp(found.levels).tolist(), expit(found.absorptions).tolist(), used.host
+    )
+    return Fitted(found.beam, composition, haze, air, *map(used.unevenness, (linear, image)))
+
+
+class _Cells(NamedTuple):
+    """An image's materials, and the cells in which they are judged.
+
+    Attributes:
+        pixels: The labels of `cores`.
+        means: The matrix that takes an image to its mean in each cell.
+        labels: The label of each cell.
+        weights: How much each cell counts.
+    """
+
+    levels: list[float]
+    host: int
+    pixels: np.ndarray
+    means: scipy.sparse.csr_array
+    labels: np.ndarray
+    weights: np.ndarray
+
+    @classmethod
+    def of(cls, image: np.ndarray, inside: np.ndarray, most: int) -> Self | None:
+        smooth, side = gaussian_filter(image, 0.7), len(image)
+        levels, host = find_levels(smooth, inside, most)
+        if not levels:
+            return None
+        pixels = cores(smooth, levels, host)
+        y, x = np.nonzero(inside & (pixels >= 0))
+        keys = (y // _CELL * side + x // _CELL) * (kinds := len(levels) + 1) + pixels[y, x]
+        keys, cell, sizes = np.unique(keys, return_inverse=True, return_counts=True)
+        if np.count_nonzero((labels := keys % kinds) == host + 1) < _FEWEST_CELLS:
+            return None
+        means = scipy.sparse.csr_array(
+            (1 / sizes[cell], (cell, y * side + x)), shape=(len(keys), side**2)
+        )
+        weights = sizes / _CELL**2 * np.where(labels, 1, _AIR_WEIGHT)
+        return cls(levels, host, pixels, means, labels, weights)
+
+    @property
+    def in_host(self) -> np.ndarray:
+        return self.labels == self.host + 1
+
+    def unevenness(self, image: np.ndarray) -> float:
+        means, weights = (self.means @ image.ravel())[self.in_host], self.weights[self.in_host]
+        level = np.average(means, weights=weights)
+        return float(np.average((means - level) ** 2, weights=weights) ** 0.5 / abs(level))
+
+    def quadratics(self) -> np.ndarray:
+        """Five functions of the place in the host, of mean zero and about unit range."""
+        places = (self.means @ np.indices(self.pixels.shape).reshape(2, -1).T).T
+        own = places[:, self.in_host]
+        y, x = (places - own.mean(1, keepdims=True)) / (2 * own.std(1, keepdims=True) + 1)
+        terms = np.stack([x, y, x * x, y * y, x * y], 1)
+        return (terms - terms[self.in_host].mean(0)) * self.in_host[:, None]
+
+    def denoised(self, image: np.ndarray) -> np.ndarray:
+        """The image with each core smoothed by itself."""
+        smooth = gaussian_filter(image, 0.5) * (self.pixels != 0)
+        for label in range(1, len(self.levels) + 1):
+            own = self.pixels == label
+            smooth[own] = gaussian_filter(image * own, 3)[own] / gaussian_filter(1.0 * own, 3)[own]
+        return smooth
+
+
+class _Round:
+    """A fit in which the cells, and what each ray is made of, stay as one image shows them."""
+
+    def __init__(
+        self, small: SmallSlice, shadows: Shadows, hazes: Tensor, cells: _Cells, image: np.ndarray
+    ) -> None:
+        self._small, self._cells, self._quadratics = small, cells, cells.quadratics()
+        self._hazes, self._ends = shadows.sampling.on_slice(hazes, small)
+        guide = torch.from_numpy(cells.denoised(image)) * small.circle(0.49)
+        self._parts = small.projector(by_material(guide, cells.levels)).clamp(min=0)
+        self._parts[cells.host] += 1e-4  # So that a ray through air has a composition too.
+        self._light, self._offset = small.sinogram.neg().exp(), np.zeros(len(cells.labels))
+
+    def improved(self, last: Parameters | None, is_unbiased: bool) -> tuple[Parameters, np.ndarray]:
+        """The parameters after a few steps from the last round's, and the image that they give."""
+        cells, measured = self._cells, self._light
+        usual, widths = self._prior(is_unbiased)
+        start = usual
+        if last is not None:
+            absorptions = np.interp(usual.levels, last.levels, last.absorptions)
+            gradient = last.gradient if len(last.gradient) == len(usual.gradient) else usual.gradient
+            start = Parameters(*last[:3], absorptions, usual.levels, gradient)
+        means = self._means(self._paths(start)[0])
+        for k in range(len(cells.levels)):
+            if (own := cells.labels == k + 1).any():
+                start.levels[k] = math.log(max(np.median(means[own]), 0.1 * cells.levels[k]))
+        if is_unbiased:
+            # The steps are worked out on noiseless views of the guide, and the real image's means
+            # enter as an offset. Alone, they would let the spectrum drift, so that stays put.
+            self._light = self._simulated(start)
+            self._offset = means - self._means(self._paths(start)[0])
+            usual.cutoff[:], widths.cutoff[:] = start.cutoff, 0.03
+        found = self._descended(start, usual.vector, widths.vector)
+        self._light = measured
+        return found, self._small.image(self._paths(found)[0]).numpy()
+
+    def _prior(self, has_gradient: bool) -> tuple[Parameters, Parameters]:
+        """Usual values, and how far the truth may be from them. Denser materials absorb more."""
+        levels, zeros = np.log(self._cells.levels), np.zeros
+        absorptions = np.clip(0.3 + levels - levels[self._cells.host], -1.5, 2.5)
+        usual = Parameters(
+            np.array([logit(0.27)]), zeros(3), zeros(1) + 0.5, absorptions, levels, zeros(5)
+        )
+        usual = usual._replace(levels=levels.copy(), gradient=zeros(5 * has_gradient))
+        return usual, Parameters.of(usual, 1, [0.3, 1, 0.3], 0.5, 2, 10, 0.3)
+
+    def _descended(self, now: Parameters, usual: np.ndarray, widths: np.ndarray) -> Parameters:
+        """Levenberg and Marquardt's steps on Cauchy's loss, with the scatter kept positive."""
+        cells, damping = self._cells, 0.01
+        lowest = Parameters.of(now, -np.inf, 0, 0, -np.inf, -np.inf, -np.inf).vector
+        paths, slopes = self._paths(now)
+        means = self._means(paths)
+
+        def cost(trial: Parameters, means: np.ndarray, scale: float) -> float:
+            losses = np.log1p((self._residual(trial, means) / scale) ** 2)
+            return float(cells.weights @ losses + (((trial.vector - usual) / widths) ** 2).sum())
+
+        for _ in range(_STEPS):
+            residual = self._residual(now, means)
+            scale = max(2 * np.median(np.abs(residual[cells.in_host])), _LEAST_SCALE)
+            roots = np.sqrt(cells.weights / (scale**2 + residual**2))
+            rows = [roots[:, None] * self._jacobian(now, paths, slopes, means), np.diag(1 / widths)]
+            wanted = np.r_[-roots * residual, (usual - now.vector) / widths, 0 * widths]
+            before, bounds = cost(now, means, scale), (lowest - now.vector - 1e-12, np.inf)
+            for _ in range(4):
+                matrix = np.vstack([*rows, np.diag((10 * damping) ** 0.5 / widths.clip(max=1))])
+                trial = now.moved(scipy.optimize.lsq_linear(matrix, wanted, bounds, "bvls").x)
+                paths, slopes = self._paths(trial)
+                if (gain := before - cost(trial, new := self._means(paths), scale)) > 0:
+                    break
+                damping = max(10 * damping, 0.1)
+            else:
+                return now
+            now, means, damping = trial, new, damping / 5
+            if gain < 0.3:
+                break
+        return now
+
+    def _jacobian(
+        self, now: Parameters, paths: Tensor, slopes: Tensor, means: np.ndarray
+    ) -> np.ndarray:
+        """The residual's derivatives. Only some of the parameters change the image."""
+        steps = _DIFFERENCE * Parameters.of(now, 1, 0.1, 1, 1, 0.01, 0.01).vector
+        trials = [now.moved(step) for step in np.diag(steps)]
+
+        def misfit(trial: Parameters) -> Tensor:
+            predicted = trial.beam.measured(paths.clamp(min=0), self._absorption(trial))[0]
+            return self._integrals(trial) - predicted
+
+        count = len(trials) - len(now.levels) - len(now.gradient)
+        changes = (torch.stack([*map(misfit, trials[:count])]) - misfit(now)) / slopes
+        moved = np.zeros((len(means), len(trials)))
+        moved[:, :count] = self._cells.means @ self._small.image(changes).flatten(1).numpy().T
+        residuals = [self._residual(*each) for each in zip(trials, means + moved.T, strict=True)]
+        return (np.stack(residuals, 1) - self._residual(now, means)[:, None]) / steps
+
+    def _residual(self, now: Parameters, means: np.ndarray) -> np.ndarray:
+        """Each cell's error, as a share of its material's level; for air, of the host's."""
+        labels, levels = self._cells.labels, np.exp(now.levels)
+        relative = means / np.r_[levels[self._cells.host], levels][labels] - (labels > 0)
+        return relative - self._quadratics[:, : len(now.gradient)] @ now.gradient
+
+    def _means(self, paths: Tensor) -> np.ndarray:
+        return self._cells.means @ self._small.image(paths).numpy().ravel() + self._offset
+
+    def _paths(self, now: Parameters) -> tuple[Tensor, Tensor]:
+        return now.beam.paths(self._integrals(now), self._absorption(now))
+
+    def _integrals(self, now: Parameters) -> Tensor:
+        return -primary(self._light, *self._scatter(now)).log()
+
+    def _scatter(self, now: Parameters) -> tuple[Tensor, Tensor]:
+        haze, ends = (_weighted_sum(now.scatter, each) for each in (self._hazes, self._ends))
+        return haze, float(now.air[0]) * ends
+
+    def _absorption(self, now: Parameters) -> Tensor:
+        factors = np.exp(now.levels) / self._cells.levels
+        part = _weighted_sum(factors * expit(now.absorptions), self._parts)
+        return part / _weighted_sum(factors, self._parts)
+
+    def _simulated(self, now: Parameters) -> Tensor:
+        """The light that the guide would pass."""
+        paths = _weighted_sum(np.exp(now.levels) / self._cells.levels, self._parts)
+        haze, in_air = self._scatter(now)
+        return (now.beam.measured(paths, self._absorption(now))[0].neg().exp() + haze) / (1 + in_air)
+
+
+def _weighted_sum(factors: np.ndarray, parts: Tensor) -> Tensor:
+    return torch.tensordot(torch.from_numpy(factors).to(parts), parts, 1)
