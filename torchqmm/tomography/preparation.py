@@ -23,6 +23,7 @@ from .calibration.shifts import Shifts
 from .calibration.tilt import Tilt
 from .changes import Change, Row, change_by
 from .corrections.air import Air
+from .corrections.blur import Blur
 from .corrections.cupping import Cupping
 from .corrections.exterior import Exterior
 from .corrections.hardening import BeamHardening
@@ -61,6 +62,7 @@ STEPS: list[type[Step]] = [
     PhaseRetrieval,
     Grid,
     Rings,
+    Blur,
     BeamHardening,
     Materials,
     Cupping,

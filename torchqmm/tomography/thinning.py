@@ -16,6 +16,7 @@ from ..solvers.selection import estimate_noise
 from ..storage.vectors import SlabVector, Vector, layers_of
 from .filtering import is_circular
 from .geometry import FanBeam
+from .physics.blurring import blurred_like
 from .projector import Projector
 from .step import COPIES
 from .windows import Windows, couples_slices
@@ -103,7 +104,7 @@ def thin_part(A: LinearOperator, sinogram: Vector, weights: Vector, row: int | N
     rows = middle(count) if row is None else around(row, count)
     grid = A.geometry, (STACK_SLICES, *A.in_shape[1:]), A.pixel_size, A.model
     few = Projector(*grid, storage=A.storage, memory_budget=A.memory_budget)
-    return few, sinogram[:, rows], weights[:, rows]
+    return blurred_like(A, few), sinogram[:, rows], weights[:, rows]
 
 
 def _middle_views(A: Projector, read: Read) -> Part | None:
@@ -154,4 +155,4 @@ def _as_fans(A: Projector, read: Read, row: int | None) -> Part | None:
     few = Projector(fans, (_CONE_SLICES, *A.in_shape[1:]), A.pixel_size, A.model)
     span = range(index.min(), index.max() + 1)
     data = [v.gather(1, (index - span.start).to(v.device)) for v in read(span, 1)]
-    return _part(few, data)
+    return _part(blurred_like(A, few), data)

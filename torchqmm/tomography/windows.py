@@ -63,12 +63,13 @@ def _touched(projector: Projector) -> np.ndarray:
     matrices = projector.rays.matrices()[:, ::2]
     corners = np.array([*itertools.product((-1, 1), (-1, height), (-1, width), (1,))]).T
     spans = np.tile([[views, 0], [rows, 0]], (slices, 1, 1))
+    margin = _MARGIN + getattr(projector, "row_reach", 0)  # A blur reaches further.
     for z, span in enumerate(spans):
         depth, row = (matrices @ (corners + np.array([[z], [0], [0], [0]]))).swapaxes(0, 1)
         ahead = (depth > 0).all(1)  # Or else the slice surrounds the source, and may fall anywhere.
         places = row / np.where(depth > 0, depth, 1)
-        low = np.where(ahead, np.floor(places.min(1)) - _MARGIN, 0)
-        high = np.where(ahead, np.ceil(places.max(1)) + _MARGIN + 1, rows)
+        low = np.where(ahead, np.floor(places.min(1)) - margin, 0)
+        high = np.where(ahead, np.ceil(places.max(1)) + margin + 1, rows)
         if len(seen := np.flatnonzero((low < rows) & (high > 0))):
             span[0] = seen[0], seen[-1] + 1
             span[1] = max(0, low[seen].min()), min(rows, high[seen].max())

@@ -17,7 +17,7 @@ from ..physics.confirming import held_out_errors
 from ..physics.fitting import Fitted, fit
 from ..physics.linearizing import linearized
 from ..physics.model import Polychromy
-from ..physics.scatter import Sampling, Shadows, at_ends, primary, rows_across
+from ..physics.scatter import Sampling, Shadows, at_ends, primary, rows_across, taken_for_air
 from ..sinograms import is_truncated, quantile
 from ..small_slice import SmallSlice
 from ..step import Block, Step
@@ -26,6 +26,8 @@ from .cupping import look_for_cupping
 
 _SIZES = 160, 256  # The slice that is fitted has half of the scan's bins, but within these limits.
 _DEEPER = 1.25  # A row whose shadows are so many times deeper than the middle's holds metal.
+_HAZY = 0.1  # Scatter may lift the air by this share of the usual shadow.
+_TEXTURED = 0.03  # One material that stays so uneven is fitted again, on twice as many bins.
 _METAL = 2.5  # By default, a material must be so many times denser than the host.
 _HELPS, _CONFIRMS = 0.8, 0.85  # A model must leave under these shares of the unevenness, and error.
 
@@ -76,20 +78,27 @@ class Materials(Step):
         if not (self._is_asked_for or sample.facts.geometry_is_trusted and not self.delta_beta):
             return None
         size = min(max(_SIZES[0], sample.geometry.bins // 2), _SIZES[1])
-        if (small := SmallSlice.of(sample, size, around=_row_with_metal(sample))) is None:
+        row = _row_with_metal(sample)
+        if (small := SmallSlice.of(sample, size, around=row)) is None:
             return self._declined("the fit needs a circular scan of at least half a turn")
-        if is_truncated(small.sinogram):
+        if is_truncated(small.sinogram - _HAZY * quantile(small.sinogram, 0.75)):
             return self._declined("the fit needs the whole object in every view")
         if not (self._is_asked_for or _has_streaks(small)):
             return None
         with torch.no_grad(), Phase("fitting the materials", 1), reporting(False):
-            return self._judged(sample, small)
+            shadows = Shadows.of(sample)
+            most = self.materials if isinstance(self.materials, int) else MOST_MATERIALS
+            fitted = fit(small, shadows, most)
+            if self._is_asked_for and size < sample.geometry.bins and _may_be_porous(fitted):
+                small = SmallSlice.of(sample, 2 * size, around=row) or small
+                fitted = fit(small, shadows, most)
+            return self._judged(sample, small, shadows, fitted)
 
-    def _judged(self, sample: Block, small: SmallSlice) -> dict[str, Any] | None:
-        """Fit the model, and keep it if it helps."""
-        shadows = Shadows.of(sample)
-        most = self.materials if isinstance(self.materials, int) else MOST_MATERIALS
-        if (fitted := fit(small, shadows, most)) is None:
+    def _judged(
+        self, sample: Block, small: SmallSlice, shadows: Shadows, fitted: Fitted | None
+    ) -> dict[str, Any] | None:
+        """What the plan is to keep: the model, if it helps."""
+        if fitted is None:
             return self._declined("no material is thick enough to fit the model to")
         some = sample.spread()
         noise = estimate_broad_noise(some.sinogram, some.weights) or 1e-3
@@ -165,6 +174,11 @@ def _has_streaks(small: SmallSlice) -> bool:
     return bool(look_for_cupping(small).get("cupping"))
 
 
+def _may_be_porous(fitted: Fitted | None) -> bool:
+    """Whether pores that the slice is too coarse for may have spoilt the fit."""
+    return fitted is None or (len(fitted.composition.levels) == 1 and fitted.after > _TEXTURED)
+
+
 def _stored(fitted: Fitted, shadows: Shadows) -> dict[str, Any]:
     in_shadow = shadows.light < math.exp(-0.05)
     return {
@@ -179,10 +193,10 @@ def _stored(fitted: Fitted, shadows: Shadows) -> dict[str, Any]:
     }
 
 
-def _remove_scatter(block: Block, haze: torch.Tensor, air: float, sampling: Sampling) -> None:
+def _remove_scatter(block: Block, haze: torch.Tensor, air: list[float], sampling: Sampling) -> None:
     """Less of the light is then signal, and the weights fall with it."""
     (views, _, bins), haze = block.sinogram.shape, haze.to(block.sinogram)
-    in_air = sampling.enlarged(air * at_ends(haze), range(views), [0], 1)
+    in_air = sampling.enlarged(taken_for_air(at_ends(haze), air), range(views), [0], 1)
     light = block.sinogram.clamp(max=60).neg().exp()
     rest = primary(light, sampling.enlarged(haze, range(views), block.detector.rows, bins), in_air)
     block.sinogram, block.weights = -rest.log(), block.weights * (rest / light).square_()

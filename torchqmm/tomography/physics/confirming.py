@@ -15,7 +15,7 @@ from ..small_slice import SmallSlice
 from ..windows import Windows
 from .fitting import Fitted
 from .linearizing import absorption_along, linearized
-from .scatter import Sampling, primary
+from .scatter import Sampling, primary, taken_for_air, with_scatter
 
 _ITERATIONS = 15
 _FLATTENED = 0.5  # Total variation removes this contrast, as a share of the host's level.
@@ -29,7 +29,7 @@ def held_out_errors(
     even, odd = (small.projector.cropped([], slice(first, None, 2)) for first in (0, 1))
     known, wanted = small.sinogram[::2], small.sinogram[1::2]
     haze, ends = sampling.on_slice(fitted.haze, small)
-    in_air, composition = fitted.air * ends, fitted.composition
+    in_air, composition = taken_for_air(ends, fitted.air), fitted.composition
 
     def solved(data: Tensor, weights: Tensor) -> Tensor:
         contrast = _FLATTENED * composition.levels[composition.host]
@@ -46,5 +46,5 @@ def held_out_errors(
     integrals = -primary(known.neg().exp(), haze[::2], in_air[::2]).log()
     image = solved(*linearized(Windows(even), integrals, ones, fitted.beam, composition, noise))
     absorption = absorption_along(Windows(odd), image, composition)
-    light = fitted.beam.measured(odd(image), absorption)[0].neg().exp() + haze[1::2]
-    return error(odd(solved(known, ones))), error(-(light / (1 + in_air[1::2])).log())
+    light = fitted.beam.measured(odd(image), absorption)[0].neg().exp()
+    return error(odd(solved(known, ones))), error(-with_scatter(light, haze[1::2], in_air[1::2]).log())

@@ -23,7 +23,7 @@ from torch import Tensor
 from ..small_slice import SmallSlice
 from .beam import Beam
 from .composition import Composition, by_material, cores, find_levels
-from .scatter import Shadows, primary
+from .scatter import Shadows, primary, taken_for_air, with_scatter
 
 _ROUNDS, _UNBIASED_ROUNDS, _STEPS = 2, 2, 3  # In a round, the materials are found and then fitted.
 _CELL, _FEWEST_CELLS = 8, 6  # The side of a cell, in pixels; and how many the host must have.
@@ -39,7 +39,7 @@ class Parameters(NamedTuple):
     Attributes:
         cutoff: The logit of the beam's, within its range.
         scatter: The amount of each haze.
-        air: The share of the haze at the detector's ends that was taken for open beam.
+        air: The shares of `taken_for_air`.
         absorptions: The logit of each material's.
         levels: The logarithm of each material's.
         gradient: The coefficients of a quadratic in the place, which multiplies the host's level.
@@ -82,7 +82,7 @@ class Fitted(NamedTuple):
     beam: Beam
     composition: Composition
     haze: Tensor
-    air: float
+    air: list[float]
     before: float
     after: float
 
@@ -100,7 +100,7 @@ def fit(small: SmallSlice, shadows: Shadows, most: int) -> Fitted | None:
             break
         this = _Round(small, shadows, hazes, cells, image)
         found, image = this.improved(found, is_unbiased)
-        haze, air = _weighted_sum(found.scatter, hazes), float(found.air[0])
+        haze, air = _weighted_sum(found.scatter, hazes), found.air.tolist()
         hazes, used = shadows.hazes(haze, air), cells
     assert found is not None
     composition = Composition(
@@ -211,7 +211,7 @@ class _Round:
         levels, zeros = np.log(self._cells.levels), np.zeros
         absorptions = np.clip(0.3 + levels - levels[self._cells.host], -1.5, 2.5)
         usual = Parameters(
-            np.array([logit(0.27)]), zeros(3), zeros(1) + 0.5, absorptions, levels, zeros(5)
+            np.array([logit(0.27)]), zeros(3), zeros(2) + 0.3, absorptions, levels, zeros(5)
         )
         usual = usual._replace(levels=levels.copy(), gradient=zeros(5 * has_gradient))
         return usual, Parameters.of(usual, 1, [0.3, 1, 0.3], 0.5, 2, 10, 0.3)
@@ -283,7 +283,7 @@ class _Round:
 
     def _scatter(self, now: Parameters) -> tuple[Tensor, Tensor]:
         haze, ends = (_weighted_sum(now.scatter, each) for each in (self._hazes, self._ends))
-        return haze, float(now.air[0]) * ends
+        return haze, taken_for_air(ends, now.air.tolist())
 
     def _absorption(self, now: Parameters) -> Tensor:
         factors = np.exp(now.levels) / self._cells.levels
@@ -293,8 +293,8 @@ class _Round:
     def _simulated(self, now: Parameters) -> Tensor:
         """The light that the guide would pass."""
         paths = _weighted_sum(np.exp(now.levels) / self._cells.levels, self._parts)
-        haze, in_air = self._scatter(now)
-        return (now.beam.measured(paths, self._absorption(now))[0].neg().exp() + haze) / (1 + in_air)
+        integrals = now.beam.measured(paths, self._absorption(now))[0]
+        return with_scatter(integrals.neg().exp(), *self._scatter(now))
 
 
 def _weighted_sum(factors: np.ndarray, parts: Tensor) -> Tensor:

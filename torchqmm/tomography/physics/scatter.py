@@ -74,14 +74,14 @@ class Shadows(NamedTuple):
         height = rows.step * geometry.row_size / (geometry.bin_size * bins / light.shape[-1])
         return cls(light, height, Sampling(step, rows.start, rows.step))
 
-    def hazes(self, known: Tensor | None = None, air: float = 0.0) -> Tensor:
+    def hazes(self, known: Tensor | None = None, air: Sequence[float] = ()) -> Tensor:
         """What each of the Gaussians makes of the source, along a new first axis.
 
         The source is of the primary light, so any haze that is `known` is first removed.
         """
         light = self.light
         if known is not None:
-            light = primary(light, known, air * at_ends(known))
+            light = primary(light, known, taken_for_air(at_ends(known), air))
         source = torch.special.entr(light.clamp(max=1)).numpy()
         sigmas = [width * light.shape[-1] for width in WIDTHS]
         spread = [
@@ -102,11 +102,21 @@ def at_ends(haze: Tensor) -> Tensor:
     return haze[..., [0, -1]].mean((-2, -1), keepdim=True)
 
 
-def primary(light: Tensor, haze: Tensor, in_air: Tensor) -> Tensor:
-    """The light that came straight from the source, which is always positive.
+def taken_for_air(ends: Tensor, shares: Sequence[float]) -> Tensor:
+    """How much of the haze at the ends became a part of the open beam, when air was set to zero.
 
-    `in_air` is the haze that was taken for a part of the open beam, when air was set to zero.
+    That may have been done view by view, or once for all. There is a share for each way.
     """
+    return float(shares[0]) * ends + float(shares[1]) * ends.mean()
+
+
+def with_scatter(light: Tensor, haze: Tensor, in_air: Tensor) -> Tensor:
+    """What is measured of that primary light. `in_air` is what was `taken_for_air`."""
+    return (light + haze) / (1 + in_air)
+
+
+def primary(light: Tensor, haze: Tensor, in_air: Tensor) -> Tensor:
+    """The inverse of `with_scatter`, but always positive."""
     light = light * (1 + in_air)
     rest = light - haze
     return (rest + rest.hypot(_LEAST_PRIMARY * light)) / (1 + math.hypot(1, _LEAST_PRIMARY))
