@@ -18,6 +18,7 @@ from .objectives.data_terms.emission import Emission
 from .objectives.data_terms.transmission import Transmission
 from .objectives.learnt import Learnt, Prior
 from .objectives.nonlinear import Nonlinear, Smooth
+from .objectives.polychromatic import Polychromatic
 from .objectives.surrogate import Surrogate
 from .objectives.terms import Objective, Term
 from .operators.base import LinearOperator
@@ -74,6 +75,7 @@ __all__ = [
     "ParallelBeam",
     "PatchDST",
     "PerItem",
+    "Polychromatic",
     "Prior",
     "Projector",
     "QMMOptimizer",

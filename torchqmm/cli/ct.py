@@ -26,9 +26,11 @@ from .ct_config import CTConfig, Reading, Running, Simulation
 from .terms import Regularizer
 
 _OF_A_FILE = {"slices", "views", "skip_views", "bins", "scale", "slab"}  # A simulation has none.
-_NO_CORRECTIONS: dict[str, Any] = {"air_bins": 0, "delta_beta": None} | dict.fromkeys(
-    ("outliers", "rings", "exterior", "check", "align"), False
-)
+_NO_CORRECTIONS: dict[str, Any] = {
+    "air_bins": 0,
+    "delta_beta": None,
+    "materials": "off",
+} | dict.fromkeys(("outliers", "rings", "exterior", "check", "align"), False)
 
 
 def run(config: CTConfig, job: Job) -> Outcome | None:

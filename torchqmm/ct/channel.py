@@ -187,6 +187,8 @@ def _summed_up(run: _Run) -> Solved:
         "pixel_size": voxel[-1],
         "unit": scan.unit,
     }
+    if (model := facts_of(sample).polychromy) is not None:
+        found["materials"] = model.curves()
     if sample.rings is not None:
         found["rings_before"], found["rings_after"] = sample.rings
     volume = volume._replace(voxel=voxel, unit=scan.unit, origin=origin)

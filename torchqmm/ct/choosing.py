@@ -1,4 +1,4 @@
-"""Choose the strength of the regularizer, once for the whole scan."""
+"""Choose the strength of the regularizer, once for the whole scan, and compare the priors."""
 
 import contextlib
 from collections.abc import Iterator
@@ -8,16 +8,19 @@ from typing import Any
 
 from torch import Tensor
 
+from ..naming import named
 from ..progress import say
+from ..solvers.bounds import Bounds
 from ..solvers.selection import estimate_noise
 from ..storage.vectors import layers_of
 from ..tomography.counts import FEW
 from ..tomography.preparation import Prepared, facts_of
 from ..tomography.presets import PRESETS
+from ..tomography.priors import better_prior
 from ..tomography.projector import Projector
 from ..tomography.step import Facts
 from ..tomography.strength import Strength, choose_strength, guessed
-from ..tomography.thinning import Part, around, middle, most_detailed, thin_part
+from ..tomography.thinning import Part, around, middle, most_detailed, one_slice, thin_part
 from ..tomography.windows import Windows
 from .corrected import Corrected
 from .opening import OpenScan
@@ -29,6 +32,10 @@ from .store import Store
 # A weak strength lets the image imitate detail that lies outside it, and so predict held-out views.
 # An object that is too wide therefore gets at least this share of what its noise suggests.
 _LEAST_IF_TOO_WIDE = 0.9
+# The strength that predicts best shrinks small pores. A model of the blur is there to keep them.
+_IF_BLURRED = 0.65
+_PRIORS = {"edges": "total variation", "learnt": "the learnt prior"}
+_LEAST_SIDE = 80  # A smaller image has no room for a texture, so the priors are not compared.
 
 
 def settle_strength(
@@ -50,6 +57,8 @@ def settle_strength(
                 "are fitted by their Poisson likelihood"
             )
         how = "predicts held-out views best"
+        if facts_of(sample).models_blur:
+            how = f"is {_IF_BLURRED} of the one that {how}, to keep small pores"
         if plan.storage != "device" and found == guessed(found.noise, found.stiffness):
             how = "follows from that alone, since no few slices fit the memory"
         prior = ", and sets the learnt prior's" * PRESETS[settings.preset].takes_prior
@@ -57,22 +66,32 @@ def settle_strength(
             f"the noise is about {found.noise:.3g}; a weight of {found.weight:.3g} on total "
             f"variation {how}{prior}"
         )
+        if plan.better_prior and (preset := plan.better_prior[0]) != settings.preset:
+            sample.notes.append(
+                f"{_PRIORS[preset]} would be clearly better here: it predicts held-out views with "
+                f"{plan.better_prior[1]:.0%} less error, their noise included. "
+                f"Try {named('preset', preset)}"
+            )
     say(sample.notes)
 
 
 def _choose(
     block: Corrected, scan: OpenScan, sample: Prepared, plan: Plan, settings: Settings, store: Store
 ) -> None:
-    def chosen() -> Strength:
-        parts = _parts(block, scan, plan)
-        return _by_held_out_views(parts, settings, facts_of(sample))
+    def choose() -> None:
+        facts = facts_of(sample)
+        bounds = _bounds_of_a_slice(settings, facts)
+        part, plan.strength = _by_held_out_views(_parts(block, scan, plan), settings, facts, bounds)
+        is_large = min(part[0].in_shape[-2:]) >= _LEAST_SIDE
+        if is_large and settings.preset in _PRIORS and (one := one_slice(*part)):
+            plan.better_prior = better_prior(one, plan.strength, bounds, settings.prior)
 
     if plan.storage == "device":  # The first rank's survey does this before the others begin.
-        plan.strength = chosen()
+        choose()
         return
     with store.ranks.first_goes_ahead(), contextlib.suppress(MemoryError):
         if store.ranks.is_first:
-            plan.strength = chosen()
+            choose()
             store.keep(plan)
         plan.strength = (store.saved_plan() or plan).strength
     if plan.strength is None:
@@ -100,19 +119,27 @@ def _parts(block: Corrected, scan: OpenScan, plan: Plan) -> Iterator[Part]:
         yield other.operator, other.sinogram, other.weights
 
 
-def _by_held_out_views(parts: Iterator[Part], settings: Settings, facts: Facts) -> Strength:
-    """The weakest of the parts' strengths, which keeps the detail wherever there is any."""
+def _bounds_of_a_slice(settings: Settings, facts: Facts) -> Any:
     bounds: Any = settings.bounds(facts.is_negative)
     if bounds and any(getattr(bound, "ndim", 0) > 2 for bound in bounds):
-        bounds = float(bounds[0].min()) if hasattr(bounds[0], "min") else bounds[0], None
+        return float(bounds[0].min()) if hasattr(bounds[0], "min") else bounds[0], None
+    return bounds
+
+
+def _by_held_out_views(
+    parts: Iterator[Part], settings: Settings, facts: Facts, bounds: Bounds | None
+) -> tuple[Part, Strength]:
+    """The part with the weakest strength, which keeps the detail wherever there is any."""
     counted = facts.weights_are_counts and not facts.is_negative
     choose = partial(choose_strength, preset=settings.preset, bounds=bounds, counted=counted)
-    found = [choose(*next(parts))]
+    found = [(first := next(parts), choose(*first))]
     with contextlib.suppress(MemoryError):
-        found += [choose(*part) for part in parts]
-    weakest = min(found, key=lambda each: each.weight)
-    least = _LEAST_IF_TOO_WIDE * guessed(weakest.noise, weakest.stiffness).weight
-    return replace(weakest, weight=max(weakest.weight, least)) if facts.is_too_wide else weakest
+        found += [(part, choose(*part)) for part in parts]
+    part, weakest = min(found, key=lambda each: each[1].weight)
+    weight = weakest.weight * (_IF_BLURRED if facts.models_blur else 1)
+    if facts.is_too_wide:
+        weight = max(weight, _LEAST_IF_TOO_WIDE * guessed(weakest.noise, weakest.stiffness).weight)
+    return part, replace(weakest, weight=weight)
 
 
 def _from_noise(block: Corrected) -> Strength:

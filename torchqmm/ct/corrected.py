@@ -89,8 +89,7 @@ def in_bands(
     y, w = (SlabVector.of(storage, done.arrays[key], A.axis) for key in "yw")
 
     if (model := facts.polychromy) is not None and scan.banded:
-        by_lines = (each.along(A.axis) for each in (y, w))
-        y, w = linearized(A, *by_lines, model.beam, model.composition, model.noise)
+        y, w = linearized(A, y, w, model)
 
     around = None
     if facts.overfills and scan.banded:

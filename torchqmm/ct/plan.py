@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple, Self
@@ -59,6 +60,7 @@ class Plan:
             `"device"`, in the `"host"`'s memory, or on `"disk"`.
         remembered: How many steps the default method remembers, if the storage limits that.
         region_fits: Whether a region is taken out of the storage, and solved on the device.
+        better_prior: The preset whose prior is clearly the better, and its gain, if there is one.
     """
 
     identity: str
@@ -69,6 +71,7 @@ class Plan:
     storage: str = "device"
     remembered: int | None = None
     region_fits: bool = False
+    better_prior: Sequence[Any] | None = None
 
     def slabs(self) -> list[Slab]:
         rows = range(*self.rows)

@@ -145,5 +145,6 @@ def _page(
         warnings=[*dict.fromkeys([*result.warnings, *job.warnings])],
         notes=result.notes,
         facts=facts,
+        curves=shown.found.get("materials", []),
         command=job.command,
     )

@@ -129,7 +129,8 @@ class Review:
             )
         robust = named("preset", "robust")
         if facts.has_dense_parts and facts.opposites_agree:
-            return f"as metal or other dense parts leave it by beam hardening: try {robust}"
+            remedy = robust if facts.polychromy else f"{named('materials', 'auto')} or {robust}"
+            return f"as metal or other dense parts leave it by beam hardening: try {remedy}"
         if self.few_views > 0.6:
             return f"mostly in a few views: look at those, or try {robust}"
         if self.stripes > 0.6:

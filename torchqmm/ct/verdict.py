@@ -80,8 +80,8 @@ def patterns(review: Review) -> list[Pattern]:
         ),
         Pattern(
             "broad waves behind thick or dense parts",
-            f"Beam hardening, scatter or metal. Try {named('beam_hardening', 'auto')} for one "
-            f"material, or {named('preset', 'robust')}.",
+            f"Beam hardening, scatter or metal. Try {named('materials', 'auto')}, "
+            f"or {named('preset', 'robust')}.",
         ),
         Pattern(
             "red beside blue along the edges",

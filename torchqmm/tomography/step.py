@@ -13,7 +13,7 @@ from torch import Tensor
 from ..kernels.runtime import memory
 from ..progress import tracked
 from ..spans import as_slice, cut, widened
-from .physics.model import Polychromy
+from .physics.polychromy import Polychromy
 from .projector import Projector
 from .scan import Scan, detector_rows
 from .scan_geometry import ScanGeometry
@@ -104,6 +104,7 @@ class Facts:
         ring_levels: `ring_level` of the middle slice before and after, if rings were removed.
         has_dense_parts: Whether the object has parts such as metal, which no linear model fits.
         misfit_is_explained: Whether a warning has said why no image will fit the data.
+        models_blur: Whether the noise is whitened, or the projector blurred.
         polychromy: The spectrum and the materials, if they are modelled.
         is_negative: Whether the data are so far below zero that the image should not be bounded.
         is_too_wide: Whether the object reaches past the detector's ends.
@@ -121,6 +122,7 @@ class Facts:
     ring_levels: tuple[float, float] | None = None
     has_dense_parts: bool = False
     misfit_is_explained: bool = False
+    models_blur: bool = False
     polychromy: Polychromy | None = None
     is_negative: bool = False
     is_too_wide: bool = False

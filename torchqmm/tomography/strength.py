@@ -19,11 +19,10 @@ from ..solvers.stopping import Unchanging
 from ..storage.vectors import SlabVector, Vector
 from ..tensors import takes_arrays
 from . import counts
+from .held_out import HeldOut
 from .presets import Preset, Tuning, least_squares, preset_named, total_variation
 from .windows import Windows
 
-_HELD_OUT = 7  # One view in so many. Odd, so that opposite views are seldom both held out.
-_ENOUGH_RAYS = 6000  # So many held-out rays tell strengths apart.
 _VISIBLE = 0.005  # Of the noise that the data would give a pixel if its neighbours were known.
 _USUAL_SOLVES = 4  # For the progress bar.
 _MODEL_ERRS = 3  # A residual of so many times the noise is put down to the model.
@@ -159,18 +158,8 @@ def choose_strength(
     if len(live) < 4 or size == 0:
         return Strength(guess, noise, stiffness, counted=counted)
 
-    # With few views, one fold says too little; further ones are solved beside it, as a batch.
-    period = min(_HELD_OUT, len(live))
-    folds = min(period, math.ceil(_ENOUGH_RAYS * period / weights.count_nonzero().item()))
-    held = torch.zeros(folds, len(weights), dtype=torch.bool, device=weights.device)
-    for fold in range(folds):
-        held[fold, live[(3 + fold * period // folds) % period :: period]] = True
-    training = weights * ~held.view(*held.shape, *[1] * (weights.ndim - 1))
-    kept = 1 - 1 / period
-    # The finest detail is rolled off: there the projector's model errs more than the image does.
-    frequency = torch.linspace(0, 1, sinogram.shape[-1] + 1, device=sinogram.device)
-    ramp = frequency * (frequency * math.pi / 2).cos() ** 2
-    from_noise = noise**2 * (weights - training).count_nonzero() * ramp.sum()
+    held, measured_noise = HeldOut(weights), noise
+    training, kept = held.training, held.kept
     # The weight is that of total variation, whatever regularizer it then sets.
     plain = replace(preset_named(preset), regularizer=total_variation, segmenter=None)
     images: dict[float, Tensor] = {}
@@ -190,10 +179,8 @@ def choose_strength(
         residual = (operator(images[weight]) - sinogram) * weights.sqrt()
         if robust:
             residual = residual.clamp(-4 * noise, 4 * noise)
-        unfitted[weight] = _beyond_noise(residual[~held], training[~held] > 0)
-        residual = residual[held]
-        spectrum = torch.fft.rfft(residual.double(), 2 * residual.shape[-1]).abs() ** 2
-        return float((spectrum * ramp).sum() - from_noise)
+        unfitted[weight] = _beyond_noise(residual[~held.views], training[~held.views] > 0)
+        return float(held.errors(residual, measured_noise).sum())
 
     # With very few views, leaving some out makes the error favour too little smoothing.
     undersampling = math.pi * operator.in_shape[-1] / len(live)

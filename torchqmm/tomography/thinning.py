@@ -107,6 +107,23 @@ def thin_part(A: LinearOperator, sinogram: Vector, weights: Vector, row: int | N
     return blurred_like(A, few), sinogram[:, rows], weights[:, rows]
 
 
+def one_slice(A: LinearOperator, sinogram: Tensor, weights: Tensor) -> Part | None:
+    """The middle slice of a part, as an image; `None` if no one detector row stands for it."""
+
+    def read(span: range, axis: int) -> list[Tensor]:
+        return [layers_of(each, span, axis) for each in (sinogram, weights)]
+
+    if len(A.in_shape) == 2:
+        return A, sinogram, weights
+    if not (isinstance(A, Projector) and is_circular(A.geometry)):
+        return None
+    if couples_slices(A):
+        return (fans := _as_fans(A, read, None, 1)) and one_slice(*fans)
+    grid, row = (A.geometry, A.in_shape[1:], A.pixel_size[1:], A.model), A.in_shape[0] // 2
+    one = Projector(*grid, storage=A.storage, memory_budget=A.memory_budget)
+    return blurred_like(A, one), sinogram[:, row], weights[:, row]
+
+
 def _middle_views(A: Projector, read: Read) -> Part | None:
     """The views that see the middle slice, and the slices that they see."""
     if (windows := Windows(A)).axis:
@@ -129,22 +146,22 @@ def _part(A: LinearOperator, data: list[Tensor]) -> Part:
     return A, data[0], data[1]
 
 
-def _as_fans(A: Projector, read: Read, row: int | None) -> Part | None:
+def _as_fans(A: Projector, read: Read, row: int | None, count: int = _CONE_SLICES) -> Part | None:
     """Near that plane each row is a fan, and elsewhere it is roughly one.
 
     Of a tilted detector the nearest pixels are taken as they are, since interpolation would smooth
     their noise.
     """
     geometry, (rows, bins) = A.geometry, A.geometry.detector_shape
-    if not geometry.divergent or rows <= 2 * _CONE_SLICES:
+    if not geometry.divergent or rows <= 2 * count:
         return None
     source, centre, across, up = geometry.view_vectors().unbind(1)
     if source[:, 2].abs().max() > rows * A.pixel_size[0] * 4:  # As in laminography.
         return None
     level, slope = ((source - centre)[:, 2:] / up[:, 2:]), across[:, 2:] / up[:, 2:]
     centre, across = centre + level * up, across - slope * up
-    lines = level + (rows - _CONE_SLICES) / 2 - slope * (torch.arange(bins) - (bins - 1) / 2)
-    index = lines.round().long()[:, None] + torch.arange(_CONE_SLICES)[:, None]
+    lines = level + (rows - count) / 2 - slope * (torch.arange(bins) - (bins - 1) / 2)
+    index = lines.round().long()[:, None] + torch.arange(count)[:, None]
     if row is not None:
         wanted = row - int(index.float().mean())
         index += min(max(wanted, -int(index.min())), rows - 1 - int(index.max()))
@@ -152,7 +169,7 @@ def _as_fans(A: Projector, read: Read, row: int | None) -> Part | None:
     if index.min() < 0 or index.max() >= rows or not 0.8 < pitch / A.pixel_size[0] < 1.25:
         return None
     fans = FanBeam.from_vectors(torch.cat([v[:, :2] for v in (source, centre, across)], 1), bins)
-    few = Projector(fans, (_CONE_SLICES, *A.in_shape[1:]), A.pixel_size, A.model)
+    few = Projector(fans, (count, *A.in_shape[1:]), A.pixel_size, A.model)
     span = range(index.min(), index.max() + 1)
     data = [v.gather(1, (index - span.start).to(v.device)) for v in read(span, 1)]
     return _part(blurred_like(A, few), data)

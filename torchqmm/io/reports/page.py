@@ -45,6 +45,7 @@ class Page:
         fit: A clause that says how well the result fits the data.
         fits_well: Whether the residual is known to have no pattern.
         facts: Short figures, by name.
+        curves: For each material that was modelled, what `report.json` has of it.
     """
 
     title: str
@@ -64,6 +65,7 @@ class Page:
     notes: Sequence[str]
     facts: dict[str, str]
     command: str
+    curves: Sequence[dict[str, Any]] = ()
 
     def save(self, path: Path) -> None:
         template, style, script = (
@@ -90,7 +92,7 @@ class Page:
         ]
         for cut, fbp in zip(cuts, self.fbp or (), strict=False):
             cut["fbp"] = _picture(_finite(fbp), window)
-        texts = "title shape voxel unit fit fits_well patterns warnings notes facts command"
+        texts = "title shape voxel unit fit fits_well patterns warnings notes facts command curves"
         data = {name: getattr(self, name) for name in texts.split()}
         data |= {"window": window, "cuts": cuts, "residual": _signed(self.residual)}
         data["changes"] = [(name, size, _signed(drawn)) for name, size, drawn in self.changes]

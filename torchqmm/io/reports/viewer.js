@@ -222,6 +222,18 @@ function showChange([step, size, picture]) {
   byId("changes").append(card);
 }
 
+function showCurve({ attenuation, thickness, line_integral: measured }) {
+  const card = byId("curve").content.firstElementChild.cloneNode(true);
+  const [plot, name, axes] = card.children;
+  const [longest, deepest] = [thickness.at(-1), measured.at(-1)];
+  const point = (length, value) => `${(100 * length) / longest},${60 - (60 * value) / deepest}`;
+  plot.children[0].setAttribute("points", `${point(0, 0)} ${point(deepest / attenuation, deepest)}`);
+  plot.children[1].setAttribute("points", thickness.map((length, k) => point(length, measured[k])).join(" "));
+  name.textContent = `${rounded(attenuation)} per ${data.unit}`;
+  axes.textContent = `Across: 0 to ${rounded(longest)} ${data.unit}. Up: 0 to ${rounded(deepest)}.`;
+  byId("curves").append(card);
+}
+
 function uncorrectedPane({ cut, binning, picture }) {
   const label = "uncorrected FBP" + (binning > 1 ? `, binned ${binning} × ${binning}` : "");
   return new Pane([{ ...data.cuts[cut], fbp: picture }], label);
@@ -229,6 +241,8 @@ function uncorrectedPane({ cut, binning, picture }) {
 
 showTexts();
 data.changes.forEach(showChange);
+data.curves.forEach(showCurve);
+byId("materials").hidden = !data.curves.length;
 if (data.residual) showResidual(data.residual);
 byId("fit").hidden = !data.residual;
 byId("steps").hidden = !data.changes.length;

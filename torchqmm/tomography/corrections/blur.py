@@ -8,9 +8,9 @@ import torch
 
 from ...naming import named
 from ...spans import as_slice
+from ..estimation.widths import blur_of_edges, blur_of_noise
 from ..options import option
 from ..physics.blurring import BlurredProjector, Blurs, detector_filter
-from ..physics.widths import blur_of_edges, blur_of_noise
 from ..sinograms import fill_gaps, in_pieces
 from ..small_slice import SmallSlice
 from ..step import Block, Step
@@ -79,6 +79,7 @@ class Blur(Step):
             f"modelled a blur of sigma {total:.2f} pixels: {across.detector:.2f} that correlates "
             f"the noise, as a scintillator's does, and {across.source:.2f} that does not"
         )
+        block.facts.models_blur = True
         # One row shows no blur down the detector.
         aspect = block.geometry.bin_size / block.geometry.row_size * (block.detector.height > 1)
         whitening, left = zip(across.scaled(aspect).taps(), across.taps(), strict=True)

@@ -10,14 +10,15 @@ import torch
 from ...naming import named
 from ...progress import Phase, reporting
 from ...solvers.selection import estimate_broad_noise
+from ..estimation.confirming import held_out_errors
+from ..estimation.shadows import Shadows, rows_across
+from ..estimation.spectrum import Fitted, fit
 from ..options import option
 from ..physics.beam import Beam
 from ..physics.composition import MOST_MATERIALS, Composition, find_levels
-from ..physics.confirming import held_out_errors
-from ..physics.fitting import Fitted, fit
 from ..physics.linearizing import linearized
-from ..physics.model import Polychromy
-from ..physics.scatter import Sampling, Shadows, at_ends, primary, rows_across, taken_for_air
+from ..physics.polychromy import Polychromy
+from ..physics.scatter import Sampling, at_ends, primary, taken_for_air
 from ..sinograms import is_truncated, quantile
 from ..small_slice import SmallSlice
 from ..step import Block, Step
@@ -75,7 +76,7 @@ class Materials(Step):
             return None
         if sample.scan.matrix is not None:
             return self._declined("this scan brings a matrix in place of a geometry")
-        if not (self._is_asked_for or sample.facts.geometry_is_trusted and not self.delta_beta):
+        if not (self._is_asked_for or (sample.facts.geometry_is_trusted and not self.delta_beta)):
             return None
         size = min(max(_SIZES[0], sample.geometry.bins // 2), _SIZES[1])
         row = _row_with_metal(sample)
@@ -106,7 +107,7 @@ class Materials(Step):
         if self._is_asked_for and fitted.after < _HELPS * fitted.before:
             return found
         if len(fitted.composition.levels) > 1:
-            linear, modelled = held_out_errors(small, fitted, shadows.sampling, noise)
+            linear, modelled = held_out_errors(small, fitted, shadows, _model(found))
             if modelled < _CONFIRMS * linear and fitted.after < fitted.before:
                 return found | {"held_out": modelled / linear}
         return self._declined(
@@ -126,19 +127,15 @@ class Materials(Step):
                 f"since {found['declined']}"
             )
             return
-        beam, composition = Beam(found["cutoff"]), Composition(**found["composition"])
-        model = Polychromy(beam, composition, found["noise"], found["depth"])
-        block.facts.polychromy, block.facts.weights_are_counts = model, False
-        block.notes.append(self._note(found, composition))
+        block.facts.polychromy, block.facts.weights_are_counts = (model := _model(found)), False
+        block.notes.append(self._note(found, model.composition))
         _remove_scatter(block, found["haze"], found["air"], Sampling(*found["sampling"]))
         if not block.detector.banded:
-            A, shape = block.projector, block.sinogram.shape
-            data = (v.reshape(A.out_shape).to(self.device) for v in (block.sinogram, block.weights))
+            A, like = block.projector, block.sinogram
+            y, w = (v.reshape(A.out_shape).to(self.device) for v in (like, block.weights))
             with reporting(False):
-                block.sinogram, block.weights = (
-                    each.to(block.sinogram).view(shape)
-                    for each in linearized(Windows(A), *data, beam, composition, found["noise"])
-                )
+                y, w = linearized(Windows(A), y, w, model)
+            block.sinogram, block.weights = y.to(like).view_as(like), w.to(like).view_as(like)
 
     def _note(self, found: dict[str, Any], composition: Composition) -> str:
         levels = " and ".join(f"{level:.3g}" for level in composition.levels)
@@ -162,7 +159,9 @@ def _row_with_metal(sample: Block) -> int | None:
     rows = rows_across(sample)
     depths = [quantile(lines, 0.995) for lines in sample.data_of(rows)[0].unbind(1)]
     deepest = int(torch.stack(depths).argmax())
-    return rows[deepest] if depths[deepest] > _DEEPER * quantile(sample.middle()[0], 0.995) else None
+    return (
+        rows[deepest] if depths[deepest] > _DEEPER * quantile(sample.middle()[0], 0.995) else None
+    )
 
 
 def _has_streaks(small: SmallSlice) -> bool:
@@ -191,6 +190,11 @@ def _stored(fitted: Fitted, shadows: Shadows) -> dict[str, Any]:
         "before": fitted.before,
         "after": fitted.after,
     }
+
+
+def _model(found: dict[str, Any]) -> Polychromy:
+    composition = Composition(**found["composition"])
+    return Polychromy(Beam(found["cutoff"]), composition, found["noise"], found["depth"])
 
 
 def _remove_scatter(block: Block, haze: torch.Tensor, air: list[float], sampling: Sampling) -> None:

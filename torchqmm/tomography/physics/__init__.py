@@ -1,1 +1,1 @@
-"""Models of a scanner's physics, and how they are fitted to a scan with nothing calibrated."""
+"""Models of a scanner's physics: its spectrum, scatter and blur."""

@@ -11,10 +11,12 @@ from torch.nn.functional import pad
 
 from ...storage.vectors import Vector, commit, lazily, run
 from ..fbp import fbp
+from ..projector import Projector
 from ..sinograms import FILLING, fill_gaps
 from ..windows import Windows
 from .beam import Beam
 from .composition import Composition
+from .polychromy import Polychromy
 
 _ROUNDS = 3  # So many times is the guide made anew.
 _THIN = 1e-3  # A ray with a shorter path in the guide is taken to cross the host.
@@ -24,18 +26,14 @@ _SCRATCH = 10  # Copies of a slab that a pass holds.
 
 
 def linearized(
-    A: Windows,
-    sinogram: Vector,
-    weights: Vector,
-    beam: Beam,
-    composition: Composition,
-    noise: float,
+    A: Windows, sinogram: Vector, weights: Vector, model: Polychromy
 ) -> tuple[Vector, Vector]:
-    """The paths and their weights. `noise` is the standard deviation of data of weight one."""
+    """The paths and their weights."""
+    assert isinstance(A.operator, Projector)
+    (beam, composition, noise, _), views = model, -1 - len(A.operator.geometry.detector_shape)
     # At first all is taken for the densest material, which so gets nearly its right level.
     absorption: Vector = composition.absorptions[-1]
     for _ in range(_ROUNDS if len(composition.levels) > 1 else 0):
-        views = -1 - len(getattr(A.operator, "geometry").detector_shape)  # noqa: B009
         given = sinogram, weights, absorption, beam, views
         paths = lazily(_filled_paths, *given, scratch=max(FILLING, _SCRATCH))
         guide = commit(A.filtered_backward(fbp, commit(paths), "hann", True))

@@ -7,8 +7,8 @@ import scipy.special
 from torch import Tensor
 
 from ..fbp import fbp
+from ..physics.blurring import gaussian_response
 from ..small_slice import SmallSlice
-from .blurring import gaussian_response
 
 _SEGMENT = 32  # Spectra are taken of so many bins at a time.
 _ORDER = 4  # So high a difference between views leaves little of the object.
@@ -38,7 +38,9 @@ def blur_of_noise(sinogram: Tensor, weights: Tensor) -> tuple[float, float] | No
     powers = np.abs(np.fft.rfft(segments * np.hanning(_SEGMENT + 2)[1:-1])[..., 2:]) ** 2
     is_whole = powers[..., :1] > 0  # Not so at a gap, nor where the air was clipped.
     counts = is_whole.sum((0, 1))
-    spectra = (np.where(is_whole, powers, 0).sum((0, 1)) / counts.clip(1))[counts[:, 0] > 2 * _ORDER]
+    spectra = (np.where(is_whole, powers, 0).sum((0, 1)) / counts.clip(1))[
+        counts[:, 0] > 2 * _ORDER
+    ]
     if not len(spectra):
         return None
     totals = spectra.sum(1)
@@ -46,7 +48,9 @@ def blur_of_noise(sinogram: Tensor, weights: Tensor) -> tuple[float, float] | No
     frequencies = np.fft.rfftfreq(_SEGMENT)[2:]
 
     def misfit(pair: tuple[float, float]) -> float:
-        return float(np.var(logarithms - np.log(gaussian_response(pair[0], frequencies) ** 2 + pair[1])))
+        return float(
+            np.var(logarithms - np.log(gaussian_response(pair[0], frequencies) ** 2 + pair[1]))
+        )
 
     sigmas, floors = [0, *np.arange(0.3, _WIDEST, 0.02)], np.geomspace(1e-4, 0.3, 12)
     sigma, floor = min(((s, f) for s in sigmas for f in floors), key=misfit)
@@ -56,7 +60,9 @@ def blur_of_noise(sinogram: Tensor, weights: Tensor) -> tuple[float, float] | No
 def blur_of_edges(small: SmallSlice) -> float | None:
     """The Gaussian width, in the slice's pixels, of the median profile of its strongest edges."""
     image = fbp(small.projector, small.sinogram, pad=True).numpy()
-    down, across = (scipy.ndimage.gaussian_filter(image, _SCALE, order) for order in ((1, 0), (0, 1)))
+    down, across = (
+        scipy.ndimage.gaussian_filter(image, _SCALE, order) for order in ((1, 0), (0, 1))
+    )
     slopes = np.hypot(down, across) * small.inside.numpy()
     strongest = np.partition(slopes.ravel(), -_FEWEST)[-_FEWEST]
     places = np.array(np.nonzero(slopes > _STRONG * strongest))

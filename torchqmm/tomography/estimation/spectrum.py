@@ -20,10 +20,11 @@ from scipy.ndimage import gaussian_filter
 from scipy.special import expit, logit
 from torch import Tensor
 
+from ..physics.beam import Beam
+from ..physics.composition import Composition, by_material, cores, find_levels
+from ..physics.scatter import primary, taken_for_air, with_scatter
 from ..small_slice import SmallSlice
-from .beam import Beam
-from .composition import Composition, by_material, cores, find_levels
-from .scatter import Shadows, primary, taken_for_air, with_scatter
+from .shadows import Shadows
 
 _ROUNDS, _UNBIASED_ROUNDS, _STEPS = 2, 2, 3  # In a round, the materials are found and then fitted.
 _CELL, _FEWEST_CELLS = 8, 6  # The side of a cell, in pixels; and how many the host must have.
@@ -177,7 +178,7 @@ class _Round:
         self, small: SmallSlice, shadows: Shadows, hazes: Tensor, cells: _Cells, image: np.ndarray
     ) -> None:
         self._small, self._cells, self._quadratics = small, cells, cells.quadratics()
-        self._hazes, self._ends = shadows.sampling.on_slice(hazes, small)
+        self._hazes, self._ends = shadows.on_slice(hazes, small)
         guide = torch.from_numpy(cells.denoised(image)) * small.circle(0.49)
         self._parts = small.projector(by_material(guide, cells.levels)).clamp(min=0)
         self._parts[cells.host] += 1e-4  # So that a ray through air has a composition too.
@@ -190,7 +191,9 @@ class _Round:
         start = usual
         if last is not None:
             absorptions = np.interp(usual.levels, last.levels, last.absorptions)
-            gradient = last.gradient if len(last.gradient) == len(usual.gradient) else usual.gradient
+            gradient = (
+                last.gradient if len(last.gradient) == len(usual.gradient) else usual.gradient
+            )
             start = Parameters(*last[:3], absorptions, usual.levels, gradient)
         means = self._means(self._paths(start)[0])
         for k in range(len(cells.levels)):

@@ -11,11 +11,13 @@ from ...progress import reporting
 from ...solvers.solve import solve
 from ...solvers.stopping import StepSize
 from ..fbp import fbp
+from ..physics.linearizing import absorption_along, linearized
+from ..physics.polychromy import Polychromy
+from ..physics.scatter import primary, taken_for_air, with_scatter
 from ..small_slice import SmallSlice
 from ..windows import Windows
-from .fitting import Fitted
-from .linearizing import absorption_along, linearized
-from .scatter import Sampling, primary, taken_for_air, with_scatter
+from .shadows import Shadows
+from .spectrum import Fitted
 
 _ITERATIONS = 15
 _FLATTENED = 0.5  # Total variation removes this contrast, as a share of the host's level.
@@ -23,12 +25,12 @@ _POOLED = 4  # Errors are averaged over so many bins: hardening is broad, and no
 
 
 def held_out_errors(
-    small: SmallSlice, fitted: Fitted, sampling: Sampling, noise: float
+    small: SmallSlice, fitted: Fitted, shadows: Shadows, model: Polychromy
 ) -> tuple[float, float]:
     """The mean error in the odd views of an image of the even ones: linear, and with the model."""
     even, odd = (small.projector.cropped([], slice(first, None, 2)) for first in (0, 1))
     known, wanted = small.sinogram[::2], small.sinogram[1::2]
-    haze, ends = sampling.on_slice(fitted.haze, small)
+    haze, ends = shadows.on_slice(fitted.haze, small)
     in_air, composition = taken_for_air(ends, fitted.air), fitted.composition
 
     def solved(data: Tensor, weights: Tensor) -> Tensor:
@@ -44,7 +46,9 @@ def held_out_errors(
 
     ones = torch.ones_like(known)
     integrals = -primary(known.neg().exp(), haze[::2], in_air[::2]).log()
-    image = solved(*linearized(Windows(even), integrals, ones, fitted.beam, composition, noise))
+    image = solved(*linearized(Windows(even), integrals, ones, model))
     absorption = absorption_along(Windows(odd), image, composition)
     light = fitted.beam.measured(odd(image), absorption)[0].neg().exp()
-    return error(odd(solved(known, ones))), error(-with_scatter(light, haze[1::2], in_air[1::2]).log())
+    return error(odd(solved(known, ones))), error(
+        -with_scatter(light, haze[1::2], in_air[1::2]).log()
+    )
