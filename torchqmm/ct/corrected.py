@@ -37,6 +37,7 @@ class Corrected:
         start: An image to start the solver from, if one is known.
         notes: What was done to the block, in sentences for the user.
         is_negative: Whether the data are so far below zero that the default bound is dropped.
+        contrast: That of the densest material to the host, if materials are modelled.
         prediction: The solution's line integrals, if the solver has left them.
     """
 
@@ -47,13 +48,15 @@ class Corrected:
     start: Vector | None = None
     notes: list[str] = field(default_factory=list)
     is_negative: bool = False
+    contrast: float = 1.0
     prediction: Vector | None = None
 
     @classmethod
     def of(cls, block: Prepared) -> Self:
         A, facts = Windows(block.operator), facts_of(block)
+        contrast = facts.polychromy.composition.contrast if facts.polychromy else 1.0
         data = block.sinogram, block.weights
-        return cls(A, *data, facts.coarse_image, None, block.notes, facts.is_negative)
+        return cls(A, *data, facts.coarse_image, None, block.notes, facts.is_negative, contrast)
 
     @property
     def operator(self) -> LinearOperator:
@@ -108,7 +111,9 @@ def in_bands(
     done = storage.sweep("data", y.layers, A.axis, most, each_block(subtract))
     data = [SlabVector.of(storage, done.arrays[key], A.axis) for key in "yw"]
     coarse = facts.coarse_image if around is None else around.rough
-    return Corrected(A, data[0], data[1], coarse, None, sample.notes, facts.is_negative)
+    return replace(
+        Corrected.of(sample), A=A, sinogram=data[0], weights=data[1], coarse_image=coarse
+    )
 
 
 def _surroundings(A: Windows, y: SlabVector, w: SlabVector, rod: Rod | None) -> dict[str, Any]:

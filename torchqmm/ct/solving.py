@@ -49,7 +49,7 @@ def solve_block(
 
     strength, own = settings.chosen or plan.strength, slab.solved if plan.thickness else None
     f = _objective(block, strength, settings)
-    options.setdefault("stop", strength and until_settled(strength, TOLERANCE))
+    options.setdefault("stop", strength and until_settled(strength, TOLERANCE, 1, block.contrast))
     if "x0" in settings.solver:
         options["x0"] = _part_of(options["x0"], own)
     elif "x0" not in options and settings.regularizer is None and preset.start != "zero":

@@ -36,6 +36,11 @@ class Composition(NamedTuple):
     absorptions: Sequence[float]
     host: int
 
+    @property
+    def contrast(self) -> float:
+        """How many times denser than the host the densest material is."""
+        return self.levels[-1] / self.levels[self.host]
+
     def matter(self, image: Tensor) -> Tensor:
         """The image without the noise of its air."""
         return _from(image, self.levels, 0)

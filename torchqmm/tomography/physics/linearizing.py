@@ -38,7 +38,7 @@ def linearized(
         paths = lazily(_filled_paths, *given, scratch=max(FILLING, _SCRATCH))
         guide = commit(A.filtered_backward(fbp, commit(paths), "hann", True))
         absorption = absorption_along(A, guide, composition)
-    return run(_weighted, sinogram, weights, absorption, beam, noise, halo=1, scratch=_SCRATCH)
+    return run(_weighted, sinogram, weights, absorption, beam, noise, scratch=_SCRATCH)
 
 
 def absorption_along(A: Windows, image: Vector, composition: Composition) -> Vector:
@@ -71,10 +71,9 @@ def _weighted(
 
 
 def _steps(paths: Tensor, known: Tensor) -> Tensor:
-    """The largest difference between each value and a known one beside it on the detector."""
-    largest = torch.zeros_like(paths)
-    for axis in range(1, paths.ndim):
-        own, seen, most = (each.movedim(axis, -1) for each in (paths, known, largest))
-        steps = pad(own.diff().abs_() * (seen[..., 1:] & seen[..., :-1]), (1, 1))
-        most.clamp_(min=steps[..., 1:]).clamp_(min=steps[..., :-1])
-    return largest
+    """The larger of the differences between each value and the known ones in the bins beside it.
+
+    An edge between two rows makes no streak. All views see it, so it would be left without data.
+    """
+    steps = pad(paths.diff().abs_().mul_(known[..., 1:] & known[..., :-1]), (1, 1))
+    return steps[..., 1:].maximum(steps[..., :-1])
