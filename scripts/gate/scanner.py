@@ -61,7 +61,9 @@ class Scanner:
     Attributes:
         source: The source's distance from the axis, or `None` for parallel rays.
         tube: Whether the beam has a tube's spectrum, and not one energy.
+        filter: The optical depth of the tube's filter at the peak energy.
         scatter: Its ratio to the primary signal, in the mean over the object's shadow.
+        scatter_form: One of `SCATTER_FORMS`.
         source_blur: The width of a Gaussian that acts before the noise.
         detector_blur: The width of one that acts after it, and so correlates it.
         gain_error: How much the pixels' gains have changed since the flats, which makes rings.
@@ -78,7 +80,9 @@ class Scanner:
     source: float | None = None
     photons: float = 2e4
     tube: bool = False
+    filter: float = 0.015
     scatter: float = 0.0
+    scatter_form: str = "forward"
     source_blur: float = 0.0
     detector_blur: float = 0.0
     gain_error: float = 0.0
@@ -96,7 +100,7 @@ class Scanner:
         u = u + (self.bins - 1) / 2 - self.axis
         cos, sin = np.cos(self.tilt), np.sin(self.tilt)
         u, v = u * cos - v * sin, v * cos + u * sin
-        energies, shares = _spectrum() if self.tube else (np.ones(1), np.ones(1))
+        energies, shares = _spectrum(self.filter) if self.tube else (np.ones(1), np.ones(1))
         absorbed = energies**-3 / (shares @ energies**-3)
         passed = np.empty((views, self.rows, self.bins))
         each_view = np.broadcast_arrays(np.radians(self.degrees), self.shifts, self.growth)
@@ -106,7 +110,7 @@ class Scanner:
             rays = np.exp(-sums[0, ..., None] - sums[1, ..., None] * absorbed) @ shares
             passed[view] = rays.reshape(self.rows, up, self.bins, _RAYS).mean((1, 3))
         passed = _blurred(passed, self.source_blur)
-        haze, shadow = _blurred(-passed * np.log(passed + 1e-30), self.bins / 6), passed < 0.95
+        haze, shadow = SCATTER_FORMS[self.scatter_form](passed), passed < 0.95
         return passed + haze * self.scatter * passed[shadow].mean() / haze[shadow].mean()
 
     def scan(self, bodies: np.ndarray, seed: int = 0) -> Frames:
@@ -153,10 +157,29 @@ def _blurred(frames: np.ndarray, width: float) -> np.ndarray:
     return gaussian_filter(frames, (0, width, width)) if width else frames
 
 
-def _spectrum() -> tuple[np.ndarray, np.ndarray]:
+def _with_tails(frames: np.ndarray) -> np.ndarray:
+    """Spread by a kernel that falls exponentially, and loses what leaves the detector."""
+    for axis in (1, 2):
+        places = np.arange(frames.shape[axis])
+        kernel = np.exp(-8 * np.abs(places - places[:, None]) / frames.shape[2])
+        frames = np.moveaxis(np.tensordot(frames, kernel, (axis, 0)), -1, axis)
+    return frames
+
+
+# The shape of the scatter, from the light that passes. Only the first is in torchqmm's model,
+# which has glare too, but with a Gaussian kernel.
+SCATTER_FORMS = {
+    "forward": lambda passed: _blurred(-passed * np.log(passed + 1e-30), passed.shape[2] / 6),
+    "even": np.ones_like,
+    "absorbed": lambda passed: _with_tails(1 - passed),
+    "glare": _with_tails,
+}
+
+
+def _spectrum(depth: float) -> tuple[np.ndarray, np.ndarray]:
     """Energies, over the tube's peak, and their shares of the signal: Kramers' law, filtered."""
     energies = np.linspace(0.22, 0.94, 8)
-    shares = (1 - energies) * np.exp(-0.015 / energies**3)
+    shares = (1 - energies) * np.exp(-depth / energies**3)
     return energies, shares / shares.sum()
 
 

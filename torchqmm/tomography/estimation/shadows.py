@@ -2,7 +2,8 @@
 
 Each ray scatters in proportion to its line integral and to the light that it passes, as in
 Ohnesorge et al. (1999), "Efficient object scatter correction algorithm for third and fourth
-generation CT scanners". That source is spread by three Gaussians, whose amounts are fitted.
+generation CT scanners". That source is spread by three Gaussians. A fourth spreads the light itself,
+as a detector's glare does. The amounts of these hazes are fitted.
 """
 
 import math
@@ -18,7 +19,10 @@ from ..physics.scatter import Sampling, at_ends, primary, taken_for_air
 from ..small_slice import SmallSlice
 from ..step import Block
 
-_WIDTHS = 1 / 16, 1 / 6, 1.0  # Of the Gaussians, as shares of the detector's width.
+_WIDTHS, _GLARE = (
+    (1 / 16, 1 / 6, 1.0),
+    1 / 8,
+)  # Of the Gaussians, as shares of the detector's width.
 _VIEWS, _ROWS, _BINS = 120, 12, 48  # The most that the coarse grid has.
 
 
@@ -44,20 +48,21 @@ class Shadows(NamedTuple):
         return cls(light, height, Sampling(step, rows.start, rows.step))
 
     def hazes(self, known: Tensor | None = None, air: Sequence[float] = ()) -> Tensor:
-        """What each of the Gaussians makes of the source, along a new first axis.
+        """The haze of each Gaussian, along a new first axis.
 
         The source is of the primary light, so any haze that is `known` is first removed.
         """
         light = self.light
         if known is not None:
             light = primary(light, known, taken_for_air(at_ends(known), air))
-        source = torch.special.entr(light.clamp(max=1)).numpy()
-        sigmas = [width * light.shape[-1] for width in _WIDTHS]
-        spread = [
-            scipy.ndimage.gaussian_filter(source, (0, min(sigma / self.height, _ROWS), sigma))
-            for sigma in sigmas
-        ]
-        return torch.stack([*map(torch.from_numpy, spread)])
+        source = torch.special.entr(light.clamp(max=1))
+
+        def spread(values: Tensor, width: float) -> Tensor:
+            sigma = width * values.shape[-1]
+            sigmas = 0, min(sigma / self.height, _ROWS), sigma
+            return torch.from_numpy(scipy.ndimage.gaussian_filter(values.numpy(), sigmas))
+
+        return torch.stack([*(spread(source, width) for width in _WIDTHS), spread(light, _GLARE)])
 
     def on_slice(self, haze: Tensor, small: SmallSlice) -> tuple[Tensor, Tensor]:
         """The haze on that slice's sinogram, and at the detector's ends in each of its views."""

@@ -214,10 +214,15 @@ class _Round:
         levels, zeros = np.log(self._cells.levels), np.zeros
         absorptions = np.clip(0.3 + levels - levels[self._cells.host], -1.5, 2.5)
         usual = Parameters(
-            np.array([logit(0.27)]), zeros(3), zeros(2) + 0.3, absorptions, levels, zeros(5)
+            np.array([logit(0.27)]),
+            zeros(len(self._hazes)),
+            zeros(2) + 0.3,
+            absorptions,
+            levels,
+            zeros(5),
         )
         usual = usual._replace(levels=levels.copy(), gradient=zeros(5 * has_gradient))
-        return usual, Parameters.of(usual, 1, [0.3, 1, 0.3], 0.5, 2, 10, 0.3)
+        return usual, Parameters.of(usual, 1, [0.3, 1, 0.3, 0.1], 0.5, 2, 10, 0.3)
 
     def _descended(self, now: Parameters, usual: np.ndarray, widths: np.ndarray) -> Parameters:
         """Levenberg and Marquardt's steps on Cauchy's loss, with the scatter kept positive."""
