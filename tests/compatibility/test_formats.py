@@ -12,6 +12,7 @@ from helpers import relative
 
 import torchqmm as tq
 from torchqmm import archive
+from torchqmm.tomography.corrections import materials
 
 
 @pytest.fixture(autouse=True)
@@ -65,3 +66,13 @@ def test_a_plan_of_format_4_and_its_passes_of_format_2_are_resumed():
     volume, report = run(*stored.CONE, "--resume")
     assert report["status"] == "converged"
     assert relative(volume, torch.from_numpy(np.load("finished.npy"))) < 5e-3
+
+
+def test_a_plan_of_format_5_keeps_its_materials_and_its_blur(monkeypatch):
+    shutil.unpack_archive("plan-5.zip")
+    monkeypatch.delattr(materials, "fit")  # The plan has what it found.
+    image, report = run(
+        "reconstruct", "metal.h5", "--axis=19.5", "--materials=2", "--blur=1", "--resume"
+    )
+    assert len(report["materials"]) == 2
+    assert relative(image, torch.from_numpy(np.load("finished.npy"))) < 0.01

@@ -1,5 +1,7 @@
 """What users do with tensors that are on a device."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 import tifffile
@@ -9,6 +11,9 @@ from helpers import relative, slow, turn
 import torchqmm as tq
 from scripts.benchmarks import pretend
 from scripts.benchmarks.simulation import Simulated
+from scripts.gate import objects
+from scripts.gate.judging import reconstructed
+from scripts.gate.scanner import Scanner, body
 from torchqmm.kernels.runtime import gpu
 from torchqmm.tomography import surroundings
 
@@ -51,6 +56,19 @@ def test_reconstructing_a_cone(storage, tmp_path, monkeypatch):
         for device in ("cpu", pretend.DEVICE)
     )
     assert relative(there.cpu(), here) < 1e-4
+
+
+@pytest.mark.parametrize(("rows", "storage"), [(1, "device"), slow(6, "host")])
+def test_modelling_materials_and_blur(rows, storage):
+    scanner = Scanner(np.arange(48) * 7.5, 48, 23.5, rows, 200, tube=True, detector_blur=0.7)
+    scanner = dataclasses.replace(scanner, scatter=0.15)
+    pins = [body(x, 2, 3, 0.2 * objects.METAL) for x in (-8, 8)]
+    frames = scanner.scan(np.array([body(0, 0, 19, 0.02 * objects.PLASTIC), *pins]))
+    options = {"materials": 2, "blur": 1.0, "axis": 23.5, "check": False, "exterior": False}
+    options |= {"chosen": tq.ct.Strength(0.01, 0.01, 5), "max_iter": 2, "storage": storage}
+    here, there = (reconstructed(frames, device=v, **options) for v in ("cpu", pretend.DEVICE))
+    assert sum("modelled" in note for note in there.notes) == 2
+    assert relative(there.x.cpu(), here.x) < 1e-3
 
 
 def test_the_learnt_prior_needs_no_moving():

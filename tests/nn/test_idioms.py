@@ -122,6 +122,9 @@ TERMS = {
     "nonlinear": lambda: tq.Nonlinear(
         Decay(), SHAPE, parameter(*SHAPE), P.MinimalSurfaces(), parameter()
     ),
+    "polychromatic": lambda: tq.Polychromatic(
+        tq.Identity(SHAPE), parameter(*SHAPE), parameter(3), parameter(3), parameter(value=0.01)
+    ),
     "smooth": lambda: parameter() * tq.Smooth(Energy(), SHAPE),
 }
 

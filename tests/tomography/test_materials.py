@@ -17,7 +17,7 @@ from scripts.gate.scanner import Scanner, body, section
 from scripts.reproductions.physics import FAN, PINS, PLASTIC, STEEL, STONE, part, spread
 from torchqmm.tomography.physics.beam import Beam
 from torchqmm.tomography.physics.composition import Composition, by_material
-from torchqmm.tomography.physics.scatter import Sampling
+from torchqmm.tomography.physics.scatter import Sampling, primary
 from torchqmm.tomography.preparation import facts_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -66,6 +66,27 @@ def test_a_coarse_haze_that_is_linear_is_enlarged_exactly():
     assert torch.allclose(fine, wanted, atol=1e-4)
 
 
+def test_a_haze_far_brighter_than_the_light_leaves_some_of_it():
+    light, haze = torch.tensor([1e-6, 0.5]), torch.tensor([1e-3, 0.1])
+    starved, usual = primary(light, haze, torch.zeros(()))
+    assert 0 < starved < 1e-7 and usual == pytest.approx(0.4, rel=1e-3)
+
+
+def test_skipped_views_have_no_say_in_the_fit(read):
+    bodies = part(PLASTIC, STONE) * ([0.5] * 5 + [1, 1, 2, 2])
+    scan = read(replace(SMALL, degrees=np.arange(100) * 3.6, scatter=0.2), bodies)
+    whole, gapped = map(
+        float,
+        (
+            tq.ct.reconstruct(scan, preset="fbp", materials=2, skip_views=skipped)
+            .x[36:44, 32:42]
+            .mean()
+            for skipped in (None, [slice(30, 38)])
+        ),
+    )
+    assert gapped == pytest.approx(whole, rel=0.1) and whole == pytest.approx(0.014, rel=0.15)
+
+
 def test_by_default_the_streaks_of_steel_go_and_what_is_faint_stays(read, tmp_path):
     bodies = np.vstack([part(PLASTIC, STEEL), body(2, -7, 6, 0.1 * PLASTIC)])
     scan = read(replace(FAN, scatter=0.1, scatter_form="even"), bodies)
@@ -111,9 +132,9 @@ def test_metal_at_one_energy_is_left_alone(read):
 @pytest.mark.parametrize(
     ("scanner", "bodies", "cause"),
     [
-        (replace(SMALL, tube=False), ROD, "does not help"),
+        (replace(SMALL, tube=False), ROD, "too little"),
         (SMALL, ROD * ([2] * 5 + [1, 1, 0.5, 0.5]), "whole object"),
-        (replace(SMALL, degrees=np.arange(80.0)), ROD, "half a turn"),
+        (replace(SMALL, degrees=np.arange(80.0)), ROD, "half turn"),
         (SMALL, np.array([body(5, 0, 1.2, STEEL)]), "thick enough"),
     ],
 )

@@ -12,6 +12,7 @@ from ..operators.base import LinearOperator
 from ..solvers.result import History, Result, Status
 from ..spans import as_slice
 from ..storage.vectors import SlabVector
+from ..tomography.physics.blurring import BlurredProjector
 from ..tomography.preparation import Prepared
 from ..tomography.projector import Projector
 from ..tomography.sinograms import is_truncated
@@ -49,6 +50,7 @@ def fbp_notes(sample: Prepared, settings: Settings) -> list[str]:
         )
     unused = [named("strength")] * (settings.strength != 1)
     unused += [named(name) for name in ("support", "chosen") if getattr(settings, name) is not None]
+    unused += ["the blur in the projector"] * isinstance(sample.operator, BlurredProjector)
     unused += ["the regularizers"] * (settings.regularizer is not None)
     return notes + [f"FBP makes no use of {' or '.join(unused)}"] * bool(unused)
 

@@ -129,7 +129,7 @@ class Review:
             )
         robust = named("preset", "robust")
         if facts.has_dense_parts and facts.opposites_agree:
-            remedy = robust if facts.polychromy else f"{named('materials', 'auto')} or {robust}"
+            remedy = f"{named('materials', 'auto')} or " * (not facts.materials_were_tried) + robust
             return f"as metal or other dense parts leave it by beam hardening: try {remedy}"
         if self.few_views > 0.6:
             return f"mostly in a few views: look at those, or try {robust}"

@@ -49,7 +49,9 @@ def solve_block(
 
     strength, own = settings.chosen or plan.strength, slab.solved if plan.thickness else None
     f = _objective(block, strength, settings)
-    options.setdefault("stop", strength and until_settled(strength, TOLERANCE, 1, block.contrast))
+    # Metal is far noisier than the rest, and goes on changing long after that has settled.
+    coarseness = max(1, block.contrast / 3)
+    options.setdefault("stop", strength and until_settled(strength, TOLERANCE, coarseness))
     if "x0" in settings.solver:
         options["x0"] = _part_of(options["x0"], own)
     elif "x0" not in options and settings.regularizer is None and preset.start != "zero":

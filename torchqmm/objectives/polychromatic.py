@@ -17,6 +17,7 @@ class Polychromatic(Nonlinear):
     Each xₘ is how much of material m a voxel holds, in units of the density that μ is given for.
     The model is that of Elbakri and Fessler (2002), "Statistical image reconstruction for
     polyenergetic X-ray computed tomography". As for any `Nonlinear` term, f never rises.
+    For a scan whose spectrum is not known, `tq.ct.reconstruct` fits one, given `materials`.
 
     >>> spectrum, attenuations = torch.tensor([0.5, 0.5]), torch.tensor([2.0, 0.5])
     >>> data = -(spectrum @ (-attenuations[:, None] * torch.tensor([1.0, 3.0])).exp()).log()

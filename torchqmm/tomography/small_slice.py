@@ -22,12 +22,14 @@ class SmallSlice(NamedTuple):
     """Its projector, and its `(views, bins)` sinogram on the CPU. A cone counts as fans.
 
     Attributes:
+        known: Which of its values were measured.
         views: Which of the block's it has.
         row: Where it lies on the detector.
     """
 
     projector: Projector
     sinogram: Tensor
+    known: Tensor
     views: range
     row: float
 
@@ -53,8 +55,12 @@ class SmallSlice(NamedTuple):
         own = block.middle_rows(rows)
         if around is not None:
             own = range(block.detector.height)[max(0, around - factor // 2) :][:factor]
-        lines = block.data_of(own)[0].mean(1)[some].detach().cpu().float()
-        return cls(projector, avg_pool1d(lines, factor), range(views)[some], middle_of(own))
+        sinogram, weights = block.data_of(own)
+        lines, share = (
+            avg_pool1d(each.mean(1)[some].detach().cpu().float(), factor)
+            for each in (sinogram, (weights > 0).float())
+        )
+        return cls(projector, lines, share > 0.5, range(views)[some], middle_of(own))
 
     @property
     def inside(self) -> Tensor:

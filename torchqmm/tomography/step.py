@@ -105,6 +105,7 @@ class Facts:
         has_dense_parts: Whether the object has parts such as metal, which no linear model fits.
         misfit_is_explained: Whether a warning has said why no image will fit the data.
         models_blur: Whether the noise is whitened, or the projector blurred.
+        materials_were_tried: Whether they are modelled, or that was asked for in vain.
         polychromy: The spectrum and the materials, if they are modelled.
         is_negative: Whether the data are so far below zero that the image should not be bounded.
         is_too_wide: Whether the object reaches past the detector's ends.
@@ -123,6 +124,7 @@ class Facts:
     has_dense_parts: bool = False
     misfit_is_explained: bool = False
     models_blur: bool = False
+    materials_were_tried: bool = False
     polychromy: Polychromy | None = None
     is_negative: bool = False
     is_too_wide: bool = False

@@ -103,15 +103,9 @@ def guessed(noise: float, stiffness: float) -> Strength:
     return Strength(1.5 * noise * math.sqrt(stiffness), noise, stiffness)
 
 
-def until_settled(
-    strength: Strength, tolerance: float, coarseness: float = 1.0, contrast: float = 1.0
-) -> Unchanging:
-    """The rule that stops once the image no longer changes, against its noise.
-
-    Metal with that `contrast` to the rest is far noisier than that, so it may still change more.
-    """
+def until_settled(strength: Strength, tolerance: float, coarseness: float = 1.0) -> Unchanging:
+    """The rule that stops once the image no longer changes, against its noise."""
     visible = coarseness * _VISIBLE * strength.noise / math.sqrt(strength.stiffness)
-    visible *= max(1, contrast / 3)
     return Unchanging(tolerance, visible, coarseness * 1e-3)
 
 

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any, Literal
 
 import torch
@@ -37,7 +38,7 @@ class Blur(Step):
     needs_geometry = False
 
     def __post_init__(self) -> None:
-        is_width = isinstance(self.blur, int | float) and 0 <= self.blur <= 20
+        is_width = isinstance(self.blur, Real) and 0 <= float(self.blur) <= 20
         if not (self.blur in ("auto", "off") or (is_width and self.blur is not True)):
             raise ValueError(
                 f"{named('blur')} is auto, off, or a sigma from 0 to 20 pixels; not {self.blur!r}"
@@ -59,6 +60,7 @@ class Blur(Step):
             of_edges = small and blur_of_edges(small)
             total, seen = max(detector, of_edges or 0), of_edges is not None
         else:
+            total = float(total)
             detector, seen = min(detector, total), True
         source = math.sqrt(total**2 - detector**2)
         return {"blurs": [detector, source * (source > _SHARP), floor], "edges": seen}
@@ -73,7 +75,7 @@ class Blur(Step):
                 f"give the whole width as {named('blur')}"
             )
         if (total := math.hypot(*across[:2])) < _SHARP:
-            block.notes.append(f"the blur is under {_SHARP} pixels, so none is modelled")
+            block.notes.append(f"no blur of over {_SHARP} pixels is known, so none is modelled")
             return
         block.notes.append(
             f"modelled a blur of sigma {total:.2f} pixels: {across.detector:.2f} that correlates "

@@ -48,17 +48,18 @@ class Cupping(Step):
     def apply(self, block: Block, found: dict[str, Any]) -> None:
         block.facts.has_dense_parts = found["dense"] or found["metal"]
         block.facts.misfit_is_explained |= bool(found["cupping"])
+        is_untried, model = not block.facts.materials_were_tried, named("materials", "auto")
         if found["cupping"] and found["metal"]:
             block.warnings.append(
                 f"metal or other dense parts cast streaks of {found['cupping']:.0%} over the rest, "
-                f"by beam hardening or scatter: try {named('materials', 'auto')}, or else "
+                f"by beam hardening or scatter: try {f'{model}, or else ' * is_untried}"
                 f"{named('preset', 'robust')}, a filter or a higher voltage"
             )
         elif found["cupping"]:
             block.warnings.append(
                 f"the object is {found['cupping']:.0%} darker inside than at its rim, as beam "
                 "hardening or scatter makes it. If it is of one even material, "
-                f"{named('materials', 'auto')} levels it"
+                f"{model if is_untried else named('beam_hardening', 'auto')} levels it"
             )
 
 

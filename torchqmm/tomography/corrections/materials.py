@@ -30,7 +30,11 @@ _DEEPER = 1.25  # A row whose shadows are so many times deeper than the middle's
 _HAZY = 0.1  # Scatter may lift the air by this share of the usual shadow.
 _TEXTURED = 0.03  # One material that stays so uneven is fitted again, on twice as many bins.
 _METAL = 2.5  # By default, a material must be so many times denser than the host.
-_HELPS, _CONFIRMS = 0.8, 0.85  # A model must leave under these shares of the unevenness, and error.
+# A model must leave under the first share of the unevenness. One that was asked for needs no other
+# evidence if it leaves under the second.
+_HELPS, _PLAINLY = 0.8, 0.5
+# It must leave under these shares of the error in held-out views: by default, and on request.
+_CONFIRMS, _ALLOWS = 0.9, 1.2
 
 
 @dataclass(frozen=True)
@@ -44,7 +48,7 @@ class Materials(Step):
 
     materials: int | Literal["auto", "off"] | None = option(
         None,
-        "model the tube's spectrum and scatter: auto, for 1 to 3 materials, or off; "
+        "model the tube's spectrum and scatter, for at most N materials (1 to 3), or auto, or off; "
         "default: where metal casts streaks",
         "N",
         ge=1,
@@ -56,7 +60,8 @@ class Materials(Step):
     needs_geometry = False
 
     def __post_init__(self) -> None:
-        if self.materials not in (None, "auto", "off", *range(1, MOST_MATERIALS + 1)):
+        allowed = None, "auto", "off", *range(1, MOST_MATERIALS + 1)
+        if self.materials not in allowed or self.materials is True:
             raise ValueError(
                 f"{named('materials')} is auto, off, or a number from 1 to {MOST_MATERIALS}; "
                 f"not {self.materials!r}"
@@ -81,14 +86,14 @@ class Materials(Step):
         size = min(max(_SIZES[0], sample.geometry.bins // 2), _SIZES[1])
         row = _row_with_metal(sample)
         if (small := SmallSlice.of(sample, size, around=row)) is None:
-            return self._declined("the fit needs a circular scan of at least half a turn")
+            return self._declined("the fit needs a circular half turn, and 16 views and bins")
         if is_truncated(small.sinogram - _HAZY * quantile(small.sinogram, 0.75)):
-            return self._declined("the fit needs the whole object in every view")
+            return self._declined("the fit needs the whole object in every view, with air at zero")
         if not (self._is_asked_for or _has_streaks(small)):
             return None
         with torch.no_grad(), Phase("fitting the materials", 1), reporting(False):
             shadows = Shadows.of(sample)
-            most = self.materials if isinstance(self.materials, int) else MOST_MATERIALS
+            most = MOST_MATERIALS if self.materials in (None, "auto") else int(self.materials or 0)
             fitted = fit(small, shadows, most)
             if self._is_asked_for and size < sample.geometry.bins and _may_be_porous(fitted):
                 small = SmallSlice.of(sample, 2 * size, around=row) or small
@@ -100,20 +105,24 @@ class Materials(Step):
     ) -> dict[str, Any] | None:
         """What the plan is to keep: the model, if it helps."""
         if fitted is None:
-            return self._declined("no material is thick enough to fit the model to")
+            return self._declined("no material has a part that is thick enough, and clear of noise")
         some = sample.spread()
         noise = estimate_broad_noise(some.sinogram, some.weights) or 1e-3
         found = _stored(fitted, shadows) | {"noise": noise, "depth": float(small.sinogram.max())}
-        if self._is_asked_for and fitted.after < _HELPS * fitted.before:
+        if not fitted.after < _HELPS * fitted.before:
+            return self._declined(
+                f"the model helps too little: the main material is uneven by {fitted.after:.1%} "
+                f"with it, and by {fitted.before:.1%} without"
+            )
+        is_one = len(fitted.composition.levels) == 1
+        if self._is_asked_for and (is_one or fitted.after < _PLAINLY * fitted.before):
             return found
-        if len(fitted.composition.levels) > 1:
-            linear, modelled = held_out_errors(small, fitted, shadows, _model(found))
-            if modelled < _CONFIRMS * linear and fitted.after < fitted.before:
-                return found | {"held_out": modelled / linear}
-        return self._declined(
-            f"the model does not help: the main material is uneven by {fitted.after:.1%} with it, "
-            f"and by {fitted.before:.1%} without"
-        )
+        if is_one:  # Its cupping could be its own.
+            return None
+        linear, modelled = held_out_errors(small, fitted, shadows, _model(found))
+        if modelled < (_ALLOWS if self._is_asked_for else _CONFIRMS) * linear:
+            return found | {"held_out": modelled / linear}
+        return self._declined("the model predicts held-out views worse than a linear one does")
 
     def _declined(self, cause: str) -> dict[str, Any] | None:
         return {"declined": cause} if self._is_asked_for else None
@@ -121,6 +130,7 @@ class Materials(Step):
     def apply(self, block: Block, found: dict[str, Any] | None) -> None:
         if found is None:
             return
+        block.facts.materials_were_tried = True
         if "declined" in found:
             block.warnings.append(
                 f"{named('materials', self.materials)} has no effect, and the result is linear, "
@@ -138,15 +148,15 @@ class Materials(Step):
             block.sinogram, block.weights = y.to(like).view_as(like), w.to(like).view_as(like)
 
     def _note(self, found: dict[str, Any], composition: Composition) -> str:
-        levels = " and ".join(f"{level:.3g}" for level in composition.levels)
+        levels = ", ".join(f"{level:.2g}" for level in composition.levels)
         note = (
-            f"modelled the tube's spectrum, and scatter of {found['share']:.0%} of the light in "
-            f"the shadow. Grey values are attenuations in the open beam, about {levels}. The main "
-            f"material is uneven by {found['after']:.1%}, and was by {found['before']:.1%}"
+            f"modelled the tube's spectrum, and scatter of {abs(found['share']):.0%} of the light "
+            f"in the shadow. Grey values are attenuations in the open beam: about {levels}. The "
+            f"main material is uneven by {found['after']:.1%}, and was by {found['before']:.1%}"
         )
         if len(composition.levels) == 1:
             note += "; with no other material, cupping of its own would be levelled too"
-        if "held_out" in found:
+        if found.get("held_out", 1) < 1:
             note += f"; the error in held-out views falls by {1 - found['held_out']:.0%}"
         return note + f"; {named('materials', 'off')} turns that off" * (not self._is_asked_for)
 

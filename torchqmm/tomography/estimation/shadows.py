@@ -2,8 +2,8 @@
 
 Each ray scatters in proportion to its line integral and to the light that it passes, as in
 Ohnesorge et al. (1999), "Efficient object scatter correction algorithm for third and fourth
-generation CT scanners". That source is spread by three Gaussians. A fourth spreads the light itself,
-as a detector's glare does. The amounts of these hazes are fitted.
+generation CT scanners". That source is spread by three Gaussians. A fourth spreads the light
+itself, as a detector's glare does. The amounts of these hazes are fitted.
 """
 
 import math

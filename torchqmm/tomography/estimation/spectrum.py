@@ -5,8 +5,9 @@ of the means in cells that are clear of any edge, and by a robust loss, so pores
 have no say. The method is our own.
 
 Linearizing magnifies noise and streaks, so the evenest image is one that is corrected too little.
-That does no harm for one material. Several show more of the beam, by the streaks between them, and
-get further rounds without that bias. In those the host may have a smooth gradient of its own.
+That does no harm for one material. Several show more of the beam, by the streaks between them, so
+their host may have a smooth gradient of its own. They get further rounds without that bias, which
+would otherwise pass for such a gradient.
 """
 
 import math
@@ -91,9 +92,9 @@ class Fitted(NamedTuple):
 def fit(small: SmallSlice, shadows: Shadows, most: int) -> Fitted | None:
     """Fit at most so many materials. It fails if none is thick enough to be judged."""
     image = linear = small.image(small.sinogram).numpy()
-    hazes, found = shadows.hazes(), None
+    hazes, found, known = shadows.hazes(), None, None
     for count in range(_ROUNDS + _UNBIASED_ROUNDS):
-        cells = _Cells.of(image, small.circle(0.47).numpy(), most)
+        cells = _Cells.of(image, small.circle(0.47).numpy(), most, known)
         if cells is None:
             return None
         is_unbiased = count >= _ROUNDS and len(cells.levels) > 1
@@ -103,11 +104,11 @@ def fit(small: SmallSlice, shadows: Shadows, most: int) -> Fitted | None:
         found, image = this.improved(found, is_unbiased)
         haze, air = _weighted_sum(found.scatter, hazes), found.air.tolist()
         hazes, used = shadows.hazes(haze, air), cells
-    assert found is not None
-    composition = Composition(
-        np.exp(found.levels).tolist(), expit(found.absorptions).tolist(), used.host
-    )
-    return Fitted(found.beam, composition, haze, air, *map(used.unevenness, (linear, image)))
+        known = Composition(
+            np.exp(found.levels).tolist(), expit(found.absorptions).tolist(), cells.host
+        )
+    assert found is not None and known is not None
+    return Fitted(found.beam, known, haze, air, *map(used.unevenness, (linear, image)))
 
 
 class _Cells(NamedTuple):
@@ -128,9 +129,13 @@ class _Cells(NamedTuple):
     weights: np.ndarray
 
     @classmethod
-    def of(cls, image: np.ndarray, inside: np.ndarray, most: int) -> Self | None:
+    def of(
+        cls, image: np.ndarray, inside: np.ndarray, most: int, known: Composition | None
+    ) -> Self | None:
         smooth, side = gaussian_filter(image, 0.7), len(image)
         levels, host = find_levels(smooth, inside, most)
+        if known and not (levels and levels[host] < 3 * known.levels[known.host]):
+            levels, host = sorted(known.levels), known.host  # Streaks now hide the host.
         if not levels:
             return None
         pixels = cores(smooth, levels, host)
@@ -187,14 +192,16 @@ class _Round:
     def improved(self, last: Parameters | None, is_unbiased: bool) -> tuple[Parameters, np.ndarray]:
         """The parameters after a few steps from the last round's, and the image that they give."""
         cells, measured = self._cells, self._light
-        usual, widths = self._prior(is_unbiased)
+        usual, widths = self._prior()
         start = usual
         if last is not None:
             absorptions = np.interp(usual.levels, last.levels, last.absorptions)
             gradient = (
                 last.gradient if len(last.gradient) == len(usual.gradient) else usual.gradient
             )
-            start = Parameters(*last[:3], absorptions, usual.levels, gradient)
+            start = Parameters.of(usual, *last[:3], absorptions, usual.levels, gradient)
+            usual.air[0], widths.air[0] = self._followed(last), 0.02
+            start.air[:] = usual.air[0], max(0, last.air.sum() - usual.air[0])
         means = self._means(self._paths(start)[0])
         for k in range(len(cells.levels)):
             if (own := cells.labels == k + 1).any():
@@ -209,7 +216,18 @@ class _Round:
         self._light = measured
         return found, self._small.image(self._paths(found)[0]).numpy()
 
-    def _prior(self, has_gradient: bool) -> tuple[Parameters, Parameters]:
+    def _followed(self, now: Parameters) -> float:
+        """The share of the haze's changes from view to view that the detector's ends do not show.
+
+        The image hardly depends on it, so it is not left to the fit.
+        """
+        haze = _weighted_sum(now.scatter, self._ends)[:, 0]
+        changes, light = haze - haze.mean(), self._light[:, [0, 1, -2, -1]].mean(1)
+        return float(
+            (1 - changes @ (light - light.mean()) / (changes @ changes + 1e-12)).clamp(0, 1)
+        )
+
+    def _prior(self) -> tuple[Parameters, Parameters]:
         """Usual values, and how far the truth may be from them. Denser materials absorb more."""
         levels, zeros = np.log(self._cells.levels), np.zeros
         absorptions = np.clip(0.3 + levels - levels[self._cells.host], -1.5, 2.5)
@@ -221,7 +239,7 @@ class _Round:
             levels,
             zeros(5),
         )
-        usual = usual._replace(levels=levels.copy(), gradient=zeros(5 * has_gradient))
+        usual = usual._replace(levels=levels.copy(), gradient=zeros(5 * (len(levels) > 1)))
         return usual, Parameters.of(usual, 1, [0.3, 1, 0.3, 0.1], 0.5, 2, 10, 0.3)
 
     def _descended(self, now: Parameters, usual: np.ndarray, widths: np.ndarray) -> Parameters:
@@ -240,6 +258,8 @@ class _Round:
             scale = max(2 * np.median(np.abs(residual[cells.in_host])), _LEAST_SCALE)
             roots = np.sqrt(cells.weights / (scale**2 + residual**2))
             rows = [roots[:, None] * self._jacobian(now, paths, slopes, means), np.diag(1 / widths)]
+            if not np.isfinite(rows[0]).all():
+                break
             wanted = np.r_[-roots * residual, (usual - now.vector) / widths, 0 * widths]
             before, bounds = cost(now, means, scale), (lowest - now.vector - 1e-12, np.inf)
             for _ in range(4):
@@ -284,7 +304,13 @@ class _Round:
         return self._cells.means @ self._small.image(paths).numpy().ravel() + self._offset
 
     def _paths(self, now: Parameters) -> tuple[Tensor, Tensor]:
-        return now.beam.paths(self._integrals(now), self._absorption(now))
+        """Where nothing was measured, the guide's paths stand in, and no slope moves them."""
+        paths, slopes = now.beam.paths(self._integrals(now), self._absorption(now))
+        known = self._small.known
+        return paths.where(known, self._guided(now)), slopes.where(known, torch.inf)
+
+    def _guided(self, now: Parameters) -> Tensor:
+        return _weighted_sum(np.exp(now.levels) / self._cells.levels, self._parts)
 
     def _integrals(self, now: Parameters) -> Tensor:
         return -primary(self._light, *self._scatter(now)).log()
@@ -296,12 +322,11 @@ class _Round:
     def _absorption(self, now: Parameters) -> Tensor:
         factors = np.exp(now.levels) / self._cells.levels
         part = _weighted_sum(factors * expit(now.absorptions), self._parts)
-        return part / _weighted_sum(factors, self._parts)
+        return part / self._guided(now)
 
     def _simulated(self, now: Parameters) -> Tensor:
         """The light that the guide would pass."""
-        paths = _weighted_sum(np.exp(now.levels) / self._cells.levels, self._parts)
-        integrals = now.beam.measured(paths, self._absorption(now))[0]
+        integrals = now.beam.measured(self._guided(now), self._absorption(now))[0]
         return with_scatter(integrals.neg().exp(), *self._scatter(now))
 
 

@@ -82,7 +82,7 @@ def find_levels(image: np.ndarray, inside: np.ndarray, most: int) -> tuple[list[
     peaks = scipy.signal.find_peaks(density, distance=np.log(_APART) / _STEP)[0]
     found, areas = np.exp(edges[peaks] + _STEP / 2), density[peaks] * _SMOOTHED * (2 * np.pi) ** 0.5
     # Scatter can give the air a faint level over a wide area, but that has little mass.
-    main = np.argmax(areas * (areas * found > 0.1 * (areas * found).max()))
+    main = np.argmax(areas * (areas * found > 0.03 * (areas * found).max()))
     host = found[main]
     is_lighter = (areas > max(20, 0.01 * areas[main])) & (found > 0.08 * host)
     levels = found[(found == host) | is_lighter | ((found > host) & (areas > 3))].tolist()

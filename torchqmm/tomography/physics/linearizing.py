@@ -5,7 +5,6 @@ follow the same curve. So weighted least squares on the result is the quadratic 
 polychromatic data term at the measured values, and every preset and storage can take it.
 """
 
-import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -66,11 +65,17 @@ def _weighted(
     sinogram: Tensor, weights: Tensor, absorption: Tensor | float, beam: Beam, noise: float
 ) -> tuple[Tensor, Tensor]:
     paths, slopes = beam.paths(sinogram, absorption)
-    error = _steps(paths, weights > 0).mul_(slopes).square_().mul_(_PARTIAL_VOLUME / noise)
-    return paths, slopes.square_().mul_(weights).div_(error.square_().mul_(weights).add_(1))
+    steps = steps_beside(paths, weights > 0).mul_(slopes)
+    return paths, lowered_at_edges(weights, steps, noise).mul_(slopes.square_())
 
 
-def _steps(paths: Tensor, known: Tensor) -> Tensor:
+def lowered_at_edges(weights: Tensor, steps: Tensor, noise: float) -> Tensor:
+    """The weights of measured values that have those steps beside them."""
+    errors = steps.square().mul_(_PARTIAL_VOLUME / noise)
+    return weights / errors.square_().mul_(weights).add_(1)
+
+
+def steps_beside(paths: Tensor, known: Tensor) -> Tensor:
     """The larger of the differences between each value and the known ones in the bins beside it.
 
     An edge between two rows makes no streak. All views see it, so it would be left without data.

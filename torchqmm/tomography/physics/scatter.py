@@ -56,5 +56,6 @@ def with_scatter(light: Tensor, haze: Tensor, in_air: Tensor) -> Tensor:
 def primary(light: Tensor, haze: Tensor, in_air: Tensor) -> Tensor:
     """The inverse of `with_scatter`, but always positive."""
     light = light * (1 + in_air)
-    rest = light - haze
-    return (rest + rest.hypot(_LEAST_PRIMARY * light)) / (1 + math.hypot(1, _LEAST_PRIMARY))
+    # This is r + √(r² + ε²) for the share r that the haze leaves, in a form that does not cancel.
+    share = ((1 - haze / light) / _LEAST_PRIMARY).clamp_(min=-1e3).asinh_().exp_()
+    return share.mul_(light).mul_(_LEAST_PRIMARY / (1 + math.hypot(1, _LEAST_PRIMARY)))
