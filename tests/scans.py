@@ -4,6 +4,7 @@ import math
 
 import h5py
 import numpy as np
+import torch
 from helpers import turn
 
 import torchqmm as tq
@@ -37,3 +38,11 @@ def write_scan(rows=2):
             ("data", "data_white", "data_dark", "theta"), recorded(40, rows), strict=True
         ):
             file[f"exchange/{name}"] = values
+
+
+def scanned(scanner, bodies):
+    """The `Scan` that one of the gate's scanners takes, with its axis stated."""
+    frames = scanner.scan(bodies)
+    views, flats, darks = map(torch.from_numpy, frames[:3])
+    fields = views, np.radians(frames.degrees), flats.mean(0), darks.mean(0)
+    return tq.ct.Scan(*fields, axis=scanner.axis, **frames.options)

@@ -7,6 +7,7 @@ import pytest
 import scipy.ndimage
 import torch
 from helpers import relative, slow, turn
+from scans import scanned
 
 import torchqmm as tq
 from scripts.gate import objects
@@ -22,15 +23,6 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 SCANNER = Scanner(np.arange(120) * 1.5, 96, 47.5, photons=3000)
 ROD = np.array([body(2, -1, 34, 0.02), body(12, 8, 6, -0.02)])
 TAPS = np.array([0.2, 0.6, 0.2]), np.array([0.1, 0.2, 0.4, 0.2, 0.1])
-
-
-@pytest.fixture
-def read(tmp_path):
-    def scan(scanner, bodies):
-        (frames := scanner.scan(bodies)).write(tmp_path / "scan.h5")
-        return tq.ct.read_scan(tmp_path / "scan.h5", axis=scanner.axis, **frames.options)
-
-    return scan
 
 
 def test_a_blurred_projector_blurs_the_views_in_any_window():
@@ -59,8 +51,8 @@ def test_whitening_undoes_a_scintillator(sigma):
 
 
 @pytest.mark.parametrize(("detector", "source"), [(0, 0), (0.8, 0), (0, 1), (0.6, 0.9), (1.4, 0)])
-def test_both_widths_are_measured(read, detector, source):
-    scan = read(replace(SCANNER, detector_blur=detector, source_blur=source), ROD)
+def test_both_widths_are_measured(detector, source):
+    scan = scanned(replace(SCANNER, detector_blur=detector, source_blur=source), ROD)
     prepared = run_steps(scan, findings := {}, blur="auto")
     found = findings["Blur"]["blurs"]
     assert found[0] == pytest.approx(detector, rel=0.12, abs=0 if detector else 0.35)
@@ -81,9 +73,9 @@ def test_the_small_pores_of_a_rock_are_kept(blur):
     assert abs(found - true) < 0.02 and default < true - 0.04
 
 
-def test_a_blurred_cone_is_the_same_in_a_storage(read):
+def test_a_blurred_cone_is_the_same_in_a_storage():
     cone = Scanner(np.arange(24) * 15.0, 32, 15.5, 10, 100, detector_blur=0.7, source_blur=0.7)
-    scan = read(cone, np.array([body(1, 0, 11, 0.04, half_height=3)]))
+    scan = scanned(cone, np.array([body(1, 0, 11, 0.04, half_height=3)]))
     options = {"blur": 1.0, "chosen": tq.ct.Strength(0.02, 0.01, 10.0), "max_iter": 3}
     whole, host = (tq.ct.reconstruct(scan, storage=v, **options).x for v in ("device", "host"))
     assert relative(host, whole) < 1e-3

@@ -10,11 +10,12 @@ import torch
 from helpers import relative, slow
 from hypothesis import given
 from hypothesis import strategies as st
+from scans import scanned
 
 import torchqmm as tq
 from scripts.gate.judging import reconstructed
 from scripts.gate.scanner import Scanner, body, section
-from scripts.reproductions.physics import FAN, PINS, PLASTIC, STEEL, STONE, part, spread
+from scripts.reproductions.physics import FAN, PINS, PLASTIC, STEEL, STONE, part
 from torchqmm.tomography.physics.beam import Beam
 from torchqmm.tomography.physics.composition import Composition, by_material
 from torchqmm.tomography.physics.scatter import Sampling, primary
@@ -27,15 +28,6 @@ BALLS = np.array(
     [body(0, 0, 19, 2 * PLASTIC)] + [body(x, 2, 3.5, STEEL, z=4, half_height=3.5) for x in (-8, 8)]
 )
 CONE = Scanner(np.arange(60) * 6.0, 48, 23.5, rows=18, source=300, tube=True, scatter=0.1)
-
-
-@pytest.fixture
-def read(tmp_path):
-    def scan(scanner, bodies):
-        (frames := scanner.scan(bodies)).write(tmp_path / "scan.h5")
-        return tq.ct.read_scan(tmp_path / "scan.h5", axis=scanner.axis, **frames.options)
-
-    return scan
 
 
 @given(st.floats(0.05, 0.6), st.floats(0, 1), st.floats(0, 10))
@@ -72,9 +64,9 @@ def test_a_haze_far_brighter_than_the_light_leaves_some_of_it():
     assert 0 < starved < 1e-7 and usual == pytest.approx(0.4, rel=1e-3)
 
 
-def test_skipped_views_have_no_say_in_the_fit(read):
+def test_skipped_views_have_no_say_in_the_fit():
     bodies = part(PLASTIC, STONE) * ([0.5] * 5 + [1, 1, 2, 2])
-    scan = read(replace(SMALL, degrees=np.arange(100) * 3.6, scatter=0.2), bodies)
+    scan = scanned(replace(SMALL, degrees=np.arange(100) * 3.6, scatter=0.2), bodies)
     whole, gapped = map(
         float,
         (
@@ -87,9 +79,9 @@ def test_skipped_views_have_no_say_in_the_fit(read):
     assert gapped == pytest.approx(whole, rel=0.1) and whole == pytest.approx(0.014, rel=0.15)
 
 
-def test_by_default_the_streaks_of_steel_go_and_what_is_faint_stays(read, tmp_path):
+def test_by_default_the_streaks_of_steel_go_and_what_is_faint_stays(tmp_path):
     bodies = np.vstack([part(PLASTIC, STEEL), body(2, -7, 6, 0.1 * PLASTIC)])
-    scan = read(replace(FAN, scatter=0.1, scatter_form="even"), bodies)
+    scan = scanned(replace(FAN, scatter=0.1, scatter_form="even"), bodies)
     result = tq.ct.reconstruct(scan, tmp_path / "out")
     x, truth = result.x.numpy(), section(bodies, 128)
     assert spread(x, bodies) < 0.05 and result.warnings == []
@@ -103,8 +95,8 @@ def test_by_default_the_streaks_of_steel_go_and_what_is_faint_stays(read, tmp_pa
 
 
 @pytest.mark.parametrize("form", ["absorbed", slow("even"), slow("forward")])
-def test_one_material_is_levelled_only_on_request(read, form):
-    scan = read(replace(SMALL, scatter=0.15, scatter_form=form), ROD)
+def test_one_material_is_levelled_only_on_request(form):
+    scan = scanned(replace(SMALL, scatter=0.15, scatter_form=form), ROD)
     default, asked = tq.ct.prepare(scan), tq.ct.prepare(scan, materials="auto")
     assert facts_of(default).polychromy is None and 'materials="auto"' in default.warnings[0]
     before, after = (tq.fbp(v.operator, v.sinogram, "hann").numpy() for v in (default, asked))
@@ -124,8 +116,8 @@ def test_a_real_gradient_beside_metal_is_kept(host, metal):
     assert found == pytest.approx(true, rel=0.2)
 
 
-def test_metal_at_one_energy_is_left_alone(read):
-    scan = read(replace(SMALL, tube=False), BALLS * ([1] * 5 + [1e6, 1, 0.4, 0.4]))
+def test_metal_at_one_energy_is_left_alone():
+    scan = scanned(replace(SMALL, tube=False), BALLS * ([1] * 5 + [1e6, 1, 0.4, 0.4]))
     assert torch.equal(tq.ct.prepare(scan).sinogram, tq.ct.prepare(scan, materials="off").sinogram)
 
 
@@ -138,14 +130,14 @@ def test_metal_at_one_energy_is_left_alone(read):
         (SMALL, np.array([body(5, 0, 1.2, STEEL)]), "thick enough"),
     ],
 )
-def test_a_model_that_cannot_help_says_why_and_changes_nothing(read, scanner, bodies, cause):
-    scan = read(scanner, bodies)
+def test_a_model_that_cannot_help_says_why_and_changes_nothing(scanner, bodies, cause):
+    scan = scanned(scanner, bodies)
     asked, off = (tq.ct.prepare(scan, materials=v, exterior=False) for v in ("auto", "off"))
     assert torch.equal(asked.sinogram, off.sinogram) and re.search(cause, asked.warnings[0])
 
 
-def test_metal_off_the_middle_of_a_cone_is_modelled_alike_in_every_storage(read):
-    scan, options = read(CONE, BALLS), {"preset": "fbp", "materials": "auto", "check": False}
+def test_metal_off_the_middle_of_a_cone_is_modelled_alike_in_every_storage():
+    scan, options = scanned(CONE, BALLS), {"preset": "fbp", "materials": "auto", "check": False}
     linear = tq.ct.reconstruct(scan, **options | {"materials": "off"}).x
     whole, on_disk = (tq.ct.reconstruct(scan, storage=v, **options).x for v in ("device", "disk"))
     assert relative(on_disk, whole) < 1e-4
@@ -155,8 +147,8 @@ def test_metal_off_the_middle_of_a_cone_is_modelled_alike_in_every_storage(read)
     assert before < 0.5 and after == pytest.approx(1, abs=0.3)  # This lies between the balls.
 
 
-def test_the_slabs_of_a_stack_share_one_model_and_one_haze(read):
-    scan = read(replace(SMALL, rows=12, scatter=0.2), ROD)
+def test_the_slabs_of_a_stack_share_one_model_and_one_haze():
+    scan = scanned(replace(SMALL, rows=12, scatter=0.2), ROD)
     whole, slabs = (tq.ct.reconstruct(scan, preset="fbp", materials=1, slab=v).x for v in (None, 4))
     assert relative(slabs, whole) < 0.03
     levels = slabs[:, 20:44, 16:32].mean((1, 2))

@@ -173,7 +173,8 @@ class OpenScan:
         return block.sinogram, block.weights
 
     def _detector(self, rows: range) -> Detector:
-        return Detector(rows, self._height, self._fetch, self.rows if self.banded else None)
+        band_of = self.rows if self.banded else None
+        return Detector(rows, self._height, self._fetch, band_of, self.rows)
 
     def band(self, lines: range, findings: dict[str, Any]) -> tuple[Tensor, Tensor]:
         """The corrected sinogram and weights of those among the problem's rows."""

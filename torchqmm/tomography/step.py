@@ -68,12 +68,14 @@ class Detector(NamedTuple):
         height: How many rows the detector has.
         read: Returns any rows as they were measured.
         band_of: All the rows of a problem that is corrected in bands, if the block is one of those.
+        wanted: The rows that all blocks cover together, if those may be fewer than the detector's.
     """
 
     rows: range
     height: int
     read: Callable[[range], Scan]
     band_of: range | None = None
+    wanted: range | None = None
 
     @property
     def whole(self) -> range:

@@ -11,7 +11,7 @@ from ...naming import named
 from ...progress import Phase, reporting
 from ...solvers.selection import estimate_broad_noise
 from ..estimation.confirming import held_out_errors
-from ..estimation.shadows import Shadows, rows_across
+from ..estimation.shadows import Shadows, spread_over
 from ..estimation.spectrum import Fitted, fit
 from ..options import option
 from ..physics.beam import Beam
@@ -163,15 +163,14 @@ class Materials(Step):
 
 def _row_with_metal(sample: Block) -> int | None:
     """A detector row whose shadows are far deeper than those in the middle, if there is one."""
-    geometry = sample.geometry
-    if sample.detector.height < 4 or geometry.pitch or geometry.laminography:
+    geometry, wanted = sample.geometry, sample.detector.wanted or sample.detector.whole
+    if len(wanted) < 4 or geometry.pitch or geometry.laminography:
         return None
-    rows = rows_across(sample)
+    rows = spread_over(wanted)
     depths = [quantile(lines, 0.995) for lines in sample.data_of(rows)[0].unbind(1)]
     deepest = int(torch.stack(depths).argmax())
-    return (
-        rows[deepest] if depths[deepest] > _DEEPER * quantile(sample.middle()[0], 0.995) else None
-    )
+    in_middle = quantile(sample.middle()[0], 0.995)
+    return rows[deepest] if depths[deepest] > _DEEPER * in_middle else None
 
 
 def _has_streaks(small: SmallSlice) -> bool:

@@ -41,7 +41,7 @@ class Shadows(NamedTuple):
     @classmethod
     def of(cls, block: Block) -> Self:
         (views, _, bins), geometry = block.sinogram.shape, block.geometry
-        rows, step = rows_across(block), math.ceil(views / _VIEWS)
+        rows, step = spread_over(range(block.detector.height)), math.ceil(views / _VIEWS)
         lines = block.filled(rows)[0][::step].detach().cpu().float()
         light = adaptive_avg_pool1d(lines.neg().exp(), min(bins, _BINS))
         height = rows.step * geometry.row_size / (geometry.bin_size * bins / light.shape[-1])
@@ -71,7 +71,7 @@ class Shadows(NamedTuple):
         return own[..., 0, :], ends[..., 0, :]
 
 
-def rows_across(block: Block) -> range:
-    """A few rows that are spread evenly over the detector's whole height."""
-    step = math.ceil(block.detector.height / _ROWS)
-    return range(block.detector.height)[step // 2 :: step]
+def spread_over(rows: range) -> range:
+    """A few of those rows, evenly spaced."""
+    step = math.ceil(len(rows) / _ROWS)
+    return rows[step // 2 :: step]
