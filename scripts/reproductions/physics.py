@@ -181,7 +181,7 @@ def helsinki(_: argparse.Namespace) -> None:
 
 
 def times(_: argparse.Namespace) -> None:
-    """Each is the second of two runs, so that no kernel is compiled or loaded in it."""
+    """A first run loads the kernels, and is not counted."""
 
     def enlarged(bodies: np.ndarray, factor: float) -> np.ndarray:
         return bodies * ([factor] * 5 + [1, 1] + [1 / factor] * 2)
@@ -196,7 +196,7 @@ def times(_: argparse.Namespace) -> None:
             ("rock", "blur", replace(scanner, **blurred).scan(rock(0, scanner.bins)[:300])),
         ):
             seconds = {}
-            for value in ["off", "auto"] * 2:
+            for value in ("off", "auto", "off"):
                 start = time.perf_counter()
                 reconstructed(frames, **{option: value})
                 seconds[value] = round(time.perf_counter() - start, 1)

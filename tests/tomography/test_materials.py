@@ -15,7 +15,7 @@ from scans import scanned
 import torchqmm as tq
 from scripts.gate.judging import reconstructed
 from scripts.gate.scanner import Scanner, body, section
-from scripts.reproductions.physics import FAN, PINS, PLASTIC, STEEL, STONE, part
+from scripts.reproductions.physics import FAN, PINS, PLASTIC, STEEL, STONE, part, spread
 from torchqmm.tomography.physics.beam import Beam
 from torchqmm.tomography.physics.composition import Composition, by_material
 from torchqmm.tomography.physics.scatter import Sampling, primary
