@@ -10,7 +10,7 @@ from torch import Tensor
 from ..runtime import buffers, gpu, lanes, memory
 from ..runtime.dispatch import array, compiled_for
 from ..runtime.threads import run_range
-from . import footprints, panels
+from . import column_loops, footprints, panels
 from .examples import both_ways, tiny_scan
 from .footprints import Layout
 from .rays import SEPARABLE, Rays
@@ -122,6 +122,7 @@ class Columns:
         # An odd number of vectors, so that neighbouring bins do not fall into one cache set.
         pitch = (-(-(layout.n_rows or len(volume)) // len(width)) | 1) * len(width)
         guard = 0 if self._planar else math.ceil(self._sizes[back] + 3) * len(width)
+        sizes = column_loops.Buffers(self._taps[0], guard)
         panel = layout.n_bins + footprints.GROUP, pitch
         size, most = len(views) * math.prod(panel) * voxels.itemsize, _PANEL_BYTES[0]
         if size > most:
@@ -141,13 +142,13 @@ class Columns:
                 back,
                 layout.squared,
             )
-            common = n * voxels.size, self._matrices[some], voxels, held, layout, guard, width
+            common = n * voxels.size, self._matrices[some], voxels, held, layout, sizes, width
             if back:
                 run_range(panels.transfer, n, 4 * held.size, *moving)
-                run_range(footprints.backproject, tiles, *common)
+                run_range(column_loops.backproject, tiles, *common)
             else:
                 standing.zero_()
-                run_range(footprints.project, n, *common)
+                run_range(column_loops.project, n, *common)
                 run_range(panels.transfer, n, 4 * held.size, *moving)
 
     def _reference(

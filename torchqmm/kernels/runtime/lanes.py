@@ -17,6 +17,7 @@ from .jit import CPU_FEATURES, intrinsic
 
 _INT32 = ir.IntType(32)
 _BYTES = 64 if "+avx512f" in CPU_FEATURES else 32  # The size of a vector register.
+SHUFFLES = _BYTES == 64  # Whether one instruction picks any lanes from two registers.
 
 
 def widest(dtype: np.dtype) -> tuple[int, ...]:
@@ -68,8 +69,9 @@ def zeros(_: Any, table: Any, width: Any) -> Any:
 
 @intrinsic
 def count(_: Any, table: Any, width: Any) -> Any:
-    """The vector 0, 1, 2, … with the table's element type."""
-    lanes, values = _Lanes(table.dtype, len(width)), [*map(float, range(len(width)))]
+    """The vector 0, 1, 2, … with the table's element type, or with a number's type."""
+    lanes = _Lanes(getattr(table, "dtype", table), len(width))
+    values = [*map(float, range(len(width)))]
     return lanes(table, width), lambda context, *_: context.get_value_type(lanes)(values)
 
 
@@ -108,6 +110,7 @@ def cast(_: Any, table: Any, vector: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         change = builder.fpext if lanes.dtype.bitwidth > vector.dtype.bitwidth else builder.fptrunc
+        change = builder.fptosi if isinstance(lanes.dtype, types.Integer) else change
         return change(arguments[1], context.get_value_type(lanes))
 
     return lanes(table, vector), generate
@@ -164,21 +167,17 @@ minimum = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered("<",
 maximum = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
 
 
-@intrinsic
-def sqrt(_: Any, vector: Any) -> Any:
-    name = f"llvm.sqrt.v{vector.width}f{vector.dtype.bitwidth}"
-    return vector(vector), lambda _, builder, __, v: _call(builder, name, v[0].type, v[0])
+def _unary(function: str) -> Any:
+    """LLVM's function of that name, on each entry of a vector."""
+
+    def typed(_: Any, vector: Any) -> Any:
+        name = f"llvm.{function}.v{vector.width}f{vector.dtype.bitwidth}"
+        return vector(vector), lambda _, builder, __, v: _call(builder, name, v[0].type, v[0])
+
+    return intrinsic(typed)
 
 
-@intrinsic
-def whole(_: Any, vector: Any) -> Any:
-    """The whole parts of small, nonnegative numbers."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        integers = builder.fptosi(arguments[0], ir.VectorType(_INT32, vector.width))
-        return builder.sitofp(integers, arguments[0].type)
-
-    return vector(vector), generate
+sqrt, absolute, floor, ceil = map(_unary, ("sqrt", "fabs", "floor", "ceil"))
 
 
 @intrinsic
@@ -250,9 +249,7 @@ def gather_near(_: Any, table: Any, start: Any, places: Any, beyond: Any) -> Any
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         kind, single = arguments[2].type, places.dtype == types.float32
         address = _address(context, builder, signature, arguments)
-        if places.width * (4 if single else 8) != _BYTES or not (
-            _BYTES == 64 or (single and "+avx2" in CPU_FEATURES)
-        ):
+        if not (SHUFFLES and places.width * (4 if single else 8) == _BYTES):
             start = context.cast(builder, arguments[1], signature.args[1], types.intp)
             start = builder.add(start, context.cast(builder, arguments[3], beyond, types.intp))
             return _gather(
@@ -268,10 +265,7 @@ def gather_near(_: Any, table: Any, start: Any, places: Any, beyond: Any) -> Any
         low, high = (
             _load(builder, builder.gep(address, [integer(k)]), kind) for k in (0, kind.count)
         )
-        if _BYTES == 64:
-            name = f"llvm.x86.avx512.vpermi2var.{'ps' if single else 'pd'}.512"
-            return _call(builder, name, kind, low, indices, high)
-        low, high = (_call(builder, "llvm.x86.avx2.permps", kind, v, indices) for v in (low, high))
-        return builder.select(builder.icmp_signed("<", indices, indices.type([8] * 8)), low, high)
+        name = f"llvm.x86.avx512.vpermi2var.{'ps' if single else 'pd'}.512"
+        return _call(builder, name, kind, low, indices, high)
 
     return places(table, start, places, beyond), generate
