@@ -5,13 +5,14 @@ hundreds of iterations to level it. So the solve starts from a uniform rod that 
 views suggest, on a grid that holds it.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool1d, avg_pool2d, interpolate
+from torch.nn.functional import avg_pool1d, avg_pool2d, interpolate, pad
 
 from ..kernels.algebra.vectors import ratio
 from ..objectives.potentials.catalogue import SmoothedIdentity
@@ -20,13 +21,19 @@ from ..operators.gradient import Gradient
 from ..progress import Phase
 from ..solvers.solve import solve
 from ..solvers.stopping import Stationarity
+from ..spans import as_slice
+from .fbp import fbp
+from .filtering import is_circular
 from .geometry import Geometry
 from .projector import Model, Projector, is_separable
-from .sinograms import is_truncated
+from .sinograms import fill_gaps, is_truncated, quantile
+from .windows import couples_slices
 
 # By the geometry's dimensions: the most coarse voxels across the image and across the whole grid,
 # and the iterations on them.
 _COARSE, _SIDE, _ITERATIONS = {2: 64, 3: 32}, {2: 192, 3: 96}, {2: 25, 3: 50}
+_IF_NARROW = 15  # Iterations for an object that reaches out only above and below.
+_AIR = 0.03  # Coarse line integrals under this share of the deepest count as air.
 # No ray tells much of the outside, so total variation is strong. These are its smoothing and the
 # contrast that it flattens, as shares of the mean attenuation.
 _SMOOTHING, _FLATTENED = 0.02, 0.3
@@ -59,7 +66,11 @@ class Surroundings(NamedTuple):
     ) -> Tensor:
         """The line integrals of the outside, for those views and rows of the projector."""
         grid = projector.geometry, self.outside.shape, self.voxel, self.model
-        return Projector(*grid, storage="matrix-free").cropped([], views, rows)(self.outside)
+        A = Projector(*grid, storage="matrix-free")
+        if not (couples_slices(A) and (spans := _runs(self.outside.flatten(1).any(1)))):
+            return A.cropped([], views, rows)(self.outside)
+        first, *rest = (A.cropped([v], views, rows)(self.outside[as_slice(v)]) for v in spans)
+        return functools.reduce(Tensor.add_, rest, first)
 
 
 class Rod(NamedTuple):
@@ -81,19 +92,27 @@ def surroundings(
     geometry, sinogram, weights = _coarse_views(projector, read, device)
     radius, raised = rod or (fit_rod(geometry, sinogram, weights)[0], 0.0)
     is_wide = radius > distances(geometry).max()
-    A, border = _wide_grid(projector, geometry, max(radius, _length_of_plate(geometry, sinogram)))
+    is_tall = not (is_wide or is_truncated(sinogram)) and _is_level_cone(projector)
+    is_narrow = is_tall and _holds_width(projector, geometry, sinogram)
+    reach = None if is_narrow else max(radius, _length_of_plate(geometry, sinogram))
+    A, border = _wide_grid(projector, geometry, reach)
     sinogram, weights = sinogram.view(A.out_shape), weights.view(A.out_shape)
     width = projector.in_shape[-1] * projector.pixel_size[-1]
     level = float((weights * sinogram.abs()).sum() / weights.sum()) / max(width, 2 * radius)
     strength = _FLATTENED * level * float(A.gram_diagonal(weights).mean())
     smooth = Term(Gradient(A.in_shape), None, SmoothedIdentity(_SMOOTHING * level), strength)
-    with Phase("estimating what lies outside", _ITERATIONS[len(border)]) as phase:
+    iterations, start = _IF_NARROW if is_narrow else _ITERATIONS[len(border)], None
+    if is_wide:
+        start = _image_of_rod(A, radius, sinogram, weights)
+    elif is_tall:
+        start = _image_of_tall_object(A, sinogram, weights)
+    with Phase("estimating what lies outside", iterations) as phase:
         coarse = solve(
             Term(A, sinogram, weight=weights) + smooth,
-            _image_of_rod(A, radius, sinogram, weights) if is_wide else None,
+            start,
             stop=Stationarity(1e-3),
             bounds=(-raised, None),
-            max_iter=_ITERATIONS[len(border)],
+            max_iter=iterations,
             callback=lambda _: phase.advance(),
         ).x
     inside, voxel = _inside(coarse, border), A.pixel_size
@@ -170,16 +189,17 @@ def _coarse_views(
 
 
 def _wide_grid(
-    projector: Projector, geometry: Geometry, radius: float
+    projector: Projector, geometry: Geometry, radius: float | None
 ) -> tuple[Projector, list[int]]:
     """A coarse projector for the image and its surroundings, and the voxels added at each side.
 
-    It is at least twice as wide as the image and, for a cone, twice as tall.
+    For a cone it is twice as tall as the image. It is at least twice as wide, unless there is no
+    `radius` that it must hold.
     """
     axes = len(geometry.detector_shape) + 1
     stacked, fine = projector.in_shape[:-axes], projector.in_shape[-axes:]
     lengths = [n * size for n, size in zip(fine, projector.pixel_size[-axes:], strict=True)]
-    reaches = [max(length, _ROOM * radius) for length in lengths[-2:]]
+    reaches = [n / 2 if radius is None else max(n, _ROOM * radius) for n in lengths[-2:]]
     source = math.inf
     if geometry.divergent:
         source = float(geometry.view_vectors()[:, 0, :2].abs().amax(1).min())
@@ -211,6 +231,39 @@ def _image_of_rod(A: Projector, radius: float, sinogram: Tensor, weights: Tensor
     over = (0, -1) if len(A.geometry.detector_shape) == 1 else (0, 1, 2)
     value = ratio((shadow * sinogram).sum(over), shadow.square().sum(over))
     return rod * value.clamp(min=0)[..., None, None]
+
+
+def _is_level_cone(A: Projector) -> bool:
+    """Whether its source circles the image at the image's own height."""
+    if not (couples_slices(A) and A.geometry.divergent and is_circular(A.geometry)):
+        return False
+    return bool(A.geometry.view_vectors()[0, 0, 2].abs() < A.in_shape[0] * A.pixel_size[0] / 2)
+
+
+def _holds_width(A: Projector, coarse: Geometry, sinogram: Tensor) -> bool:
+    """Whether all the rays that pass beside the image, or near the detector's ends, are in air."""
+    half = min(n * size for n, size in zip(A.in_shape[1:], A.pixel_size[1:], strict=True)) / 2
+    beside = distances(coarse) > half
+    beside[[0, -1]] = True
+    return bool(quantile(sinogram[..., beside], 0.99) < _AIR * quantile(sinogram, 0.99))
+
+
+def _image_of_tall_object(A: Projector, sinogram: Tensor, weights: Tensor) -> Tensor:
+    """The FDK of views that are continued upwards and downwards by their end rows.
+
+    Plain FDK is zero where no ray passes. Total variation would pull what lies beside that down
+    too, and the image's end slices would have to make up for it with bright bands.
+    """
+    rows = A.out_shape[1]
+    taller = A.cropped([], rows=range(-2 * rows, 3 * rows))
+    views = pad(fill_gaps(sinogram, weights, 0), (0, 0, 2 * rows, 2 * rows), "replicate")
+    return fbp(taller, views, "hann")
+
+
+def _runs(mask: Tensor) -> list[range]:
+    """The spans in which it is true."""
+    ends = pad(mask.cpu().int(), (1, 1)).diff().nonzero().view(-1, 2)
+    return [range(*each) for each in ends.tolist()]
 
 
 def _inside(wide: Tensor, border: list[int]) -> Tensor:
