@@ -14,8 +14,10 @@ from helpers import F64, relative, slow, slow_except, turn
 import torchqmm as tq
 from scripts.benchmarks import pretend
 from torchqmm.cli import check_cases as cases
+from torchqmm.kernels.filters import bank
 from torchqmm.kernels.fusion.fused import fused, taken, within
 from torchqmm.kernels.projection import columns, rays, spokes
+from torchqmm.kernels.runtime import gpu
 from torchqmm.kernels.runtime.gpu import greatest_difference
 
 EXAMPLES = {name: partial(cases.products, make) for name, make in cases.OPERATORS.items()}
@@ -70,6 +72,34 @@ def test_a_scan_that_is_taken_in_parts(model, monkeypatch):
     check_products(tq.Projector(geometry, (2, 5, 6), model=model), torch.float32, batch=2)
 
 
+@pytest.mark.parametrize("asked", ["gradient", "energy", "product", "hessian"])
+@pytest.mark.parametrize(("shape", "count"), [((2, 2, 11), 12), slow((1, 9, 1), 4)])
+def test_the_learnt_priors_kernel(asked, shape, count):
+    x, v = torch.rand(2, 1, *shape)
+    given = [x, None if asked == "gradient" else v, torch.randn(count, 8, 8) / 4]
+    given.append(torch.rand(4, 2 * count))
+
+    def swept(x, v, filters, gains):
+        return [
+            each for each in bank.sweep(x, v, (-2, -1), filters, gains, asked) if each is not None
+        ]
+
+    with pretend.counting() as events:
+        got = swept(*(None if each is None else each.to(pretend.DEVICE) for each in given))
+    assert greatest_difference(got, swept(*given)) < 1e-5
+    assert "triton_bank._weigh" in [name for _, name, _ in events]
+
+
+@pytest.mark.parametrize("model", ["separable", "line"])
+def test_without_triton_a_cone_takes_the_cpus_kernels_and_no_memory_there(model, monkeypatch):
+    monkeypatch.setattr(gpu, "kernels", lambda *_: None)
+    A = tq.Projector(tq.ConeBeam(turn(3), (12, 12), 1.5, 40, 60), (12, 12, 12), model=model)
+    x = torch.rand(A.in_shape).to(pretend.DEVICE)
+    before = pretend.memory["peak"] = pretend.memory["now"]
+    assert relative(A.adjoint(A(x)).cpu(), A.adjoint(A(x.cpu()))) < 1e-6
+    assert pretend.memory["peak"] - before < 3 * x.nbytes
+
+
 @fused
 def mixed(x, y, gain):
     x += taken(y, within(np.arange(x.shape[-1]) - 2, x.shape[-1])).clamp(max=0.5) * gain
@@ -103,6 +133,7 @@ def test_the_code_of_the_largest_kernels_launched_above(generation, tmp_path):
     written = sorted((each for each in single if each["text"]), key=lambda each: -len(each["text"]))
     tall = [each for each in single if each["constants"].get("height") == 4]
     chosen = [each for each in tall if not each["constants"].get("squared")] + written[:4]
+    chosen += [each for each in single if each["module"].endswith("bank")]
     assert len(chosen) > 15, "run the whole file"
     (path := tmp_path / "kernels.json").write_text(json.dumps(chosen))
     command = [sys.executable, "-m", "scripts.benchmarks.assembly", "--faults", path]

@@ -1,5 +1,7 @@
 """The GPU path, as far as a CPU can check it without the pretend device of tests/device."""
 
+import subprocess
+import sys
 from functools import partial
 
 import pytest
@@ -13,7 +15,7 @@ from torchqmm.cli import check
 from torchqmm.cli.main import main
 from torchqmm.embedding.problem import Stress
 from torchqmm.embedding.solving import embed
-from torchqmm.kernels.projection import engine
+from torchqmm.kernels.projection import columns, engine, footprints
 from torchqmm.kernels.runtime import collectives, gpu
 from torchqmm.kernels.runtime.dispatch import is_readable, only_reference
 
@@ -27,8 +29,71 @@ def test_a_kernel_that_is_wrong_or_missing_gives_way_to_its_reference(monkeypatc
 
     with pytest.warns(RuntimeWarning, match="differs from its reference implementation"):
         assert gpu.kernels(torch.ones(1), "algebra.vectors", example) is None
-    with pytest.warns(RuntimeWarning, match="ModuleNotFoundError"):
+    with pytest.warns(RuntimeWarning, match="pip install triton.*ModuleNotFoundError"):
         assert gpu.kernels(torch.ones(1), "missing", example) is None
+
+
+@pytest.mark.parametrize(
+    "lack", [torch.OutOfMemoryError("no room"), RuntimeError("Triton Error [CUDA]: out of memory")]
+)
+def test_a_passing_lack_of_memory_does_not_turn_a_kernel_off(lack, monkeypatch):
+    monkeypatch.setattr(gpu, "serves", is_readable)
+    monkeypatch.setattr(gpu, "_verified", {})
+    troubles = [lack]
+
+    def example(like):
+        if troubles:
+            raise troubles.pop()
+        yield torch.ones(2)
+
+    assert gpu.kernels(torch.ones(1), "algebra.vectors", example) is None
+    assert gpu.kernels(torch.ones(1), "algebra.vectors", example) is not None
+
+
+def test_the_cones_reference_holds_few_entries_at_a_time(monkeypatch):
+    geometry, sizes = tq.ConeBeam(turn(2) + 0.3, (9, 12), 1.5, 30, 45, tilt=0.1), []
+    A, entries = tq.Projector(geometry, (9, 10, 11), model="separable"), footprints.entries
+
+    def counted(*arguments):
+        sizes.append((found := entries(*arguments))[0].numel())
+        return found
+
+    monkeypatch.setattr(footprints, "entries", counted)
+    monkeypatch.setattr(columns, "_REFERENCE_ENTRIES", 600)
+    x, y = torch.rand(A.in_shape), torch.rand(A.out_shape)
+    with only_reference():
+        got = A(x), A.adjoint(y)
+    assert gpu.greatest_difference(got, (A(x), A.adjoint(y))) < 1e-6 and max(sizes) <= 600
+
+
+def test_switches_that_followed_their_parent_still_do():
+    if not hasattr(torch.backends, "fp32_precision"):
+        pytest.skip("these switches came with torch 2.9")
+    script = """
+import torch, torchqmm as tq
+backends = torch.backends
+owners = backends.cuda.matmul, backends.cudnn.conv, backends.mkldnn.matmul, backends.mkldnn.conv
+def under(parent):
+    backends.fp32_precision = parent
+    return [owner.fp32_precision for owner in owners]
+parents = "none", "ieee", "tf32"
+before = [*map(under, parents)]
+for parent in parents:
+    under(parent)
+    tq.Convolution((4, 4), torch.rand(3, 3))(torch.ones(4, 4))
+    assert backends.fp32_precision == parent and [*map(under, parents)] == before
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
+
+
+@pytest.mark.parametrize(
+    ("config", "device"), [("cpu:gloo,meta:gloo", "meta"), ("cuda:nccl", "cpu")]
+)
+def test_a_backend_that_cannot_send_the_tensors_is_refused(config, device, monkeypatch):
+    monkeypatch.setattr(collectives.dist, "get_backend_config", lambda: config)
+    monkeypatch.setattr(collectives.dist, "get_world_size", lambda: 2)
+    with pytest.raises(ValueError, match=f"cannot send tensors on {device}.*cuda:nccl"):
+        collectives.exchange({1: torch.ones(2, device=device)}, {})
 
 
 def test_narrower_products_are_off_inside_an_operator_and_back_after_it(request):

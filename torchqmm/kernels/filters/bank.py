@@ -4,12 +4,17 @@ A filter is applied as it is and mirrored. Each time it is split into the parts 
 keeps and negates, whose responses share a norm: that norm hardly depends on an edge's position.
 """
 
+import itertools
 import math
-from typing import Literal, NamedTuple
+from collections.abc import Iterator
+from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import conv2d, conv_transpose2d
+
+from ..runtime import gpu
+from ..runtime.precision import full_precision
 
 SIDE, BEFORE = 8, 3  # A pixel's window starts so many pixels before it.
 POWERS = (0.5, 0.25, -0.25, -1.0)  # The potential is a sum of these powers of 1 + t².
@@ -81,31 +86,46 @@ def sweep(
     x: Tensor, v: Tensor | None, plane: Plane, filters: Tensor, gains: Tensor, asked: Asked
 ) -> Swept:
     """Make one pass over that plane of `(batch, ...)`, with `gains` of `(powers, norms)`."""
-    pairs, gains = paired(filters), gains[..., None, None]
-    sizes = pairs.square().sum((0, 2, 3))[:, None, None]
+    kernels = gpu.kernels(x, "filters.triton_bank", _example)
+    function, pairs = kernels.on_planes if kernels else on_planes, paired(filters)
     shape = x.movedim(plane, (-2, -1)).shape
     step = max(1, CHUNK // math.prod(shape[-2:]))
 
     def chunks(values: Tensor) -> tuple[Tensor, ...]:
         return values.movedim(plane, (-2, -1)).reshape(-1, *shape[-2:]).split(step)
 
-    def joined(parts: list[Tensor]) -> Tensor | None:
-        return torch.cat(parts).view(shape).movedim((-2, -1), plane) if parts else None
+    def joined(parts: tuple[Any, ...]) -> Tensor | None:
+        return None if parts[0] is None else torch.cat(parts).view(shape).movedim((-2, -1), plane)
 
-    totals, images, diagonal = [], [], []
-    for here, along in zip(chunks(x), chunks(x if v is None else v), strict=True):
-        at = responses(here, pairs)
-        squared = at.square().sum(1, keepdim=True)
-        q, change = curvature(squared, gains), at if v is None else responses(along, pairs)
-        weighted = q * change
-        costs = profile(squared, gains) if v is None else weighted * change
-        totals.append(costs.sum((1, 2, 3, 4), dtype=torch.float64))
-        if asked == "gradient":
-            diagonal.append((q * sizes).sum((1, 2)))
-        if asked == "hessian":
-            falling = torch.stack([g * (1 - p) for g, p in zip(gains, POWERS, strict=True)])
-            radial = 2 * curvature(squared, falling) / (1 + squared)
-            weighted = weighted - radial * (at * change).sum(1, keepdim=True) * at
-        if asked != "energy":
-            images.append(gathered(weighted, pairs))
-    return Swept(torch.cat(totals).view(len(x), -1).sum(1), joined(images), joined(diagonal))
+    both = zip(chunks(x), itertools.repeat(None) if v is None else chunks(v), strict=False)
+    found = (function(here, along, pairs, gains, asked) for here, along in both)
+    totals, images, diagonals = zip(*found, strict=True)
+    return Swept(torch.cat(totals).view(len(x), -1).sum(1), joined(images), joined(diagonals))
+
+
+def on_planes(x: Tensor, v: Tensor | None, pairs: Tensor, gains: Tensor, asked: Asked) -> Swept:
+    """The reference implementation of a pass over `(count, rows, columns)`."""
+    at, gains = responses(x, pairs), gains[..., None, None]
+    squared = at.square().sum(1, keepdim=True)
+    q, change = curvature(squared, gains), at if v is None else responses(v, pairs)
+    weighted, diagonal = q * change, None
+    costs = profile(squared, gains) if v is None else weighted * change
+    if asked == "gradient":
+        diagonal = (q * pairs.square().sum((0, 2, 3))[:, None, None]).sum((1, 2))
+    if asked == "hessian":
+        falling = torch.stack([g * (1 - p) for g, p in zip(gains, POWERS, strict=True)])
+        radial = 2 * curvature(squared, falling) / (1 + squared)
+        weighted = weighted - radial * (at * change).sum(1, keepdim=True) * at
+    image = None if asked == "energy" else gathered(weighted, pairs)
+    return Swept(costs.sum((1, 2, 3, 4), dtype=torch.float64), image, diagonal)
+
+
+def _example(like: Tensor) -> Iterator[Tensor]:
+    (x, v), filters = gpu.random_like(like, 2, 1, 3, 9), gpu.random_like(like, 4, SIDE, SIDE) - 0.5
+    gains = gpu.random_like(like, len(POWERS), 8)
+    with full_precision(like):
+        found = [
+            *sweep(x, None, (-2, -1), filters, gains, "gradient"),
+            *sweep(x, v, (-2, -1), filters, gains, "hessian"),
+        ]
+    yield from (each for each in found if each is not None)

@@ -1,5 +1,6 @@
 """The separable projector: `footprints` on an upright detector, then `panels` to the real one."""
 
+import itertools
 import math
 from collections.abc import Iterator
 
@@ -7,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...spans import as_slice, cut
 from ..runtime import buffers, gpu, lanes, memory
 from ..runtime.dispatch import array, compiled_for
 from ..runtime.threads import run_range
@@ -16,6 +18,7 @@ from .footprints import Layout
 from .rays import SEPARABLE, Rays
 
 _PANEL_BYTES = 1 << 23, 1 << 27  # The least and the most of upright views that are held at a time.
+_REFERENCE_ENTRIES = 1 << 21  # How many weights the reference implementation holds at a time.
 _MOST_TAPS = 1024  # Buffers and loops grow with the ratio of a voxel's shadow to a detector pixel.
 
 
@@ -63,11 +66,14 @@ class Columns:
         layout = Layout(upright.n_bins, 0 if self._planar else upright.n_rows, power, squared)
         detector = len(rays.views), rays.n_rows, rays.n_bins
         x = x.view(len(x), *(detector if back else self._shape))
+        spreading = gpu.kernels(x, "projection.triton_footprints", _example)
+        moving = spreading and gpu.kernels(x, "projection.triton_panels", _example)
+        if gpu.serves(x) and not (moving or x.is_cpu):
+            return gpu.through_host(lambda v: self._map(v, back, forms, power, squared), x)
         out = buffers.empty_like(
             x.new_empty(()).expand(len(x), *(self._shape if back else detector))
         )
-        spreading = gpu.kernels(x, "projection.triton_footprints", _example)
-        if spreading and (moving := gpu.kernels(x, "projection.triton_panels", _example)):
+        if spreading and moving:
             self._launch(spreading, moving, x, out, back, forms, layout)
             return out
         volumes, data = (out.zero_(), x) if back else (x, out)
@@ -154,26 +160,34 @@ class Columns:
     def _reference(
         self, volumes: Tensor, data: Tensor, back: bool, forms: np.ndarray, layout: Layout
     ) -> None:
-        rows, voxels = max(layout.n_rows, 1), volumes.flatten(1)
+        rows, (slices, height, width) = max(layout.n_rows, 1), self._shape
         matrices, squares, maps = (
             torch.as_tensor(v, device=data.device) for v in (self._matrices, forms, self._maps)
         )
-        for view, real in enumerate(data.flatten(2).unbind(1)):
+        most = _REFERENCE_ENTRIES / (len(data) * math.prod(self._taps) * width)
+        boxes = [*itertools.product(cut(range(slices), most / height), cut(range(height), most))]
+        for view, real in enumerate(data.unbind(1)):
             tilt = maps[view] if len(maps) else None
-            first = footprints.entries(matrices[view], self._shape, layout, self._taps)
-            second = panels.entries(
-                squares[view], tilt, (data.shape[2], data.shape[3]), rows, layout.squared
-            )
-            (into, outer), (index, weights) = (
-                (i.flatten(1), w.flatten(1).to(data.dtype))
-                for i, w in ((second, first) if back else (first, second))
-            )
+            moving = panels.entries(squares[view], tilt, real.shape[1:], rows, layout.squared)
             panel = data.new_zeros(len(data), layout.n_bins * rows)
-            panel.index_add_(
-                1, into.flatten(), ((real if back else voxels)[:, None] * outer).flatten(1)
-            )
-            read = (panel[:, index] * weights).sum(1)
-            voxels.add_(read) if back else real.copy_(read)
+            if back:
+                _scatter(panel, real, *moving)
+            for box in boxes:
+                voxels = volumes[:, as_slice(box[0]), as_slice(box[1])]
+                entries = footprints.entries(
+                    matrices[view], (*box, range(width)), layout, self._taps
+                )
+                voxels.add_(_gather(panel, *entries)) if back else _scatter(panel, voxels, *entries)
+            if not back:
+                real.copy_(_gather(panel, *moving))
+
+
+def _gather(panel: Tensor, index: Tensor, weights: Tensor) -> Tensor:
+    return (panel[:, index] * weights.to(panel.dtype)).sum(1)
+
+
+def _scatter(panel: Tensor, values: Tensor, index: Tensor, weights: Tensor) -> None:
+    panel.index_add_(1, index.flatten(), (values[:, None] * weights.to(panel.dtype)).flatten(1))
 
 
 def _example(like: Tensor) -> Iterator[Tensor]:

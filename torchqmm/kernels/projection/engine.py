@@ -78,6 +78,8 @@ class Projection:
             return self._csr[key].multiply(x, transposed, squared)
         if compiled_for(x):
             return rays3d.trace(rays, x, transposed, squared)
+        if gpu.serves(x) and not x.is_cpu:
+            return gpu.through_host(lambda v: self.apply(v, transposed, squared), x)
         return reference(rays, x, transposed, squared)
 
 

@@ -27,10 +27,11 @@ class Layout(NamedTuple):
 
 
 def entries(
-    matrix: Tensor, shape: tuple[int, ...], layout: Layout, taps: tuple[int, int]
+    matrix: Tensor, box: tuple[range, ...], layout: Layout, taps: tuple[int, int]
 ) -> tuple[Tensor, Tensor]:
-    """One view's flat indices into `(bins, rows)` and its weights, both `(taps, *shape)`."""
-    z, y, x = torch.meshgrid([torch.arange(n).to(matrix) for n in shape], indexing="ij")
+    """One view's flat indices into `(bins, rows)` and its weights, both `(taps, *box)`."""
+    axes = [torch.arange(span.start, span.stop).to(matrix) for span in box]
+    z, y, x = torch.meshgrid(axes, indexing="ij")
     w, u, v = (row[0] * z + row[1] * y + row[2] * x + row[3] for row in matrix)
     u, v = u / w, v / w
     width = torch.maximum(*((matrix[1, k] - u * matrix[0, k]).abs() for k in (1, 2))) / w

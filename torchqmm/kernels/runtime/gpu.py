@@ -15,6 +15,7 @@ Example = Callable[[Tensor], Iterator[Tensor]]
 """A function that yields small results of some kernels, in a tensor's dtype and on its device."""
 
 _MOST_ROUNDINGS = 1000  # A sum in another order differs by fewer roundings; a fault by more.
+_INSTALL = "Install Triton with `pip install triton`, or on Windows `pip install triton-windows`"
 _verified: dict[tuple[str, torch.device, torch.dtype], Kernels | None] = {}
 
 
@@ -30,7 +31,16 @@ def kernels(x: Tensor, name: str, example: Example) -> Kernels | None:
     key = name, x.device, torch.float64 if x.dtype == torch.float64 else torch.float32
     if key not in _verified:
         _verify(key, example)
-    return _verified[key]
+    return _verified.get(key)
+
+
+def through_host(product: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    """Compute a product with the CPU's kernels, for a device that cannot run its own.
+
+    Plain torch would hold every entry of a projector's matrix on the device, if only for a moment,
+    which takes far longer than the two copies do.
+    """
+    return product(x.cpu()).to(x.device)
 
 
 def _verify(key: tuple[str, torch.device, torch.dtype], example: Example) -> None:
@@ -43,16 +53,28 @@ def _verify(key: tuple[str, torch.device, torch.dtype], example: Example) -> Non
         if not error < _MOST_ROUNDINGS * torch.finfo(dtype).eps:
             raise ArithmeticError(f"it differs from its reference implementation by {error:.1e}")
     except Exception as problem:  # No Triton, no compiler, an old GPU: plain torch always works.
+        if _is_lack_of_memory(problem):  # That may pass, so the next call tries again.
+            _verified.pop(key, None)
+            return
         _verified[key] = None
+        remedy = f" {_INSTALL}." * isinstance(problem, ImportError)
         warnings.warn(
-            f"a Triton kernel cannot be used on {device} in {dtype}, so slower torch code runs "
-            f"instead. {type(problem).__name__}: {problem}",
+            f"a Triton kernel cannot be used on {device} in {dtype}, so slower code runs instead: "
+            f"plain torch or, for a projector, the CPU's kernels.{remedy} "
+            f"{type(problem).__name__}: {problem}",
             RuntimeWarning,
             stacklevel=2,
         )
     except BaseException:
         _verified.pop(key, None)
         raise
+
+
+def _is_lack_of_memory(problem: Exception) -> bool:
+    """Triton and CUDA's libraries say so only in their messages."""
+    words = "out of memory", "alloc_failed"
+    is_typed = isinstance(problem, MemoryError | torch.OutOfMemoryError)
+    return is_typed or any(each in str(problem).lower() for each in words)
 
 
 def difference(example: Example, like: Tensor, got: Iterable[Tensor]) -> float:

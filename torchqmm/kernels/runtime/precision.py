@@ -21,7 +21,7 @@ class _Float32:
             if not self._inside:
                 self._changed = []
                 for owner, name, exact in _switches():
-                    if (before := getattr(owner, name)) not in (exact, "none"):
+                    if (before := getattr(owner, name)) != exact:
                         self._changed.append((owner, name, before))
                         setattr(owner, name, exact)
             self._inside += 1
@@ -29,19 +29,27 @@ class _Float32:
     def __exit__(self, *_: object) -> None:
         with self._lock:
             self._inside -= 1
-            for change in [] if self._inside else self._changed:
+            for change in [] if self._inside else reversed(self._changed):
                 setattr(*change)
 
 
 def _switches() -> list[tuple[Any, str, Any]]:
     """Each of torch's switches as its owner, its name, and the value that keeps full precision.
 
-    From torch 2.9 on, the older switches raise once a user has touched the newer.
+    From torch 2.9 on, the older switches raise once a user has touched the newer. Those form a
+    tree, in which one that is not set follows its parent. Parents come first here, so a switch is
+    written only if the user has set it, and the others go on following.
     """
     backends: Any = torch.backends
     if not hasattr(backends, "fp32_precision"):
         return [(backends.cuda.matmul, "allow_tf32", False), (backends.cudnn, "allow_tf32", False)]
-    owners = backends.cuda.matmul, backends.cudnn.conv, backends.mkldnn.matmul, backends.mkldnn.conv
+    owners = [] if backends.flags_frozen() else [backends, backends.cudnn]
+    owners += (
+        backends.cuda.matmul,
+        backends.cudnn.conv,
+        backends.mkldnn.matmul,
+        backends.mkldnn.conv,
+    )
     return [(owner, "fp32_precision", "ieee") for owner in owners]
 
 
