@@ -24,7 +24,7 @@ plugins:
               # The package's own interfaces, which are no part of the public API.
               # tests/compatibility/interface.py leaves them out of a release's promises too.
               - "!^(cached|clear_cache|gives_complex|has_user_code|is_kernel|is_selection|is_user_code)$"
-              - "!^(multiply|only_kernels|own_batch|product|scratch_values|slice_reach|spans)$"
+              - "!^(multiply|only_kernels|own_batch|product|rough_gram_diagonal|scratch_values|slice_reach|spans)$"
               - "!^(split_between_ranks|squared_product|unknowns_read|whole_shape)$"
               - "!^(components_at|is_convex_at|of_norms|step_values|with_coefficients)$"
               - "!^(as_real|bounds_or_default|broadcast_batch|costs_at|default_bounds|default_start)$"

@@ -14,7 +14,7 @@ from ..spans import as_slice
 from ..storage.vectors import SlabVector
 from ..tomography.physics.blurring import BlurredProjector
 from ..tomography.preparation import Prepared
-from ..tomography.projector import Projector
+from ..tomography.projector import Projector, has_fbp
 from ..tomography.sinograms import is_truncated
 from ..tomography.windows import Windows, couples_slices
 from .corrected import Corrected
@@ -22,7 +22,7 @@ from .plan import Slab
 from .preview import volume_of
 from .region import Region
 from .settings import Settings
-from .starts import has_fbp, level_fbp
+from .starts import level_fbp
 
 
 def require_fbp(A: LinearOperator | None) -> None:

@@ -17,13 +17,13 @@ from ..solvers.methods.choice import choose_method, steps_remembered
 from ..solvers.preconditioners import IncompleteCholesky
 from ..solvers.stopping import require_count
 from ..tomography.presets import PRESETS, Tuning
+from ..tomography.projector import has_fbp
 from ..tomography.step import COPIES
 from ..tomography.windows import Windows, couples_slices
 from .opening import OpenScan
 from .plan import OVERLAP, Plan
 from .region import Region
 from .settings import Settings
-from .starts import has_fbp
 
 _SLAB_VOXELS = 1 << 24  # Slabs of a stack with more voxels would be no faster.
 _THIN = 8  # Slices. A slab is thinner only if it cannot be solved with fewer copies instead.

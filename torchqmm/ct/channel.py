@@ -14,7 +14,7 @@ from ..io.reports.volume import Volume
 from ..kernels.runtime import memory
 from ..progress import tracked
 from ..solvers.result import RESUMABLE, Result, Status, with_x
-from ..storage.vectors import SlabVector, Vector
+from ..storage.vectors import SlabVector, Vector, commit
 from ..tomography.preparation import Prepared, facts_of
 from .backprojecting import backproject_block, fbp_notes
 from .choosing import settle_strength
@@ -105,11 +105,11 @@ class _Run:
             if region is not None:
                 block, region = narrowed(block, region)
                 block, self.preview.whole = block.on_device() if plan.region_fits else block, None
+            cuts = self._fbp_cuts(block, slab, region)
             result = result or store.checkpointed(
                 partial(solve_block, block, slab, plan, self.settings), slab, block
             )
-            fbp = self._fbp(block, slab, region)
-            review = Review.of(block, result.x, slab, self._cuts(fbp, slab))
+            review = Review.of(block, result.x, slab, cuts)
             x = self._own(result.x, slab, region)
         else:
             result = backproject_block(block, slab, region, self.settings.filter)
@@ -145,20 +145,21 @@ class _Run:
         image = image[region.inner] if region else image
         return image[slab.crop()] if self.plan.thickness and len(image) > len(slab.kept) else image
 
-    def _fbp(self, block: Corrected, slab: Slab, region: Region | None) -> Tensor | Volume | None:
-        """The block's own part of the FBP, if the report shows one."""
+    def _fbp_cuts(self, block: Corrected, slab: Slab, region: Region | None) -> list[Tensor]:
+        """The block's share of the report's cuts through the FBP, which is kept as its start."""
+        if isinstance(block.sinogram, SlabVector):
+            # An earlier release has made passes like the next ones, and has since deleted them.
+            block.sinogram.storage.name_after("start")
         if not self.preview.title:
-            return None
-        known = self.preview.whole if block.start is None else block.start
-        return self._own(level_fbp(block) if known is None else known, slab, region)
-
-    def _cuts(self, image: Tensor | Volume | None, slab: Slab) -> list[Tensor]:
-        """The block's share of the report's cuts through that image."""
-        if not isinstance(image, Tensor):
-            return [] if image is None else cuts_of(image)
-        image = as_volume(image)
-        height = len(self.scan.rows) if self.plan.thickness else len(image)
-        return pieces(choose_cuts((height, *image.shape[1:])), image, slab.kept.start)
+            return []
+        if block.start is None:
+            known = self.preview.whole
+            block.start = commit(level_fbp(block)) if known is None else known.to(block.device)
+        if isinstance(image := self._own(block.start, slab, region), Volume):
+            return self.store.once("cuts", lambda: {"cuts": cuts_of(image)})["cuts"]
+        height = len(self.scan.rows) if self.plan.thickness else len(as_volume(image))
+        cuts = choose_cuts((height, *as_volume(image).shape[1:]))
+        return pieces(cuts, as_volume(image), slab.kept.start)
 
 
 def _summed_up(run: _Run) -> Solved:

@@ -17,7 +17,7 @@ from ..tomography.counts import FEW
 from ..tomography.preparation import Prepared, facts_of
 from ..tomography.presets import PRESETS
 from ..tomography.priors import better_prior
-from ..tomography.projector import Projector
+from ..tomography.projector import Projector, has_fbp
 from ..tomography.step import Facts
 from ..tomography.strength import Strength, choose_strength, guessed
 from ..tomography.thinning import Part, around, middle, most_detailed, one_slice, thin_part
@@ -26,7 +26,6 @@ from .corrected import Corrected
 from .opening import OpenScan
 from .plan import Plan
 from .settings import Settings
-from .starts import has_fbp
 from .store import Store
 
 # A weak strength lets the image imitate detail that lies outside it, and so predict held-out views.
@@ -82,6 +81,7 @@ def _choose(
         facts = facts_of(sample)
         bounds = _bounds_of_a_slice(settings, facts)
         part, plan.strength = _by_held_out_views(_parts(block, scan, plan), settings, facts, bounds)
+        store.keep(plan)  # The comparison may yet run out of memory.
         is_large = min(part[0].in_shape[-2:]) >= _LEAST_SIDE
         if is_large and settings.preset in _PRIORS and (one := one_slice(*part)):
             plan.better_prior = better_prior(one, plan.strength, bounds, settings.prior)

@@ -7,11 +7,11 @@ from torch import Tensor
 
 from ..spans import as_slice, common
 from ..storage.vectors import Vector, commit, filled, generated, layers_of, lazily
-from ..tomography.projector import Projector
+from ..tomography.projector import Projector, has_fbp
 from ..tomography.windows import Windows, couples_slices
 from .corrected import Corrected
 from .region import Region
-from .starts import estimate, has_fbp
+from .starts import estimate
 
 
 def narrowed(block: Corrected, region: Region) -> tuple[Corrected, Region]:

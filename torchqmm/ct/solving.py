@@ -10,25 +10,31 @@ import torch
 from torch import Tensor
 
 from ..kernels.runtime.precision import full_precision
-from ..objectives.slab_point import SlabObjective, sum_of_terms
+from ..objectives.parts import ResidualPart
+from ..objectives.slab_point import SlabObjective, SlabPoint, sum_of_terms
+from ..objectives.sum_point import SumPoint
+from ..objectives.surrogate import Point
 from ..objectives.terms import Objective, Term
 from ..operators.base import LinearOperator
 from ..progress import Phase
 from ..solvers.bounds import Bounds
 from ..solvers.result import Result
-from ..solvers.solve import Iterate, minimize, solve, translated
+from ..solvers.solve import Iterate, minimize, solve_with, translated
 from ..solvers.stopping import Unchanging
 from ..spans import as_slice
 from ..storage.disk import Disk
 from ..storage.vectors import Vector, generated, reshaped
 from ..tomography.preparation import Prepared
 from ..tomography.presets import PRESETS
-from ..tomography.strength import Strength, preset_objective, until_settled
+from ..tomography.projector import has_fbp
+from ..tomography.settling import slowness_of, until_settled
+from ..tomography.smoothing import smoothed
+from ..tomography.strength import Strength, pixel_noise, preset_objective
 from .corrected import Corrected
 from .plan import Plan, Slab
 from .preview import volume_of
 from .settings import Settings
-from .starts import estimate, has_fbp
+from .starts import level_fbp
 
 TOLERANCE = 3e-4  # The image is then far closer to the minimum than the noise puts it to the truth.
 # For the time left: the usual iterations with a stopping rule other than the presets', and the
@@ -49,21 +55,35 @@ def solve_block(
 
     strength, own = settings.chosen or plan.strength, slab.solved if plan.thickness else None
     f = _objective(block, strength, settings)
-    # Metal is far noisier than the rest, and goes on changing long after that has settled.
-    coarseness = max(1, block.contrast / 3)
-    options.setdefault("stop", strength and until_settled(strength, TOLERANCE, coarseness))
+    options.setdefault("stop", strength and _until_settled(block, strength, settings))
     if "x0" in settings.solver:
         options["x0"] = _part_of(options["x0"], own)
-    elif "x0" not in options and settings.regularizer is None and preset.start != "zero":
-        # From no start, `solve` takes its first step along FBP if the objective is convex.
-        wanted = block.coarse_image is not None or preset.start == "fbp"
-        warm = block.start is None and wanted and has_fbp(block.operator)
-        options["x0"] = estimate(block, "hann") if warm else block.start
+    elif "x0" not in options and strength and settings.regularizer is None:
+        options["x0"] = _start(block, strength, settings)
+    options["at_the_end"] = partial(_keep_prediction, block)
     if isinstance(f, SlabObjective):
         return _solve_in_slabs(f, block, plan, settings, options)
     options["bounds"] = _bounds(settings, block, own)
     with _watched(options, settings):
-        return solve(f, **options)
+        return solve_with(f, **options)
+
+
+def _until_settled(block: Corrected, strength: Strength, settings: Settings) -> Unchanging:
+    is_convex = settings.regularizer is None and PRESETS[settings.preset].start == "auto"
+    # With few photons the start is too dark all over, and rises in steps that look small.
+    slowness = slowness_of(block.A, block.weights) if is_convex and not strength.counted else None
+    # Metal is far noisier than the rest, and goes on changing long after that has settled.
+    return until_settled(pixel_noise(strength), TOLERANCE, slowness, max(1, block.contrast / 3))
+
+
+def _start(block: Corrected, strength: Strength, settings: Settings) -> Vector | None:
+    """The start that the preset asks for. The block's FBP is used up, so that it can be freed."""
+    kind, image, block.start = PRESETS[settings.preset].start, block.start, None
+    if kind == "zero" or not has_fbp(block.operator):
+        return None
+    image = level_fbp(block) if image is None else image
+    contrast = settings.strength * strength.weight / strength.stiffness
+    return smoothed(image, contrast, settings.bounds(block.is_negative))
 
 
 def _solve_in_slabs(
@@ -81,9 +101,16 @@ def _solve_in_slabs(
     options |= {"from_scratch": x0 is None, "remembered": plan.remembered}
     precision = full_precision(torch.empty(0, device=block.device))
     with _watched(options, settings), torch.no_grad(), precision:
-        result = minimize(f, zero if x0 is None else x0, **options)
-    block.prediction = reshaped(f.prediction, block.sinogram.shape)
-    return result
+        return minimize(f, zero if x0 is None else x0, **options)
+
+
+def _keep_prediction(block: Corrected, point: Point) -> None:
+    """The solver knows the image's line integrals, which saves the review a projection."""
+    if isinstance(point, SlabPoint):
+        block.prediction = reshaped(point.image, block.sinogram.shape)
+    elif isinstance(point, SumPoint) and isinstance(fit := point.parts[0], ResidualPart):
+        data = 0 if fit.flat.data is None else fit.flat.data
+        block.prediction = (fit.residual + data).view(block.sinogram.shape)
 
 
 def _as_tensor(x: Any) -> Tensor:

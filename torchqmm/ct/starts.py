@@ -4,18 +4,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
 
-from ..operators.base import LinearOperator
 from ..operators.shapes import Shape
 from ..storage.vectors import Vector, generated, lazily
 from ..tomography.fbp import fbp
-from ..tomography.filtering import is_circular
 from ..tomography.projector import Projector
 from ..tomography.sinograms import FILLING, fill_gaps
 from .corrected import Corrected
-
-
-def has_fbp(A: LinearOperator) -> bool:
-    return isinstance(A, Projector) and is_circular(A.geometry)
 
 
 def level_fbp(block: Corrected, window: str = "ramp") -> Vector:

@@ -72,7 +72,8 @@ class Part(ABC):
         return diagonal
 
     def _gram_diagonal(self, q: Tensor) -> Tensor:
-        return self.flat.operator.gram_diagonal(q.expand(len(q), *self.flat.operator.out_shape))
+        A = self.flat.operator
+        return A.rough_gram_diagonal(q.expand(len(q), *A.out_shape))
 
     def hessian(self) -> Callable[[Tensor], Tensor]:
         """The product with the true Hessian."""

@@ -58,7 +58,6 @@ class SlabObjective:
         passes: The halo and the scratch of a pass that evaluates the regularizer.
         scratch: That of a pass that evaluates the data term.
         stiffness: The diagonal of the data term's curvature, once it is known to be constant.
-        prediction: A x at the last point that a solver has kept.
     """
 
     def __init__(
@@ -81,7 +80,6 @@ class SlabObjective:
             "scratch": _SCRATCH + _OUTPUT_SCRATCH * outputs,
         }
         self.stiffness: SlabVector | None = None
-        self.prediction: SlabVector | None = None
 
         # One line of the data and two slices show what kind of terms these are.
         line = [array.read(range(1)) for array in arrays]
@@ -163,7 +161,6 @@ class SlabPoint(TermsPoint):
         if (back := vars(self).pop("_back", None)) is None:
             back = self._backprojected(_adjoint, _gradient, [])
             self._back = None if self.stage is None else back
-        self.f.prediction = self.image
         return commit(self._of_slices(_gradient, []) + back, self.x)
 
     @property
@@ -238,7 +235,6 @@ class SlabPoint(TermsPoint):
     def restored(self, state: list[Any]) -> Self:
         point = self.at(self.x)
         point.image, point.value, point.gradient, self.f.stiffness = state
-        self.f.prediction = point.image
         return point
 
     def _summed(self, measure: Measure, directions: list[Images], *more: Any) -> Tensor:
@@ -308,7 +304,7 @@ def _adjoint(A: LinearOperator, y: Tensor) -> Tensor:
 
 
 def _gram_diagonal(A: LinearOperator, weights: Tensor) -> Tensor:
-    return A.gram_diagonal(weights)
+    return A.rough_gram_diagonal(weights)
 
 
 def _inverse(A: Any, y: Tensor) -> Tensor:

@@ -146,6 +146,10 @@ class LinearOperator(nn.Module):
         total = sum(self.adjoint(root * z).abs() ** 2 for z in probes)
         return torch.as_tensor(total) / _PROBES
 
+    def rough_gram_diagonal(self, weights: Tensor) -> Tensor:
+        """`gram_diagonal`, or a cheaper estimate of it that is good enough to precondition."""
+        return self.gram_diagonal(weights)
+
     @_UnlessTaken
     def norm(
         self,

@@ -144,9 +144,12 @@ class Monitor:
         return found
 
     def recent_steps(self, count: int) -> np.ndarray:
-        """The longest of the last `count` steps. It is infinite if there are fewer."""
-        steps = self._since_origin().step_norm[1:]
-        return steps[-count:].max(0) if len(steps) >= count else np.full(len(self._codes), np.inf)
+        """The greatest length and the greatest decrease among the last `count` steps. Both are
+        infinite if there are fewer."""
+        rows = self._since_origin()
+        if len(rows.step_norm) <= count:
+            return np.full((2, len(self._codes)), np.inf)
+        return np.max([rows.step_norm[-count:], rows.decrease[-count:]], 1)
 
     def path_length(self) -> np.ndarray:
         return self._since_origin().step_norm[1:].sum(0)

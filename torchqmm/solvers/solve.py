@@ -17,6 +17,7 @@ from ..kernels.runtime import buffers
 from ..kernels.runtime.dispatch import outside_compiler
 from ..kernels.runtime.precision import full_precision
 from ..objectives.slab_point import SlabObjective
+from ..objectives.surrogate import Point
 from ..objectives.terms import Objective
 from ..storage.vectors import Vector
 from ..tensors import as_unknown, transforms_are_active
@@ -105,7 +106,17 @@ def solve(
     Warns:
         ConvergenceWarning: If the run ends unconverged, other than by your `max_iter` or callback.
     """
-    from_scratch = x0 is None
+    options: dict[str, Any] = {"progress": progress, "checkpoint": checkpoint, "callback": callback}
+    options |= {"max_iter": max_iter, "checkpoint_seconds": checkpoint_seconds}
+    return solve_with(f, x0, bounds, method=method, stop=stop, **options)
+
+
+@outside_compiler
+def solve_with(
+    f: Problem, x0: Tensor | ArrayLike | None = None, bounds: Bounds | None = None, **options: Any
+) -> Result:
+    """`solve`, with any of the options of `minimize`."""
+    method, stop, from_scratch = options.get("method"), options.get("stop"), x0 is None
     if x0 is None:
         if not isinstance(f, Objective):
             raise TypeError("solve needs a start x0 unless f is a sum of terms")
@@ -114,22 +125,11 @@ def solve(
     if isinstance(f, Objective):
         implicit.refuse_tangents(f, x0, bounds)
     real = real_problem(f, x0, bounds)
-    callback = translated(callback, x=real.unpack)
+    options["callback"] = translated(options.get("callback"), x=real.unpack)
+    options["from_scratch"] = from_scratch
 
     def minimum(f: Problem, x0: Tensor, bounds: Bounds | None) -> Result:
-        return minimize(
-            f,
-            x0,
-            method=method,
-            stop=stop,
-            bounds=bounds,
-            max_iter=max_iter,
-            callback=callback,
-            progress=progress,
-            checkpoint=checkpoint,
-            checkpoint_seconds=checkpoint_seconds,
-            from_scratch=from_scratch,
-        )
+        return minimize(f, x0, bounds=bounds, **options)
 
     def run_of(result: Result) -> implicit.Run:
         terms = f.terms if isinstance(f, Objective) and from_scratch and method is None else []
@@ -178,10 +178,12 @@ def minimize(
     checkpoint_seconds: float = 60.0,
     from_scratch: bool = False,
     remembered: int | None = None,
+    at_the_end: Callable[[Point], None] | None = None,
 ) -> Result[Vector]:
     """What `solve` does once the problem is real and autograd is off, for vectors in any storage.
 
     `from_scratch` says that x0 is the default start, and `remembered` is the default's memory.
+    `at_the_end` is shown the last point, which knows more than a result keeps.
     """
     chosen = choose_method(method, f, bounds is not None, remembered)
     low_memory = method is None and isinstance(f, Objective) and is_short(f, x0, chosen, bounds)
@@ -194,7 +196,10 @@ def minimize(
         driver.start() if saver is None else saver.resume_or_start()
         # Idle buffers would count against a run that is short of memory.
         short = low_memory or isinstance(f, SlabObjective)
-        return run(driver, max_iter, callback, progress, saver, reuse_buffers=not short)
+        result = run(driver, max_iter, callback, progress, saver, reuse_buffers=not short)
+    if at_the_end is not None:
+        at_the_end(driver.point)
+    return result
 
 
 def _is_true(answer: object) -> bool:
@@ -241,5 +246,5 @@ def run(
         expected.add(Status.ITERATION_LIMIT)
     for status in set(result.statuses) - expected:
         message = f"stopped after {result.iterations} iterations: {status.message}"
-        warnings.warn(message, ConvergenceWarning, stacklevel=6)
+        warnings.warn(message, ConvergenceWarning, stacklevel=8)
     return result

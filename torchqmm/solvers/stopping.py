@@ -141,22 +141,26 @@ class Unchanging(Stationarity):
     """`Stationarity`; or sooner, once the image has stopped changing for the eye.
 
     That is when two steps in a row move it by under `visible`, as a root mean square over the
-    object, and at most the share `gap` of the objective is estimated to be left.
+    object, and each take at most the share `gain` off the objective; and at most the share `gap`
+    of that is estimated to be left.
     """
 
     visible: float = 0.0
-    gap: float = 1e-3
+    gain: float | None = None
+    gap: float | None = None
 
     def has_settled(self, monitor: Monitor, point: Point) -> np.ndarray:
         """Which items have stopped changing."""
-        steps = monitor.recent_steps(2)
+        (steps, gains), size = monitor.recent_steps(2), np.abs(monitor.latest.objective)
         quiet = monitor.running & (steps < self.visible * math.sqrt(unknowns_of(point.x)))
+        if self.gain is not None:
+            quiet &= gains <= self.gain * size
         if not quiet.any():
             return quiet
         # So many entries of one size would have the same sum and the same energy. Air has none.
         total, energy = point.total(run(_norms, point.x))
         quiet &= steps <= self.visible * ratio(total**2, energy).sqrt().cpu().numpy()
-        return monitor.remaining(quiet) <= self.gap * np.abs(monitor.latest.objective)
+        return quiet if self.gap is None else monitor.remaining(quiet) <= self.gap * size
 
 
 def _norms(x: Tensor) -> Tensor:

@@ -95,12 +95,16 @@ class Storage(ABC):
         self._named[name] += 1
         return f"{name}-{self._named[name]}"
 
+    def name_after(self, epoch: str) -> None:
+        """Let the names of the passes that follow begin with that word."""
+        self._epoch, self._named = epoch, Counter()
+
     def begin(self, epoch: str, held: list[Array], saved: bool) -> None:
         """Name the passes that follow a checkpoint, which has just been `saved` or else loaded.
 
         The arrays that it `held` are kept until the next.
         """
-        self._epoch, self._named = f"step-{epoch}", Counter()
+        self.name_after(f"step-{epoch}")
 
 
 def each_block(task: Callable[[range], Outputs]) -> Work:

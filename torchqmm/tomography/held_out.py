@@ -5,6 +5,13 @@ import math
 import torch
 from torch import Tensor
 
+from ..operators.base import LinearOperator
+from ..solvers.bounds import Bounds
+from .fbp import fbp
+from .projector import Projector, has_fbp
+from .sinograms import fill_gaps
+from .smoothing import smoothed
+
 _ONE_IN = 7  # One view in so many is held out. Odd, so that opposite views seldom both are.
 _ENOUGH_RAYS = 6000  # So many held-out rays tell reconstructions apart.
 
@@ -33,6 +40,15 @@ class HeldOut:
         # The finest detail is rolled off: there the projector's model errs more than the image.
         frequency = torch.linspace(0, 1, weights.shape[-1] + 1, device=weights.device)
         self._ramp = frequency * (frequency * math.pi / 2).cos() ** 2
+
+    def start(
+        self, A: LinearOperator, sinogram: Tensor, contrast: float, bounds: Bounds | None
+    ) -> Tensor | None:
+        """Each fold's `smoothed` FBP, if there is one. The views that it lacks are interpolated."""
+        if not (has_fbp(A) and isinstance(A, Projector)):
+            return None
+        images = (fbp(A, fill_gaps(sinogram, each, 0), pad=True) for each in self.training)
+        return torch.stack([smoothed(image, contrast, bounds) for image in images])
 
     def errors(self, residual: Tensor, noise: float = 0.0) -> Tensor:
         """Each held-out view's share of the image's squared error, up to a factor.

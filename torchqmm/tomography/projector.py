@@ -21,6 +21,7 @@ from ..kernels.projection.rays import (
     require_computable,
 )
 from ..kernels.runtime.dispatch import outside_compiler
+from ..operators.base import LinearOperator
 from ..operators.descriptions import describable
 from ..operators.kernel import KernelOperator
 from ..operators.once import final
@@ -39,6 +40,8 @@ _MODELS = {
     "fourier": FOURIER,
     "separable": SEPARABLE,
 }
+# So many views give a preconditioner its diagonal, if they are under so many radians apart.
+_DIAGONAL_VIEWS, _RUN = 48, 0.2
 _STORAGE = {"auto": None, "stored": True, "matrix-free": False}
 
 
@@ -215,6 +218,19 @@ class Projector(KernelOperator):
             inverse=self._smooth_fbp if is_circular(self.geometry) else None,
         )
 
+    def rough_gram_diagonal(self, weights: Tensor) -> Tensor:
+        """Of many views that turn slowly, the middle one of each run stands for the others."""
+        count = self.geometry.n_views // _DIAGONAL_VIEWS
+        sources = self.geometry.view_vectors()[:, 0].detach()
+        if self.model != "separable" or count < 2 or not is_circular(self.geometry):
+            return self.gram_diagonal(weights)
+        if (sources[count:] - sources[:-count]).norm(dim=1).max() > _RUN * sources[0].norm():
+            return self.gram_diagonal(weights)
+        some = self.cached("some views", lambda: self.cropped([], slice(count // 2, None, count)))
+        axis, runs = weights.ndim - len(self.out_shape), some.out_shape[0]
+        parts = weights.tensor_split([*range(count, runs * count, count)], axis)
+        return some.gram_diagonal(torch.stack([part.sum(axis) for part in parts], axis))
+
     def scratch_values(self, items: int, device: torch.device) -> float:
         data = items * math.prod(self.out_shape)
         transposed = data * (len(self.in_shape) > len(self.rays.shape))
@@ -316,6 +332,10 @@ class _Moved(torch.autograd.Function):
 def _one_over_frequency(down: Tensor, across: Tensor) -> Tensor:
     """The spectrum of AᵀA, 1 / |frequency|, which levels off at the size of the image."""
     return 1 / (down.hypot(across) + 0.5 / max(len(down), 2 * len(across) - 2))
+
+
+def has_fbp(A: LinearOperator) -> bool:
+    return isinstance(A, Projector) and is_circular(A.geometry)
 
 
 def is_separable(geometry: Geometry, shape: Sequence[int], pixel_size: Sequence[float]) -> bool:

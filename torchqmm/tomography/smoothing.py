@@ -8,31 +8,31 @@ import functools
 
 import torch
 from torch import Tensor
-from torch.nn.functional import threshold_
 
 from ..kernels.filters import differences
 from ..kernels.runtime import buffers
-from ..storage.vectors import Vector, commit, layers_of, lazily
+from ..solvers.bounds import Bounds
+from ..storage.vectors import Vector, commit, lazily, run
 from .thinning import middle
 
 # Steps in a pass, and passes. Each step keeps edges that are fainter by a factor than the last did.
 _STEPS, _PASSES, _FAINTER = 3, 3, 0.8
 _AIR = 0.25  # The noise that is left is under this share of the usual difference.
-_SCRATCH = 3
+_LINES, _SCRATCH = 32, 3
 
 
 @torch.no_grad()
-def smoothed(image: Vector, contrast: float, is_nonnegative: bool) -> Vector:
+def smoothed(image: Vector, contrast: float, bounds: Bounds | None) -> Vector:
     """Diffuse an image or a volume for as long as its neighbouring pixels usually differ.
 
     Args:
         image: An FBP.
         contrast: That of a single pixel which the regularizer would flatten. It is the longest
             duration, since a texture can pass for noise.
-        is_nonnegative: Whether the solve is bounded at zero. What cannot be told from zero is then
-            set to it. Air that lay just above the bound would cut every step short.
+        bounds: Those of the solve. If the lower one is zero, what cannot be told from that is set
+            to it: air that lay just above the bound would cut every step short.
     """
-    duration = min(_roughness(commit(image)), contrast)
+    duration = min(float(run(_roughness, commit(image), join=torch.cat).median()), contrast)
     if not duration > 0:
         return image
     shares = [_FAINTER**k for k in range(_STEPS * _PASSES)]
@@ -41,15 +41,17 @@ def smoothed(image: Vector, contrast: float, is_nonnegative: bool) -> Vector:
         for first in range(0, len(times), _STEPS):
             some = times[first : first + _STEPS]
             image = commit(lazily(_diffused, image, some, halo=_STEPS, scratch=_SCRATCH))
-    return lazily(threshold_, image, _AIR * duration, 0.0) if is_nonnegative else image
+    lower = bounds[0] if isinstance(bounds, tuple | list) and bounds else None
+    is_zero = isinstance(lower, int | float) and lower == 0
+    return lazily(torch.threshold_, image, _AIR * duration, 0.0) if is_zero else image
 
 
-def _roughness(image: Vector) -> float:
-    """The median difference between neighbours, in the middle of the image."""
-    if len(image.shape) == 3:
-        image = layers_of(image, range(image.shape[0])[middle(image.shape[0], 2)], 0)
-    inner = image[..., *(middle(n, max(2, n // 2)) for n in image.shape[-2:])]
-    return float(inner.diff().abs().median()) if inner.shape[-1] > 1 else 0.0
+def _roughness(image: Tensor) -> Tensor:
+    """For each slice, the median difference between neighbours in some lines of its middle."""
+    rows, columns = (middle(n, max(2, n // 2)) for n in image.shape[-2:])
+    inner = image[..., rows, columns][..., :: image.shape[-2] // (2 * _LINES) + 1, :]
+    steps = inner.diff().abs() if inner.shape[-1] > 1 else torch.zeros_like(inner)
+    return steps.flatten(-2).median(-1).values.reshape(-1)
 
 
 def _diffused(image: Tensor, times: list[float]) -> Tensor:

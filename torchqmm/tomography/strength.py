@@ -15,15 +15,14 @@ from ..progress import Phase
 from ..solvers.bounds import Bounds
 from ..solvers.selection import estimate_noise, least_error
 from ..solvers.solve import solve
-from ..solvers.stopping import Unchanging
 from ..storage.vectors import SlabVector, Vector
 from ..tensors import takes_arrays
 from . import counts
 from .held_out import HeldOut
 from .presets import Preset, Tuning, least_squares, preset_named, total_variation
+from .settling import slowness_of, until_settled
 from .windows import Windows
 
-_VISIBLE = 0.005  # Of the noise that the data would give a pixel if its neighbours were known.
 _USUAL_SOLVES = 4  # For the progress bar.
 _MODEL_ERRS = 3  # A residual of so many times the noise is put down to the model.
 # Weights, over the model's error: one that noise never calls for, and a usual best one.
@@ -103,10 +102,9 @@ def guessed(noise: float, stiffness: float) -> Strength:
     return Strength(1.5 * noise * math.sqrt(stiffness), noise, stiffness)
 
 
-def until_settled(strength: Strength, tolerance: float, coarseness: float = 1.0) -> Unchanging:
-    """The rule that stops once the image no longer changes, against its noise."""
-    visible = coarseness * _VISIBLE * strength.noise / math.sqrt(strength.stiffness)
-    return Unchanging(tolerance, visible, coarseness * 1e-3)
+def pixel_noise(strength: Strength) -> float:
+    """The noise that the data would give a pixel if its neighbours were known."""
+    return strength.noise / math.sqrt(strength.stiffness)
 
 
 @takes_arrays("sinogram", "weights")
@@ -150,7 +148,7 @@ def choose_strength(
         raise ValueError("all the data have weight zero")
     size = float((weights * sinogram**2).sum() / weights.count_nonzero()) ** 0.5
     noise = max(estimate_noise(sinogram, weights), 1e-4 * size) or 1.0
-    diagonal = operator.gram_diagonal(weights)
+    diagonal = operator.rough_gram_diagonal(weights)
     stiffness = float(diagonal[diagonal > 0].mean())
     guess = guessed(noise, stiffness).weight
     robust = preset_named(preset).data_term is not least_squares
@@ -159,7 +157,7 @@ def choose_strength(
         return Strength(guess, noise, stiffness, counted=counted)
 
     held, measured_noise = HeldOut(weights), noise
-    training, kept = held.training, held.kept
+    training, kept, slowness = held.training, held.kept, slowness_of(Windows(operator), weights)
     # The weight is that of total variation, whatever regularizer it then sets.
     plain = replace(preset_named(preset), regularizer=total_variation, segmenter=None)
     images: dict[float, Tensor] = {}
@@ -171,10 +169,12 @@ def choose_strength(
         f = preset_objective(tried, Windows(operator), sinogram, training, plain, 1.0, None)
         assert isinstance(f, Objective)
         nearest = min(images, key=lambda other: abs(math.log(other / weight)), default=None)
-        start = None if nearest is None else images[nearest]
-        images[weight] = solve(
-            f, start, stop=until_settled(tried, 1e-3, 2), bounds=bounds, max_iter=40
-        ).x
+        if nearest is None:
+            start = held.start(operator, sinogram, weight / stiffness, bounds)
+        else:
+            start = images[nearest]
+        stop = until_settled(pixel_noise(tried), 1e-3, None if counted else slowness, 2)
+        images[weight] = solve(f, start, stop=stop, bounds=bounds, max_iter=40).x
         phase.advance(max(1, _USUAL_SOLVES - len(images)))
         residual = (operator(images[weight]) - sinogram) * weights.sqrt()
         if robust:

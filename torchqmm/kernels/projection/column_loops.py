@@ -1,7 +1,7 @@
 """The CPU's loops of the separable projector: a column of voxels against a few of the detector's.
 
 They take a detector as `(views, bins, rows)` and a tile as `(columns, slices)`, so that both run
-along z in whole vectors. A planar geometry has no z, and puts its batch on that axis.
+along z in whole vectors.
 """
 
 from typing import Any, NamedTuple
@@ -53,10 +53,7 @@ def project(
             for view in range(start, stop):
                 footprints.aim(matrices[view], top, left, layout, aim)
                 panel = detector[view]
-                if layout.n_rows:
-                    _project_columns(tile, shape, aim, panel, layout, guard, line, places, width)
-                else:
-                    _planar(tile, shape, aim, panel, False, width)
+                _project_columns(tile, shape, aim, panel, layout, guard, line, places, width)
 
 
 @jit
@@ -85,42 +82,11 @@ def backproject(
         for view in range(len(matrices)):
             footprints.aim(matrices[view], top, left, layout, aim)
             panel = detector[view]
-            if layout.n_rows:
-                _backproject_columns(tile, shape, aim, panel, layout, guard, line, places, width)
-            else:
-                _planar(tile, shape, aim, panel, True, width)
+            _backproject_columns(tile, shape, aim, panel, layout, guard, line, places, width)
         for z in range(slices):
             for y in range(shape[1]):
                 for x in range(shape[2]):
                     volume[z, top + y, left + x] += tile[y * TILE + x, z]
-
-
-@leaf
-def _planar(
-    tile: np.ndarray,
-    shape: tuple[int, int, int],
-    aim: Aim,
-    panel: np.ndarray,
-    back: bool,
-    width: tuple[int, ...],
-) -> None:
-    """Add a tile of that shape to one view of a planar geometry, or the view to the tile."""
-    u, (items, height, breadth), pitch = np.uint64, shape, panel.shape[1]
-    for k in range(0, len(aim.shares), GROUP):
-        for item in range(0, items, len(width)):
-            for y in range(height):
-                for c in range(y * TILE, y * TILE + breadth):
-                    at = c * tile.shape[1] + item
-                    first = min(aim.first[u(c)] + k, len(panel) - GROUP) * pitch + item
-                    value = lanes.load(tile, at, width)
-                    for tap in range(GROUP):
-                        share, place = aim.shares[u(k + tap), u(c)], first + tap * pitch
-                        if back:
-                            value = value + share * lanes.load(panel, place, width)
-                        else:
-                            _add(panel, place, share * value, width)
-                    if back:
-                        lanes.store(tile, at, value)
 
 
 @leaf
@@ -139,7 +105,7 @@ def _project_columns(
     u, (slices, height, breadth), n, pitch = np.uint64, shape, len(width), panel.shape[1]
     for c in range(height * TILE):
         step, size, foot = aim.step[u(c)], aim.size[u(c)], aim.foot[u(c)]
-        count = aim.count[u(c)]
+        count = aim.bins[u(c)]
         if not (c % TILE < breadth and count and overlaps.is_guarded(size, guard, n)):
             continue
         begin, end = overlaps.covering(foot, foot + step * slices, layout.n_rows, n)
@@ -171,7 +137,7 @@ def _backproject_columns(
     u, (slices, height, breadth), n, pitch = np.uint64, shape, len(width), panel.shape[1]
     for c in range(height * TILE):
         step, size, foot = aim.step[u(c)], aim.size[u(c)], aim.foot[u(c)]
-        count = aim.count[u(c)]
+        count = aim.bins[u(c)]
         if not (c % TILE < breadth and count and overlaps.is_guarded(step, guard, n)):
             continue
         begin, end = overlaps.covering(foot, foot + step * slices, layout.n_rows, n)

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -15,6 +16,7 @@ from ..runtime.threads import run_range
 from . import column_loops, footprints, panels
 from .examples import both_ways, tiny_scan
 from .footprints import Layout
+from .planar_loops import Planar
 from .rays import SEPARABLE, Rays
 
 _PANEL_BYTES = 1 << 23, 1 << 27  # The least and the most of upright views that are held at a time.
@@ -79,12 +81,8 @@ class Columns:
         volumes, data = (out.zero_(), x) if back else (x, out)
         if not compiled_for(x):
             self._reference(volumes, data, back, forms, layout)
-        elif self._planar:  # Its batch takes the place of the slices.
-            views = data[:, :, 0].transpose(0, 1)
-            lines = views.contiguous() if back else buffers.empty_like(views)
-            self._loops(volumes[:, 0], lines, back, forms, layout)
-            if not back:
-                views.copy_(lines)
+        elif self._planar:
+            self._planar_loops(volumes[:, 0], data[:, :, 0], back, forms, layout)
         else:
             for volume, views in zip(volumes, data, strict=True):
                 self._loops(volume, views, back, forms, layout)
@@ -118,16 +116,30 @@ class Columns:
                 spreading.project(volumes, standing, some, layout, math.ceil(self._sizes[0]) + 1)
                 moving.transfer(standing, views, tables[first:], taps, False, layout.squared)
 
+    @cached_property
+    def _planar_kernels(self) -> Planar:
+        return Planar(self.rays, self._taps[0])
+
+    def _planar_loops(
+        self, images: Tensor, views: Tensor, back: bool, forms: np.ndarray, layout: Layout
+    ) -> None:
+        k, g = np.arange(layout.n_bins), forms[..., None]
+        squares = g[:, 0, 0] + k * (2 * g[:, 0, 1] + k * g[:, 1, 1])
+        lengths = torch.from_numpy(squares if layout.squared else np.sqrt(squares)).to(views)
+        if back:
+            self._planar_kernels.backproject(images, views * lengths, layout)
+        else:
+            self._planar_kernels.project(images, views, layout)
+            views *= lengths
+
     def _loops(
         self, volume: Tensor, data: Tensor, back: bool, forms: np.ndarray, layout: Layout
     ) -> None:
         voxels, views = array(volume), array(data)
         width = lanes.widest(voxels.dtype)
-        if self._planar:
-            width = width[: 1 << (len(volume) - 1).bit_length()]
         # An odd number of vectors, so that neighbouring bins do not fall into one cache set.
-        pitch = (-(-(layout.n_rows or len(volume)) // len(width)) | 1) * len(width)
-        guard = 0 if self._planar else math.ceil(self._sizes[back] + 3) * len(width)
+        pitch = (-(-layout.n_rows // len(width)) | 1) * len(width)
+        guard = math.ceil(self._sizes[back] + 3) * len(width)
         sizes = column_loops.Buffers(self._taps[0], guard)
         panel = layout.n_bins + footprints.GROUP, pitch
         size, most = len(views) * math.prod(panel) * voxels.itemsize, _PANEL_BYTES[0]
@@ -139,15 +151,7 @@ class Columns:
         for first in range(0, len(views), count):
             some = slice(first, first + count)
             n, held = len(views[some]), standing.numpy()
-            moving = (
-                forms[some],
-                self._maps[some],
-                views[some],
-                held,
-                self._planar,
-                back,
-                layout.squared,
-            )
+            moving = (forms[some], self._maps[some], views[some], held, back, layout.squared)
             common = n * voxels.size, self._matrices[some], voxels, held, layout, sizes, width
             if back:
                 run_range(panels.transfer, n, 4 * held.size, *moving)

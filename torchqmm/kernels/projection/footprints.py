@@ -56,15 +56,15 @@ class Aim(NamedTuple):
 
     Attributes:
         first: The first bin that it meets.
-        count: How many it meets.
-        shares: Its weights in those, `(taps, columns)`, which are zero beyond the count.
+        bins: How many it meets.
+        shares: Its weights in those, `(taps, columns)`, which are zero beyond them.
         step: How many rows apart its voxels lie.
         size: The reciprocal of that: a row's size in voxels.
         foot: The row at which it begins.
     """
 
     first: np.ndarray
-    count: np.ndarray
+    bins: np.ndarray
     shares: np.ndarray
     step: np.ndarray
     size: np.ndarray
@@ -103,7 +103,7 @@ def aim(m: np.ndarray, top: int, left: int, layout: Layout, out: Aim) -> None:
         if layout.n_rows:
             count = lanes.minimum(lanes.ceil(high) - first, taps)
             step, middle = m[2, 0] * inverse, (m[2, 1] * y + m[2, 3] + m[2, 2] * x) * inverse
-            lanes.store(out.count, c, lanes.cast(out.count, count))
+            lanes.store(out.bins, c, lanes.cast(out.bins, count))
             lanes.store(out.step, c, step)
             lanes.store(out.size, c, 1 / step)
             lanes.store(out.foot, c, middle + 0.5 - step * 0.5)

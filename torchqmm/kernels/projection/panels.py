@@ -5,6 +5,7 @@ A tilted detector is read from the upright one by cubic interpolation, which har
 
 import itertools
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -108,7 +109,7 @@ def taps(maps: np.ndarray, rays: Rays) -> int:
 
 
 def entries(
-    forms: Tensor, maps: Tensor | None, real: tuple[int, int], rows: int, squared: bool
+    forms: Tensor, maps: Tensor | None, real: Sequence[int], rows: int, squared: bool
 ) -> tuple[Tensor, Tensor]:
     """One view's flat indices into the upright `(bins, rows)` and weights, as `(taps, *real)`."""
     v, u = torch.meshgrid([torch.arange(n).to(forms) for n in real], indexing="ij")
@@ -156,7 +157,6 @@ def transfer(
     maps: np.ndarray,
     real: np.ndarray,
     standing: np.ndarray,
-    planar: bool,
     transposed: bool,
     squared: bool,
 ) -> None:
@@ -171,7 +171,7 @@ def transfer(
             line = real[view, r]
             if not len(maps):
                 for k in range(bins):
-                    gains[k] = _gain(g, k, 0 if planar else r, squared)
+                    gains[k] = _gain(g, k, r, squared)
                 for k in range(bins):
                     if transposed:
                         panel[k, r] = gains[k] * line[k]
