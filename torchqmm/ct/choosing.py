@@ -3,7 +3,6 @@
 import contextlib
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 from torch import Tensor
@@ -131,15 +130,18 @@ def _by_held_out_views(
 ) -> tuple[Part, Strength]:
     """The part with the weakest strength, which keeps the detail wherever there is any."""
     counted = facts.weights_are_counts and not facts.is_negative
-    choose = partial(choose_strength, preset=settings.preset, bounds=bounds, counted=counted)
-    found = [(first := next(parts), choose(*first))]
+
+    def choose(part: Part) -> tuple[Part, Strength]:
+        best = choose_strength(*part, preset=settings.preset, bounds=bounds, counted=counted)
+        weight = best.weight * (_IF_BLURRED if facts.models_blur else 1)
+        if facts.is_too_wide:
+            weight = max(weight, _LEAST_IF_TOO_WIDE * guessed(best.noise, best.stiffness).weight)
+        return part, replace(best, weight=weight)
+
+    found = [choose(next(parts))]
     with contextlib.suppress(MemoryError):
-        found += [(part, choose(*part)) for part in parts]
-    part, weakest = min(found, key=lambda each: each[1].weight)
-    weight = weakest.weight * (_IF_BLURRED if facts.models_blur else 1)
-    if facts.is_too_wide:
-        weight = max(weight, _LEAST_IF_TOO_WIDE * guessed(weakest.noise, weakest.stiffness).weight)
-    return part, replace(weakest, weight=weight)
+        found += map(choose, parts)
+    return min(found, key=lambda each: each[1].weight)
 
 
 def _from_noise(block: Corrected) -> Strength:

@@ -14,8 +14,8 @@ from ..storage.vectors import SlabVector, Vector, loaded
 from ..tomography.physics.linearizing import linearized
 from ..tomography.preparation import Prepared, facts_of
 from ..tomography.projector import Projector
-from ..tomography.step import COPIES
-from ..tomography.surroundings import Rod, Surroundings, surroundings
+from ..tomography.step import COPIES, Facts
+from ..tomography.surroundings import Surroundings, surroundings
 from ..tomography.windows import Windows
 from .opening import OpenScan
 
@@ -96,7 +96,7 @@ def in_bands(
 
     around = None
     if facts.overfills and scan.banded:
-        around = Surroundings(**once("surroundings", lambda: _surroundings(A, y, w, facts.rod)))
+        around = Surroundings(**once("surroundings", lambda: _surroundings(A, y, w, facts)))
 
     def subtract(lines: range) -> Outputs:
         sinogram = y.read(lines)
@@ -116,13 +116,13 @@ def in_bands(
     )
 
 
-def _surroundings(A: Windows, y: SlabVector, w: SlabVector, rod: Rod | None) -> dict[str, Any]:
+def _surroundings(A: Windows, y: SlabVector, w: SlabVector, facts: Facts) -> dict[str, Any]:
     def read(rows: slice) -> tuple[Tensor, Tensor]:
         span = range(y.shape[1])[rows]
         return y.along(1).read(span), w.along(1).read(span)
 
     assert isinstance(A.operator, Projector)
-    return surroundings(A.operator, read, y.storage.device, rod)._asdict()
+    return surroundings(A.operator, read, y.storage.device, facts.rod, facts.is_continued)._asdict()
 
 
 def _outputs(sinogram: Tensor, weights: Tensor) -> Outputs:

@@ -12,7 +12,7 @@ import torch
 from ..atomic import replacing
 from ..tomography.strength import Strength
 
-_FORMAT = 5
+_FORMAT = 6
 # Steps that format 1 did not know. A run that began without them goes on without them.
 _SINCE_1 = (
     "Air",

@@ -17,6 +17,7 @@ _VISIBLE, _GAIN = 0.06, 1.3e-3
 _STRICTLY_VISIBLE, _GAP = 0.005, 1e-3
 # With fewer views than this share of the image's width, the steps shrink long before the end.
 _ENOUGH_VIEWS, _POWER = 1.4, 1.5
+_SMALL = 1 << 16  # Pixels or voxels.
 _WEDGE = math.radians(10)  # A wider gap between views is a missing wedge, unless all are so wide.
 
 
@@ -40,10 +41,13 @@ def slowness_of(A: Windows, weights: Vector) -> float | None:
     """How many times smaller the steps must become than with enough views.
 
     It is `None` unless the views circle the object in a plane. Otherwise some of the image is left
-    to the regularizer, and creeps in steps that say little of how far it has to go.
+    to the regularizer, and creeps in steps that say little of how far it has to go. It is also
+    `None` for an image so small that its iterations are not worth saving.
     """
     projector = A.operator
     if not (has_fbp(projector) and isinstance(projector, Projector)):
+        return None
+    if math.prod(projector.in_shape) <= _SMALL:
         return None
     sources = projector.geometry.view_vectors()[:, 0].detach().numpy()
     if np.abs(sources[0, 2:]).sum() > math.sin(_WEDGE) * np.linalg.norm(sources[0]):

@@ -113,6 +113,7 @@ class Facts:
         is_too_wide: Whether the object reaches past the detector's ends.
         overfills: Whether what lies outside the image, there or above and below, is subtracted.
         rod: What all blocks of an interior scan take it to be like.
+        is_continued: Whether a tall object is taken to go on beyond what the cone sees.
         halo: The most detector rows that a step has needed at each side of the block's own.
         coarse_image: The image on a coarse grid, if a step had to make one.
     """
@@ -132,6 +133,7 @@ class Facts:
     is_too_wide: bool = False
     overfills: bool = False
     rod: Rod | None = None
+    is_continued: bool = True
     halo: int = 0
     coarse_image: Tensor | None = None
 

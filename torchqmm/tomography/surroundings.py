@@ -86,13 +86,16 @@ class Rod(NamedTuple):
 
 
 def surroundings(
-    projector: Projector, read: Read, device: torch.device, rod: Rod | None = None
+    projector: Projector, read: Read, device: torch.device, rod: Rod | None, is_continued: bool
 ) -> Surroundings:
-    """Reconstruct them. The rod is fitted here, unless it is given so that all blocks share it."""
+    """Reconstruct them. The rod is fitted here, unless it is given so that all blocks share it.
+
+    If `is_continued`, an object that is too tall for a cone is taken to go on as it ends.
+    """
     geometry, sinogram, weights = _coarse_views(projector, read, device)
     radius, raised = rod or (fit_rod(geometry, sinogram, weights)[0], 0.0)
     is_wide = radius > distances(geometry).max()
-    is_tall = not (is_wide or is_truncated(sinogram)) and _is_level_cone(projector)
+    is_tall = is_continued and _is_level_cone(projector) and not (is_wide or is_truncated(sinogram))
     is_narrow = is_tall and _holds_width(projector, geometry, sinogram)
     reach = None if is_narrow else max(radius, _length_of_plate(geometry, sinogram))
     A, border = _wide_grid(projector, geometry, reach)

@@ -13,7 +13,7 @@ from ..options import option
 from ..projector import Projector
 from ..sinograms import is_enclosed, is_truncated, quantile
 from ..small_slice import SmallSlice
-from ..step import Block, Step
+from ..step import Block, Facts, Step
 from ..surroundings import Rod, Surroundings, chords, fit_rod, surroundings
 
 _SIZE = 384  # An image of so many pixels across shows the larger pores.
@@ -48,7 +48,8 @@ class Exterior(Step):
             overfills = _overfills(sample, torch.cat([sample.data_of(v)[0] for v in rows], 1))
         is_interior = not sample.geometry.laminography and is_enclosed(sample.middle(1)[0])
         rod = _rod(sample) if is_interior and self.exterior is not False else None
-        return {"overfills": overfills, "interior": is_interior, "rod": rod and [*rod]}
+        found = {"overfills": overfills, "interior": is_interior, "rod": rod and [*rod]}
+        return found | {"continued": True}  # A run that began with an older plan goes on without.
 
     def apply(self, block: Block, found: Any) -> None:
         # An older plan says only whether the object overfills the field, and goes on with no rod.
@@ -68,6 +69,7 @@ class Exterior(Step):
         if not (block.detector.banded or (block.sinogram * block.weights).any()):
             return
         block.facts.overfills, block.facts.rod = True, found.get("rod") and Rod(*found["rod"])
+        block.facts.is_continued = found.get("continued", False)
         block.notes.append(
             "the object overfills the field of view: its outer part was estimated and subtracted; "
             f"{named('exterior', False)} turns that off"
@@ -78,7 +80,7 @@ class Exterior(Step):
                 data.reshape(A.out_shape).to(self.device)
                 for data in (block.sinogram, block.weights)
             )
-            around = _around(A, sinogram, weights, block.facts.rod)
+            around = _around(A, sinogram, weights, block.facts)
             outside, block.facts.coarse_image = around.seen_by(A), around.rough
             block.sinogram = block.sinogram - outside.to(block.sinogram).view_as(block.sinogram)
 
@@ -112,13 +114,11 @@ def project_exterior(projector: Projector, sinogram: Tensor, weights: Tensor) ->
     Left in, it would pile up on the image's border. It comes from a coarse reconstruction of a
     region at least twice as wide; for a cone beam, twice as tall too.
     """
-    return _around(projector, sinogram, weights).seen_by(projector)
+    return _around(projector, sinogram, weights, Facts()).seen_by(projector)
 
 
-def _around(
-    projector: Projector, sinogram: Tensor, weights: Tensor, rod: Rod | None = None
-) -> Surroundings:
+def _around(projector: Projector, sinogram: Tensor, weights: Tensor, facts: Facts) -> Surroundings:
     def read(rows: slice) -> tuple[Tensor, Tensor]:
         return sinogram[:, rows], weights[:, rows]
 
-    return surroundings(projector, read, sinogram.device, rod)
+    return surroundings(projector, read, sinogram.device, facts.rod, facts.is_continued)
