@@ -137,10 +137,13 @@ def test_mps_is_refused(capsys):
 def test_the_check_command(capsys, monkeypatch):
     scans = check._scans
     monkeypatch.setattr(check, "_scans", lambda _: scans(32))
+    monkeypatch.setattr(check, "_SIDES", (12, 12))
     assert main(["check"]) == 0
     lines = capsys.readouterr().out.splitlines()
     assert sum(line.endswith("| ok |") for line in lines) == 21
     assert sum(line.endswith(" ms |") for line in lines) == 5 and lines[-1] == "all is well"
+
+    assert lines[-3].startswith("A whole cone scan, 12³") and "converged after" in lines[-3]
 
     reference = engine.reference
     monkeypatch.setattr(engine, "reference", lambda *arguments: 1.01 * reference(*arguments))

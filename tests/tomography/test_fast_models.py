@@ -14,6 +14,8 @@ from hypothesis import strategies as st
 import torchqmm as tq
 from torchqmm.kernels.filters.planar_nufft import PlanarNufft
 from torchqmm.kernels.projection import columns, spokes
+from torchqmm.kernels.runtime.dispatch import only_reference
+from torchqmm.kernels.runtime.gpu import greatest_difference
 
 ANGLES = torch.rand(19, dtype=F64, generator=torch.Generator().manual_seed(0)) * 7 - 2
 
@@ -123,3 +125,16 @@ def test_what_a_model_cannot_do_is_refused():
         tq.Projector(tq.ConeBeam([0.0], (4, 4), 1, 50, 90, tilt=1.2), (4, 4, 4), model="separable")
     with pytest.raises(ValueError, match="no matrix"):
         tq.Projector(tq.ParallelBeam([0.0], 4), (4, 4), model="fourier").to_scipy()
+
+
+@pytest.mark.parametrize(
+    ("views", "offset", "shape"),
+    [(12, 0.0, (9, 9)), (12, 0.7, (8, 8)), (10, 0.7, (7, 18)), (7, 0.0, (6, 6))],
+)
+def test_a_fans_symmetric_views_share_their_footprints(views, offset, shape):
+    geometry = tq.FanBeam(turn(views), 15, 0.7, 30, 45, offset)
+    A = tq.Projector(geometry, (9, *shape), model="separable")
+    x, y = torch.rand(A.in_shape), torch.rand(A.out_shape)
+    with only_reference():
+        expected = A(x), A.adjoint(y), A.gram_diagonal(y)
+    assert greatest_difference((A(x), A.adjoint(y), A.gram_diagonal(y)), expected) < 1e-6

@@ -3,7 +3,7 @@
 import platform
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from importlib import metadata
 
@@ -11,6 +11,8 @@ import torch
 from torch import Tensor
 
 from .. import __version__
+from ..ct.pace import least_seconds
+from ..ct.pipeline import reconstruct
 from ..kernels.runtime import gpu
 from ..objectives.potentials.catalogue import SmoothedIdentity
 from ..objectives.terms import Term
@@ -21,10 +23,12 @@ from ..solvers.stopping import Stationarity
 from ..tomography.geometry import ConeBeam, FanBeam, ParallelBeam
 from ..tomography.phantoms import shepp_logan
 from ..tomography.projector import Projector
+from ..tomography.scan import Scan
 from . import check_cases as cases
 
 _TOLERANCES = {torch.float32: 2e-4, torch.float64: 1e-8}
 _ITERATIONS = 8  # These are timed. They are as many as one preconditioner serves.
+_SIDES, _PHOTONS = (64, 256), 1e4  # Of the whole scan, on a CPU and on a GPU.
 
 
 def run(device: torch.device, dtype: torch.dtype, timed: bool = True) -> int:
@@ -43,6 +47,7 @@ def run(device: torch.device, dtype: torch.dtype, timed: bool = True) -> int:
         for name, A in _scans(256 if device.type == "cpu" else 1024):
             pair, iteration = (f"{1000 * each:.3g} ms" for each in _times(A.to(device), like))
             print(f"| {name}, {A.model} | {pair} | {iteration} |", flush=True)
+        print("\n" + _whole_scan(_SIDES[device.type != "cpu"], like), flush=True)
     print(f"\n{failures} failed: please report these tables" if failures else "\nall is well")
     return int(failures > 0)
 
@@ -103,14 +108,24 @@ def _times(A: Projector, like: Tensor) -> tuple[float, float]:
     f = Term(A, y) + Term(Gradient(A.in_shape), None, SmoothedIdentity(0.01), 1.0)
     stop, count = Stationarity(0), 2 * _ITERATIONS
     seconds = solve(f, bounds=(0, None), stop=stop, max_iter=count).history.seconds
-    pair = _least(lambda: A.adjoint(A(x)))
+    pair = least_seconds(lambda: A.adjoint(A(x)))
     return pair, float(seconds[-1] - seconds[-1 - _ITERATIONS]) / _ITERATIONS
 
 
-def _least(function: Callable[[], Tensor]) -> float:
-    times = []
-    for _ in range(3):
+def _whole_scan(side: int, like: Tensor) -> str:
+    """Reconstruct a simulated cone scan twice, since the first time may compile kernels."""
+    distances = {"bin_size": 1.5, "source_origin": 4.0 * side, "source_detector": 6.0 * side}
+    angles = cases.turn(3 * side // 2)
+    A = Projector(ConeBeam(angles, (side, side), **distances), (side,) * 3, model="separable")
+    light = _PHOTONS * A(shepp_logan(A.in_shape).float() * 4 / side).neg_().exp_()
+    counts = torch.poisson(light, torch.Generator().manual_seed(0))
+    scan, times = Scan(counts, angles, torch.full((side, side), _PHOTONS), **distances), []
+    for _ in range(2):
         start = time.perf_counter()
-        float(function().view(-1)[0])  # Reading a value waits for the device.
+        with warnings.catch_warnings(action="ignore"):
+            result = reconstruct(scan, device=like.device, dtype=like.dtype)
         times.append(time.perf_counter() - start)
-    return min(times)
+    return (
+        f"A whole cone scan, {side}³ from {len(angles)} views, took {times[1]:.1f} s, and "
+        f"{times[0]:.1f} s the first time: {result.status} after {result.iterations} iterations."
+    )

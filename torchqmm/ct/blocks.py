@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -26,6 +27,7 @@ from .region import Region
 from .settings import Settings
 
 _SLAB_VOXELS = 1 << 24  # Slabs of a stack with more voxels would be no faster.
+_HUGE = 1 << 26  # Voxels.
 _THIN = 8  # Slices. A slab is thinner only if it cannot be solved with fewer copies instead.
 _SMALL = 1e8  # Bytes that are never worth cutting.
 _CODE = 2e8  # Bytes that kernels and libraries have yet to take.
@@ -207,6 +209,7 @@ class Sizes:
         settings, solved = self._settings, share * math.prod(self.solved)
         regularizer = settings.regularizer or partial(PRESETS[settings.preset].regularizer, _ANY)
         outputs = share * stored_outputs(regularizer(self.solved)) if len(self.solved) > 1 else 0
+        low_memory = low_memory or is_huge([round(solved)])
         remembered = 1 if low_memory else steps_remembered([round(solved)])
         values = footprint.values(solved, data + 1.4 * outputs, remembered, low_memory)
         values += self._A.scratch_values(1, settings.device)
@@ -229,6 +232,14 @@ class Sizes:
                 "slabs need a checkpoint each: give an `output` in place of `checkpoint`"
             )
         return thickness
+
+
+def is_huge(shape: Sequence[int]) -> bool:
+    """Whether a block of that shape is solved with as few copies as can be, whatever is free.
+
+    Its projections take most of the time, so that costs little, and it takes half the memory.
+    """
+    return math.prod(shape) > _HUGE
 
 
 def _region_in(scan: OpenScan, shape: Shape) -> Region | None:

@@ -17,6 +17,7 @@ from ..solvers.result import RESUMABLE, Result, Status, with_x
 from ..storage.vectors import SlabVector, Vector, commit
 from ..tomography.preparation import Prepared, facts_of
 from .backprojecting import backproject_block, fbp_notes
+from .blocks import is_huge
 from .choosing import settle_strength
 from .corrected import Corrected, in_bands
 from .narrowing import narrowed
@@ -155,6 +156,7 @@ class _Run:
         if block.start is None:
             known = self.preview.whole
             block.start = commit(level_fbp(block)) if known is None else known.to(block.device)
+            self.preview.whole = None if is_huge(block.operator.in_shape) else known
         if isinstance(image := self._own(block.start, slab, region), Volume):
             return self.store.once("cuts", lambda: {"cuts": cuts_of(image)})["cuts"]
         height = len(self.scan.rows) if self.plan.thickness else len(as_volume(image))

@@ -1,25 +1,28 @@
-"""What a run would take, from the scan's description alone."""
+"""What a run would take, from the scan's description and this machine's pace."""
 
 import math
-import os
 
-import torch
 from tqdm import tqdm
 
 from ..io.reports.job import Job
 from ..kernels.runtime import memory
-from ..tomography.presets import PRESETS
 from ..tomography.projector import Projector
+from ..tomography.settling import slowness_of
+from ..tomography.windows import Windows
 from .backprojecting import require_fbp
-from .blocks import Sizes
+from .blocks import Blocks, Sizes
 from .opening import Input, OpenScan
+from .pace import Pace, pace_of
+from .plan import OVERLAP
 from .settings import Settings
+from .solving import expected_iterations
 
-# Seconds on one core of the benchmarks' machine. A product: for each voxel and view, or for the
-# Fourier model each voxel. The rest of an iteration: for each voxel. Corrections: for each value.
-_PRODUCT = {"separable": 5.5e-10, "line": 3e-9, "linear": 4e-9, "strip": 6e-9}
-_FOURIER, _REST, _IN_SLABS, _CORRECTING = 6e-8, 7e-8, 3e-7, 2e-7
-_SURVEY = 10  # Seconds.
+# The work that is not timed by itself, counted in passes over the host's memory: to read and to
+# correct a value, to write a voxel, and for a voxel in an iteration on slabs. The survey and the
+# report take as long as a pass over so many values, whatever the scan.
+_CORRECTING, _WRITING, _IN_SLABS, _FIXED = 70, 30, 150, 5e9
+_START = 2.3  # Iterations that the FBP, its smoothing and the first gradient are worth.
+_CHOOSING = 200  # Choosing the strength and comparing the priors are iterations on so many slices.
 
 
 def forecast(given: Input, settings: Settings, job: Job) -> list[str]:
@@ -42,17 +45,11 @@ def forecast(given: Input, settings: Settings, job: Job) -> list[str]:
         how += f", since all in one block would take {_gb(peak)}" * (peak > memory.cap())
         peak = math.inf
     result = scan.channels * math.prod(sizes.shape) * settings.dtype.itemsize
-    count = min(PRESETS[settings.preset].iterations, settings.solver.get("max_iter") or math.inf)
-    voxels = math.prod(sizes.solved) * (1 + 6 / blocks.thickness if blocks.thickness else 1)
-    product = _FOURIER if A.model == "fourier" else _PRODUCT[A.model] * A.geometry.n_views
-    in_slabs = blocks.storage != "device" and not blocks.region_fits
-    work = (count + 4) * voxels * (2 * product + (_IN_SLABS if in_slabs else _REST))
-    work += count * voxels * PRESETS[settings.preset].seconds
-    if not settings.iterative:
-        work = math.prod(sizes.whole) * (product + _REST)
+    count = expected_iterations(settings, slowness_of(Windows(A), None))
+    count = min(count, settings.solver.get("max_iter") or count)
+    seconds = _seconds(pace_of(A, settings), sizes, blocks, count, settings)
+    seconds *= scan.channels / job.ranks.count
     what = f"{count} iterations" if settings.iterative else "FBP"
-    cores = min(torch.get_num_threads(), os.cpu_count() or 1) * job.ranks.count
-    seconds = _SURVEY + scan.channels * (work + _CORRECTING * sizes.data) / cores
     views, cap = A.geometry.n_views, memory.cap()
     lines = [
         f"scan: {views} views of {len(scan.rows)} × {scan.bins}, {type(A.geometry).__name__}",
@@ -61,13 +58,27 @@ def forecast(given: Input, settings: Settings, job: Job) -> list[str]:
         f"plan: {how}, with the {A.model!r} projector",
         f"memory: up to {_gb(min(peak, cap))}, of {_gb(cap)} allowed",
         f"disk: up to {_gb(sizes.on_disk(blocks))}, of {_gb(job.free_disk())} free",
-        f"time: roughly {tqdm.format_interval(seconds)}, for {what} on {cores} cores",
+        f"time: roughly {tqdm.format_interval(seconds)}, for {what}, as this machine runs now",
     ]
     try:
         sizes.require(blocks, room)
     except (MemoryError, OSError) as error:
         raise type(error)("\n".join([str(error), *lines])) from None
     return lines
+
+
+def _seconds(pace: Pace, sizes: Sizes, blocks: Blocks, count: int, settings: Settings) -> float:
+    """The time of one channel, with so many iterations."""
+    passes = _FIXED + _CORRECTING * sizes.data + _WRITING * math.prod(sizes.shape)
+    if not settings.iterative:
+        return passes * pace.host_pass + 1.5 * pace.product * math.prod(sizes.whole)
+    voxels = math.prod(sizes.solved) * (1 + 2 * OVERLAP / (blocks.thickness or math.inf))
+    visited = (count + _START) * voxels
+    if blocks.storage != "device" and not blocks.region_fits:
+        passes += _IN_SLABS * visited
+    if settings.chooses_strength:
+        visited += min(_CHOOSING * math.prod(sizes.whole[-2:]), 30 * math.prod(sizes.whole))
+    return passes * pace.host_pass + visited * (2 * pace.product + pace.rest)
 
 
 def _gb(size: float) -> str:

@@ -61,6 +61,7 @@ class Plan:
         remembered: How many steps the default method remembers, if the storage limits that.
         region_fits: Whether a region is taken out of the storage, and solved on the device.
         better_prior: The preset whose prior is clearly the better, and its gain, if there is one.
+        overlap: The slices that are solved and dropped at each side of a slab. FBP needs none.
     """
 
     identity: str
@@ -72,13 +73,14 @@ class Plan:
     remembered: int | None = None
     region_fits: bool = False
     better_prior: Sequence[Any] | None = None
+    overlap: int = OVERLAP
 
     def slabs(self) -> list[Slab]:
         rows = range(*self.rows)
         slices, thickness = range(len(rows)), self.thickness or len(rows)
         found = []
         for first in slices[::thickness]:
-            wide = slice(max(0, first - OVERLAP), first + thickness + OVERLAP)
+            wide = slice(max(0, first - self.overlap), first + thickness + self.overlap)
             found.append(Slab(rows[wide], slices[wide], slices[first : first + thickness]))
         return found
 

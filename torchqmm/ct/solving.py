@@ -20,16 +20,16 @@ from ..progress import Phase
 from ..solvers.bounds import Bounds
 from ..solvers.result import Result
 from ..solvers.solve import Iterate, minimize, solve_with, translated
-from ..solvers.stopping import Unchanging
 from ..spans import as_slice
 from ..storage.disk import Disk
 from ..storage.vectors import Vector, generated, reshaped
 from ..tomography.preparation import Prepared
 from ..tomography.presets import PRESETS
 from ..tomography.projector import has_fbp
-from ..tomography.settling import slowness_of, until_settled
+from ..tomography.settling import slowness_of, until_settled, usual_iterations
 from ..tomography.smoothing import smoothed
 from ..tomography.strength import Strength, pixel_noise, preset_objective
+from .blocks import is_huge
 from .corrected import Corrected
 from .plan import Plan, Slab
 from .preview import volume_of
@@ -50,30 +50,42 @@ def solve_block(
     if preset.segmenter is not None and settings.regularizer is None:
         kept = {k: v for k, v in options.items() if k not in ("bounds", "stop", "method", "x0")}
         whole = Prepared(block.operator, block.sinogram, block.weights, notes=block.notes)
-        with _watched(kept, settings):
+        with _watched(kept, _TO_STATIONARITY):
             return preset.segmenter(whole, strength=settings.strength, **kept)
 
     strength, own = settings.chosen or plan.strength, slab.solved if plan.thickness else None
     f = _objective(block, strength, settings)
-    options.setdefault("stop", strength and _until_settled(block, strength, settings))
+    # Metal is far noisier than the rest, and goes on changing long after that has settled.
+    slowness, coarseness = _slowness(block, strength, settings), max(1, block.contrast / 3)
+    if strength is not None:
+        noise = pixel_noise(strength)
+        options.setdefault("stop", until_settled(noise, TOLERANCE, slowness, coarseness))
     if "x0" in settings.solver:
         options["x0"] = _part_of(options["x0"], own)
     elif "x0" not in options and strength and settings.regularizer is None:
         options["x0"] = _start(block, strength, settings)
     options["at_the_end"] = partial(_keep_prediction, block)
-    if isinstance(f, SlabObjective):
-        return _solve_in_slabs(f, block, plan, settings, options)
-    options["bounds"] = _bounds(settings, block, own)
-    with _watched(options, settings):
+    with _watched(options, expected_iterations(settings, slowness)):
+        if isinstance(f, SlabObjective):
+            return _solve_in_slabs(f, block, plan, settings, options)
+        options |= {"bounds": _bounds(settings, block, own), "low_memory": is_huge(f.in_shape)}
         return solve_with(f, **options)
 
 
-def _until_settled(block: Corrected, strength: Strength, settings: Settings) -> Unchanging:
-    is_convex = settings.regularizer is None and PRESETS[settings.preset].start == "auto"
-    # With few photons the start is too dark all over, and rises in steps that look small.
-    slowness = slowness_of(block.A, block.weights) if is_convex and not strength.counted else None
-    # Metal is far noisier than the rest, and goes on changing long after that has settled.
-    return until_settled(pixel_noise(strength), TOLERANCE, slowness, max(1, block.contrast / 3))
+def expected_iterations(settings: Settings, slowness: float | None) -> int:
+    """How many a block usually takes, given what `slowness_of` says of its views."""
+    preset = PRESETS[settings.preset]
+    if "stop" in settings.solver or settings.regularizer is not None:
+        return _TO_STATIONARITY
+    return usual_iterations(slowness) if slowness and preset.is_convex else preset.iterations
+
+
+def _slowness(block: Corrected, strength: Strength | None, settings: Settings) -> float | None:
+    """It is `None` where the strict rule holds. With few photons, for one, the start is too dark
+    all over, and rises in steps that look small."""
+    if strength is None or strength.counted or settings.regularizer is not None:
+        return None
+    return slowness_of(block.A, block.weights) if PRESETS[settings.preset].is_convex else None
 
 
 def _start(block: Corrected, strength: Strength, settings: Settings) -> Vector | None:
@@ -99,8 +111,7 @@ def _solve_in_slabs(
     options["bounds"] = None if bounds(range(1)) is None else bounds
     options["callback"] = translated(options.get("callback"), x=_as_tensor)
     options |= {"from_scratch": x0 is None, "remembered": plan.remembered}
-    precision = full_precision(torch.empty(0, device=block.device))
-    with _watched(options, settings), torch.no_grad(), precision:
+    with torch.no_grad(), full_precision(torch.empty(0, device=block.device)):
         return minimize(f, zero if x0 is None else x0, **options)
 
 
@@ -161,10 +172,9 @@ def _part_of(value: Any, slices: range | None) -> Any:
 
 
 @contextmanager
-def _watched(options: dict[str, Any], settings: Settings) -> Iterator[None]:
+def _watched(options: dict[str, Any], usual: int) -> Iterator[None]:
     """Add a callback that shows the run's progress towards the usual number of iterations."""
-    theirs, brief = options.get("callback"), isinstance(options.get("stop"), Unchanging)
-    usual = PRESETS[settings.preset].iterations if brief else _TO_STATIONARITY
+    theirs = options.get("callback")
     most = options.get("max_iter") or math.inf  # A cycle through `options` would keep the start.
 
     def callback(iterate: Iterate) -> bool | None:

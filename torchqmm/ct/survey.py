@@ -18,7 +18,7 @@ from .blocks import Blocks, Sizes
 from .choosing import settle_strength
 from .corrected import Corrected
 from .opening import OpenScan
-from .plan import Plan
+from .plan import OVERLAP, Plan
 from .preview import Preview
 from .settings import Settings
 from .starts import level_fbp
@@ -65,7 +65,8 @@ def survey(
             measured, sample = _read_and_corrected(scan, rows, findings)
         blocks = wider
     span = scan.rows.start, scan.rows.stop
-    plan = saved or Plan(identity, span, findings=findings, **blocks._asdict())
+    overlap = OVERLAP if settings.iterative else 0
+    plan = saved or Plan(identity, span, findings=findings, overlap=overlap, **blocks._asdict())
     say(sample.notes)
     scan.warn(sample.warnings)
     preview = Preview(store.job, sample)

@@ -9,7 +9,7 @@ from ..kernels.runtime import memory
 from ..spans import as_slice, middle_of
 from ..tomography.fbp import fbp
 from ..tomography.projector import Projector
-from ..tomography.scan import Scan
+from ..tomography.scan import Scan, detector_rows
 from ..tomography.sinograms import fill_gaps
 from ..tomography.step import COPIES
 from ..tomography.windows import Windows, couples_slices
@@ -44,6 +44,9 @@ def uncorrected_fbp(
     if not (needed := scan.rows[as_slice(lines)]):
         return None
     if needed[0] in rows and needed[-1] in rows:
+        if measured.flat is not None:  # Otherwise any of the rows may show the level of air.
+            within = range(needed.start - rows.start, needed.stop - rows.start)
+            rows, measured = needed, detector_rows(measured, within)
         block = scan.uncorrected(rows, findings, measured)
     elif COPIES * len(needed) * measured.projections[:, 0].numel() * 4 < memory.room():
         block = scan.uncorrected(rows := needed, findings)

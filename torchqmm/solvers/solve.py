@@ -178,15 +178,20 @@ def minimize(
     checkpoint_seconds: float = 60.0,
     from_scratch: bool = False,
     remembered: int | None = None,
+    low_memory: bool = False,
     at_the_end: Callable[[Point], None] | None = None,
 ) -> Result[Vector]:
     """What `solve` does once the problem is real and autograd is off, for vectors in any storage.
 
     `from_scratch` says that x0 is the default start, and `remembered` is the default's memory.
+    With `low_memory`, the default method takes the form that it has when memory is short.
     `at_the_end` is shown the last point, which knows more than a result keeps.
     """
     chosen = choose_method(method, f, bounds is not None, remembered)
-    low_memory = method is None and isinstance(f, Objective) and is_short(f, x0, chosen, bounds)
+    if method is None and isinstance(f, Objective):
+        low_memory = low_memory or is_short(f, x0, chosen, bounds)
+    else:
+        low_memory = False
     driver = Driver.of(f, x0, QuasiNewton(1) if low_memory else chosen, stop, bounds, low_memory)
     driver.takes_shortcut = from_scratch and method is None
     saver = None

@@ -99,11 +99,11 @@ class Preset:
         regularizer: Makes the regularizer for an image, or a slab, of a given shape.
         data_term: Makes the data term from the projector, the sinogram, its weights and the noise.
             Where photons are few, their Poisson likelihood takes the place of `least_squares`.
-        start: `"fbp"` and `"zero"` say where the solver starts. With `"auto"` it starts from a
-            coarse image if a correction has made one, and otherwise takes its first step along FBP.
+        start: Whether the solver starts from the smoothed FBP, if there is one, or from zero.
+        is_convex: Whether the objective is, so that a few iterations may be enough.
         takes_prior: Whether the user may give a learnt prior.
-        iterations: How many it usually takes, for a dry run and for the time left.
-        seconds: What an iteration takes for each voxel beyond total variation, for a dry run.
+        iterations: How many it usually takes under the strict rule of `settling.py`, for a dry run
+            and for the time left.
         segmenter: If given, this solves the whole problem in place of all the above, and its
             result is also written as a segmentation.
         iterative: If not, the image is the filtered backprojection, and nothing is solved.
@@ -112,18 +112,20 @@ class Preset:
     summary: str
     regularizer: Callable[[Tuning, Shape], Objective] = total_variation
     data_term: Callable[[LinearOperator, Tensor, Tensor | float, float], Term] = least_squares
-    start: Literal["auto", "fbp", "zero"] = "auto"
+    start: Literal["fbp", "zero"] = "fbp"
+    is_convex: bool = True
     takes_prior: bool = False
     iterations: int = 17
-    seconds: float = 0.0
     segmenter: Callable[..., Result] | None = None
     iterative: bool = True
 
 
 PRESETS = {
     "edges": Preset("total variation"),
-    "learnt": Preset("keeps textures", learnt, start="fbp", takes_prior=True, seconds=6e-7),
-    "sharp": Preset("for edges along the pixel grid", square_root, start="zero", iterations=55),
+    "learnt": Preset("keeps textures", learnt, is_convex=False, takes_prior=True),
+    "sharp": Preset(
+        "for edges along the pixel grid", square_root, start="zero", is_convex=False, iterations=55
+    ),
     "robust": Preset("for data with outliers", data_term=huber),
     "disc": Preset("a limited-angle scan of a disc with holes", segmenter=reconstruct_disc),
     "fbp": Preset("filtered backprojection, with no iterations", iterative=False),

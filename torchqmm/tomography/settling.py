@@ -37,7 +37,7 @@ def until_settled(
     return Unchanging(tolerance, coarseness * _VISIBLE * noise / slowness, gain=_GAIN / slowness)
 
 
-def slowness_of(A: Windows, weights: Vector) -> float | None:
+def slowness_of(A: Windows, weights: Vector | None) -> float | None:
     """How many times smaller the steps must become than with enough views.
 
     It is `None` unless the views circle the object in a plane. Otherwise some of the image is left
@@ -52,12 +52,23 @@ def slowness_of(A: Windows, weights: Vector) -> float | None:
     sources = projector.geometry.view_vectors()[:, 0].detach().numpy()
     if np.abs(sources[0, 2:]).sum() > math.sin(_WEDGE) * np.linalg.norm(sources[0]):
         return None  # It is a laminography.
-    if len(weights.shape) == 3:
-        weights = layers_of(weights, range(weights.shape[1])[middle(weights.shape[1])], 1)
-    sources = sources[weights.flatten(1).any(1).cpu().numpy()]
+    if weights is not None:
+        sources = sources[_has_data(weights)]
     if not len(sources):
         return None
     angles = np.sort(np.arctan2(sources[:, 1], sources[:, 0]) % math.pi)
     if np.diff(angles, append=angles[0] + math.pi).max() > max(_WEDGE, 3 * math.pi / len(angles)):
         return None
     return max(1.0, _ENOUGH_VIEWS * projector.geometry.n_bins / len(angles)) ** _POWER
+
+
+def usual_iterations(slowness: float) -> int:
+    """How many the brief rule takes, roughly."""
+    return round(5 * slowness**0.4)
+
+
+def _has_data(weights: Vector) -> np.ndarray:
+    """Which views have any in their middle rows."""
+    if len(weights.shape) == 3:
+        weights = layers_of(weights, range(weights.shape[1])[middle(weights.shape[1])], 1)
+    return weights.flatten(1).any(1).cpu().numpy()

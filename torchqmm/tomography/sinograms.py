@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import grid_sample
 
+from ..kernels.runtime.dispatch import compiled_for
+
 GAUSSIAN_WINDOW = 3.545  # 2√π: a Gaussian filter averages so many samples for each of its σ.
 FILLING = 14  # Copies of the lines that `fill_gaps` may hold, with its indices.
 _ENOUGH = 1 << 21  # So many values give a steady quantile.
@@ -24,7 +26,10 @@ _SHADOW, _DENSE = 0.05, 3  # Shadows exceed this share of the peak; metal, so ma
 def quantile(values: Tensor, share: float) -> Tensor:
     """A quantile of the finite values. If there are very many, it is taken from a sample."""
     finite = sample_of(values)
-    return finite.kthvalue(1 + int(share * (len(finite) - 1))).values
+    rank = int(share * (len(finite) - 1))
+    if compiled_for(finite) and len(finite) and not finite.requires_grad:  # NumPy is far quicker.
+        return finite.new_tensor(np.partition(finite.numpy(), rank)[rank])
+    return finite.kthvalue(1 + rank).values
 
 
 def sample_of(values: Tensor) -> Tensor:
@@ -32,7 +37,8 @@ def sample_of(values: Tensor) -> Tensor:
     stride = values.numel() // _ENOUGH + 1
     while math.gcd(stride, values.shape[-1]) > 1:  # Every bin must be met.
         stride += 1
-    finite = (some := values.flatten()[::stride])[some.isfinite()]
+    is_finite = (some := values.flatten()[::stride].contiguous()).isfinite()
+    finite = some if is_finite.all() else some[is_finite]
     return finite if len(finite) else values[values.isfinite()]
 
 

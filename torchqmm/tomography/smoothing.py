@@ -17,7 +17,7 @@ from .thinning import middle
 
 # Steps in a pass, and passes. Each step keeps edges that are fainter by a factor than the last did.
 _STEPS, _PASSES, _FAINTER = 3, 3, 0.8
-_AIR = 0.25  # The noise that is left is under this share of the usual difference.
+_AIR = 0.2  # The noise that is left is under this share of the usual difference.
 _LINES, _SCRATCH = 32, 3
 
 
@@ -43,7 +43,7 @@ def smoothed(image: Vector, contrast: float, bounds: Bounds | None) -> Vector:
             image = commit(lazily(_diffused, image, some, halo=_STEPS, scratch=_SCRATCH))
     lower = bounds[0] if isinstance(bounds, tuple | list) and bounds else None
     is_zero = isinstance(lower, int | float) and lower == 0
-    return lazily(torch.threshold_, image, _AIR * duration, 0.0) if is_zero else image
+    return lazily(_with_air, image, _AIR * duration) if is_zero else image
 
 
 def _roughness(image: Tensor) -> Tensor:
@@ -52,6 +52,12 @@ def _roughness(image: Tensor) -> Tensor:
     inner = image[..., rows, columns][..., :: image.shape[-2] // (2 * _LINES) + 1, :]
     steps = inner.diff().abs() if inner.shape[-1] > 1 else torch.zeros_like(inner)
     return steps.flatten(-2).median(-1).values.reshape(-1)
+
+
+def _with_air(image: Tensor, faintest: float) -> Tensor:
+    """Zero below that value, and the image from twice that on."""
+    out = (image - faintest).clamp_(min=0).mul_(2)
+    return torch.minimum(out, image, out=out).clamp_(min=0)
 
 
 def _diffused(image: Tensor, times: list[float]) -> Tensor:

@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 import scipy.ndimage
 import scipy.signal
-from numpy.lib.stride_tricks import sliding_window_view
 
 from ..corrections.stripes import stripes_of
 from .opposites import mirrored_bins
@@ -74,9 +73,13 @@ def _log_likelihood(slopes: np.ndarray, missing: int) -> np.ndarray:
     bins = slopes.shape[2] + 1
     taper = scipy.signal.windows.tukey(bins - 1, _TAPER)
     spectra = np.fft.rfft((slopes - (slopes @ taper / taper.sum())[..., None]) * taper, 2 * bins)
-    runs = sliding_window_view(spectra, 2 * _VIEWS + missing, 1)[..., np.r_[:_VIEWS, -_VIEWS:0]]
-    runs = runs.transpose(2, 3, 0, 1).reshape(bins + 1, 2 * _VIEWS, -1)
-    covariance = (runs @ runs.conj().swapaxes(1, 2)).real / runs.shape[2]
+    # For each frequency and view, the real and the imaginary parts at both ends.
+    parts = np.ascontiguousarray(spectra.T).view(spectra.real.dtype)
+    count = parts.shape[1] + 1 - (2 * _VIEWS + missing)
+    firsts = np.r_[:_VIEWS, _VIEWS + missing : 2 * _VIEWS + missing]
+    runs = [parts[:, k : k + count].reshape(bins + 1, -1) for k in firsts]
+    products = [[np.einsum("fk,fk->f", a, b) for a in runs] for b in runs]
+    covariance = np.transpose(products) / (2 * count)
     covariance = scipy.ndimage.gaussian_filter1d(covariance, _SMOOTHED * bins, axis=0)
     covariance += np.eye(2 * _VIEWS) * (_RIDGE * covariance[:, :1, :1] + 1e-6 * covariance.max())
     across = np.linalg.inv(covariance)[:, :_VIEWS, _VIEWS:]

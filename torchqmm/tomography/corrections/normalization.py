@@ -148,14 +148,13 @@ def _normalized(
         kind = find_kind(values, flat)
         notes.append(_KINDS[kind])
     if kind == "integrals":
-        sinogram, weights = values, torch.ones_like(values)
+        sinogram, weights = values.clone(), torch.ones_like(values)
     else:
         level = 0 if dark is None else dark.to(values)
-        weights = (values - level).clamp(min=0)
-        sinogram = -(weights / (1 if flat is None else flat.to(values) - level)).log()
+        weights = (values - level).clamp_(min=0)
+        sinogram = (weights / (1 if flat is None else flat.to(values) - level)).log_().neg_()
         notes.append("weights follow the counts" + (", less the dark field" * (dark is not None)))
-    sinogram = sinogram.nan_to_num(torch.nan, torch.nan, torch.nan)
-    invalid = sinogram.isnan()
+    invalid = sinogram.nan_to_num_(torch.nan, torch.nan, torch.nan).isnan()
     if (count := int(invalid.count_nonzero())) == invalid.numel() and scale is None:
         raise ValueError(
             f"no count is above the dark field: check the flats and darks, or {named('kind')}"
@@ -171,7 +170,7 @@ def _normalized(
     notes += scale["notes"]
     if kind == "counts" and flat is not None:
         notes.append("divided by the flat field")
-    sinogram = sinogram.masked_fill(invalid, 0) if count else sinogram
+    sinogram = sinogram.masked_fill_(invalid, 0) if count else sinogram
     return LineIntegrals(sinogram, weights / scale["mean"], notes), scale
 
 

@@ -11,7 +11,7 @@ from ...progress import tracked
 from ...solvers.selection import estimate_noise
 from ...tensors import takes_arrays
 from ..options import option
-from ..sinograms import fill_gaps, in_pieces, quantile
+from ..sinograms import fill_gaps, in_pieces, quantile, sample_of
 from ..step import Block, Step
 
 _ENOUGH_VIEWS = 100  # So many views show whether a pixel is stuck.
@@ -69,7 +69,7 @@ def find_outliers(sinogram: Tensor, weights: Tensor) -> Tensor:
 
 def _sizes(sinogram: Tensor, weights: Tensor) -> tuple[float, float]:
     """The size of the noise, and that of the smallest outlier that matters."""
-    known = torch.where(weights > 0, sinogram, torch.nan)
+    known = sample_of(torch.where(weights > 0, sinogram, torch.nan))
     contrast = float(quantile(known, 0.99) - quantile(known, 0.01))
     return estimate_noise(sinogram, weights), _VISIBLE * contrast
 
@@ -92,13 +92,13 @@ def _outliers(
     sinogram: Tensor, weights: Tensor, sizes: tuple[float, float], axis: float | None = None
 ) -> Tensor:
     noise, least = sizes
-    known = torch.where(weights > 0, sinogram, torch.nan)
     found = torch.empty_like(sinogram, dtype=torch.bool)
-    for rows in tracked("finding outliers", in_pieces(known, 1) if known.ndim == 3 else [()]):
+    for rows in tracked("finding outliers", in_pieces(found, 1) if found.ndim == 3 else [()]):
+        known = torch.where(is_valid := weights[rows] > 0, sinogram[rows], torch.nan)
         limit = (_SIGMAS * noise / weights[rows].sqrt()).clamp_(min=least)
-        found[rows] = _stand_out(known[rows].contiguous(), limit, axis)
-        found[rows] |= _glaring(known[rows], limit + _GLARING * least)
-    return found & (weights > 0)
+        glaring = _glaring(known, limit + _GLARING * least)
+        found[rows] = (_stand_out(known.contiguous(), limit, axis) | glaring) & is_valid
+    return found
 
 
 def _stand_out(values: Tensor, least: Tensor, axis: float | None) -> Tensor:
