@@ -12,6 +12,7 @@ from helpers import relative
 
 import torchqmm as tq
 from torchqmm import archive
+from torchqmm.ct.plan import Plan
 from torchqmm.tomography.corrections import materials
 
 
@@ -76,3 +77,13 @@ def test_a_plan_of_format_5_keeps_its_materials_and_its_blur(monkeypatch):
     )
     assert len(report["materials"]) == 2
     assert relative(image, torch.from_numpy(np.load("finished.npy"))) < 0.01
+
+
+def test_a_plan_of_format_6_keeps_its_slabs_apart():
+    shutil.copy(Path(__file__).with_name("ce1cd30") / "scan.h5", ".")
+    Path("out/checkpoint").mkdir(parents=True)
+    plan = Plan.load(Path(shutil.copy("plan-6.json", "out/checkpoint/plan.json")))
+    assert all(slab.solved == slab.kept for slab in plan.slabs())
+    assert plan.findings["Exterior"]["continued"]
+    command = *stored.SLABS, "--preset", "fbp"
+    assert relative(run(*command, "--resume")[0], run(*command, output="afresh")[0]) < 1e-4

@@ -17,7 +17,6 @@ from torchqmm.ct.pace import Pace
 from torchqmm.objectives.low_memory import LowMemoryPoint
 from torchqmm.tomography.settling import slowness_of
 from torchqmm.tomography.smoothing import smoothed
-from torchqmm.tomography.windows import Windows
 
 CONE = Simulated(48, 32, 72, cone=True)
 
@@ -66,10 +65,10 @@ def test_a_huge_volume_is_solved_with_few_copies(cone, chosen, monkeypatch):
     assert steps and result.converged and CONE.psnr(result.x) > CONE.psnr(expected.x) - 0.15
 
 
-def slowness(geometry, shape=(300, 300), skipped=slice(0)):
+def slowness(geometry, shape=(300, 300), skipped=slice(0), weight=0):
     A = tq.Projector(geometry, shape)
-    (weights := torch.ones(A.out_shape))[skipped] = 0
-    return slowness_of(Windows(A), weights)
+    (weights := torch.ones(A.out_shape))[skipped] = weight
+    return slowness_of(A, weights)
 
 
 def test_views_count_only_if_they_have_data():
@@ -83,6 +82,7 @@ def test_what_converges_by_creeping_keeps_the_strict_rule():
     assert slowness(full[:380]) is None and slowness(full, skipped=slice(100, 160)) is None
     assert slowness(tq.ConeBeam(turn(90), (9, 60), 1, 200, 300, pitch=20), shape) is None
     assert slowness(tq.ConeBeam(turn(90), (9, 60), 1, 200, 300), shape) == 1
+    assert slowness(full, skipped=(slice(None), slice(140, 150)), weight=0.01) is None  # Metal.
     assert slowness(full, (200, 200)) is None  # It is too small for its iterations to matter.
 
 

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Iterator
 from functools import partial
 from importlib import metadata
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -114,7 +115,11 @@ def _times(A: Projector, like: Tensor) -> tuple[float, float]:
 
 def _whole_scan(side: int, like: Tensor) -> str:
     """Reconstruct a simulated cone scan twice, since the first time may compile kernels."""
-    distances = {"bin_size": 1.5, "source_origin": 4.0 * side, "source_detector": 6.0 * side}
+    distances: dict[str, Any] = {
+        "bin_size": 1.5,
+        "source_origin": 4.0 * side,
+        "source_detector": 6.0 * side,
+    }
     angles = cases.turn(3 * side // 2)
     A = Projector(ConeBeam(angles, (side, side), **distances), (side,) * 3, model="separable")
     light = _PHOTONS * A(shepp_logan(A.in_shape).float() * 4 / side).neg_().exp_()

@@ -8,7 +8,6 @@ from ..io.reports.job import Job
 from ..kernels.runtime import memory
 from ..tomography.projector import Projector
 from ..tomography.settling import slowness_of
-from ..tomography.windows import Windows
 from .backprojecting import require_fbp
 from .blocks import Blocks, Sizes
 from .opening import Input, OpenScan
@@ -45,7 +44,7 @@ def forecast(given: Input, settings: Settings, job: Job) -> list[str]:
         how += f", since all in one block would take {_gb(peak)}" * (peak > memory.cap())
         peak = math.inf
     result = scan.channels * math.prod(sizes.shape) * settings.dtype.itemsize
-    count = expected_iterations(settings, slowness_of(Windows(A), None))
+    count = expected_iterations(settings, slowness_of(A, None))
     count = min(count, settings.solver.get("max_iter") or count)
     seconds = _seconds(pace_of(A, settings), sizes, blocks, count, settings)
     seconds *= scan.channels / job.ranks.count

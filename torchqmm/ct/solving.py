@@ -85,7 +85,9 @@ def _slowness(block: Corrected, strength: Strength | None, settings: Settings) -
     all over, and rises in steps that look small."""
     if strength is None or strength.counted or settings.regularizer is not None:
         return None
-    return slowness_of(block.A, block.weights) if PRESETS[settings.preset].is_convex else None
+    return (
+        slowness_of(block.operator, block.weights) if PRESETS[settings.preset].is_convex else None
+    )
 
 
 def _start(block: Corrected, strength: Strength, settings: Settings) -> Vector | None:

@@ -13,7 +13,6 @@ from .held_out import HeldOut
 from .settling import slowness_of, until_settled
 from .strength import Strength, pixel_noise
 from .thinning import Part
-from .windows import Windows
 
 _ITERATIONS = {"edges": 25, "learnt": 12}  # The second starts from the first one's image.
 # A gain must be this share of the error, which includes the noise, and so many standard errors.
@@ -31,7 +30,7 @@ def better_prior(
     kept = replace(
         strength, weight=held.kept * strength.weight, stiffness=held.kept * strength.stiffness
     )
-    errors, stop = {}, until_settled(pixel_noise(kept), 1e-3, slowness_of(Windows(A), weights), 2)
+    errors, stop = {}, until_settled(pixel_noise(kept), 1e-3, slowness_of(A, weights), 2)
     with torch.no_grad(), Phase("comparing the priors", len(_ITERATIONS)) as phase:
         image = held.start(A, sinogram, strength.weight / strength.stiffness, bounds)
         for preset, iterations in _ITERATIONS.items():

@@ -3,12 +3,13 @@
 import math
 
 import numpy as np
+from torch import Tensor
 
+from ..operators.base import LinearOperator
 from ..solvers.stopping import Unchanging
 from ..storage.vectors import Vector, layers_of
 from .projector import Projector, has_fbp
-from .thinning import middle
-from .windows import Windows
+from .sinograms import quantile, sample_of
 
 # Both rules measure a step against the noise that the data would give a pixel if its neighbours
 # were known. The brief one also bounds the share of the objective that a step gains, and the strict
@@ -17,6 +18,8 @@ _VISIBLE, _GAIN = 0.06, 1.3e-3
 _STRICTLY_VISIBLE, _GAP = 0.005, 1e-3
 # With fewer views than this share of the image's width, the steps shrink long before the end.
 _ENOUGH_VIEWS, _POWER = 1.4, 1.5
+# Rays are starved if this share of them, in so many rows, has under this share of the mean weight.
+_DARKEST, _ROWS, _STARVED = 0.01, 16, 0.1
 _SMALL = 1 << 16  # Pixels or voxels.
 _WEDGE = math.radians(10)  # A wider gap between views is a missing wedge, unless all are so wide.
 
@@ -37,29 +40,26 @@ def until_settled(
     return Unchanging(tolerance, coarseness * _VISIBLE * noise / slowness, gain=_GAIN / slowness)
 
 
-def slowness_of(A: Windows, weights: Vector | None) -> float | None:
+def slowness_of(A: LinearOperator, weights: Vector | None) -> float | None:
     """How many times smaller the steps must become than with enough views.
 
-    It is `None` unless the views circle the object in a plane. Otherwise some of the image is left
-    to the regularizer, and creeps in steps that say little of how far it has to go. It is also
-    `None` for an image so small that its iterations are not worth saving.
+    It is `None` where some of the image is left to the regularizer, and creeps in steps that say
+    little of how far it has to go: if the views do not circle the object in a plane, or if metal
+    starves some rays. It is also `None` for an image so small that its iterations hardly count.
     """
-    projector = A.operator
-    if not (has_fbp(projector) and isinstance(projector, Projector)):
+    if not (has_fbp(A) and isinstance(A, Projector)) or math.prod(A.in_shape) <= _SMALL:
         return None
-    if math.prod(projector.in_shape) <= _SMALL:
-        return None
-    sources = projector.geometry.view_vectors()[:, 0].detach().numpy()
-    if np.abs(sources[0, 2:]).sum() > math.sin(_WEDGE) * np.linalg.norm(sources[0]):
-        return None  # It is a laminography.
+    sources = A.geometry.view_vectors()[:, 0].cpu().numpy()
     if weights is not None:
-        sources = sources[_has_data(weights)]
-    if not len(sources):
+        if len(weights.shape) == 3:
+            rows = range(weights.shape[1])
+            weights = layers_of(weights, rows[:: len(rows) // _ROWS + 1], 1)
+        if _are_starved(weights.detach()):
+            return None
+        sources = sources[weights.flatten(1).any(1).cpu().numpy()]
+    if not _circle_the_object(sources):
         return None
-    angles = np.sort(np.arctan2(sources[:, 1], sources[:, 0]) % math.pi)
-    if np.diff(angles, append=angles[0] + math.pi).max() > max(_WEDGE, 3 * math.pi / len(angles)):
-        return None
-    return max(1.0, _ENOUGH_VIEWS * projector.geometry.n_bins / len(angles)) ** _POWER
+    return max(1.0, _ENOUGH_VIEWS * A.geometry.n_bins / len(sources)) ** _POWER
 
 
 def usual_iterations(slowness: float) -> int:
@@ -67,8 +67,15 @@ def usual_iterations(slowness: float) -> int:
     return round(5 * slowness**0.4)
 
 
-def _has_data(weights: Vector) -> np.ndarray:
-    """Which views have any in their middle rows."""
-    if len(weights.shape) == 3:
-        weights = layers_of(weights, range(weights.shape[1])[middle(weights.shape[1])], 1)
-    return weights.flatten(1).any(1).cpu().numpy()
+def _are_starved(weights: Tensor) -> bool:
+    known = (some := sample_of(weights))[some > 0]
+    return not len(known) or bool(quantile(known, _DARKEST) < _STARVED * known.mean())
+
+
+def _circle_the_object(sources: np.ndarray) -> bool:
+    """Whether they leave no wedge out, and are not tilted as in a laminography."""
+    if np.abs(sources[0, 2:]).sum() > math.sin(_WEDGE) * np.linalg.norm(sources[0]):
+        return False
+    angles = np.sort(np.arctan2(sources[:, 1], sources[:, 0]) % math.pi)
+    widest = np.diff(angles, append=angles[0] + math.pi).max()
+    return widest <= max(_WEDGE, 3 * math.pi / len(angles))

@@ -157,7 +157,7 @@ def choose_strength(
         return Strength(guess, noise, stiffness, counted=counted)
 
     held, measured_noise = HeldOut(weights), noise
-    training, kept, slowness = held.training, held.kept, slowness_of(Windows(operator), weights)
+    training, kept, slowness = held.training, held.kept, slowness_of(operator, weights)
     # The weight is that of total variation, whatever regularizer it then sets.
     plain = replace(preset_named(preset), regularizer=total_variation, segmenter=None)
     images: dict[float, Tensor] = {}

@@ -95,7 +95,7 @@ def surroundings(
     geometry, sinogram, weights = _coarse_views(projector, read, device)
     radius, raised = rod or (fit_rod(geometry, sinogram, weights)[0], 0.0)
     is_wide = radius > distances(geometry).max()
-    is_tall = is_continued and _is_level_cone(projector) and not (is_wide or is_truncated(sinogram))
+    is_tall = is_continued and _is_level_cone(projector) and not is_wide
     is_narrow = is_tall and _holds_width(projector, geometry, sinogram)
     reach = None if is_narrow else max(radius, _length_of_plate(geometry, sinogram))
     A, border = _wide_grid(projector, geometry, reach)
@@ -248,7 +248,8 @@ def _holds_width(A: Projector, coarse: Geometry, sinogram: Tensor) -> bool:
     half = min(n * size for n, size in zip(A.in_shape[1:], A.pixel_size[1:], strict=True)) / 2
     beside = distances(coarse) > half
     beside[[0, -1]] = True
-    return bool(quantile(sinogram[..., beside], 0.99) < _AIR * quantile(sinogram, 0.99))
+    is_air = quantile(sinogram[..., beside], 0.99) < _AIR * quantile(sinogram, 0.99)
+    return bool(is_air) and not is_truncated(sinogram)
 
 
 def _image_of_tall_object(A: Projector, sinogram: Tensor, weights: Tensor) -> Tensor:
