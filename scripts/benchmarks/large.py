@@ -18,7 +18,7 @@ import torch
 
 import torchqmm as tq
 from scripts.benchmarks.measuring import TWO_RANKS
-from scripts.benchmarks.scans import FOLDER, arguments, command
+from scripts.benchmarks.scans import FOLDER, arguments, command, forecast
 from scripts.benchmarks.simulation import Simulated
 from torchqmm.ct.corrected import Corrected
 from torchqmm.ct.starts import estimate
@@ -52,8 +52,9 @@ def tall():
 
 
 def huge():
-    flags = "--memory", "8GB", "--set", "solver.max_iter=3"
-    print(command("cone1024", Simulated(1024, 1024, 60, cone=True), *flags)[1])
+    scan, flags = Simulated(1024, 256, 360, cone=True), ("--memory", "12GB", "--formats", "zarr")
+    print(forecast("cone1024", scan, *flags), flush=True)
+    print(command("cone1024", scan, *flags)[1])
 
 
 def kills(count=20):

@@ -1,8 +1,9 @@
 """Time `torchqmm reconstruct` from a raw file to the written result, beside the peers.
 
-    python -m scripts.benchmarks.scans [1024] [2048] [cone] [mbirtorch] [cone512] [first]
+    python -m scripts.benchmarks.scans [NAME ...] [mbirtorch] [first]
 
-The scans are simulated once, into results/scans. `first` compiles every kernel anew.
+A name is one of `SCANS`, with `-fbp` after it for that preset. The scans are simulated once, into
+results/scans. `first` compiles every kernel anew.
 """
 
 import json
@@ -25,8 +26,10 @@ from scripts.benchmarks.simulation import Simulated
 FOLDER = Path("results/scans")
 SCANS = {
     "1024": Simulated(1024, 16, 900),
+    "tall": Simulated(1024, 128, 900),
     "2048": Simulated(2048, 16, 1500),
     "cone": Simulated(128, 128, 180, cone=True),
+    "cone256": Simulated(256, 256, 360, cone=True),
     "cone512": Simulated(512, 512, 720, cone=True),
 }
 SMALL = {"small": Simulated(256, 8, 200), "small-cone": Simulated(64, 64, 60, cone=True)}
@@ -60,6 +63,12 @@ def command(name, scan, *flags, output=None, **environment):
         f"{took:.1f} s, {usage.ru_maxrss * 1024 / 1e9:.2f} GB, {report['status']} after "
         f"{report['iterations']} iterations, {psnr:.2f} dB"
     )
+
+
+def forecast(name, scan, *flags):
+    """What a dry run says of the time."""
+    words = [sys.executable, *arguments(name, scan), FOLDER / "dry", *flags, "--dry-run"]
+    return subprocess.check_output(words, text=True).splitlines()[-1]
 
 
 @cache
@@ -113,11 +122,14 @@ def main(names):
             arguments("cone", SCANS["cone"])
             mbirtorch_run("cone", SCANS["cone"])
             continue
-        took, summary = command(name, scan := SCANS[name])
+        key, flags = name.removesuffix("-fbp"), ["--preset", "fbp"] * name.endswith("-fbp")
+        expected = forecast(key, scan := SCANS[key], *flags)
+        took, summary = command(key, scan, *flags)
         theirs = astra_fbp(SCANS["1024"] if scan.cone else scan)
         ratio = took / theirs / (1 if scan.cone else scan.rows)
-        print(f"{name}: {summary}; {ratio:.2f} of ASTRA's {theirs:.1f} s a slice", flush=True)
+        print(f"{name}: {summary}; {ratio:.3g} of ASTRA's {theirs:.1f} s a slice", flush=True)
+        print(f"  the dry run said {expected}", flush=True)
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or ["1024", "2048", "cone", "mbirtorch"])
+    main(sys.argv[1:] or ["1024", "tall-fbp", "cone", "cone256", "mbirtorch"])

@@ -83,6 +83,11 @@ def test_what_converges_by_creeping_keeps_the_strict_rule():
     assert slowness(tq.ConeBeam(turn(90), (9, 60), 1, 200, 300, pitch=20), shape) is None
     assert slowness(tq.ConeBeam(turn(90), (9, 60), 1, 200, 300), shape) == 1
     assert slowness(full, skipped=(slice(None), slice(140, 150)), weight=0.01) is None  # Metal.
+    assert slowness(full[:430]) is None
+    assert slowness(tq.ParallelBeam(turn(450) / 2, 300, detector_offset=90)) is None
+    assert slowness(tq.ParallelBeam(turn(450), 300, detector_offset=90)) == 1
+    fans = tq.FanBeam(turn(900), 300, 1.5, 500, 750)  # Its fan is 33° wide.
+    assert slowness(fans[:470]) is None and slowness(fans[:540]) == 1
     assert slowness(full, (200, 200)) is None  # It is too small for its iterations to matter.
 
 

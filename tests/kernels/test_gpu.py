@@ -46,7 +46,8 @@ def test_a_passing_lack_of_memory_does_not_turn_a_kernel_off(lack, monkeypatch):
             raise troubles.pop()
         yield torch.ones(2)
 
-    assert gpu.kernels(torch.ones(1), "algebra.vectors", example) is None
+    with pytest.warns(RuntimeWarning, match="until some is free"):
+        assert gpu.kernels(torch.ones(1), "algebra.vectors", example) is None
     assert gpu.kernels(torch.ones(1), "algebra.vectors", example) is not None
 
 

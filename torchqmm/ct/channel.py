@@ -106,7 +106,8 @@ class _Run:
             if region is not None:
                 block, region = narrowed(block, region)
                 block, self.preview.whole = block.on_device() if plan.region_fits else block, None
-            cuts = self._fbp_cuts(block, slab, region)
+            self._start_from_fbp(block)
+            cuts = self._cuts(block, slab, region)
             result = result or store.checkpointed(
                 partial(solve_block, block, slab, plan, self.settings), slab, block
             )
@@ -146,17 +147,20 @@ class _Run:
         image = image[region.inner] if region else image
         return image[slab.crop()] if self.plan.thickness and len(image) > len(slab.kept) else image
 
-    def _fbp_cuts(self, block: Corrected, slab: Slab, region: Region | None) -> list[Tensor]:
-        """The block's share of the report's cuts through the FBP, which is kept as its start."""
+    def _start_from_fbp(self, block: Corrected) -> None:
+        """Give the block its FBP, if the report shows one. The survey may have made it already."""
         if isinstance(block.sinogram, SlabVector):
-            # An earlier release has made passes like the next ones, and has since deleted them.
+            # A run of release 744b82a may have left passes of the same names, without their files.
             block.sinogram.storage.name_after("start")
-        if not self.preview.title:
-            return []
-        if block.start is None:
+        if self.preview.title and block.start is None:
             known = self.preview.whole
             block.start = commit(level_fbp(block)) if known is None else known.to(block.device)
             self.preview.whole = None if is_huge(block.operator.in_shape) else known
+
+    def _cuts(self, block: Corrected, slab: Slab, region: Region | None) -> list[Tensor]:
+        """The block's share of the report's cuts through that FBP."""
+        if not self.preview.title:
+            return []
         if isinstance(image := self._own(block.start, slab, region), Volume):
             return self.store.once("cuts", lambda: {"cuts": cuts_of(image)})["cuts"]
         height = len(self.scan.rows) if self.plan.thickness else len(as_volume(image))

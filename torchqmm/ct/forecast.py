@@ -57,7 +57,7 @@ def forecast(given: Input, settings: Settings, job: Job) -> list[str]:
         f"plan: {how}, with the {A.model!r} projector",
         f"memory: up to {_gb(min(peak, cap))}, of {_gb(cap)} allowed",
         f"disk: up to {_gb(sizes.on_disk(blocks))}, of {_gb(job.free_disk())} free",
-        f"time: roughly {tqdm.format_interval(seconds)}, for {what}, as this machine runs now",
+        f"time: roughly {tqdm.format_interval(seconds)}, for {what} on this machine",
     ]
     try:
         sizes.require(blocks, room)

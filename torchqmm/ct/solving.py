@@ -85,9 +85,8 @@ def _slowness(block: Corrected, strength: Strength | None, settings: Settings) -
     all over, and rises in steps that look small."""
     if strength is None or strength.counted or settings.regularizer is not None:
         return None
-    return (
-        slowness_of(block.operator, block.weights) if PRESETS[settings.preset].is_convex else None
-    )
+    is_convex = PRESETS[settings.preset].is_convex
+    return slowness_of(block.operator, block.weights) if is_convex else None
 
 
 def _start(block: Corrected, strength: Strength, settings: Settings) -> Vector | None:

@@ -142,12 +142,12 @@ class Unchanging(Stationarity):
 
     That is when two steps in a row move it by under `visible`, as a root mean square over the
     object, and each take at most the share `gain` off the objective; and at most the share `gap`
-    of that is estimated to be left.
+    of that is estimated to be left. A share of `None` sets no limit.
     """
 
     visible: float = 0.0
-    gain: float | None = None
     gap: float | None = None
+    gain: float | None = None
 
     def has_settled(self, monitor: Monitor, point: Point) -> np.ndarray:
         """Which items have stopped changing."""

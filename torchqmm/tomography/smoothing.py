@@ -18,12 +18,13 @@ from .thinning import middle
 # Steps in a pass, and passes. Each step keeps edges that are fainter by a factor than the last did.
 _STEPS, _PASSES, _FAINTER = 3, 3, 0.8
 _AIR = 0.2  # The noise that is left is under this share of the usual difference.
-_LINES, _SCRATCH = 32, 3
+_LINES = 32  # So many lines of each slice show how rough it is.
+_SCRATCH = 3  # Slabs that a step needs for its own work.
 
 
 @torch.no_grad()
 def smoothed(image: Vector, contrast: float, bounds: Bounds | None) -> Vector:
-    """Diffuse an image or a volume for as long as its neighbouring pixels usually differ.
+    """Diffuse an image or a volume. The duration is the usual difference between neighbours.
 
     Args:
         image: An FBP.

@@ -13,10 +13,10 @@ from torch import Tensor
 
 from ..runtime import lanes
 from ..runtime.jit import jit, leaf
+from ..runtime.lanes import EIGHT
 
 TILE = 16  # A tile has so many columns of voxels a side.
 GROUP = 3  # Bins are taken in threes, and the detector has so many spare ones.
-_EIGHT = (0,) * 8
 
 
 class Layout(NamedTuple):
@@ -83,8 +83,8 @@ def empty_aim(taps: int, like: np.ndarray) -> Aim:
 def aim(m: np.ndarray, top: int, left: int, layout: Layout, out: Aim) -> None:
     """Fill `out` for the tile with that corner, in the view with that matrix."""
     taps = len(out.shares)
-    for c in range(0, TILE * TILE, len(_EIGHT)):
-        y, x = float(top + c // TILE), float(left + c % TILE) + lanes.count(m, _EIGHT)
+    for c in range(0, TILE * TILE, len(EIGHT)):
+        y, x = float(top + c // TILE), float(left + c % TILE) + lanes.count(m, EIGHT)
         inverse = 1 / (m[0, 1] * y + m[0, 3] + m[0, 2] * x)
         u = (m[1, 1] * y + m[1, 3] + m[1, 2] * x) * inverse
         down, across = m[1, 1] - u * m[0, 1], m[1, 2] - u * m[0, 2]

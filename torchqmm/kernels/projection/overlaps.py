@@ -11,8 +11,8 @@ import numpy as np
 
 from ..runtime import lanes
 from ..runtime.jit import jit, leaf
+from ..runtime.lanes import EIGHT
 
-_EIGHT = (0,) * 8
 _MOST_SHIFTS = 10  # Beyond so many shifted vectors, gathering is faster.
 _SHUFFLED_FROM = 5 if lanes.SHUFFLES else math.inf  # From so many on, shuffling is faster.
 
@@ -29,7 +29,7 @@ class Cells(NamedTuple):
 @jit
 def scratch(count: int, like: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """What `resample` needs for up to so many cells: two numbers for each vector of them."""
-    return np.zeros(count + len(_EIGHT), np.int32), np.zeros(count + len(_EIGHT), like.dtype)
+    return np.zeros(count + len(EIGHT), np.int32), np.zeros(count + len(EIGHT), like.dtype)
 
 
 @leaf
@@ -81,8 +81,8 @@ def _by_shifts(
     weighted sum of a few vectors of the source, each shifted by one from the last."""
     (edge, size, begin, end), n, (starts, fractions) = cells, len(width), places
     count, lag = (end - begin + n - 1) // n, min(0.0, (n - 1) * (size - 1))
-    edges = (edge + size * begin + lag) + (n * size) * lanes.count(np.float64(0), _EIGHT)
-    for vector in range(0, count, len(_EIGHT)):
+    edges = (edge + size * begin + lag) + (n * size) * lanes.count(np.float64(0), EIGHT)
+    for vector in range(0, count, len(EIGHT)):
         exact = edges + vector * n * size
         lanes.store(starts, vector, lanes.cast(starts, lanes.floor(exact)))
         lanes.store(fractions, vector, lanes.cast(fractions, exact - lanes.floor(exact)))
@@ -91,9 +91,8 @@ def _by_shifts(
     reach, sizes = (1 + lag) - (size - 1) * lanes.count(source, width), zero + size
     for vector in range(count):
         start, place = origin + starts[np.uint64(vector)], at + begin + vector * n
-        ahead = (
-            reach - fractions[np.uint64(vector)]
-        )  # From each cell's edge to its first source's end.
+        # From each cell's edge to its first source's end.
+        ahead = reach - fractions[np.uint64(vector)]
         total, before = lanes.load(target, place, width) if adding else zero, zero
         for shift in range(shifts):
             covered = ahead + shift if shift else ahead

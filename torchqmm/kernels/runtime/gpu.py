@@ -55,6 +55,8 @@ def _verify(key: tuple[str, torch.device, torch.dtype], example: Example) -> Non
     except Exception as problem:  # No Triton, no compiler, an old GPU: plain torch always works.
         if _is_lack_of_memory(problem):  # That may pass, so the next call tries again.
             _verified.pop(key, None)
+            message = f"{device} is out of memory, so slower code runs until some is free"
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
             return
         _verified[key] = None
         remedy = f" {_INSTALL}." * isinstance(problem, ImportError)

@@ -17,6 +17,7 @@ from .jit import CPU_FEATURES, intrinsic
 
 _INT32 = ir.IntType(32)
 _BYTES = 64 if "+avx512f" in CPU_FEATURES else 32  # The size of a vector register.
+EIGHT = (0,) * 8  # A width that suits any processor, for work outside the innermost loops.
 SHUFFLES = _BYTES == 64  # Whether one instruction picks any lanes from two registers.
 
 
