@@ -19,7 +19,7 @@ from .solving import expected_iterations
 # The work that is not timed by itself, counted in passes over the host's memory: to read and to
 # correct a value, to write a voxel, and for a voxel in an iteration on slabs. The survey and the
 # report take as long as a pass over so many values, whatever the scan.
-_CORRECTING, _WRITING, _IN_SLABS, _FIXED = 70, 30, 150, 5e9
+_CORRECTING, _WRITING, _IN_SLABS, _FIXED = 60, 30, 150, 5e9
 _START = 2.3  # Iterations that the FBP, its smoothing and the first gradient are worth.
 _CHOOSING = 200  # Choosing the strength and comparing the priors are iterations on so many slices.
 
@@ -70,7 +70,7 @@ def _seconds(pace: Pace, sizes: Sizes, blocks: Blocks, count: int, settings: Set
     """The time of one channel, with so many iterations."""
     passes = _FIXED + _CORRECTING * sizes.data + _WRITING * math.prod(sizes.shape)
     if not settings.iterative:
-        return passes * pace.host_pass + 1.5 * pace.product * math.prod(sizes.whole)
+        return passes * pace.host_pass + pace.product * math.prod(sizes.whole)
     voxels = math.prod(sizes.solved) * (1 + 2 * OVERLAP / (blocks.thickness or math.inf))
     visited = (count + _START) * voxels
     if blocks.storage != "device" and not blocks.region_fits:
