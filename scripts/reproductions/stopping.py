@@ -1,6 +1,6 @@
 """What the pipeline's stopping rule costs against the minimum, on drawn scans.
 
-    python -m scripts.reproductions.stopping [--first 5000] [--count 20] [KIND ...]
+    python -m scripts.reproductions.stopping [--first 20000] [--count 20] [KIND ...]
 
 Most drawn scans are so small that they would get the strict rule. So that the brief one is what is
 tested, it is applied here to images of any size.
@@ -63,7 +63,7 @@ def cost(kind, seed):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("kinds", nargs="*", default=[*KINDS, "volumes"])
-    parser.add_argument("--first", type=int, default=5000, help="seed")
+    parser.add_argument("--first", type=int, default=20000, help="seed")
     parser.add_argument("--count", type=int, default=20, help="of each kind")
     arguments = parser.parse_args()
     print("| scans | iterations: median | most | over 0.1 dB | worst |\n" + "|---" * 5 + "|")

@@ -19,7 +19,7 @@ from .solving import expected_iterations
 # The work that is not timed by itself, counted in passes over the host's memory: to read and to
 # correct a value, to write a voxel, and for a voxel in an iteration on slabs. The survey and the
 # report take as long as a pass over so many values, whatever the scan.
-_CORRECTING, _WRITING, _IN_SLABS, _FIXED = 60, 30, 150, 5e9
+_CORRECTING, _WRITING, _IN_SLABS, _FIXED = 60, 30, 50, 5e9
 _START = 2.3  # Iterations that the FBP, its smoothing and the first gradient are worth.
 _CHOOSING = 200  # Choosing the strength and comparing the priors are iterations on so many slices.
 
