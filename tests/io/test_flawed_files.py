@@ -89,8 +89,8 @@ def test_the_views_are_known_whatever_the_sample_is_called(tmp_path, views, flat
 
 
 def test_exported_slices_are_no_second_series_and_an_unread_type_is_named(tmp_path):
-    save(tmp_path, "view", BYTES, "jpg")
-    with pytest.raises(ValueError, match=r"30 numbered files are \.jpg"):
+    save(tmp_path, "view", BYTES, "gif")
+    with pytest.raises(ValueError, match=r"30 numbered files are \.gif"):
         tq.ct.read_scan(tmp_path)
     save(tmp_path, "view", BYTES, "png")
     save(tmp_path, "slice", 0 * BYTES, "bmp")

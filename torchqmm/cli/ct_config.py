@@ -38,9 +38,7 @@ class Reading:
 
     table: ClassVar[str] = "geometry"
 
-    angles: Angles | None = option(
-        None, "in degrees; for a negative start write --angles=-90:90", "0:180|FILE"
-    )
+    angles: Angles | None = option(None, "in degrees", "0:180|FILE")
     axis: float | None = option(None, "where the rotation axis falls, counting from 0", "BIN")
     tilt: float | None = option(
         None, "how far the axis is tilted in the views", "DEGREES", ge=-180, le=180
@@ -57,7 +55,15 @@ class Reading:
         None, "how far the axis is tilted towards the beam", "DEGREES", gt=-80, lt=80
     )
     pitch: float | None = option(None, "how far a helix rises in a turn", "LENGTH")
-    unit: str | None = option(None, "the unit of lengths, such as mm", "NAME")
+    vectors: File | None = option(
+        None, "a table of each view's source, detector, bin step and row step", "FILE"
+    )
+    mirrored: bool | None = option(
+        None, "whether the pictures are mirror images; default: as the format says"
+    )
+    unit: str | None = option(
+        None, "the unit of lengths, such as mm; the file's are converted to it", "NAME"
+    )
     curved: bool | None = option(None, "whether the detector is an arc about the source")
     energy: Positive | None = option(None, "the beam's, for phase retrieval", "KEV")
     propagation: Positive | None = option(
@@ -69,6 +75,9 @@ class Reading:
     binning: Count = option(1, "average N by N detector pixels", "N", table="scan")
     flats: File | None = option(None, "flat fields", "PATH", table="scan")
     darks: File | None = option(None, "dark fields", "PATH", table="scan")
+    raw: str | None = option(
+        None, "the size and type of frames with no header", "WxH:TYPE", table="scan"
+    )
     order: Order = option("auto", "views-bins or bins-views", "NAME", table="scan")
     variable: str | None = option(
         None, "which array of a MATLAB or HDF5 file, or which NeXus entry", "NAME", table="scan"

@@ -21,7 +21,7 @@ from ..spans import as_slice
 from ..storage.disk import Disk
 from ..tomography.corrections.exterior import Exterior
 from ..tomography.preparation import Detector, Prepared, outline, run_steps
-from ..tomography.scan import Scan, detector_bins, detector_rows, without_views
+from ..tomography.scan import Scan, crosses_slices, detector_bins, detector_rows, without_views
 from .region import Region, within
 from .settings import Settings
 
@@ -63,7 +63,7 @@ class OpenScan:
             self.rows, self.bins, coupled = range(1), scan.sinogram.shape[-1], True
             self._corrected[self.rows] = scan
         elif isinstance(scan, Scan):
-            shape, coupled = scan.projections.shape, bool(scan.source_origin or scan.laminography)
+            shape, coupled = scan.projections.shape, crosses_slices(scan)
             self.rows, self.bins = range(shape[1] if len(shape) == 3 else 1), shape[-1]
         else:
             self.rows, self.bins, coupled = range(scan.shape[1]), scan.shape[2], scan.is_coupled
@@ -211,6 +211,7 @@ class OpenScan:
 # What does not tell one scan from another; and what does only if it is known, as plans of
 # format 1 had no place for it.
 _ASIDE = {"notes", "matrix", "warnings", "_from_file", "_binning", "_cropped", "_skipped"}
+_ASIDE |= {"sense"}  # The plan holds the angles that came of it.
 _RARE = {each.name for each in dataclasses.fields(Scan) if each.kw_only}
 _UNTOUCHED: dict[str, Any] = {"slices": slice(None), "views": slice(None), "scale": 1, "steps": {}}
 _UNTOUCHED |= {"bins": slice(None), "skip_views": None}
@@ -228,8 +229,9 @@ def _selected(scan: Scan, settings: Settings) -> Scan:
                 f"{named('scale')} is for line integrals, and this scan has a flat field"
             )
         projections = projections.to(settings.dtype) * settings.scale
-    angles, shifts = (None if v is None else v[settings.views] for v in (scan.angles, scan.shifts))
-    scan = dataclasses.replace(scan, projections=projections, angles=angles, shifts=shifts)
+    of_views = {name: getattr(scan, name) for name in ("angles", "shifts", "vectors")}
+    chosen = {name: each[settings.views] for name, each in of_views.items() if each is not None}
+    scan = dataclasses.replace(scan, projections=projections, **chosen)
     if settings.skip_views is None:
         return scan
     left_out = _listed(settings.skip_views, count)[settings.views]

@@ -12,7 +12,7 @@ import torch
 from ..atomic import replacing
 from ..tomography.strength import Strength
 
-_FORMAT = 6
+_FORMAT = 7
 # Steps that format 1 did not know. A run that began without them goes on without them.
 _SINCE_1 = (
     "Air",
@@ -25,7 +25,7 @@ _SINCE_1 = (
     "PhaseRetrieval",
 )
 # A plan that lacks these steps was made before them, and goes on without them too.
-_LATER = ("DeadPixels", "Shading", "Saturation", "Negatives", "Materials", "Blur")
+_LATER = ("DeadPixels", "Shading", "Saturation", "Negatives", "Materials", "Blur", "RecordedShifts")
 OVERLAP = 3  # Slices solved and dropped at each side of a slab, since the regularizer joins them.
 
 

@@ -29,10 +29,10 @@ def note_data_file(path: Path) -> None:
 def without_outputs(paths: list[Path]) -> list[Path]:
     """Leave out what a run has written, since its output folder may lie among a scan's files."""
     written: set[Path] = set()
-    for folder in {path.parent for path in paths}:
+    for folder in {above for path in paths for above in (path.parent, path.parent.parent)}:
         with suppress(OSError, ValueError, KeyError, TypeError):
             written |= {folder / n for n in json.loads((folder / RECORD).read_bytes())["files"]}
-    return [path for path in paths if path not in written]
+    return [path for path in paths if path not in written and path.parent not in written]
 
 
 def existing(path: str | Path) -> Path:

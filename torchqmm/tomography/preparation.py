@@ -19,6 +19,7 @@ from .calibration.curvature import Curvature
 from .calibration.grid import Grid
 from .calibration.heights import Heights
 from .calibration.orbit import Orbit
+from .calibration.recorded import RecordedShifts
 from .calibration.shifts import Shifts
 from .calibration.tilt import Tilt
 from .changes import Change, Row, change_by
@@ -53,6 +54,7 @@ STEPS: list[type[Step]] = [
     Outliers,
     Air,
     Curvature,
+    RecordedShifts,
     Tilt,
     Heights,
     Orbit,
@@ -169,6 +171,7 @@ def run_steps(
     only normalized, and goes through the steps of `calibration/`.
     """
     kinds = [kind for kind in STEPS if scan.matrix is None or not kind.needs_geometry]
+    kinds = [kind for kind in kinds if scan.vectors is None or not kind.finds_geometry]
     if uncorrected:
         kinds = [k for k in kinds if k is Normalization or ".calibration." in k.__module__]
     steps = _configured(kinds, options)

@@ -6,9 +6,12 @@ from typing import Literal
 import numpy as np
 import scipy.sparse
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..naming import named
 from ..tensors import as_tensor
+from .geometry import measured
+from .orbits import fields_of_views, is_stack
 
 
 @dataclass
@@ -39,6 +42,14 @@ class Scan:
         energy: The beam's energy, in keV.
         propagation: The distance from the sample to the detector, for parallel rays.
         warnings: What is in doubt.
+        slant: How far the detector is turned about the axis's shadow, in radians: positive if the
+            last bin is the farther from the source. An axis that is moved aside has that effect.
+        sense: −1 if the format says that `angles` count the other way than those of `ConeBeam`,
+            and 1 if it says that they agree.
+        mirrored: Whether the views are mirror images, as seen from the source with the first row at
+            the bottom. The image is then mirrored back.
+        vectors: The source and the detector of each view, as `Geometry.vectors` has them. They give
+            the angles, distances and offsets, which are then not calibrated.
     """
 
     projections: Tensor
@@ -65,6 +76,10 @@ class Scan:
     energy: float | None = None
     propagation: float | None = None
     warnings: list[str] = field(default_factory=list)
+    slant: float | None = None
+    sense: int | None = None
+    mirrored: bool | None = None
+    vectors: Tensor | None = None
     # `read_from_file` sets these two.
     _from_file: frozenset[str] = field(default=frozenset(), repr=False)
     _binning: int = field(default=1, repr=False)
@@ -80,6 +95,51 @@ class Scan:
         for name in ("projections", "angles", "flat", "dark", "shifts"):
             if (values := getattr(self, name)) is not None:
                 setattr(self, name, as_tensor(values, name, None if name == "angles" else np.nan))
+        if self.sense not in (None, 1, -1):
+            raise ValueError(f"a scan's sense is 1 or -1, not {self.sense!r}")
+        if self.vectors is not None:
+            self.vectors = _in_space(measured(self.vectors, "vectors"), len(self.projections))
+        if self.vectors is not None and self.angles is None:
+            parts = self.vectors.detach().view(-1, 4, 3).numpy()
+            divergent = self.source_origin is not None or not _are_directions(parts)
+            vars(self).update(fields_of_views(parts, self.projections.shape[-1], divergent))
+            self.angles = as_tensor(self.angles, "angles")
+
+
+def _in_space(vectors: Tensor, views: int) -> Tensor:
+    """The vectors with twelve columns. Those of a plane get square pixels."""
+    if vectors.shape not in ((views, 6), (views, 12)):
+        raise ValueError(
+            f"{named('vectors')} needs a row of 12 numbers (in 2D, 6) for each of the {views} "
+            f"views, not a table of {tuple(vectors.shape)}"
+        )
+    if vectors.shape[1] == 6:
+        parts = pad(vectors.view(views, 3, 2), (0, 1, 0, 1))
+        parts[:, 3, 2] = parts[:, 2].norm(dim=1).mean()
+        return parts.flatten(1)
+    return vectors
+
+
+def _are_directions(parts: np.ndarray) -> bool:
+    """Whether the first vectors are those of parallel rays: unit vectors, to a central detector."""
+    lengths, depths = np.linalg.norm(parts[:, 0], axis=1), (parts[:, 0] * parts[:, 1]).sum(1)
+    return bool(np.abs(lengths - 1).max() < 1e-4 and np.abs(depths).max() < 1e-3)
+
+
+def crosses_slices(scan: Scan) -> bool:
+    """Whether its rays pass from slice to slice, so that its rows are one problem."""
+    if scan.source_origin or scan.vectors is None:
+        return bool(scan.source_origin or scan.laminography)
+    return not is_stack(scan.vectors.detach().view(-1, 4, 3).numpy())
+
+
+def moved_detector(vectors: Tensor | None, rows: float = 0, bins: float = 0) -> Tensor | None:
+    """A scan's vectors, with the detector's centre so many rows and bins further on."""
+    if vectors is None:
+        return None
+    parts = vectors.view(-1, 4, 3).clone()
+    parts[:, 1] += bins * parts[:, 2] + rows * parts[:, 3]
+    return parts.flatten(1)
 
 
 def read_from_file(scan: Scan, fields: frozenset[str], binning: int) -> Scan:
@@ -141,6 +201,7 @@ def detector_bins(scan: Scan, pixels: slice) -> Scan:
         flat=flat,
         dark=dark,
         notes=[*scan.notes, note],
+        vectors=moved_detector(scan.vectors, bins=(first + stop - count) / 2),
         _cropped=(first, count - stop),
     )
 
@@ -154,11 +215,12 @@ def detector_rows(scan: Scan, rows: range) -> Scan:
         None if image is None else image.expand(scan.projections.shape[1:])[window]
         for image in (scan.flat, scan.dark)
     )
-    rise = (rows.start + rows.stop - count) / 2 * (scan.row_size or scan.bin_size or 1)
+    rise = (rows.start + rows.stop - count) / 2
     return replace(
         scan,
         projections=scan.projections[:, window],
         flat=flat,
         dark=dark,
-        row_offset=scan.row_offset + rise,
+        row_offset=scan.row_offset + rise * (scan.row_size or scan.bin_size or 1),
+        vectors=moved_detector(scan.vectors, rise),
     )

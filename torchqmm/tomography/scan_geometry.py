@@ -7,9 +7,11 @@ from typing import Any, Self
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from ..naming import named
-from .geometry import ConeBeam, FanBeam, Geometry, ParallelBeam
+from .geometry import ConeBeam, FanBeam, Geometry, ParallelBeam, directions
+from .orbits import heights, is_level, is_stack
 
 # On a full turn, the widest gap between angles is under this many usual steps, so one view may be
 # missing. That bound is kept within these limits, in radians.
@@ -27,6 +29,7 @@ class ScanGeometry:
         shifts: How many bins each view is displaced by.
         padding: How many bins a step has put before the first one that was measured. It is
             negative if some were cropped.
+        vectors: `(views, 4, 3)`, if the scan has them. The other fields then only approximate them.
     """
 
     angles: np.ndarray
@@ -42,6 +45,9 @@ class ScanGeometry:
     pitch: float = 0.0
     shifts: np.ndarray | float = 0.0
     padding: int = 0
+    slant: float = 0.0
+    mirrored: bool = False
+    vectors: np.ndarray | None = None
 
     def but(self, **changes: Any) -> Self:
         """A copy with those changes."""
@@ -70,14 +76,46 @@ class ScanGeometry:
     def is_full_turn(self) -> bool:
         return is_full_turn(self.angles)
 
+    @property
+    def thickness(self) -> float:
+        """What a detector row covers of the axis."""
+        return self.row_size / self.magnification
+
+    @property
+    def climbs(self) -> bool:
+        """Whether the views see different heights, as those of a helix do."""
+        if self.vectors is None:
+            return bool(self.pitch)
+        return not is_level(self.vectors, bool(self.source_origin), self.thickness)
+
+    @property
+    def has_plane(self) -> bool:
+        """Whether the middle rows of all the views are a scan of one slice."""
+        return not (self.laminography or self.climbs)
+
+    @property
+    def height(self) -> float:
+        """The z of the middle of what the rows see. With vectors, it is rounded to a slice."""
+        if self.vectors is None:
+            return self.row_offset / self.magnification / math.cos(self.laminography)
+        seen = heights(self.vectors, bool(self.source_origin))
+        middle = float(seen.min() + seen.max()) / 2
+        if not self.couples_slices(2):
+            return middle
+        return round(middle / self.thickness) * self.thickness
+
     def slice_count(self, rows: int) -> int:
         """How many slices cover what so many detector rows see at the axis."""
         travel = abs(self.pitch) * np.ptp(self.angles) / (2 * math.pi)
-        return rows + round(travel * self.magnification / self.row_size)
+        if self.vectors is not None:
+            travel = np.ptp(heights(self.vectors, bool(self.source_origin)))
+        return rows + round(travel / self.thickness)
 
     def couples_slices(self, rows: int) -> bool:
         """Whether rays cross from slice to slice, if the detector has so many rows."""
-        return rows > 1 and bool(self.source_origin or self.laminography)
+        if self.source_origin or self.vectors is None:
+            return rows > 1 and bool(self.source_origin or self.laminography)
+        return rows > 1 and not is_stack(self.vectors)
 
     def require_plausible(self, pixel_size: float | None) -> None:
         """Refuse lengths that are out of all proportion, and say which one to check."""
@@ -95,22 +133,44 @@ class ScanGeometry:
             bins = f"{self.bins} bins that are each {at_axis:.3g} wide at the axis"
             refuse("pixel_size", f"pixels of {pixel_size:g} do not suit {bins}")
 
-    def beam(self, rows: int = 1) -> Geometry:
-        """The parallel, fan or cone beam that a `Projector` takes, for so many detector rows."""
-        offset = ((self.bins - 1) / 2 - self.axis) * self.bin_size
-        near, far = self.source_origin, self.source_detector
-        if self.couples_slices(rows):
-            beam = self._in_space(rows, offset)
-        elif near and far:
-            beam = FanBeam(self.angles, self.bins, self.bin_size, near, far, offset)
-        else:
-            beam = ParallelBeam(self.angles, self.bins, self.bin_size, offset)
-        parts = beam.view_vectors()
-        parts[:, 1] -= parts[:, 2] * torch.tensor(self.shifts).view(-1, 1)
-        return beam
+    def beam(self, rows: int = 1, height: float | None = None) -> Geometry:
+        """The parallel, fan or cone beam that a `Projector` takes, for so many detector rows.
 
-    def _in_space(self, rows: int, offset: float) -> Geometry:
-        """The beam in three dimensions, placed so that the volume is centred on the rows."""
+        A volume's middle lies at that height, or by default in the middle of what the rows see.
+        """
+        is_spatial, divergent = self.couples_slices(rows), bool(self.source_origin)
+        if self.vectors is not None:
+            parts = torch.tensor(self.vectors if is_spatial else self.vectors[:, :3, :2])
+        else:
+            parts = self._in_space(rows) if is_spatial else self._in_plane()
+            parts[:, 1] -= parts[:, 2] * torch.tensor(self.shifts).view(-1, 1)
+            parts[..., 1] *= -1 if self.mirrored else 1
+        if is_spatial:  # The source of parallel rays is only a direction, so it is not moved.
+            parts[:, 1 - divergent : 2, 2] -= self.height if height is None else height
+        kind = ParallelBeam if not divergent else ConeBeam if is_spatial else FanBeam
+        return kind.from_vectors(parts.flatten(1), (rows, self.bins) if is_spatial else self.bins)
+
+    @property
+    def _offset(self) -> float:
+        return ((self.bins - 1) / 2 - self.axis) * self.bin_size
+
+    def _in_plane(self) -> Tensor:
+        near, far, detector = self.source_origin, self.source_detector, (self.bins, self.bin_size)
+        if near and far:
+            return self._slanted(FanBeam(self.angles, *detector, near, far, self._offset))
+        return ParallelBeam(self.angles, *detector, self._offset).view_vectors()
+
+    def _slanted(self, beam: Geometry) -> Tensor:
+        """Its vectors, with the detector turned about the axis's shadow."""
+        parts = beam.view_vectors()
+        if self.slant:
+            along, towards_source = (each[:, None] for each in directions(self.angles, True))
+            sideways = (parts[:, 1:, :2] * along).sum(2, keepdim=True)
+            turned = math.cos(self.slant) * along - math.sin(self.slant) * towards_source
+            parts[:, 1:, :2] += sideways * (turned - along)
+        return parts
+
+    def _in_space(self, rows: int) -> Tensor:
         shape, sizes = (rows, self.bins), (self.row_size, self.bin_size)
         distances = self.source_origin or 1, self.source_detector or 1
         cone = ConeBeam(
@@ -118,23 +178,19 @@ class ScanGeometry:
             shape,
             sizes,
             *distances,
-            offset,
+            self._offset,
             row_offset=self.row_offset,
             tilt=self.tilt,
             pitch=self.pitch,
         )
-        parts = cone.view_vectors()
+        parts = self._slanted(cone)
         if self.laminography:  # Turn the source and the detector about the line of the bins.
             t = torch.from_numpy(self.angles)
             pivot = torch.stack([t.cos(), t.sin(), 0 * t], 1)[:, None].expand_as(parts)
             along = pivot * (parts * pivot).sum(2, keepdim=True)
             cos, sin = math.cos(self.laminography), math.sin(self.laminography)
             parts = along + cos * (parts - along) + sin * pivot.cross(parts, dim=2)
-        # The source of parallel rays is only a direction, so it is not moved.
-        offsets = torch.tensor([bool(self.source_origin), 1]) * self.row_offset
-        parts[:, :2, 2] -= offsets / self.magnification / math.cos(self.laminography)
-        kind = ConeBeam if self.source_origin else ParallelBeam
-        return kind.from_vectors(parts.flatten(1), shape)
+        return parts
 
 
 def is_full_turn(angles: np.ndarray) -> bool:

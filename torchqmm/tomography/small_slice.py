@@ -42,8 +42,8 @@ class SmallSlice(NamedTuple):
         With a row to be `around`, it is the mean of as many rows there as a pixel is wide.
         """
         geometry, (views, _, bins) = block.geometry, block.sinogram.shape
-        is_planar = not (geometry.laminography or geometry.pitch)
-        if not is_planar or np.ptp(geometry.angles) < _HALF_TURN or min(views, bins) < _FEWEST:
+        is_short = np.ptp(geometry.angles) < _HALF_TURN
+        if not geometry.has_plane or is_short or min(views, bins) < _FEWEST:
             return None
         factor, some = math.ceil(bins / size), slice(None, None, math.ceil(views / (2 * size)))
         beam = geometry.beam()[some].binned_by([factor])

@@ -37,10 +37,12 @@ class Step:
 
     Attributes:
         needs_geometry: If so, a scan that brings its own matrix skips the step.
+        finds_geometry: If so, a scan that has vectors for its views skips the step.
         shared: If so, what the step finds holds for all the channels of a scan.
     """
 
     needs_geometry: ClassVar[bool] = True
+    finds_geometry: ClassVar[bool] = False
     shared: ClassVar[bool] = False
 
     @classmethod
@@ -116,6 +118,7 @@ class Facts:
         is_continued: Whether a tall object is taken to go on beyond what the cone sees.
         halo: The most detector rows that a step has needed at each side of the block's own.
         coarse_image: The image on a coarse grid, if a step had to make one.
+        height: The z of the middle of the image that all the blocks make together.
     """
 
     weights_are_counts: bool = False
@@ -136,6 +139,7 @@ class Facts:
     is_continued: bool = True
     halo: int = 0
     coarse_image: Tensor | None = None
+    height: float = 0.0
 
 
 @dataclass

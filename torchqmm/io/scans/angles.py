@@ -32,6 +32,21 @@ def read_angles(path: Path) -> np.ndarray:
         return np.rad2deg(values) if re.search(r"(?<![a-z])rad", heading.lower()) else values
 
 
+def read_columns(path: Path, *headings: str) -> np.ndarray:
+    """The columns under those headings, of the lines that have numbers there."""
+    lines, delimiter = table_lines(path)
+    rows, places = [], list[int]()
+    for line in lines.values():
+        cells = [cell.strip().lower() for cell in split(line, delimiter)]
+        if all(name.lower() in cells for name in headings):
+            places = [cells.index(name.lower()) for name in headings]
+        elif places and len(cells) > max(places):
+            rows.append([number(cells[k]) for k in places])
+    if not (rows := [row for row in rows if None not in row]):
+        raise ValueError(f"it has no columns {' and '.join(headings)}")
+    return np.array(rows).T
+
+
 def _under_heading(lines: dict[int, str], delimiter: str) -> tuple[np.ndarray, str] | None:
     """The column whose heading names an angle, and that heading. The others may hold anything."""
     rows = {place: split(line, delimiter) for place, line in lines.items()}

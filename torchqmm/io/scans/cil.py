@@ -6,6 +6,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 
+from ...tomography.orbits import fields_of_stage
 from . import hdf5
 from .source import Frames, Source
 
@@ -69,15 +70,16 @@ def _read_config(source: Source, config: h5py.Group, origin: str) -> None:
 
     across = vector("detector/direction_x", "detector/direction_row", default=(1, 0, 0))
     up = vector("detector/direction_y", "detector/direction_col", default=(0, 0, 1))
-    centre, pivot = vector("detector/position"), vector("rotation_axis/position")
-    normal, known = np.cross(up, across), source.known
-    if "source/position" in config:
-        start = vector("source/position")
-        near, far = (abs(float((point - start) @ normal)) for point in (pivot, centre))
-        known |= {"source_origin": near, "source_detector": far}
-        pivot = start + (pivot - start) * far / near  # Its shadow.
-        known["row_offset"] = float((centre - pivot) @ up) * (-1 if "top" in origin else 1)
-    offset = float((pivot - centre) @ across) / known["bin_size"]
-    known["axis"] = (source.frames.shape[2] - 1) / 2 + offset * (-1 if "right" in origin else 1)
-    if abs(sine := float(vector("rotation_axis/direction", default=(0, 0, 1)) @ normal)) > 1e-3:
-        known["laminography"] = math.asin(sine)
+    steps = [
+        direction * source.known[size] * (-1 if end in origin else 1)
+        for direction, size, end in ((across, "bin_size", "right"), (up, "row_size", "top"))
+    ]
+    divergent = "source/position" in config
+    start = vector("source/position") if divergent else -vector("ray/direction", default=(0, 1, 0))
+    source.known |= fields_of_stage(
+        [start, vector("detector/position"), *steps],
+        source.frames.shape[1:],
+        vector("rotation_axis/position"),
+        vector("rotation_axis/direction", default=(0, 0, 1)),
+        divergent,
+    )

@@ -9,6 +9,7 @@ from typing import Any, Self
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ...archive import digest, digest_files
@@ -19,16 +20,28 @@ from ...spans import as_slice, cut
 from ...storage.disk import Disk
 from ...tomography.calibration.angles import ends_where_it_began
 from ...tomography.corrections.saturation import is_full_scale
-from ...tomography.scan import Scan, read_from_file
+from ...tomography.scan import Scan, crosses_slices, moved_detector, read_from_file
 from ..files import existing, listing_data_files, reading
 from .angles import read_angles
 from .flats import Drift, open_fields, typical
 from .formats import open_source
+from .headerless import Layout, laid_out
 from .layout import Order, views_first
 from .source import Frames, check_size
 from .staging import staged
-from .stated import angle_range, as_counts, check_angles, in_order_of, one_channel, orient, state
+from .stated import (
+    angle_range,
+    as_counts,
+    check_angles,
+    in_order_of,
+    keep_sense,
+    one_channel,
+    orient,
+    state,
+    trend,
+)
 from .strays import drop_stray_fields
+from .vectors import describe_vectors, take_vectors
 
 _AT_ONCE = 1 << 22  # Values that may be binned at a time, however few that leaves.
 _LEAST_MARK = 2**16 - 2  # A smaller value is too often the brightest of a few frames by chance.
@@ -50,6 +63,9 @@ class ScanFile:
         variable: Which array of a MATLAB or HDF5 file to read, or which NeXus entry.
         channel: Which one to read, if there are several; by default `read` gives their mean.
         flat_drift: Whether each view is corrected by the flats that were taken nearest to it.
+        raw: The size and the type of frames that have no header, as in `"2048x1536:uint16"`.
+        vectors: A row like those of `Geometry.vectors` for each view, or the path of such a table.
+            They replace all that the file says of the geometry.
         **known: Fields of `Scan`, in place of the file's. They describe the unbinned detector.
 
     Attributes:
@@ -71,32 +87,40 @@ class ScanFile:
         variable: str | None = None,
         channel: int | None = None,
         flat_drift: bool = True,
+        raw: str | None = None,
+        vectors: str | Path | Tensor | ArrayLike | None = None,
         **known: Any,
     ) -> None:
-        path = existing(path)
-        with reading(path), listing_data_files() as files:
-            self.source = source = open_source(path, variable)
-            check_size(source.frames.shape)
-        if channel is not None:
-            self.source = source = one_channel(source, channel)
-        stated = {key: value for key, value in known.items() if value is not None}
-        self._from_file = frozenset({*source.known, *["angles"] * (angles is None)} - stated.keys())
-        named_degrees = source.degrees if source.named_angles else None
-        span = None if angles is None else angle_range(angles)
-        if angles is not None:
-            source.degrees = None if span else read_angles(Path(angles))
-            source.notes = [note for note in source.notes if not note.startswith("angles from")]
-        stored, source.frames = source.frames, views_first(source, order, span)
-        like = source.frames, source.frames is not stored
-        with listing_data_files() as fields:
+        path, stated = existing(path), {k: v for k, v in known.items() if v is not None}
+        with laid_out(Layout.parse(raw) if raw else None), listing_data_files() as files:
+            with reading(path):
+                source = open_source(path, variable, angles is not None or vectors is not None)
+                check_size(source.frames.shape)
+            self.source = source = source if channel is None else one_channel(source, channel)
+            named_degrees = source.degrees if source.named_angles else None
+            filed_trend = trend(source.degrees)
+            span = source.span if angles is None else angle_range(angles)
+            if angles is not None:
+                source.degrees = None if span else read_angles(Path(angles))
+                source.notes = [note for note in source.notes if not note.startswith("angles from")]
+            if vectors is not None:
+                take_vectors(source, vectors, [*stated, *["angles"] * (angles is not None)])
+                span = None
+            stored, source.frames = source.frames, views_first(source, order, span)
+            is_turned = source.frames is not stored
             if flats is not None:
-                source.flats, source.flat_times = open_fields(flats, *like), None
-            source.darks = source.darks if darks is None else open_fields(darks, *like)
-        self.files = [*dict.fromkeys([*files, *fields])]
+                source.flats, source.flat_times = open_fields(flats, source, is_turned, True), None
+            if darks is not None:
+                source.darks = open_fields(darks, source, is_turned, False)
+        self.files = [*dict.fromkeys(files)]
         as_counts(source)
         drop_stray_fields(source)
-        is_placed = "laminography" in stated or abs(stated.get("tilt", 0)) > _STEEP
-        orient(source, transpose, not is_placed)
+        if "vectors" in source.known:
+            describe_vectors(source, transpose, stated, angles is not None)
+        else:
+            is_placed = "laminography" in stated or abs(stated.get("tilt", 0)) > _STEEP
+            orient(source, transpose, not is_placed)
+        self._from_file = frozenset({*source.known, *["angles"] * (angles is None)} - stated.keys())
         state(source, stated)
 
         views, rows, bins = source.frames.shape
@@ -104,7 +128,6 @@ class ScanFile:
             raise ValueError(
                 f"{views} views of {bins} bins, binned by {binning}, are too few for a scan"
             )
-        self.is_coupled = "source_origin" in source.known or bool(source.known.get("laminography"))
         self.bin_factors, self._drift = (min(binning, rows), binning), None
         self.shape = (views, rows // self.bin_factors[0], bins // binning)
         self.channels = len(source.channels) or 1
@@ -114,12 +137,17 @@ class ScanFile:
             source.degrees = self._spread(*span)
             if source.gap:
                 source.warnings.append(
-                    f"the numbering in {path} has gaps, the first after {source.gap}: "
-                    f"if files are missing, list the angles in a file for {named('angles')}"
+                    f"{source.gap}: if files are missing, list the angles in a file for "
+                    f"{named('angles')}"
                 )
         check_angles(source, path)
         if angles is not None and named_degrees is not None:
             source.degrees = in_order_of(named_degrees, source.degrees)
+        if angles is not None:
+            keep_sense(source, filed_trend)
+        elif source.doubt_of_angles:
+            source.warnings.append(source.doubt_of_angles)
+        self.is_coupled = crosses_slices(self.read_rows(range(1), blank=True))
         if unread := [
             p.name for p in source.unread if angles is None or p.resolve() != Path(angles).resolve()
         ]:
@@ -172,7 +200,8 @@ class ScanFile:
             source = dataclasses.replace(source, flats=None, darks=None)
         shape = self.shape[0], len(rows), self.shape[2]
         values = torch.zeros(()).expand(shape) if blank else self._load(source.frames, rows)
-        scan = read_from_file(Scan(values, **source.known), self._from_file, across)
+        angles = None if source.degrees is None else torch.tensor(source.degrees).deg2rad()
+        scan = read_from_file(Scan(values, angles, **source.known), self._from_file, across)
         scan.notes, scan.warnings = list(dict.fromkeys(source.notes)), list(source.warnings)
         flats, darks = (f and self._load(f, rows) for f in (source.flats, source.darks))
         scan.flat, scan.dark = (None if f is None else typical(f) for f in (flats, darks))
@@ -182,11 +211,14 @@ class ScanFile:
             # Marked and clipped values must stay as they are, to be known later.
             top = float(values.nan_to_num(0, 0, 0).max())
             scan.projections = steady.where(values < top, values) if is_full_scale(top) else steady
-        scan.angles = None if source.degrees is None else torch.tensor(source.degrees).deg2rad()
         middle = ((rows.start + rows.stop) * down - source.frames.shape[1]) / 2
         scan.row_offset += middle * (scan.row_size or scan.bin_size or 1)
+        unused = source.frames.shape[2] % across  # Binning leaves out so many at the end.
+        scan.vectors = moved_detector(scan.vectors, middle, -unused / 2)
         if across == 1:
             return scan
+        if scan.vectors is not None:
+            scan.vectors *= torch.tensor([1, 1, across, down]).repeat_interleave(3)
         if scan.matrix is not None:
             raise ValueError("a scan that brings its own matrix cannot be binned")
         scan.notes.append(f"binned by {across}; bins are counted after that from here on")

@@ -1,5 +1,6 @@
 """Flat and dark fields, and a beam that changes between the flats of one scan."""
 
+import functools
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
@@ -10,23 +11,32 @@ import torch
 from torch import Tensor
 
 from ..files import existing, reading
+from .folder import joined
 from .formats import open_source
-from .source import Frames
+from .series import pictures_in
+from .source import Frames, Source
 
 _CLEAR = 3  # A change of the beam counts only if it has so many times the power of the noise.
 
 
-def open_fields(path: str | Path, like: Frames, turned: bool) -> Frames:
-    """Open flats or darks that are kept apart from a scan, whose axes may have been `turned`."""
+def open_fields(path: str | Path, scan: Source, turned: bool, lit: bool) -> Frames:
+    """Open flats or darks that are kept apart from a scan, whose axes may have been `turned`.
+
+    They are laid as the scan's own frames were. Flats, which are `lit`, get its exposure.
+    """
+    frames = _open(path, scan.frames, turned, scan.seconds if lit else None)
+    return functools.reduce(lambda frames, change: change(frames), scan.reoriented, frames)
+
+
+def _open(path: str | Path, like: Frames, turned: bool, seconds: float | None) -> Frames:
     with reading(path := existing(path)):
         if path.is_dir():
-            from .folder import joined
-            from .series import pictures_in
-
             if not (found := pictures_in(path, "*")):
                 raise ValueError("it holds no pictures")
             return joined(found)
-        frames = open_source(path).frames
+        frames = (fields := open_source(path)).frames
+    if seconds and fields.seconds:
+        frames = frames.scaled(np.array(seconds / fields.seconds))
     if turned and frames.shape[:2] == (like.shape[2], 1) and like.shape[1] == 1:  # A blank scan.
         return Frames.of(frames.read().swapaxes(0, 2))
     single = frames.shape[1] == 1 and like.shape[1] > 1  # One frame, read as if it were a sinogram.

@@ -7,15 +7,14 @@ from pathlib import Path
 
 import numpy as np
 
-from . import ome
+from ...naming import named
+from . import headerless, ome
 from .angles import read_angles
-from .pictures import Picture, open_picture
+from .fields import FEW_PICTURES, sort_pictures
+from .pictures import open_picture, without_previews
 from .series import Series, largest_series, numbers_in, pattern_of, pictures_in
-from .source import Frames, Source
+from .source import Frames, Picture, Source
 
-_FEW_PICTURES = 6  # So many may lie beside a series without being one.
-_FLAT = re.compile(r"flat|white|bright|open.?beam|(?<![a-z])(ff|ob|io|i0|ref(hst)?)(?![a-z])")
-_DARK = re.compile(r"dark|(?<![a-z])(df|di|dc)(?![a-z])")
 _AFTER = re.compile(r"after|post|(?<![a-z])end")
 _ANGLES = re.compile(r".*(angle|theta).*\.(txt|csv|tsv|dat)|.*\.(ang|tlt|rawtlt)")
 _METADATA = re.compile(
@@ -26,47 +25,74 @@ _METADATA = re.compile(
 
 def open_scan(folder: Path, variable: str | None) -> Source:
     source, series = read_pictures(folder, pictures_in(folder, "*") + pictures_in(folder, "*/*"))
-    count = source.frames.shape[0]
+    source.unread = sorted(
+        p for p in folder.iterdir() if _METADATA.fullmatch(p.name.lower()) and p.is_file()
+    )
+    steps = series.steps()
+    # Flats that were taken meanwhile may have numbers of the same count.
+    flats = 0 if source.flat_times is None else len(source.flat_times)
+    if steps is not None and (missing := steps[-1] + 1 - len(steps)) > flats:
+        first = series.paths[(np.diff(steps) > 1).argmax()].name
+        source.gap = f"the numbering in {folder} skips {missing} pictures, the first after {first}"
+    _read_listed_angles(source, folder, series.paths[0], steps if source.gap else None)
+    return source
+
+
+def _read_listed_angles(source: Source, folder: Path, view: Path, steps: np.ndarray | None) -> None:
+    """Take the angles from the list that fits. One that has the views' name comes first."""
+    count, fitting = source.frames.shape[0], {}
     for path in sorted(p for p in folder.iterdir() if _ANGLES.fullmatch(p.name.lower())):
         try:
             listed = read_angles(path)
         except ValueError:
             continue
         source.unread = [other for other in source.unread if other != path]
-        if len(listed) not in (count, count + 1):
+        if len(listed) in (count, count + 1):
+            fitting[path] = listed
+        elif steps is not None and len(steps) == count and len(listed) - steps[-1] in (1, 2):
+            fitting[path] = listed[steps]
+            source.warnings.append(f"{source.gap}: their angles in {path.name} are left out")
+        else:
             source.notes.append(
                 f"{path.name} is not used: it has {len(listed)} angles for {count} views"
             )
-        elif source.degrees is None:
-            source.degrees = listed
-            source.notes.append(f"angles from {path.name}")
-    steps = np.diff(
-        [numbers_in(path)[-1] for path in series.paths]
-        if series.counter is None
-        else series.counter
-    )
-    usual, flats = np.median(steps), 0 if source.flat_times is None else len(source.flat_times)
-    if usual > 0 and 0.8 < np.mean(steps == usual) < 1 and (steps / usual - 1).sum() > flats + 0.5:
-        source.gap = series.paths[(steps > usual).argmax()].name
-    return source
+    if not fitting or source.degrees is not None:
+        return
+    sample = re.sub(r"[-_ .]*\d+$", "", view.stem.lower())
+    own = [p for p in fitting if re.match(rf"{re.escape(sample)}(?![^\W_])", p.name.lower())]
+    first, *others = own or fitting
+    source.degrees = fitting[first]
+    source.notes.append(f"angles from {first.name}")
+    if other := [p for p in others if not np.allclose(fitting[p][:count], source.degrees[:count])]:
+        source.doubt_of_angles = (
+            f"{first.name} and {other[0].name} both fit the views, and the first is used: "
+            f"{named('angles')} chooses one"
+        )
 
 
 def read_pictures(
-    folder: Path, pictures: Sequence[Path], raw: bool = True
+    folder: Path, pictures: Sequence[Path], with_fields: bool = True
 ) -> tuple[Source, Series]:
-    """Read a series. Among `raw` pictures, flats and darks are known by their names or folders."""
-    # Scanners export slices and previews as BMP, so those count only if there is no other series.
-    others = [path for path in pictures if path.suffix.lower() != ".bmp"]
-    if 2 * len(others) > len(pictures) or len(others) > _FEW_PICTURES:
-        pictures = others
-    groups = (
-        _sorted(folder, pictures) if raw else {"projections": [*pictures], "flats": [], "darks": []}
-    )
+    """Read a series, and any flats and darks among the pictures if there may be some."""
+    pictures = without_previews(pictures)
+    assumed = [path for path in pictures if headerless.is_assumed(path)]
+    if assumed := assumed if 2 * len(assumed) > len(pictures) else []:
+        open_picture(assumed[len(assumed) // 2])  # A view shows the layout, which a flat may not.
+    only_views = {"projections": [*pictures], "flats": [], "darks": []}
+    groups = sort_pictures(folder, pictures) if with_fields else only_views
     series = largest_series(folder, groups["projections"])
     paths = series.paths
     source = ome.open_scan(paths[0], None) if ".ome.tif" in paths[0].name.lower() else None
     if source is None or source.frames.shape[0] <= open_picture(paths[0]).frames.shape[0]:
-        source = _source(series)
+        source, series = _source(series)
+    source.paths, darks = series.paths, groups["darks"]
+    # The ESRF's darkend is a sum, of as many frames as its .info says.
+    groups["darks"] = [path for path in darks if not path.name.lower().startswith("darkend")]
+    if darks and not groups["darks"]:
+        source.warnings.append(
+            f"{darks[0].name} is the sum of an unknown number of darks, and is not used: copy the "
+            f"scan's .info along, or give {named('darks')}"
+        )
     source.flats, source.darks = (
         joined(groups[k]) if groups[k] else None for k in ("flats", "darks")
     )
@@ -76,66 +102,63 @@ def read_pictures(
         and source.frames.shape[0] == len(paths)
     ):
         source.flat_times = _times(folder, groups["flats"], series)
-    counts = (
-        f"{len(paths)} projections, {len(groups['flats'])} flats and {len(groups['darks'])} darks"
-    )
+    counts = f"{len(paths)} projections"
+    counts += f", {len(groups['flats'])} flats and {len(groups['darks'])} darks" * with_fields
     source.notes.insert(0, f"read {counts}, from {paths[0].name} to {paths[-1].name}")
-    if strays := sorted(path.name for path in set(groups["projections"]) - set(paths)):
-        source.notes.append(f"ignored pictures outside the series: {', '.join(strays[:5])}")
-    source.unread = metadata_in(folder)
+    _name_strays(source, folder, sorted({*groups["projections"]} - {*paths}))
+    if assumed:
+        source.warnings.append(
+            f"the frames have no header, and look like {headerless.layout()}: "
+            f"{named('raw', headerless.layout())} confirms that"
+        )
+    if paths[0].suffix.lower() in (".jpg", ".jpeg"):
+        source.warnings.append(
+            "JPEG loses detail, and its grey levels may not be proportional to the counts: export "
+            "the views as TIFF if you can"
+        )
     return source, series
 
 
-def _sorted(folder: Path, pictures: Sequence[Path]) -> dict[str, list[Path]]:
-    """Sort the pictures into projections, flats and darks, by the words in their names.
-
-    If that leaves no series of projections, the largest series is a sample with a name such as
-    WhiteBeam. The others then go by the words that its name lacks.
-    """
-    patterns = [pattern_of(folder, path) for path in pictures]
-    sizes = Counter(patterns)
-    words = {each: Counter(re.findall("[a-z]+", each)) for each in sizes}
-    kinds = [_kind(str(path.relative_to(folder)).lower()) for path in pictures]
-    plain = Counter(
-        each for each, kind in zip(patterns, kinds, strict=True) if kind == "projections"
-    )
-    for views, count in sizes.most_common(1):
-        is_named = re.search(r"[a-z]{2}", _DARK.sub("", _FLAT.sub("", views.rpartition(".")[0])))
-        if is_named and max(plain.values(), default=0) < max(2, count / 10):
-            kinds = [
-                "projections"
-                if each == views
-                else _kind(" ".join(words[each] - words[views]) or each)
-                for each in patterns
-            ]
-    return {
-        name: [path for path, kind in zip(pictures, kinds, strict=True) if kind == name]
-        for name in ("projections", "flats", "darks")
-    }
+def _name_strays(source: Source, folder: Path, strays: list[Path]) -> None:
+    """Say what was left out. A whole series of the views' size may have been the right one."""
+    if not strays:
+        return
+    names = ", ".join(path.name for path in strays[:5])
+    source.notes.append(f"ignored pictures outside the series: {names}")
+    patterns = [pattern_of(folder, path) for path in strays]
+    ((pattern, count),) = Counter(patterns).most_common(1)
+    one = strays[patterns.index(pattern)]
+    if count > FEW_PICTURES and open_picture(one).frames.shape[1:] == source.frames.shape[1:]:
+        source.warnings.append(
+            f"the {count} pictures {pattern} have the views' size, and are not used: if they are "
+            f"fields, give them as {named('flats')} or {named('darks')}; if they are the views, "
+            "move the others away"
+        )
 
 
-def _kind(name: str) -> str:
-    return "darks" if _DARK.search(name) else "flats" if _FLAT.search(name) else "projections"
-
-
-def metadata_in(folder: Path) -> list[Path]:
-    return sorted(
-        p for p in folder.iterdir() if _METADATA.fullmatch(p.name.lower()) and p.is_file()
-    )
-
-
-def _source(series: Series) -> Source:
+def _source(series: Series) -> tuple[Source, Series]:
+    """The series as a scan. If its headers number the pictures, that order counts."""
     pictures = [open_picture(path) for path in series.paths]
-    source = Source(_joined(pictures, series.paths))
-    in_headers = np.array([picture.degrees for picture in pictures], float)
-    if source.frames.shape[0] == len(pictures):
-        if np.ptp(in_headers) > 0:
-            source.degrees = in_headers
-            source.notes.append("angles from the pictures' headers")
-        elif series.degrees is not None:
-            source.degrees, source.named_angles = series.degrees, True
-            source.notes.append("angles from the pictures' names")
-    return source
+    numbers = np.array([picture.number for picture in pictures], float)
+    if np.isfinite(numbers).all() and len({*numbers}) == len(numbers):
+        order = numbers.argsort()
+        pictures, degrees = [pictures[k] for k in order], series.degrees
+        paths, counter = [series.paths[k] for k in order], numbers[order].astype(int)
+        series = Series(paths, counter, None if degrees is None else degrees[order])
+    source = Source(_joined(pictures, series.paths), known={**pictures[0].known})
+    in_headers = np.hstack([np.nan if each.degrees is None else each.degrees for each in pictures])
+    if source.frames.shape[0] == len(in_headers) and np.ptp(in_headers) > 0:
+        source.degrees = in_headers
+        source.notes.append("angles from the pictures' headers")
+    elif source.frames.shape[0] == len(pictures) and series.degrees is not None:
+        source.degrees, source.named_angles = series.degrees, True
+        source.notes.append("angles from the pictures' names")
+    if (again := series.restart()) is not None:
+        source.warnings.append(
+            f"the numbering starts again at {again.name}, and all the pictures are taken as one "
+            "scan: if they are several, give each a folder of its own"
+        )
+    return source, series
 
 
 def _times(folder: Path, flats: list[Path], series: Series) -> np.ndarray | None:

@@ -10,7 +10,6 @@ import h5py
 import hdf5plugin  # noqa: F401  It registers bitshuffle, LZ4, Blosc and other filters.
 import numpy as np
 
-from ...naming import named
 from ...progress import tracked
 from ...units import in_kev, in_millimetres
 from ..files import note_data_file, reading
@@ -142,23 +141,6 @@ def split_by_key(frames: Frames, key: np.ndarray) -> Source:
     )
     assert views is not None
     return Source(views, flats, darks, upright=True, flat_times=np.cumsum(key == 0)[key == 1])
-
-
-def choose(
-    names: Sequence[str], variable: str | None, what: str, source_warnings: list[str]
-) -> str:
-    """Choose the name that `variable` gives, or the first, with a warning if there are others."""
-    if variable is None:
-        if len(names) > 1:
-            source_warnings.append(
-                f"the file has {len(names)} {what}, and only {names[0]} was read: "
-                f"{named('variable', names[1].strip('/'))} reads another"
-            )
-        return names[0]
-    for name in names:
-        if f"{name.strip('/')}/".startswith(f"{variable.strip('/')}/"):
-            return name
-    raise ValueError(f"choose one of {', '.join(names)} with {named('variable')}")
 
 
 def text(value: Any) -> str:

@@ -1,4 +1,4 @@
-"""An MRC tilt series, with its angles in a `.tlt` or `.rawtlt` beside it, or in its header."""
+"""An MRC tilt series, with its angles in a `.tlt`, `.rawtlt` or `.mdoc`, or in its header."""
 
 import warnings
 from pathlib import Path
@@ -8,6 +8,7 @@ import numpy as np
 from mrcfile.mrcfile import MrcFile
 
 from .angles import read_angles
+from .keys import Keys
 from .layout import without_wrapping
 from .source import Frames, Source, check_size
 
@@ -15,6 +16,8 @@ from .source import Frames, Source, check_size
 _FEI_RECORD = 32
 # IMOD puts this stamp at this byte of the header. The next bit says that bytes are signed.
 _IMOD_STAMP, _IMOD_PLACE = 1146047817, 152
+# At this byte SerialEM has a record's size, and flags for items of so many bytes each.
+_SERIALEM_PLACE, _SERIALEM_ITEMS = 128, (2, 6, 4, 2, 2, 4, 2, 4, 2, 4, 2)
 _OFFSET_BYTES = -16  # Noise about zero does not reach so low, so such bytes have an offset.
 
 
@@ -44,6 +47,12 @@ def open_scan(path: Path, variable: str | None) -> Source:
             source.degrees, degrees = read_angles(beside), None
             source.notes.append(f"angles from {beside.name}")
             break
+    else:
+        if (mdoc := path.with_name(f"{path.name}.mdoc")).is_file():
+            given, degrees = Keys.of_lines(mdoc), None
+            tilts = [given.number(f"ZValue = {k}/TiltAngle") for k in range(shape[0])]
+            source.degrees = np.array(tilts)
+            source.notes.append(f"angles from {mdoc.name}")
     source.notes += ["angles from its header"] * (degrees is not None)
     # A size of exactly 1 Å is what a writer puts when it has none.
     if size := (angstroms / 10 if 0 < angstroms < np.inf and angstroms != 1 else metres * 1e9):
@@ -69,6 +78,16 @@ def _is_fei(header: np.recarray) -> bool:
     return bytes(header.exttyp).startswith(b"FEI") or b"fei company" in header.label[0].lower()
 
 
+def _serialems_record(header: np.recarray) -> int:
+    """The bytes that SerialEM's extended header has for a frame, if they begin with its tilt."""
+    kind = np.dtype("i2").newbyteorder(header.mode.dtype.byteorder)
+    size, flags = map(int, np.frombuffer(header.tobytes(), kind, 2, _SERIALEM_PLACE))
+    # Other programs count integers and floats there, so the size must be the one that is flagged.
+    flagged = sum(n for bit, n in enumerate(_SERIALEM_ITEMS) if flags >> bit & 1)
+    is_ours = bytes(header.exttyp) == b"SERI" or size == flagged
+    return size if is_ours and flags & 1 and 0 < size * int(header.nz) <= header.nsymbt else 0
+
+
 def _from_extended_header(file: MrcFile) -> tuple[np.ndarray | None, float]:
     """The tilts, and the pixel size in metres."""
     count = int(file.header.nz)
@@ -80,6 +99,10 @@ def _from_extended_header(file: MrcFile) -> tuple[np.ndarray | None, float]:
     elif _is_fei(file.header) and int(file.header.nsymbt) >= 4 * _FEI_RECORD * count:
         table = np.frombuffer(file.extended_header.tobytes(), "<f4", _FEI_RECORD * count)
         tilts, sizes = table[::_FEI_RECORD], table[11::_FEI_RECORD]
+    elif size := _serialems_record(file.header):
+        kind = np.dtype("i2").newbyteorder(file.header.mode.dtype.byteorder)
+        hundredths = np.frombuffer(file.extended_header.tobytes(), kind, count * size // 2)
+        tilts, sizes = hundredths[:: size // 2] / 100, np.zeros(1)
     else:
         return None, 0
     degrees = tilts.astype(np.float64) if np.ptp(tilts) > 0 else None

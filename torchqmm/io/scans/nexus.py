@@ -8,7 +8,7 @@ import h5py
 import numpy as np
 
 from . import hdf5
-from .source import Source
+from .source import Source, choose
 
 _PARALLEL = 0.25  # Pixels. A cone that moves no point further than this is taken as parallel.
 
@@ -20,7 +20,7 @@ def open_scan(path: Path, variable: str | None) -> Source | None:
         if not keys:
             return None
         entries = list(dict.fromkeys(name.split("/")[1] for name in keys))
-        entry = "/" + hdf5.choose(entries, variable, "entries", warnings)
+        entry = "/" + choose(entries, variable, "entries", warnings)
         source = _read(path, file, entry, [name for name in names if name.startswith(entry + "/")])
         source.warnings += warnings
         return source
@@ -51,8 +51,8 @@ def _read(path: Path, file: h5py.File, entry: str, names: list[str]) -> Source:
     key, data = hdf5.dataset_at(file, f"{detector}/image_key")[()].ravel(), f"{detector}/data"
     if (control := file.get(f"{detector}/image_key_control")) is not None:
         key = np.where(control[()].ravel() < 0, 3, key)  # Alignment frames.
-    axes = hdf5.stack_axes(hdf5.dataset_at(file, data))
-    source = hdf5.split_by_key(hdf5.read_frames(path, file, data, axes), key)
+    stored = hdf5.stack_axes(hdf5.dataset_at(file, data))
+    source = hdf5.split_by_key(hdf5.read_frames(path, file, data, stored), key)
     source.notes.append(f"read NeXus from {data}")
 
     angles = [name for name in names if re.search("rotation_angle|theta", name)]
@@ -64,8 +64,34 @@ def _read(path: Path, file: h5py.File, entry: str, names: list[str]) -> Source:
             break
     group = file[detector.partition("/instrument/")[0] if "/instrument/" in detector else entry]
     _read_beam(source, group, file[detector])
-    _read_translations(source, group, key == 0)
+    # Its axes are named in this order: to the left, upwards, and along the beam.
+    axes = "yzx" if _has_esrfs_frame(file[entry]) else "xyz"
+    source.flip(*_flips(file[detector], axes))
+    _read_translations(source, group, key == 0, axes)
     return source
+
+
+def _has_esrfs_frame(entry: h5py.Group) -> bool:
+    """Whether the beam is along x and z is up, as in the ESRF's files before version 2."""
+    if system := hdf5.text(entry.attrs.get("NeXus_Coordinate_System", "")):
+        return system.upper() == "ESRF"
+    return bool(re.match(r"[01]\b", hdf5.text(entry.attrs.get("version", ""))))
+
+
+def _flips(detector: h5py.Group, axes: str) -> tuple[bool, bool]:
+    """Whether the stored frames are upside down, and whether their left and right are swapped."""
+    rows, bins = (bool(np.any(hdf5.numbers(detector.get(f"{a}_flipped")))) for a in "yx")
+    if "x_flipped" in detector or "y_flipped" in detector:
+        return rows, bins
+    for turn in detector.get("transformations", {}).values():
+        values, about = hdf5.numbers(turn), np.abs(getattr(turn, "attrs", {}).get("vector", [0]))
+        if values is None or hdf5.text(turn.attrs.get("transformation_type", "")) != "rotation":
+            continue
+        degrees = np.rad2deg(values[0]) if "rad" in hdf5.unit_of(turn) else values[0]
+        if abs(abs(degrees) - 180) < 1:  # A half turn reverses the two other directions.
+            left, up, _ = (axis == "xyz"[about.argmax()] for axis in axes)
+            rows, bins = rows ^ (not up), bins ^ (not left)
+    return rows, bins
 
 
 def _read_beam(source: Source, entry: h5py.Group, detector: h5py.Group) -> None:
@@ -109,9 +135,9 @@ def _read_beam(source: Source, entry: h5py.Group, detector: h5py.Group) -> None:
         )
 
 
-def _read_translations(source: Source, entry: h5py.Group, is_view: np.ndarray) -> None:
-    """Read how the sample moves during the scan. NeXus has the beam along z, and y upwards."""
-    known, moved = source.known, {}
+def _read_translations(source: Source, entry: h5py.Group, is_view: np.ndarray, axes: str) -> None:
+    """Read how the sample moves during the scan."""
+    known, moved, (left, up, along) = source.known, {}, [*axes]
     for axis in "xyz":
         name = f"sample/{axis}_translation"
         values = hdf5.numbers(entry.get(name))
@@ -123,15 +149,15 @@ def _read_translations(source: Source, entry: h5py.Group, is_view: np.ndarray) -
                 )
             else:
                 moved[axis] = lengths[is_view] - lengths[is_view].mean()
-    if "z" in moved:
+    if along in moved:
         source.notes.append(
-            f"the sample moves {np.ptp(moved.pop('z')):.3g} mm along the beam, which is ignored"
+            f"the sample moves {np.ptp(moved.pop(along)):.3g} mm along the beam, which is ignored"
         )
     if moved:
         zoom, still = (
             known.get("source_detector", 1) / known.get("source_origin", 1),
             0.0 * is_view[is_view],
         )
-        down = -moved.get("y", still) / known.get("row_size", known["bin_size"])
-        known["shifts"] = zoom * np.stack([down, moved.get("x", still) / known["bin_size"]], 1)
+        down = -moved.get(up, still) / known.get("row_size", known["bin_size"])
+        known["shifts"] = zoom * np.stack([down, moved.get(left, still) / known["bin_size"]], 1)
         source.notes.append(f"read the sample's translations in {' and '.join(moved)}")

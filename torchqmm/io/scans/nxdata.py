@@ -9,7 +9,7 @@ import numpy as np
 
 from ...units import in_millimetres
 from . import hdf5
-from .source import Frames, Source
+from .source import Frames, Source, choose
 
 _USUAL = ("/entry/data/data", "/entry/instrument/detector/data")
 _ANGLE = re.compile(r"angle|theta|omega|phi|rot|tilt", re.IGNORECASE)
@@ -26,7 +26,7 @@ def open_scan(path: Path, variable: str | None) -> Source | None:
             return Source(Frames.joined(frames, parts), notes=[f"read {parts[0]} to {parts[-1]}"])
         if not (arrays := _arrays(file, names, every=variable is not None)):
             return None
-        name = hdf5.choose(arrays, variable, "arrays that could be the scan", warnings)
+        name = choose(arrays, variable, "arrays that could be the scan", warnings)
         source = _read(path, file, name)
         source.warnings += warnings
         return source

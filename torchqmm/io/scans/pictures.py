@@ -1,11 +1,11 @@
-"""The frames in one picture file: TIFF, PNG, BMP, FITS or EDF."""
+"""The frames in one picture file: TIFF, PNG, BMP, JPEG, FITS, EDF, DICOM or raw."""
 
 import math
 import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import tifffile
@@ -14,24 +14,26 @@ from PIL import Image
 from ...progress import tracked
 from ..files import existing, note_data_file, reading
 from ..text import number
-from .source import Frames, check_size
+from . import dicom, headerless
+from .source import Frames, Picture, check_size
 
+PREVIEWS, _FEW = (".bmp", ".jpg", ".jpeg"), 6  # So few other pictures are no series.
 _MOST_COMPRESSION = 2000  # A file that claims a higher ratio is taken to be truncated.
 _ANGLE = re.compile(r"srot|s?omega|theta|angle|rot(ation)?([-_ ]?ang(le)?)?", re.IGNORECASE)
 
 
-class Picture(NamedTuple):
-    """A file's frames, with their rotation angle if the header has one."""
-
-    frames: Frames
-    degrees: float | None = None
+def without_previews(pictures: Sequence[Path]) -> list[Path]:
+    """Scanners export slices and photos as BMP and JPEG, which count only by themselves."""
+    others = [path for path in pictures if path.suffix.lower() not in PREVIEWS]
+    return others if 2 * len(others) > len(pictures) or len(others) > _FEW else [*pictures]
 
 
 def open_picture(path: Path) -> Picture:
     note_data_file(path)
     with reading(path):
         if (opener := _OPENERS.get(existing(path).suffix.lower())) is None:
-            return _open_png(path)  # Pillow knows a file by its content.
+            # Pillow knows a file by its content.
+            return dicom.open_dicom(path) if dicom.is_dicom(path) else _open_png(path)
         return opener(path)
 
 
@@ -135,10 +137,12 @@ def _grey(values: np.ndarray) -> np.ndarray:
     return values[..., 0] if values.ndim == 3 else values
 
 
-_OPENERS = {
+_OPENERS: dict[str, Callable[[Path], Picture]] = {
     **dict.fromkeys((".tif", ".tiff"), _open_tiff),
     **dict.fromkeys((".fits", ".fit", ".fts"), _open_fits),
-    **dict.fromkeys((".png", ".bmp"), _open_png),
+    **dict.fromkeys((".png", *PREVIEWS), _open_png),
+    **dict.fromkeys(dicom.SUFFIXES, dicom.open_dicom),
+    **dict.fromkeys(headerless.SUFFIXES, lambda path: Picture(headerless.open_raw(path))),
     ".edf": _open_edf,
 }
 SUFFIXES = tuple(_OPENERS)

@@ -9,10 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..files import without_outputs
+from .dicom import is_dicom
 from .pictures import SUFFIXES
 
 # A minus sign follows a separator; a hyphen after a letter or a digit is one itself.
 _NUMBER = re.compile(r"(?:(?<![^\W_])-)?\d+(?:\.\d+)?")
+_LONG_RUN = 12  # So many pictures are a scan, and no repeats of one view.
 
 
 class Series(NamedTuple):
@@ -28,10 +30,36 @@ class Series(NamedTuple):
     counter: np.ndarray | None
     degrees: np.ndarray | None
 
+    def steps(self) -> np.ndarray | None:
+        """How many steps each picture is from the first, if their numbers rise by a usual step."""
+        if self.counter is None and not all(map(numbers_in, self.paths)):
+            return None
+        last = (
+            [abs(numbers_in(p)[-1]) for p in self.paths] if self.counter is None else self.counter
+        )
+        if (usual := np.diff(last).min()) <= 0:
+            return None
+        steps = (np.array(last) - last[0]) / usual
+        if np.abs(steps - steps.round()).max() > 0.01 or np.mean(np.diff(steps) < 1.5) < 0.25:
+            return None
+        # Even angles that were rounded for the names leave gaps too, but keep to a line.
+        is_even = np.abs(steps - np.linspace(0, steps[-1], len(steps))).max() < 1
+        return None if is_even and steps[-1] > 1.2 * len(steps) else steps.round().astype(int)
+
+    def restart(self) -> Path | None:
+        """The picture at which a long run of last numbers begins again, if there is one."""
+        if self.counter is not None or not all(listed := [numbers_in(p) for p in self.paths]):
+            return None
+        last = [numbers[-1] for numbers in listed]
+        again = next((k for k in range(1, len(last)) if last[k] == last[0]), 0)
+        return self.paths[again] if again >= _LONG_RUN else None
+
 
 def pictures_in(folder: Path, pattern: str) -> list[Path]:
     hidden = (".", "__MACOSX")
-    found = [path for path in folder.glob(pattern) if path.suffix.lower() in SUFFIXES]
+    found = [
+        path for path in folder.glob(pattern) if path.suffix.lower() in SUFFIXES or is_dicom(path)
+    ]
     shown = [
         p for p in found if not any(part.startswith(hidden) for part in p.relative_to(folder).parts)
     ]
@@ -50,7 +78,7 @@ def numbers_in(path: Path) -> list[float]:
 def pattern_of(folder: Path, path: Path) -> str:
     """The picture's name with # for its numbers, which is the same throughout a series."""
     name = _NUMBER.sub("#", str(path.relative_to(folder).with_suffix("")).lower())
-    return re.sub(r"#([._]#)*", "#", name) + path.suffix.lower()[:4]
+    return re.sub(r"#([._]#)*", "#", name) + path.suffix.lower().rstrip(".0123456789")[:4]
 
 
 def largest_series(folder: Path, paths: Sequence[Path]) -> Series:
@@ -70,7 +98,11 @@ def largest_series(folder: Path, paths: Sequence[Path]) -> Series:
         raise ValueError(
             f"it holds two series, {patterns[0][0]} and {patterns[1][0]}: move one away"
         )
-    return _in_order([path for path in paths if pattern_of(folder, path) == patterns[0][0]])
+    series = _in_order([path for path in paths if pattern_of(folder, path) == patterns[0][0]])
+    if (again := series.restart()) is not None and again.parent != series.paths[0].parent:
+        names = series.paths[0].parent.name, again.parent.name
+        raise ValueError(f"it holds several scans: name one, as {' or '.join(names)}")
+    return series
 
 
 def _in_order(paths: list[Path]) -> Series:

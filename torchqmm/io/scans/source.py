@@ -1,13 +1,14 @@
 """What each scan reader returns: a description of the file, with its frames still on disk."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...naming import named
 from ...progress import tracked
 from ...raw import read_into
 
@@ -95,6 +96,43 @@ class Frames(NamedTuple):
         count, rows, columns = self.shape
         return Frames((count, columns, rows), lambda k, r, c: self.load(k, c, r).transpose(0, 2, 1))
 
+    def flipped(self, rows: bool, columns: bool) -> "Frames":
+        """The same frames, upside down or with left and right swapped."""
+
+        def load(frames: np.ndarray, *window: slice) -> np.ndarray:
+            stored = [*window]
+            for axis in np.flatnonzero([rows, columns]):
+                wanted = range(self.shape[axis + 1])[::-1][window[axis]][::-1]
+                stored[axis] = slice(wanted.start, wanted.stop, wanted.step)
+            return self.load(frames, *stored)[:, :: -1 if rows else 1, :: -1 if columns else 1]
+
+        return self._replace(load=load) if rows or columns else self
+
+    def scaled(self, factors: np.ndarray) -> "Frames":
+        """Each frame times its factor."""
+        each = np.broadcast_to(factors, self.shape[0]).astype(np.float32)[:, None, None]
+        return self._replace(load=lambda k, r, c: self.load(k, r, c) * each[k])
+
+    def masked(self, mask: np.ndarray) -> "Frames":
+        """The same frames, with NaN in those pixels."""
+        nan = np.float32("nan")
+        return self._replace(load=lambda k, r, c: np.where(mask[r, c], nan, self.load(k, r, c)))
+
+
+class Picture(NamedTuple):
+    """A file's frames, and what its header says.
+
+    Attributes:
+        degrees: The rotation angle, of the file or of each frame.
+        known: Fields of `Scan`.
+        number: Its place in its series.
+    """
+
+    frames: Frames
+    degrees: Any = None
+    known: Mapping[str, Any] = {}
+    number: int | None = None
+
 
 @dataclass
 class Source:
@@ -107,7 +145,14 @@ class Source:
         named_angles: Whether `degrees` come from the names of files.
         channels: The frames of each, if there are several; `frames` is then their mean.
         known: The fields of `Scan` that the file gives.
-        gap: The first picture after which their numbering skips.
+        lacks: The fields that the user must give if the file does not, each with what the scan is.
+        span: The range of the angles, if the format does not say whether its end is included.
+        seconds: The exposure that the frames stand for.
+        world: The rotation from the frame of `known["vectors"]` to the file's own coordinates.
+        reoriented: What has been done to the stored frames, which other flats and darks need too.
+        paths: The pictures of the views, if they are a series.
+        gap: Says where their numbering skips, if it does.
+        doubt_of_angles: A warning that holds unless the user gives the angles.
         unread: Files beside the frames that may describe them, but that no reader knows.
     """
 
@@ -121,7 +166,14 @@ class Source:
     named_angles: bool = False
     channels: list[Frames] = field(default_factory=list)
     known: dict[str, Any] = field(default_factory=dict)
+    lacks: dict[str, str] = field(default_factory=dict)
+    span: tuple[float, ...] | None = None
+    seconds: float | None = None
+    world: np.ndarray | None = None
+    reoriented: list[Callable[[Frames], Frames]] = field(default_factory=list)
+    paths: list[Path] = field(default_factory=list)
     gap: str | None = None
+    doubt_of_angles: str | None = None
     unread: list[Path] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
@@ -131,6 +183,47 @@ class Source:
         if self.flats is None and level > 0:
             self.flats = Frames.of(np.broadcast_to(np.float32(level), (1, *self.frames.shape[1:])))
             self.notes.append(f"the white level is {level:g}")
+
+    def set_vectors_about_y(self, parts: np.ndarray) -> None:
+        """Take `(views, 4, 3)` vectors of a scan about y, turned so that z grows with the row."""
+        upwards = max(parts[:, 2:, 1].mean(0)[::-1], key=abs) > 0
+        self.world = np.array([[1, 0, 0], [0, 0, 1], [0, -1, 0]]) * [1, *[1 if upwards else -1] * 2]
+        self.known["vectors"] = (parts @ self.world).reshape(-1, 12)
+
+    def transpose(self) -> None:
+        """Swap the rows and the bins of all the frames, and what is known of each."""
+        self._change(Frames.transposed)
+        known = self.known
+        if "row_size" in known and "bin_size" in known:
+            known["bin_size"], known["row_size"] = known["row_size"], known["bin_size"]
+        if "shifts" in known:
+            known["shifts"] = known["shifts"][:, ::-1].copy()
+
+    def flip(self, rows: bool = False, bins: bool = False) -> None:
+        """Reverse the rows or the bins of all the frames."""
+        self._change(lambda frames: frames.flipped(rows, bins))
+        if bins and "axis" in self.known:
+            self.known["axis"] = self.frames.shape[2] - 1 - self.known["axis"]
+
+    def _change(self, change: Callable[[Frames], Frames]) -> None:
+        self.frames, self.channels = change(self.frames), [*map(change, self.channels)]
+        self.flats, self.darks = (each and change(each) for each in (self.flats, self.darks))
+        self.reoriented.append(change)
+
+
+def choose(names: Sequence[str], variable: str | None, what: str, warnings: list[str]) -> str:
+    """Choose the name that `variable` gives, or the first, with a warning if there are others."""
+    if variable is None:
+        if len(names) > 1:
+            warnings.append(
+                f"the file has {len(names)} {what}, and only {names[0]} was read: "
+                f"{named('variable', names[1].strip('/'))} reads another"
+            )
+        return names[0]
+    for name in names:
+        if f"{name.strip('/')}/".startswith(f"{variable.strip('/')}/"):
+            return name
+    raise ValueError(f"choose one of {', '.join(names)} with {named('variable')}")
 
 
 def check_size(shape: tuple[int, ...]) -> None:

@@ -11,10 +11,13 @@ from torch import Tensor
 
 from ...naming import named
 from ...tomography.calibration.orientation import lying_axis
+from ...units import in_millimetres
 from .flats import typical
 from .layout import without_wrapping
 from .source import Frames, Source
 
+_LENGTHS = {"bin_size", "row_size", "source_origin", "source_detector", "row_offset", "pitch"}
+_LENGTHS |= {"propagation"}
 _LEVEL = 87  # An axis that is tilted by more degrees is taken to be meant as horizontal.
 
 
@@ -74,22 +77,50 @@ def orient(source: Source, transpose: bool | None, may_look: bool) -> None:
                 f"{named('transpose', True)} accepts that, and {named('tilt')} states the angle"
             )
     if transpose:
-        source.frames = source.frames.transposed()
-        source.flats, source.darks = (f and f.transposed() for f in (source.flats, source.darks))
-        source.channels, known = [f.transposed() for f in source.channels], source.known
-        if "row_size" in known and "bin_size" in known:
-            known["bin_size"], known["row_size"] = known["row_size"], known["bin_size"]
-        if "shifts" in known:
-            known["shifts"] = known["shifts"][:, ::-1].copy()
+        source.transpose()
 
 
 def state(source: Source, stated: dict[str, Any]) -> None:
     """Put what the user states in place of what the file says. Pixels keep their shape."""
     known = source.known
+    _convert(source, stated)
     width, height = known.get("bin_size", 0), known.pop("row_size", 0)
     if width and height and not math.isclose(width, height, rel_tol=1e-3):
         known["row_size"] = height / width * stated.get("bin_size", width)
     known |= stated
+    for name, what in source.lacks.items():
+        if name not in known and "vectors" not in known:
+            raise ValueError(f"the file describes {what}: give {named(name)} or {named('vectors')}")
+
+
+def _convert(source: Source, stated: dict[str, Any]) -> None:
+    """Express the file's lengths in the stated unit."""
+    known, own, unit = source.known, source.known.get("unit"), stated.get("unit")
+    if not (unit and own) or unit == own:
+        return
+    if not ((before := in_millimetres(own)) and (after := in_millimetres(unit))):
+        if (_LENGTHS - {"row_size"} - stated.keys()) & known.keys():
+            source.warnings.append(
+                f"the file's lengths are in {own}, and cannot be converted to {unit!r}, so they "
+                f"only get that name: give a {named('unit')} such as mm, um or nm"
+            )
+        return
+    known |= {name: known[name] * before / after for name in _LENGTHS if name in known}
+    if "vectors" in known:  # The direction of parallel rays is no length.
+        first = 0 if "source_origin" in known else 3
+        known["vectors"] = known["vectors"] * np.where(np.arange(12) < first, 1, before / after)
+    source.notes.append(f"the file's lengths are converted from {own} to {unit}")
+
+
+def keep_sense(source: Source, filed: float) -> None:
+    """Adapt the format's sense to the stated angles. The file's went the way of `filed`'s sign."""
+    if source.known.get("sense") and source.degrees is not None:
+        source.known["sense"] *= int(np.sign(filed * trend(source.degrees))) or 1
+
+
+def trend(degrees: np.ndarray | None) -> float:
+    """The usual step between the angles. Without any, they are taken to rise."""
+    return 1.0 if degrees is None or len(degrees) < 2 else float(np.median(np.diff(degrees)))
 
 
 def in_order_of(named: np.ndarray, stated: np.ndarray | None) -> np.ndarray | None:

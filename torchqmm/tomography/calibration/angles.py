@@ -12,7 +12,8 @@ from torch import Tensor
 
 from ...naming import named
 from ...spans import middle_of
-from ..scan import cropped_bins
+from ..orbits import measure
+from ..scan import cropped_bins, moved_detector
 from ..scan_geometry import ScanGeometry
 from ..sinograms import GAUSSIAN_WINDOW
 from ..step import Block, Step
@@ -28,10 +29,14 @@ _BLUR = 1.5  # Views are compared after a blur of so many bins, which takes most
 class Angles(Step):
     """Check what the scan states, and set up the geometry from it."""
 
+    direction: str = "auto"
+    align: bool | None = None
     shared = True
 
     def estimate(self, sample: Block) -> dict[str, Any]:
         scan, views = sample.scan, len(sample.sinogram)
+        if scan.vectors is not None:
+            return self._of_vectors(sample)
         if scan.angles is None or len(scan.angles) != views:
             raise ValueError(
                 f"the {views} views have no angles: give {named('angles')}, such as 0:180"
@@ -56,29 +61,69 @@ class Angles(Step):
         kept = _distinct(ordered, half_turn=scan.source_origin is None and not scan.laminography)
         return {"views": order[kept].tolist(), "radians": ordered[kept].tolist()}
 
+    def _of_vectors(self, sample: Block) -> dict[str, Any]:
+        """Views that climb keep their order. The vectors are never changed."""
+        scan = sample.scan
+        assert scan.angles is not None
+        changes = {"direction": self.direction == "reversed", "align": self.align}
+        if asked := [name for name, value in (changes | {"curved": scan.curved}).items() if value]:
+            raise ValueError(
+                f"this scan has vectors for its views, which are used as they are: "
+                f"drop {named(asked[0])}"
+            )
+        angles, order = scan.angles.numpy(), np.arange(len(scan.angles))
+        if not _geometry(sample, angles, order).climbs:
+            angles, order = ordered_angles(angles)
+        elif len(sample.detector.whole) == 1:
+            raise ValueError(
+                "these views see different heights, so they need several detector rows"
+            )
+        return {"views": order.tolist(), "radians": angles.tolist()}
+
     def apply(self, block: Block, found: dict[str, Any]) -> None:
-        scan, bins = block.scan, block.sinogram.shape[2]
         if dropped := len(block.sinogram) - len(found["views"]):
             block.notes.append(f"dropped {dropped} of the views, whose angles repeat others")
         if found["views"] != list(range(len(block.sinogram))):
             block.sinogram = block.sinogram[found["views"]]
-        size, block.order = scan.bin_size or 1.0, np.array(found["views"])
-        below = middle_of(block.detector.whole) - middle_of(block.detector.rows)
-        before, after = cropped_bins(scan)
-        axis = (before + bins + after - 1) / 2 if scan.axis is None else scan.axis
-        block.geometry = ScanGeometry(
-            np.array(found["radians"]),
-            bins,
-            axis - before,
-            size,
-            scan.row_size or size,
-            scan.source_origin,
-            scan.source_detector,
-            row_offset=scan.row_offset + below * (scan.row_size or size),
-            laminography=scan.laminography or 0,
-            pitch=scan.pitch or 0,
-            padding=-before,
-        )
+        block.order = np.array(found["views"])
+        block.geometry = geometry = _geometry(block, np.array(found["radians"]), block.order)
+        if geometry.vectors is not None:
+            block.facts.axis_is_known = True
+            beam = geometry.beam(len(block.detector.whole))
+            block.notes.append(f"{beam}, each with vectors of its own, which are not calibrated")
+        elif geometry.mirrored:
+            block.notes.append(
+                "the views are mirror images, so each slice is mirrored back; "
+                f"{named('mirrored', False)} turns that off"
+            )
+
+
+def _geometry(block: Block, angles: np.ndarray, order: np.ndarray) -> ScanGeometry:
+    """The geometry that the scan states, for those of its views, which have those angles."""
+    scan, bins = block.scan, block.sinogram.shape[2]
+    size, (before, after) = scan.bin_size or 1.0, cropped_bins(scan)
+    below = middle_of(block.detector.whole) - middle_of(block.detector.rows)
+    axis = (before + bins + after - 1) / 2 if scan.axis is None else scan.axis
+    geometry = ScanGeometry(
+        angles,
+        bins,
+        axis - before,
+        size,
+        scan.row_size or size,
+        scan.source_origin,
+        scan.source_detector,
+        row_offset=scan.row_offset + below * (scan.row_size or size),
+        laminography=scan.laminography or 0,
+        pitch=scan.pitch or 0,
+        padding=-before,
+        slant=scan.slant or 0,
+        mirrored=bool(scan.mirrored),
+    )
+    if (vectors := moved_detector(scan.vectors, below)) is None:
+        return geometry
+    parts = vectors.detach().view(-1, 4, 3).numpy()[order]
+    axes = np.nan_to_num(measure(parts, bool(scan.source_origin)).axis)
+    return geometry.but(vectors=parts, tilt=scan.tilt or 0, shifts=axes - np.median(axes))
 
 
 def ordered_angles(angles: np.ndarray, helical: bool = False) -> tuple[np.ndarray, np.ndarray]:

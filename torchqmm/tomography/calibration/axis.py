@@ -17,6 +17,7 @@ from ..scan import Scan, is_from_file, unbinned
 from ..sinograms import is_truncated
 from ..step import Block, Step
 from .centre import axis_of_block, find_axis, mirror_line
+from .profiles import rectified
 
 _NO_TILT = 0.05  # A tilt of fewer pixels at the detector's edge is the estimate's own noise.
 _FEWEST_ROWS = 16  # Fewer rows show no tilt.
@@ -33,7 +34,7 @@ class Axis(Step):
     own mirror image about the axis. That fit is our own.
     """
 
-    shared = True
+    shared = finds_geometry = True
 
     def estimate(self, sample: Block) -> dict[str, Any]:
         scan, geometry, rows = sample.scan, sample.geometry, len(sample.detector.whole)
@@ -66,10 +67,13 @@ class Axis(Step):
         tilt = scan.tilt if coupled else 0
         mirrored = coupled and rows >= _FEWEST_ROWS and geometry.is_full_turn and not geometry.pitch
         if axis is not None and mirrored and (not stated or tilt is None):
-            aspect = geometry.row_size / geometry.bin_size
-            refined, found = _mirror_line_and_tilt(mean_view(), axis, aspect)
+            aspect, reach = geometry.row_size / geometry.bin_size, max(rows, geometry.bins) / 2
+            view = rectified(mean_view().cpu().double().numpy(), geometry.but(shifts=0.0))
+            refined, found = _mirror_line_and_tilt(view, axis, aspect)
             axis = axis if stated else refined
-            if tilt is None and abs(found) * max(rows, geometry.bins) / 2 >= _NO_TILT:
+            if (tilt is None and abs(found) * reach >= _NO_TILT) or (
+                tilt and is_from_file(scan, "tilt") and abs(found - tilt) * reach > _CONTRADICTED
+            ):
                 tilt = found
         inside = axis is not None and _is_on_detector(axis, geometry.bins)
         if axis is not None and error > _ROUGH and abs(axis - geometry.axis) < error:
@@ -100,6 +104,11 @@ class Axis(Step):
         block.geometry = geometry = given.but(axis=axis, tilt=found["tilt"])
         if geometry.couples_slices(rows := len(block.detector.whole)):
             block.notes.append(f"the detector's tilt is {math.degrees(geometry.tilt):.2f}°")
+            if scan.tilt and geometry.tilt != scan.tilt:
+                block.warnings.append(
+                    f"the views show a tilt of {math.degrees(geometry.tilt):.2f}°, and not the "
+                    f"file's {math.degrees(scan.tilt):.2f}°; {named('tilt')} states it"
+                )
         if degrees := math.degrees(geometry.laminography):
             block.notes.append(f"laminography: the axis is tilted {degrees:.4g}° towards the beam")
         elif scan.tilt and block.detector.height == 1:
@@ -156,10 +165,10 @@ def _one_slice(sample: Block) -> tuple[Tensor, Tensor]:
     return lines, angles[views]
 
 
-def _mirror_line_and_tilt(view: Tensor, axis: float, aspect: float) -> tuple[float, float]:
+def _mirror_line_and_tilt(view: np.ndarray, axis: float, aspect: float) -> tuple[float, float]:
     """Refine the axis at the middle row, and find `ConeBeam`'s tilt, by the view's symmetry."""
     rows, bins = view.shape
-    mean = scipy.ndimage.gaussian_filter(view.cpu().double().numpy(), 1.5)
+    mean = scipy.ndimage.gaussian_filter(view, 1.5)
     reach, middle = 0.9 * min(axis, bins - 1 - axis), (rows - 1) / 2
     up, out = np.meshgrid(np.linspace(-0.85, 0.85, 60) * middle, np.linspace(0, reach, 60))
 

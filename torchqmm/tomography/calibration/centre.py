@@ -7,6 +7,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.ndimage
 import scipy.optimize
+import torch
 from torch import Tensor
 
 from ...tensors import takes_arrays
@@ -16,6 +17,7 @@ from ..sinograms import is_measured, is_truncated
 from ..step import Block
 from .angles import ordered_angles
 from .opposites import opposite_rays
+from .profiles import rectified
 from .seam import FEWEST_VIEWS, MOST_MISSING, Estimate, axis_at_seam
 
 NARROW_WEDGE = 2.0  # Over fewer radians, the axis cannot be told from the object's place.
@@ -93,6 +95,7 @@ def axis_of_block(block: Block, geometry: ScanGeometry) -> Estimate | None:
     lines, weights = block.middle()
     measured = np.flatnonzero(is_measured(weights))
     some = slice(measured[0], measured[-1] + 1) if len(measured) > 3 else slice(None)
+    lines = torch.from_numpy(rectified(lines.detach().cpu().double().numpy(), geometry))
     return estimate_axis(lines[some], geometry.angles[some], geometry.focal_length)
 
 

@@ -25,6 +25,7 @@ from ..scan_geometry import ScanGeometry
 from ..sinograms import GAUSSIAN_WINDOW, is_truncated, resampled
 from ..step import Block
 from .centre import NARROW_WEDGE, find_axis, sinusoids
+from .profiles import rectified
 
 FEWEST_VIEWS, _FEWEST_BINS = 12, 24  # Any geometry explains fewer than these.
 SIZE, VIEWS = 80, 100  # So many bins and views are enough to tell geometries apart.
@@ -116,7 +117,7 @@ class CoarseReconstruction:
         No few rows can stand for a helix, nor for laminography that is corrected in bands.
         """
         geometry = block.geometry
-        if geometry.pitch or (geometry.laminography and block.detector.banded):
+        if geometry.climbs or (geometry.laminography and block.detector.banded):
             return False
         if len(block.sinogram) < FEWEST_VIEWS or geometry.bins < _FEWEST_BINS:
             return False
@@ -161,7 +162,8 @@ class CoarseReconstruction:
         if not self.is_whole:
             step = int(self.factor)
             focal = geometry.focal_length and geometry.focal_length / step
-            axis = find_axis(lines[:, ::step], torch.from_numpy(geometry.angles), focal)
+            square = torch.from_numpy(rectified(lines.double().numpy(), geometry))
+            axis = find_axis(square[:, ::step], torch.from_numpy(geometry.angles), focal)
             return geometry if axis is None else geometry.but(axis=axis * step)
         mass = (lines - 0.05 * self._scale).clamp(min=0).double().numpy() + 1e-30
         centres, seen = mass @ np.arange(geometry.bins) / mass.sum(1), self._live.numpy() > 0
@@ -256,6 +258,7 @@ class CoarseReconstruction:
             bins=len(bins),
             axis=(geometry.axis - float(bins[0])) / self.factor,
             shifts=0.0,
+            vectors=None,
             source_origin=geometry.source_origin and geometry.source_origin / unit,
             source_detector=geometry.source_detector and geometry.source_detector / unit,
             row_offset=geometry.row_offset / unit,

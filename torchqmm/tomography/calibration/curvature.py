@@ -25,7 +25,7 @@ class Curvature(Step):
     This is plain rebinning: the ray at the fan angle γ meets that detector at `focal_length` tan γ.
     """
 
-    shared = True
+    shared = finds_geometry = True
 
     def estimate(self, sample: Block) -> float | None:
         """The axis on the curved detector."""

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from ...naming import named
+from ...spans import middle_of
 from ..geometry import Geometry
 from ..options import option
 from ..projector import Model, Projector, is_separable
@@ -59,7 +60,14 @@ class Grid(Step):
     def apply(self, block: Block, found: bool | None) -> None:
         scan, geometry, rows = block.scan, block.geometry, len(block.detector.whole)
         geometry.require_plausible(self.pixel_size)
-        beam, shape = geometry.beam(rows), self.shape
+        shape, height = self.shape, geometry.height
+        # Vectors come with an origin of their own, about which a shape is meant if it is in view.
+        reach = geometry.slice_count(rows) * geometry.thickness / 2
+        if geometry.vectors is not None and len(shape or ()) == 3 and abs(height) < reach:
+            height *= not geometry.couples_slices(rows)
+        beam, whole = geometry.beam(rows, height), block.detector.whole
+        further = middle_of(block.detector.wanted or whole) - middle_of(whole)
+        block.facts.height = height + further * geometry.thickness
         natural = geometry.bin_size / geometry.magnification
         if shape is None:
             width = 2 * geometry.sides[1] if found else geometry.bins
@@ -73,16 +81,15 @@ class Grid(Step):
                     f"{named('wide', False)} turns that off"
                 )
         sizes = [self.pixel_size or natural] * len(shape)
-        thickness = geometry.row_size / geometry.magnification
         if rows > 1 and len(shape) == 2:
-            shape, sizes = (geometry.slice_count(rows), *shape), [thickness, *sizes]
+            shape, sizes = (geometry.slice_count(rows), *shape), [geometry.thickness, *sizes]
         if not geometry.couples_slices(rows):
             if math.prod(shape[:-2]) != rows:
                 raise ValueError(
                     f"{rows} detector rows make {rows} slices: give the shape as (rows, columns)"
                 )
             if len(shape) == 3:
-                sizes[0] = thickness
+                sizes[0] = geometry.thickness
         model = _fastest(beam, shape, sizes) if self.model == "auto" else self.model
         block.projector = Projector(beam, shape, sizes, model, memory_budget=_BUDGET)
         if self.model == "auto":

@@ -34,16 +34,16 @@ class Heights(Step):
     """
 
     align: bool | None
-    shared = True
+    shared = finds_geometry = True
 
     def estimate(self, sample: Block) -> list[float] | None:
         stated, geometry = sample.stated_shifts()[:, 0], sample.geometry
         rows, height = sample.detector.rows, sample.detector.height
-        if self.align is False or height == 1 or geometry.pitch:
+        if self.align is False or height == 1:
             return None
         candidates = [stated, -stated] if stated.std() > _VISIBLE else []
-        moving = self.align or candidates or len(rows) == height or _jumps(sample)
-        if not moving or len(stated) < 4 or height < _FEWEST_ROWS or geometry.laminography:
+        can_tell = len(stated) >= 4 and height >= _FEWEST_ROWS and geometry.has_plane
+        if not (can_tell and (self.align or candidates or len(rows) == height or _jumps(sample))):
             return stated.tolist() if candidates else None
         masses, seen, is_whole = _profiles(sample)
         if seen.sum() < 4:
@@ -65,23 +65,23 @@ class Heights(Step):
         smooth = scipy.ndimage.gaussian_filter1d(masses[seen], 1.5, mode="nearest")
         best = min(
             [*candidates, 0 * stated],
-            key=lambda shifts: left(shifts) * (1 if shifts is stated else 1.1),
+            key=lambda shifts: left(shifts) * (_BETTER if shifts is stated else 1),
         )
         detail = moved(smooth, found[seen]).mean(0).std() * min(1, height / _LONG)
         if found.std() > _VISIBLE and left(found) < min(_BETTER * left(best), _ALIKE * detail):
             best = found
-        return best.tolist() if best.any() else None
+        return best.tolist() if best.any() or candidates else None
 
     def apply(self, block: Block, found: list[float] | None) -> None:
         if found is None:
             return
-        shifts = torch.tensor(found)[:, None, None]
-        rows = torch.tensor(block.detector.rows)[:, None] + shifts
-        block.resample(rows, torch.arange(block.geometry.bins), halo=int(shifts.abs().max()) + 3)
-        block.notes.append(
-            f"the views are displaced along the axis by {shifts.std():.2g} rows rms, and are moved "
-            f"back; {named('align', False)} turns that off"
-        )
+        if (shifts := torch.tensor(found)[:, None, None]).any():
+            rows, halo = torch.tensor(block.detector.rows)[:, None], int(shifts.abs().max()) + 3
+            block.resample(rows + shifts, torch.arange(block.geometry.bins), halo)
+            block.notes.append(
+                f"the views are displaced along the axis by {shifts.std():.2g} rows rms, and are "
+                f"moved back; {named('align', False)} turns that off"
+            )
         stated = block.stated_shifts()[:, 0]
         if _VISIBLE < stated.std() < 2 * min(np.std(found - sign * stated) for sign in (1, -1)):
             block.warnings.append(

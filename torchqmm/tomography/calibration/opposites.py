@@ -15,7 +15,7 @@ from ..scan_geometry import ScanGeometry
 from ..sinograms import is_measured
 from ..step import Block
 from . import closure
-from .profiles import moved
+from .profiles import rectified
 
 _MOST_BINS, _MOST_VIEWS = 512, 400  # Comparing so many with their opposites is enough.
 _BLUR, _BLURRED_SHARE = 1.5, 0.01  # Views are blurred by so many bins, or this share of them.
@@ -76,9 +76,9 @@ class Opposites:
         What is the same in all views is left out unless `with_stripes`, though a wrong axis
         shows in that too.
         """
-        if geometry.laminography or geometry.pitch or len(self.lines) < 2 * _BESIDE:
+        if not geometry.has_plane or len(self.lines) < 2 * _BESIDE:
             return None
-        lines, t = self._aligned(geometry), geometry.angles % (2 * math.pi)
+        lines, t = rectified(self.lines, geometry), geometry.angles % (2 * math.pi)
         order = np.argsort(t)
         first = np.diff(t[order], prepend=t[order[-1]] - 2 * math.pi).argmax()
         order = np.roll(order, -first)  # The widest gap comes before the first view.
@@ -99,15 +99,13 @@ class Opposites:
 
     def favours(self, shifted: ScanGeometry, given: ScanGeometry) -> bool:
         """Whether the shifts make neighbouring views clearly more alike, or opposite ones."""
-        after, before = (np.diff(self._aligned(each), 2, axis=0) for each in (shifted, given))
+        after, before = (
+            np.diff(rectified(self.lines, each), 2, axis=0) for each in (shifted, given)
+        )
         if _usual(after.var(1)) < _SMOOTHER * _usual(before.var(1)):
             return True
         new, old = self.compare(shifted), self.compare(given)
         return bool(new and old and old.contradiction and new.difference < old.difference / 2)
-
-    def _aligned(self, geometry: ScanGeometry) -> np.ndarray:
-        shifts = geometry.shifts
-        return moved(self.lines, shifts) if isinstance(shifts, np.ndarray) else self.lines
 
     def _at_seam(self, lines: np.ndarray, t: np.ndarray, axis: float) -> Comparison | None:
         """After half a turn, the mirror image of the first views must continue the last."""

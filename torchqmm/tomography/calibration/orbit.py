@@ -22,6 +22,7 @@ from .closure import closed_span, confirms
 from .coarse import FEWEST_VIEWS, CoarseReconstruction, Fit
 from .curvature import flattened
 from .opposites import Opposites
+from .sense import blur_of_wrong_sense, favoured_climb, favoured_sense
 
 _EXPLAINED = 0.008  # A misfit this small leaves nothing to look for.
 _BETTER, _FAR_BETTER = 0.8, 0.5  # A candidate must get under such a share of the best misfit.
@@ -36,23 +37,32 @@ class Orbit(Step):
     """Keep the geometry unless a candidate explains the views far better. The method is our own.
 
     Angles from a file are mended. Of what the user stated, only the sense of rotation is mended,
-    since no convention fixes it; the rest gets a warning.
+    since scanners count it either way; the rest gets a warning. The sense starts from the format's
+    convention, if it has one.
     """
 
     direction: Literal["auto", "given", "reversed"] = option(
         "auto",
-        "the sense of the angles, given or reversed; default: what fits a fan or cone",
+        "the sense of the angles, given or reversed; default: the format's, or what fits",
         "NAME",
         table="geometry",
     )
     check: bool = option(True, "whether to try the usual mistakes in the geometry")
-    shared = True
+    shared = finds_geometry = True
 
     def estimate(self, sample: Block) -> dict[str, Any] | None:
         geometry = sample.geometry
+        found: dict[str, Any] = {"notes": [], "warnings": [], "trusted": True}
         if self.direction == "reversed":
             geometry = geometry.but(angles=-geometry.angles)
-        found: dict[str, Any] = {"notes": [], "warnings": [], "trusted": True}
+        elif self.direction == "auto" and sample.scan.sense == -1:
+            geometry = geometry.but(angles=-geometry.angles)
+            found["notes"].append(
+                "this format counts its angles the other way, so they are negated; "
+                f"{named('direction', 'given')} turns that off"
+            )
+        if geometry.pitch and is_from_file(sample.scan, "pitch"):
+            found["pitch"] = _signed_pitch(sample, geometry, found["warnings"])
         if self.check and CoarseReconstruction.is_possible(sample):
             with Phase("checking the geometry", _USUAL_FITS) as phase:
                 geometry, doubt = self._checked(sample, _Search(sample, geometry, phase), found)
@@ -63,7 +73,7 @@ class Orbit(Step):
                 found["trusted"] = False
         if not np.array_equal(geometry.angles, sample.geometry.angles):
             found["radians"] = geometry.angles.tolist()
-        return found if "radians" in found or found["warnings"] else None
+        return found if {"radians", "pitch"} & found.keys() or found["warnings"] else None
 
     def _checked(
         self, sample: Block, search: "_Search", found: dict[str, Any]
@@ -74,6 +84,7 @@ class Orbit(Step):
         """
         given = search.best
         turned = self.direction == "auto" and search.try_reversal()
+        is_convention = self.direction == "auto" and sample.scan.sense is not None
         # Some geometry would hide a part of a change in size, which `Consistency` names.
         is_rigid = not search.opposites.growth(given)
         if is_rigid and (reordered := search.try_angles()) is not None:
@@ -83,10 +94,26 @@ class Orbit(Step):
                 f"the file's angles do not fit, so the views count as taken {reordered.claim}; "
                 f"{named('check', False)} keeps the file's"
             )
+        elif turned and is_convention:
+            kept = named("direction", "given" if sample.scan.sense == 1 else "reversed")
+            found["warnings"].append(
+                "the views turn against this format's convention, and their own sense is used. If "
+                f"the pictures were flipped, so is the volume: {named('mirrored')} mends that, "
+                f"and {kept} keeps the convention"
+            )
         elif turned:
             found["notes"].append(
                 f"the views turn the other way, so their angles are negated; "
                 f"{named('direction', 'given')} turns that off"
+            )
+        elif self.direction == "auto" and given.source_origin and not search.is_sense_shown:
+            # Only where it would blur the image is the doubt worth a warning.
+            matters = is_convention and blur_of_wrong_sense(given) > 1
+            own = "format's convention" if is_convention else "sense of the angles"
+            other = "given" if sample.scan.sense == -1 else "reversed"
+            found["warnings" if matters else "notes"].append(
+                f"the views do not show which way they turn, so the {own} is kept; if the rim is "
+                f"blurred, try {named('direction', other)}"
             )
         mended, doubt = search.best, None
         if self.direction != "auto" and search.try_reversal():
@@ -104,16 +131,32 @@ class Orbit(Step):
         block.notes += found["notes"]
         block.warnings += found["warnings"]
         block.facts.geometry_is_trusted = found["trusted"]
+        geometry = block.geometry.but(pitch=found.get("pitch", block.geometry.pitch))
         if "radians" in found:
-            angles, order = ordered_angles(np.array(found["radians"]), bool(block.geometry.pitch))
-            block.geometry, block.order = block.geometry.but(angles=angles), block.order[order]
+            angles, order = ordered_angles(np.array(found["radians"]), bool(geometry.pitch))
+            shifts = geometry.shifts[order] if isinstance(geometry.shifts, np.ndarray) else 0.0
+            geometry, block.order = geometry.but(angles=angles, shifts=shifts), block.order[order]
             block.sinogram, block.weights = block.sinogram[order], block.weights[order]
+        block.geometry = geometry
+
+
+def _signed_pitch(sample: Block, geometry: ScanGeometry, warnings: list[str]) -> float:
+    """A file's pitch, with the sign that the views show. No format's own sign is known."""
+    if not (sign := favoured_climb(sample, geometry)):
+        warnings.append(
+            "the views do not show which way the helix climbs: if the image is blurred, try "
+            f"{named('pitch', -geometry.pitch)}"
+        )
+    return geometry.pitch * (sign or 1)
 
 
 class _Search:
     """Holds the `best` geometry so far. Each `try_` method returns a better one, if it finds any.
 
     The views may slide in every fit, so that jitter and an unknown axis count against no candidate.
+
+    Attributes:
+        is_sense_shown: Whether `try_reversal` has found evidence for either sense.
     """
 
     def __init__(self, sample: Block, geometry: ScanGeometry, phase: Phase) -> None:
@@ -123,14 +166,22 @@ class _Search:
             CoarseReconstruction.of(sample, striped=True),
             Opposites(sample),
         )
-        self.best, self._fit = geometry, self._fit_of(geometry)
+        self.best, self._fit, self.is_sense_shown = geometry, self._fit_of(geometry), False
 
     def try_reversal(self) -> bool:
         """Turn the other way. Parallel rays would only give the mirror image, and fit as well."""
         if not (self.best.source_origin or self.best.laminography):
             return False
-        others = [candidates.reversed_turn(self.best)]
-        return bool(self._by_opposite_rays(others, _AGREES) or self._by_fit(others, _BETTER))
+        given, other = self._fit, candidates.reversed_turn(self.best)
+        if not (verdict := favoured_sense(self._sample, self.best)):
+            if self._by_opposite_rays([other], _AGREES) or self._by_fit([other], _BETTER):
+                verdict = -1
+            elif self._sample.scan.sense and given.beats(self._fit_of(other.geometry), _BETTER):
+                verdict = 1
+        elif verdict < 0:
+            self.best, self._fit = other.geometry, self._fit_of(other.geometry)
+        self.is_sense_shown = verdict != 0
+        return verdict < 0
 
     def try_angles(self) -> Candidate | None:
         """Take the views in another order, or over another span."""

@@ -1,9 +1,13 @@
 """Slide profiles onto each other. They are the rows of an array."""
 
+import math
+
 import numpy as np
 import scipy.ndimage
 import scipy.sparse
 import scipy.sparse.linalg
+
+from ..scan_geometry import ScanGeometry
 
 _SLID = 0.1  # Views jitter if sliding them explains this share of their differences.
 _RIDGE = (
@@ -17,6 +21,20 @@ def moved(profiles: np.ndarray, shifts: np.ndarray) -> np.ndarray:
     return np.stack(
         [np.interp(k + shift, k, each) for each, shift in zip(profiles, shifts, strict=True)]
     )
+
+
+def rectified(views: np.ndarray, geometry: ScanGeometry) -> np.ndarray:
+    """The views as a detector would have seen them that is neither displaced nor slanted."""
+    if np.ndim(geometry.shifts):
+        views = moved(views, np.asarray(geometry.shifts))
+    if not (geometry.slant and (focal := geometry.focal_length)):
+        return views
+    k = np.arange(views.shape[1])
+    square = k - geometry.axis
+    slanted = (
+        square * focal / (focal * math.cos(geometry.slant) - square * math.sin(geometry.slant))
+    )
+    return np.stack([np.interp(geometry.axis + slanted, k, each) for each in views])
 
 
 def spread(profiles: np.ndarray) -> float:

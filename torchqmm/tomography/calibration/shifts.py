@@ -37,15 +37,14 @@ class Shifts(Step):
     """
 
     align: bool | None = option(None, "whether to shift each view; default: if they seem to move")
-    shared = True
+    shared = finds_geometry = True
 
     def estimate(self, sample: Block) -> dict[str, Any] | None:
         given, stated, facts = sample.geometry, sample.stated_shifts()[:, 1], sample.facts
         if self.align is False or not facts.geometry_is_trusted:
             return None
-        hinted = bool(stated.std() > _VISIBLE)
         if not CoarseReconstruction.is_possible(sample):
-            return {"axis": given.axis, "shifts": stated.tolist()} if hinted else None
+            return None
         coarse = CoarseReconstruction.of(sample, max(_SIZE, given.bins // 8), _VIEWS)
         still = coarse.fit(given)
         facts.misfit = still.misfit
@@ -53,11 +52,12 @@ class Shifts(Step):
         # the views of those must show the shifts by themselves.
         is_hard = not coarse.is_whole or has_dense_parts(coarse.smooth)
         opposites = Opposites(sample) if is_hard and not given.laminography else None
-        jumps = None if opposites is None else profiles.jitter(opposites.lines)
+        lines = None if opposites is None else profiles.rectified(opposites.lines, given)
+        jumps = None if lines is None else profiles.jitter(lines)
         to_beat = None if self.align or jumps is not None else still
         if to_beat is not None and still.misfit < _HIDDEN * still.rms:
             return None
-        starts = _starts(coarse, given, stated if hinted else None, jumps)
+        starts = _starts(coarse, given, stated if stated.std() > _VISIBLE else None, jumps)
         if (aligned := _aligned(sample, coarse, starts, to_beat)) is None:
             return None
         moved, fit = aligned
@@ -96,9 +96,9 @@ def _starts(
     jumps: np.ndarray | None,
 ) -> list[ScanGeometry]:
     """First guesses: from neighbouring views, from the file, and from the centres of mass."""
-    starts = [given if jumps is None else given.but(shifts=jumps)]
-    if stated is not None:  # No convention fixes the sign of a file's shifts.
-        starts += [given.but(shifts=stated), given.but(shifts=-stated)]
+    starts = [given if jumps is None else given.but(shifts=given.shifts + jumps)]
+    if stated is not None:  # A slow drift does not show its sign in neighbouring views.
+        starts.append(given.but(shifts=-stated))
     centred = coarse.centred(given)
     is_apart = np.abs(centred.axis + centred.shifts - given.axis).max() > coarse.factor / 2
     return [*starts, centred] if is_apart and (jumps is None or coarse.is_whole) else starts

@@ -47,7 +47,7 @@ class Tilt(Step):
     """
 
     check: bool
-    shared = True
+    shared = finds_geometry = True
 
     @classmethod
     def key(cls) -> str:

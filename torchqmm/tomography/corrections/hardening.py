@@ -45,12 +45,7 @@ class BeamHardening(Step):
         if self.beam_hardening != "auto" or sample.scan.matrix is not None:
             raise ValueError(f"beam hardening is fitted by 'auto', and needs a geometry: {given}")
         geometry, lines = sample.geometry, sample.middle()[0].detach().cpu().float()
-        if (
-            np.ptp(geometry.angles) < _HALF_TURN
-            or geometry.laminography
-            or geometry.pitch
-            or is_truncated(lines)
-        ):
+        if np.ptp(geometry.angles) < _HALF_TURN or not geometry.has_plane or is_truncated(lines):
             raise ValueError(f"fitting beam hardening needs the whole object, all round: {given}")
         factor, views = geometry.bins // _SIZE + 1, slice(None, None, len(lines) // _VIEWS + 1)
         beam, peak = geometry.beam()[views].binned_by([factor]), float(lines.max())

@@ -164,7 +164,7 @@ class Materials(Step):
 def _row_with_metal(sample: Block) -> int | None:
     """A detector row whose shadows are far deeper than those in the middle, if there is one."""
     geometry, wanted = sample.geometry, sample.detector.wanted or sample.detector.whole
-    if len(wanted) < 4 or geometry.pitch or geometry.laminography:
+    if len(wanted) < 4 or not geometry.has_plane:
         return None
     rows = spread_over(wanted)
     depths = [quantile(lines, 0.995) for lines in sample.data_of(rows)[0].unbind(1)]

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ...naming import named
+from ..scan import crosses_slices
 from ..sinograms import nearest_valid, quantile
 from ..step import Block, Step
 from .normalization import NO_LOGARITHM, Kind, kind_of
@@ -78,7 +79,7 @@ class DeadPixels(Step):
         dead = gaps | shaded
         block.sinogram = values.masked_fill(dead, torch.nan) if dead.any() else values
         lines = block.sinogram[:: len(values) // _FEWEST_VIEWS + 1]
-        is_stack = not (block.scan.source_origin or block.scan.laminography)
+        is_stack = not crosses_slices(block.scan)
         if is_stack and block.detector.height > 1 and lines.isnan().all(2).all(0).any():
             block.warnings.append(
                 "some detector rows measure nothing, as in a gap between modules or behind a slit: "
