@@ -10,8 +10,8 @@ from ome_zarr_models.v04.image import Image
 from skimage.measure import block_reduce
 
 import torchqmm as tq
-from torchqmm.io.reports import volume
-from torchqmm.io.reports.volumes import WRITERS
+from torchqmm.io.volumes import volume
+from torchqmm.io.volumes.formats import FORMATS
 
 SHAPES = [((9, 7), False), ((5, 9, 7), False), ((2, 9, 7), True), ((2, 5, 9, 7), True)]
 
@@ -20,8 +20,10 @@ SHAPES = [((9, 7), False), ((5, 9, 7), False), ((2, 9, 7), True), ((2, 5, 9, 7),
 def test_every_format_holds_the_values(tmp_path, monkeypatch, shape, channels):
     monkeypatch.setattr(volume, "_SLAB", 1000)
     values = torch.rand(shape)
-    for kind, write in WRITERS.items():
-        write(volume.Volume.of(values, channels), tmp_path / f"v.{kind}")
+    for kind in ("npy", "tif", "h5", "zarr"):
+        FORMATS[kind].files[f"result.{kind}"](
+            volume.Volume.of(values, channels), tmp_path / f"v.{kind}"
+        )
     tiff = tifffile.imread(tmp_path / "v.tif")
     with h5py.File(tmp_path / "v.h5") as file:
         read = [file["exchange/data"][()], tiff.swapaxes(0, 1) if len(shape) == 4 else tiff]
@@ -47,7 +49,7 @@ def test_the_pyramid_is_valid_ome_zarr(tmp_path):
 def test_every_format_gives_each_axis_its_own_spacing(tmp_path):
     uneven = volume.Volume.of(torch.rand(3, 4, 5))._replace(voxel=(2.0, 0.5, 0.25), unit="mm")
     for kind in ("tif", "h5", "zarr"):
-        WRITERS[kind](uneven, tmp_path / f"v.{kind}")
+        FORMATS[kind].files[f"result.{kind}"](uneven, tmp_path / f"v.{kind}")
     with tifffile.TiffFile(tmp_path / "v.tif") as file:
         assert (file.imagej_metadata["spacing"], file.imagej_metadata["unit"]) == (2, "mm")
         assert file.pages[0].resolution == (4, 2)  # Pixels in a unit, along x and then along y.

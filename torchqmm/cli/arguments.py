@@ -1,6 +1,7 @@
 """The commands and their flags. An argument whose `dest` starts with a dot sets that config key."""
 
 import argparse
+import re
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,7 @@ from ..tomography.options import Option
 from .declarations import declared_options
 
 # The help lists the CT options by the table of their key, and the incidental ones apart.
-_GROUPS, _LARGE = ("geometry", "scan", "corrections", "image"), "large scans"
+_GROUPS, _LARGE = ("geometry", "scan", "corrections", "image"), "files, and large scans"
 _Group = argparse._ActionsContainer  # A parser, or one group of its flags.
 
 
@@ -21,9 +22,11 @@ def parser() -> argparse.ArgumentParser:
     main.add_argument("--version", action="version", version=__version__)
     commands = main.add_subparsers(dest="command", required=True)
 
-    def command(name: str, summary: str) -> argparse.ArgumentParser:
+    def command(name: str, summary: str, output: str = "results/NAME") -> argparse.ArgumentParser:
         added = commands.add_parser(name, help=summary, description=summary)
-        added.add_argument("--output", type=Path, metavar="DIR", help="default: results/NAME")
+        # Such a word is a value, as in --window -0.01:0.05, and no flag.
+        added._negative_number_matcher = re.compile(r"-\.?\d")
+        added.add_argument("--output", type=Path, metavar="DIR", help=f"default: {output}")
         added.add_argument("--overwrite", action="store_true", help="replace an earlier result")
         added.add_argument("--quiet", action="store_true", help="print only warnings and errors")
         return added
@@ -38,6 +41,7 @@ def parser() -> argparse.ArgumentParser:
             added.add_argument("--resume", action="store_true", help="continue from the checkpoint")
             added.add_argument("--checkpoint-seconds", type=float, metavar="S", help="default: 60")
         added.set_defaults(config=None, resume=False, dry_run=False, checkpoint_seconds=60.0)
+        added.set_defaults(sharers=1)  # A batch says how many of its ranks share this machine.
         return added
 
     demo = task("demo", "Reconstruct a simulated sparse-view scan.")
@@ -45,11 +49,13 @@ def parser() -> argparse.ArgumentParser:
     run = task("run", "Run a TOML config.")
     run.add_argument("config", type=Path)
     run.add_argument("--input", dest=".input", type=_file, metavar="PATH", help="the data")
-    reconstruct = task("reconstruct", "Reconstruct a scan, with nothing to tune.")
-    scans = "a scanner's folder or file; or HDF5, MRC, MATLAB, NumPy, CSV or pictures"
-    reconstruct.add_argument(".input", type=_file, metavar="SCAN", help=scans)
+    reconstruct = task("reconstruct", "Reconstruct scans, with nothing to tune.")
+    scans = "a scanner's folder or file, or a folder of scans; each scan gets a result of its own"
+    reconstruct.add_argument("scans", nargs="+", type=_file, metavar="SCAN", help=scans)
     _scan_options(reconstruct, whole=True)
+    _joining_options(reconstruct.add_argument_group("a tall sample"))
     _scan_options(run, whole=False)
+    _export_options(command("export", "Convert a finished result.", "RESULT/export"))
 
     _picture_options(task("denoise", "Remove noise from a picture or a volume."), "denoise")
     _picture_options(task("deblur", "Undo a known blur."), "deblur")
@@ -77,6 +83,23 @@ def flags(main: argparse.ArgumentParser, command: str) -> dict[str, str]:
             elif action.dest.startswith("."):
                 found.setdefault(argument, f"--set {action.dest[1:]}")
     return found
+
+
+def _joining_options(parser: _Group) -> None:
+    add = parser.add_argument
+    add("--join", "--stitch", action="store_true", help="the scans are its parts: make one volume")
+    add("--overlap", type=float, metavar="SLICES", help="of its parts; default: found from them")
+
+
+def _export_options(parser: argparse.ArgumentParser) -> None:
+    add, key = parser.add_argument, partial(_add_key, parser)
+    add("result", type=_file, metavar="RESULT", help="the output folder of a reconstruction")
+    key("formats", "LIST", "some of tif16,nrrd,nifti,raw,dicom,npy,tif,h5,zarr; default: tif16")
+    key("window", "LOW:HIGH", "the values that 0 and 65,535 stand for; default: all but outliers")
+    summary = "only these of the result's slices, rows and columns"
+    add("--region", "--crop", dest=".image.region", metavar="Z:Z,Y:Y,X:X", help=summary)
+    add("--binning", type=int, default=1, metavar="N", help="average N voxels each way")
+    key("memory", "SIZE", "a cap on the process, such as 8GB; default: most of what is free")
 
 
 def _picture_options(parser: argparse.ArgumentParser, task: str) -> None:

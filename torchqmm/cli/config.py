@@ -3,7 +3,7 @@
 import difflib
 import tomllib
 import typing
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, TypeVar
 
@@ -107,6 +107,17 @@ def read(path: Path) -> dict[str, Any]:
         return tomllib.loads(read_text(path))
     except tomllib.TOMLDecodeError as error:
         raise ValueError(f"{path} is not valid TOML: {error}") from None
+
+
+def tree_of(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """The config that a command's arguments give: their file's, and then each key that they set."""
+    tree = read(arguments["config"]) if arguments.get("config") else {}
+    for key, value in arguments.items():
+        if key.startswith(".") and value is not None:
+            assign(tree, key[1:], value)
+    for setting in arguments.get("set", ()):
+        assign(tree, *parse_setting(setting))
+    return tree
 
 
 def assign(tree: dict[str, Any], key: str, value: object) -> None:

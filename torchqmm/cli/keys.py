@@ -12,6 +12,7 @@ import torch
 from pydantic import AfterValidator, BeforeValidator, Field, create_model
 
 from ..io.files import existing
+from ..io.text import number
 from ..objectives.learnt import Prior
 from ..tomography.options import Option
 from .config import Config, File, Section
@@ -99,6 +100,14 @@ def _slice(text: str) -> slice:
     return slice(*parts) if len(parts) > 1 else slice(int(text), int(text) + 1)
 
 
+def _pair(given: object) -> str:
+    """A config may give a list of two numbers, and a flag gives them with a colon."""
+    text = ":".join(map(str, given)) if isinstance(given, list) else str(given)
+    if not re.fullmatch(r"[^:]+:[^:]+", text) or None in map(number, text.split(":")):
+        raise ValueError("give a low value and a high one, as in 0:0.05")
+    return text
+
+
 def _picture(path: Path) -> torch.Tensor:
     from ..io.arrays import read_array  # Its readers are slow to import.
 
@@ -110,6 +119,10 @@ _SPELLINGS: dict[Any, tuple[Any, Callable[[Any], Any]]] = {
     slice: (Annotated[str, Field(coerce_numbers_to_str=True), AfterValidator(_one_range)], _slice),
     Sequence[slice]: (Annotated[str, AfterValidator(_ranges)], _slices),
     Sequence[int | slice]: (Annotated[str, BeforeValidator(_list_of_ranges)], _slices),
+    tuple[float, float]: (
+        Annotated[str, BeforeValidator(_pair)],
+        lambda text: tuple(map(number, text.split(":"))),
+    ),
     torch.Tensor: (File, _picture),
     Prior: (File, lambda path: Prior.load(existing(path))),
 }

@@ -3,6 +3,8 @@
 import sys
 from typing import Any
 
+EXPECTED = ValueError, OSError, MemoryError  # Bad input raises these, with a message for the user.
+EXIT_CODES = {"interrupted": 130, "non_finite": 1, "objective_rose": 1}  # By a run's status.
 # The figures of a report that a verdict mentions.
 _FIGURES = {
     "noise": "the input's noise is about {:.3g}",
@@ -26,16 +28,16 @@ def verdict(report: dict[str, Any], summary: str) -> str:
     """How the run of that report ended, and then the task's own summary of its result."""
     ending, iterations = _ENDINGS.get(report["status"], "Failed"), report["iterations"]
     if iterations or ending != "Converged":
-        ending += f" after {_counted(iterations, 'iteration')} and"
+        ending += f" after {counted(iterations, 'iteration')} and"
     else:
         ending = "Finished in"
-    warnings = _counted(len(report["warnings"]), "warning")
+    warnings = counted(len(report["warnings"]), "warning")
     figures = [text.format(report[key]) for key, text in _FIGURES.items() if report.get(key)]
     details = "; ".join(filter(None, [summary, *figures]))
     return f"{ending} {_duration(report['seconds'])}, with {warnings}{details and ': '}{details}."
 
 
-def _counted(count: int, noun: str) -> str:
+def counted(count: int, noun: str) -> str:
     return f"{count or 'no'} {noun}{'s' * (count != 1)}"
 
 

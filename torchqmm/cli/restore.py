@@ -18,10 +18,10 @@ from ..io.files import existing, reading
 from ..io.photos import Photo, is_tiff, read_photo, write_photo
 from ..io.reports.figures import planes_of, save_pictures, save_preview
 from ..io.reports.job import Job, Outcome
-from ..io.reports.volume import Volume
-from ..io.reports.volumes import WRITERS
 from ..io.stacks import Stack, read_stack
 from ..io.tables import read_table
+from ..io.volumes.tiff import write_tiff
+from ..io.volumes.volume import Volume
 from ..objectives.learnt import Prior
 from ..progress import say
 from ..restoration.inpainting import FINE
@@ -107,7 +107,7 @@ def _volume(stack: Stack, config: RestoreConfig, options: dict[str, Any], job: J
         voxel=voxel, unit=None if config.spacing else stack.unit
     )
     files = {
-        "result.tif": partial(WRITERS["tif"], volume),
+        "result.tif": partial(write_tiff, volume),
         "preview.png": partial(_save_planes, image.nan_to_num(0).mean(0), result.x.mean(0)),
     }
     return Outcome(result, x, files, _figures(result))

@@ -1,8 +1,10 @@
-"""Run a command. Each that solves something makes a config, and hands it to its task."""
+"""Run a command that solves something: it makes a config, and hands that to its task."""
 
 import argparse
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -16,7 +18,7 @@ from ..progress import reporting, say
 from ..solvers.result import ConvergenceWarning, Status
 from . import config
 from .launch import is_follower, joined
-from .messages import tell, verdict
+from .messages import EXIT_CODES, tell, verdict
 
 # The module of each task, the function that runs it and the class of its config.
 _TASKS = {
@@ -26,48 +28,28 @@ _TASKS = {
     "deblur-experiment": ("experiments", "deblurring", "DeblurringConfig"),
     "inpaint-experiment": ("experiments", "inpainting", "InpaintingConfig"),
 }
-_EXIT_CODES = {Status.INTERRUPTED: 130, Status.NON_FINITE: 1, Status.OBJECTIVE_ROSE: 1}
 
 
-def perform(arguments: argparse.Namespace) -> int:
-    """Run the command, and return the exit code."""
+@contextmanager
+def performing(arguments: argparse.Namespace) -> Iterator[None]:
+    """Within this block, a command's progress is shown unless it is quiet."""
     warnings.simplefilter("ignore", ConvergenceWarning)  # The status says the same.
     arguments.quiet |= is_follower()
     try:
         with reporting(not arguments.quiet):
-            return {"learn": _learn, "check": _check}.get(arguments.command, _run)(arguments)
+            yield
     except torch.OutOfMemoryError as error:
         raise MemoryError(str(error)) from error
 
 
-def _check(arguments: argparse.Namespace) -> int:
-    from . import check
-
-    return check.run(**config.Solver(device=arguments.device, dtype=arguments.dtype).placement())
-
-
-def _learn(arguments: argparse.Namespace) -> int:
-    from . import learn
-
-    written = learn.run(arguments)
-    if not arguments.quiet:
-        print("wrote", " and ".join(map(str, written)))
-    return 0
-
-
-def _run(arguments: argparse.Namespace) -> int:
-    source = arguments.config
-    tree = {} if source is None else config.read(source)
-    for key, value in vars(arguments).items():
-        if key.startswith(".") and value is not None:
-            config.assign(tree, key[1:], value)
-    for setting in arguments.set:
-        config.assign(tree, *config.parse_setting(setting))
+def run(arguments: argparse.Namespace) -> int:
+    """Run the task of the command's config, and return the exit code."""
+    source, tree = arguments.config, config.tree_of(vars(arguments))
     task = tree.get("task", "ct")
     if not isinstance(task, str) or task not in _TASKS:
         raise ValueError(f"task must be one of {', '.join(_TASKS)}, not {task!r}")
     name, *members = _TASKS[task]
-    run, kind = (getattr(import_module(f".{name}", __package__), each) for each in members)
+    solve, kind = (getattr(import_module(f".{name}", __package__), each) for each in members)
     settings = config.validate(kind, tree, Path.cwd() if source is None else source.parent)
     settings.solver.placement()
 
@@ -77,7 +59,10 @@ def _run(arguments: argparse.Namespace) -> int:
     is_input = source is not None and own.exists() and own.samefile(source.expanduser())
     config_name = "config-used.toml" if is_input else own.name
     size = getattr(settings, "memory", None)
-    with joined(task, settings.solver.device) as ranks, capped(size, ranks.local):
+    with (
+        joined(task, settings.solver.device) as ranks,
+        capped(size, ranks.local * arguments.sharers),
+    ):
         work = Job(
             OutputFolder(folder, _paths(settings.model_dump())),
             arguments.overwrite,
@@ -92,7 +77,7 @@ def _run(arguments: argparse.Namespace) -> int:
         if arguments.dry_run:
             return _dry_run(task, settings, work)
         with work.claimed():
-            if (outcome := run(settings, work)) is None:
+            if (outcome := solve(settings, work)) is None:
                 return 0
             return _finish(outcome, {config_name: settings.save}, work, arguments.quiet)
 
@@ -127,7 +112,7 @@ def _finish(outcome: Outcome, more: dict[str, Writer], work: Job, quiet: bool) -
     if not quiet:
         print(f"wrote {written} in {work.folder}")
         print(verdict(report, outcome.summary))
-    return _EXIT_CODES.get(status, 0)
+    return EXIT_CODES.get(status.value, 0)
 
 
 def _keep_warnings(work: Job) -> None:

@@ -1,7 +1,7 @@
 """From a scanner's file to an image: in one call, or step by step."""
 
-from ..io.reports.volumes import write_volume
 from ..io.scans.file import ScanFile, read_scan
+from ..io.volumes.formats import write_volume
 from ..tomography.calibration.centre import find_axis
 from ..tomography.corrections.exterior import project_exterior
 from ..tomography.corrections.hardening import correct_beam_hardening
@@ -13,6 +13,7 @@ from ..tomography.disc import reconstruct_disc
 from ..tomography.preparation import Prepared, prepare
 from ..tomography.scan import Scan
 from ..tomography.strength import Strength, choose_strength
+from .exporting import export
 from .pipeline import reconstruct
 from .report import Reconstructed
 
@@ -24,6 +25,7 @@ __all__ = [
     "Strength",
     "choose_strength",
     "correct_beam_hardening",
+    "export",
     "find_axis",
     "find_outliers",
     "find_stripes",

@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..io.reports.volume import Volume
+from ..io.volumes.volume import Volume
 from ..naming import named
 from ..operators.base import LinearOperator
 from ..solvers.result import History, Result, Status

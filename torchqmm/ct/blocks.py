@@ -7,6 +7,7 @@ from functools import partial
 from typing import NamedTuple
 
 from ..io.reports.job import Job
+from ..io.volumes.formats import FORMATS
 from ..kernels.runtime import memory
 from ..naming import named
 from ..objectives.outputs import stored_outputs
@@ -139,7 +140,7 @@ class Sizes:
         """The most bytes on disk at any time, with the result's."""
         settings, channels = self._settings, self._scan.channels
         result = channels * math.prod(self.shape) * self._bytes
-        written = result * sum(1 + 0.15 * (each == "zarr") for each in settings.formats_of(result))
+        written = result * sum(FORMATS[each].size for each in settings.formats_of(result))
         staged = self._scan.staged_bytes() if blocks.are_several else 0
         if blocks.storage != "disk":
             return staged + written + result * (blocks.thickness is not None or channels > 1)
@@ -174,7 +175,7 @@ class Sizes:
         if self._job is not None:
             remedy = f"free some, or choose another {named('output')} or fewer {named('formats')}"
             result = self._scan.channels * math.prod(self.shape) * self._bytes
-            in_one_file = {*settings.formats_of(result)} != {"zarr"}
+            in_one_file = not all(FORMATS[each].is_folder for each in settings.formats_of(result))
             self._job.require_disk(self.on_disk(blocks), remedy, result * in_one_file)
 
     @property

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..archive import digest
 from ..io.reports.cuts import choose_cuts, pieces
 from ..io.reports.job import Job
-from ..io.reports.volume import Volume
+from ..io.volumes.volume import Volume, centred_corner
 from ..kernels.runtime import memory
 from ..progress import tracked
 from ..solvers.result import RESUMABLE, Result, Status, with_x
@@ -185,19 +185,30 @@ def _summed_up(run: _Run) -> Solved:
     if facts_of(sample).geometry_is_trusted and result.status not in RESUMABLE:
         doubted += doubts(reviews, facts_of(sample))
     scan.warn(doubted)
-    voxel, origin = (getattr(sample.operator, "pixel_size", (1.0,)) * 3)[-3:], [0, 0, 0]
-    if (region := scan.region(sample.operator.in_shape)) is not None:
-        origin[-len(region.kept) :] = [span.start for span in region.kept]
-    origin[0] += scan.first_slice
-    found = {
+    volume = _placed(volume, scan, sample)
+    found: dict[str, Any] = {
         "axis": None if sample.axis is None else (sample.axis + 0.5) * scan.binning - 0.5,
-        "pixel_size": voxel[-1],
+        "pixel_size": volume.voxel[-1],
         "unit": scan.unit,
     }
+    if cone := facts_of(sample).source_origin:
+        found["source_origin"] = cone
     if (model := facts_of(sample).polychromy) is not None:
         found["materials"] = model.curves()
     if sample.rings is not None:
         found["rings_before"], found["rings_after"] = sample.rings
-    volume = volume._replace(voxel=voxel, unit=scan.unit, origin=origin)
     resumable = any(part.status in RESUMABLE for part, _ in parts)
     return Solved(result, volume, found, notes, doubted, reviews, run.preview, resumable)
+
+
+def _placed(volume: Volume, scan: OpenScan, sample: Prepared) -> Volume:
+    """The volume with its voxel's size and its place. The rotation axis is at x = y = 0."""
+    field, origin = [1, 1, *sample.operator.in_shape][-3:], [0, 0, 0]
+    voxel = (getattr(sample.operator, "pixel_size", (1.0,)) * 3)[-3:]
+    if (region := scan.region(sample.operator.in_shape)) is not None:
+        origin[-len(region.kept) :] = [span.start for span in region.kept]
+    origin[0] += scan.first_slice
+    corner = centred_corner([len(scan.rows) if scan.stacked else field[0], *field[1:]], voxel)
+    corner[2] += facts_of(sample).height - scan.first_slice * voxel[0]
+    volume = volume._replace(voxel=voxel, unit=scan.unit, origin=origin, corner=corner)
+    return volume if scan.world is None else volume._replace(world=scan.world.tolist())

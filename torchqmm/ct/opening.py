@@ -204,6 +204,11 @@ class OpenScan:
         return digest([self._settings.identity(*ignored), self._digests[rows]])
 
     @property
+    def world(self) -> np.ndarray | None:
+        """The rotation to the file's own coordinates, if it has any."""
+        return self._given.source.world if isinstance(self._given, ScanFile) else None
+
+    @property
     def binning(self) -> int:
         return self._given.bin_factors[1] if isinstance(self._given, ScanFile) else 1
 

@@ -12,6 +12,7 @@ from ..archive import digest
 from ..io.reports.folder import OutputFolder
 from ..io.reports.job import Job, Outcome
 from ..io.scans.file import ScanFile, checksum
+from ..io.volumes.formats import file_names
 from ..kernels.runtime.memory import capped, room
 from ..kernels.runtime.ranks import ALONE
 from ..objectives.learnt import Prior
@@ -71,7 +72,7 @@ def _file_names(scan: OpenScan, settings: Settings) -> list[str]:
     """The files that the run may write. The default formats depend on a size not yet known."""
     widest = 2 * scan.bins  # The image of a detector that is offset as far as can be.
     most = scan.channels * len(scan.rows) * widest**2 * settings.dtype.itemsize
-    names = [f"result.{kind}" for size in (0, most) for kind in settings.formats_of(size)]
+    names = file_names(kind for size in (0, most) for kind in settings.formats_of(size))
     return [*names, "report.html", *["segmentation.png"] * bool(PRESETS[settings.preset].segmenter)]
 
 
@@ -125,9 +126,10 @@ def reconstruct(
             changes for the eye. Also `slices` and `views`, each a `slice` of what to use; `scale`,
             a factor on line integrals; `storage`, where a cone's solver keeps its vectors:
             `"device"`, `"host"` or `"disk"`; `slab`, how many slices of a stack to solve at a time;
-            `region`, a `slice` for each axis of the image, to solve only that part; and `formats`,
-            some of `"npy"`, `"tif"`, `"h5"` and `"zarr"`. A result that is not in memory is also
-            written as `"npy"`, for its `x`.
+            `region`, a `slice` for each axis of the image, to solve only that part; `formats`,
+            some of `"npy"`, `"tif"`, `"h5"`, `"zarr"`, `"tif16"`, `"nrrd"`, `"nifti"`, `"raw"` and
+            `"dicom"`; and `window`, the two values that the ends of `"tif16"` stand for. A result
+            that is not in memory is also written as `"npy"`, for its `x`.
 
     Warns:
         UserWarning: For each of the result's `warnings`, as soon as it is known.
@@ -148,8 +150,8 @@ def reconstruct(
         if output is None:
             outcome = run(scan, settings, None)
         else:
-            angles = options.get("angles")
-            listed = [Path(angles).expanduser()] if isinstance(angles, str | Path) else []
+            tables = options.get("angles"), options.get("vectors")
+            listed = [Path(each).expanduser() for each in tables if isinstance(each, str | Path)]
             command = _call(scan, output, choices | options | {"memory": memory})
             folder = OutputFolder(Path(output), listed)
             job = Job(folder, overwrite, resume, ["result.npy"], command=command)

@@ -7,7 +7,7 @@ from torch.nn.functional import interpolate
 
 from ..io.reports.cuts import Cut, choose_cuts, joined, pieces
 from ..io.reports.job import Job
-from ..io.reports.volume import Volume
+from ..io.volumes.volume import Volume
 from ..progress import say
 from ..spans import as_slice
 from ..storage.vectors import SlabVector

@@ -12,8 +12,8 @@ from torch import Tensor
 from ..io.reports.cuts import choose_cuts, joined
 from ..io.reports.job import Job, Outcome
 from ..io.reports.page import Page
-from ..io.reports.volume import Volume
-from ..io.reports.volumes import WRITERS
+from ..io.volumes.formats import files_of
+from ..io.volumes.volume import Volume
 from ..solvers.result import Image, Result, Status, combined
 from ..tomography.presets import PRESETS
 from .channel import Solved
@@ -78,12 +78,10 @@ def report(
     else:
         both = {title: fbp, method: cuts} if title and fbp else {method: cuts}
         pictures = {k: middle_planes(shown.volume.extent[1:], v) for k, v in both.items()}
-    omitted: dict[str, Any] = {
-        f"result.{k}": partial(write, volume) for k, write in WRITERS.items()
-    }
-    wanted = dict.fromkeys(f"result.{kind}" for kind in settings.formats_of(volume.nbytes))
+    written = files_of(volume, settings.formats, settings.window)
+    notes += written.notes
     files: dict[str, Callable[[Path], None]] = {
-        **{name: omitted.pop(name) for name in wanted},
+        **written.wanted,
         "report.html": lambda path: _page(name, shown, cuts, fbp, result, job).save(path),
         "preview.png": partial(save_preview, pictures),
     }
@@ -96,11 +94,11 @@ def report(
         figures |= {"misfit": None} | dict.fromkeys(
             ("message", "diagnosis"), "FBP does not iterate"
         )
-    figures |= {"warnings": doubts, "notes": notes}
+    figures |= written.report | {"warnings": doubts, "notes": notes}
     resumable = any(channel.resumable for channel in channels)
     fit = fit_of([review for channel in channels for review in channel.reviews])
     summary, pictures = f"{described(volume)}; {fit.words}", pictures if whole_shown else {}
-    return Outcome(result, None, files, figures, resumable, pictures, omitted, summary)
+    return Outcome(result, None, files, figures, resumable, pictures, written.others, summary)
 
 
 def _stacked(volumes: list[Volume], count: int) -> Volume:

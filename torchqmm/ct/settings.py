@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from ..archive import digest
-from ..io.reports.volumes import WRITERS
 from ..io.scans.file import ScanFile
+from ..io.volumes.formats import ALIASES, FORMATS, check_formats, chosen_formats
 from ..naming import named
 from ..objectives.learnt import Prior
 from ..objectives.terms import Objective
@@ -34,7 +34,6 @@ _INCIDENTAL = {"max_iter", "callback", "progress", "checkpoint", "checkpoint_sec
 _ALWAYS_COUNTED = {"preset", "strength", "support", "slices", "views", "scale", "slab", "kind"}
 _ALWAYS_COUNTED |= {"air_bins", "outliers", "rings", "exterior", "beam_hardening"}
 _ALWAYS_COUNTED |= {"shape", "pixel_size", "model"}
-_LARGE = 4e9  # A TIFF holds no more bytes than this.
 
 
 class DefaultBounds(NamedTuple):
@@ -93,10 +92,17 @@ class Settings:
     )
     formats: Sequence[str] | None = option(
         None,
-        "some of npy,tif,h5,zarr; default: the first three, or from 4 GB on zarr",
+        "some of npy,tif,h5,zarr,tif16,nrrd,nifti,raw,dicom; default: the first three, or from "
+        "4 GB on zarr",
         "LIST",
-        choices=WRITERS,
+        choices=(*FORMATS, *ALIASES),
         min_length=1,
+        incidental=True,
+    )
+    window: tuple[float, float] | None = option(
+        None,
+        "the values that 0 and 65,535 stand for in tif16; default: all but outliers",
+        "LOW:HIGH",
         incidental=True,
     )
     storage: Storage = option(
@@ -118,10 +124,7 @@ class Settings:
             raise ValueError(f"{named('prior')} is for {named('preset', 'learnt')}: add that")
         if self.filter != "ramp" and self.iterative:
             raise ValueError(f"{named('filter')} is for {named('preset', 'fbp')}: add that")
-        if self.formats is not None and not (self.formats and {*self.formats} <= WRITERS.keys()):
-            raise ValueError(
-                f"{named('formats')} lists some of {', '.join(WRITERS)}; not {self.formats!r}"
-            )
+        check_formats(self.formats, self.window)
 
     @property
     def dtype(self) -> torch.dtype:
@@ -151,7 +154,7 @@ class Settings:
 
     def formats_of(self, size: float) -> Sequence[str]:
         """The formats in which a result of so many bytes is written."""
-        return self.formats or (("npy", "tif", "h5") if size < _LARGE else ("zarr",))
+        return chosen_formats(self.formats, size)
 
     @classmethod
     def of(cls, **options: Any) -> Self:

@@ -14,7 +14,7 @@ from torch import Tensor
 from .. import archive
 from ..atomic import remove_folder
 from ..io.reports.job import Job
-from ..io.reports.volume import Volume
+from ..io.volumes.volume import Volume
 from ..kernels.runtime import memory
 from ..kernels.runtime.ranks import ALONE
 from ..solvers import finished

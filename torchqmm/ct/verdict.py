@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import avg_pool1d
 
 from ..io.reports.page import Pattern
-from ..io.reports.volume import Volume
+from ..io.volumes.volume import Volume
 from ..naming import named
 from .review import Review, misfit
 

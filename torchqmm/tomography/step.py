@@ -25,6 +25,7 @@ _BAND_BYTES = 1e9  # Reading more rows at a time than this allows is no faster.
 _SPREAD_VALUES = 1 << 22  # This many values give steady statistics of a scan.
 _DATA = "sinogram", "weights"  # These fields of a block have a value for each ray.
 _EMPTY = 0.25  # Rows with under this share of the best contrast show too little to go by.
+_LEVEL = 0.25  # A tilt that raises the ends of a row by fewer rows does not matter.
 MIDDLE_ROWS = 8  # Their mean has little noise, and still looks like one slice.
 
 
@@ -119,6 +120,7 @@ class Facts:
         halo: The most detector rows that a step has needed at each side of the block's own.
         coarse_image: The image on a coarse grid, if a step had to make one.
         height: The z of the middle of the image that all the blocks make together.
+        source_origin: The radius of a cone's orbit, if that is a circle in the plane z = 0.
     """
 
     weights_are_counts: bool = False
@@ -140,6 +142,7 @@ class Facts:
     halo: int = 0
     coarse_image: Tensor | None = None
     height: float = 0.0
+    source_origin: float | None = None
 
 
 @dataclass
@@ -259,6 +262,18 @@ class Block:
         """One sinogram to calibrate on, and its weights: the mean of the `middle_rows`."""
         sinogram, weights = self.data_of(self.middle_rows(rows))
         return sinogram.mean(1), weights.sum(1)
+
+    def level(self) -> tuple[Tensor, Tensor]:
+        """The same as `middle`, but along the source's plane if a cone's detector is tilted."""
+        geometry, rows = self.geometry, self.middle_rows()
+        slope = math.tan(geometry.tilt) * geometry.bin_size / geometry.row_size
+        rises = -slope * (torch.arange(geometry.bins) - (geometry.bins - 1) / 2)
+        if (reach := float(rises.abs().max())) < _LEVEL:
+            return self.middle()
+        wide = widened(rows, math.ceil(reach) + 2, self.detector.height)
+        places = (torch.tensor(rows)[:, None] - wide.start + rises)[None], torch.arange(len(rises))
+        sinogram, weights = self.data_of(wide)
+        return resampled(sinogram, *places).mean(1), resampled(weights, *places, "nearest").sum(1)
 
     def middle_rows(self, rows: int = MIDDLE_ROWS) -> range:
         """At most so many rows in the middle, unless those are empty.

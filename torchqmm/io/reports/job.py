@@ -24,6 +24,7 @@ from ...naming import named
 from ...solvers.checkpoint import OtherProblemError
 from ...solvers.diagnostics import diagnose
 from ...solvers.result import RESUMABLE, Result, Status
+from ..volumes.formats import FORMATS, file_names
 from .folder import OutputFolder, Writer, require_writable
 from .signatures import holds_checkpoints
 
@@ -201,7 +202,7 @@ class Job:
         """A run that is continued may replace what it wrote, or was allowed to replace, before."""
         names = [*dict.fromkeys([*names, *self.also_writes, *_ALWAYS, self.first_preview.name])]
         earlier = {*self.output.check(names)} - {"preview.png"}  # A failed run may leave that.
-        earlier |= {name for name in self.output.recorded() if name.startswith("result.")}
+        earlier |= {*self.output.recorded()} & {*file_names(FORMATS), "result.png"}
         continuing = continuing and (self.unfinished or "report.json" not in earlier)
         if earlier and not (self.overwrite or continuing):
             raise FileExistsError(
@@ -247,7 +248,7 @@ class Job:
         files["convergence.png"] = partial(save_convergence, result, report["diagnosis"])
         if outcome.array is not None:
             files = {"result.npy": partial(_save_array, outcome.array), **files}
-        self.output.discard(["report.json", _FIRST_PREVIEW])
+        self.output.discard(["report.json", "export.json", _FIRST_PREVIEW])
         self.output.write(files)
         self.output.discard(outcome.omitted)
         stopped = [result.status.message] * (result.status != Status.CONVERGED)

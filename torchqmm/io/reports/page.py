@@ -54,17 +54,17 @@ class Page:
     unit: str
     cuts: Sequence[Cut]
     result: Sequence[Tensor]
-    fbp: Sequence[Tensor] | None
-    uncorrected: tuple[Cut, Tensor] | None
-    changes: Sequence[tuple[str, str, Tensor | None]]
-    residual: Tensor | None
     fit: str
-    fits_well: bool
-    patterns: Sequence[Pattern]
     warnings: Sequence[str]
     notes: Sequence[str]
     facts: dict[str, str]
     command: str
+    fbp: Sequence[Tensor] | None = None
+    uncorrected: tuple[Cut, Tensor] | None = None
+    changes: Sequence[tuple[str, str, Tensor | None]] = ()
+    residual: Tensor | None = None
+    fits_well: bool = False
+    patterns: Sequence[Pattern] = ()
     curves: Sequence[dict[str, Any]] = ()
 
     def save(self, path: Path) -> None:

@@ -19,11 +19,17 @@ _WORDS = {
     "flats": r"flat|white|bright|open.?beam|(?<![a-z])(ff|ob|io|i0|ref(hst)?)(?![a-z])",
     "darks": r"dark|(?<![a-z])(df|di|dc)(?![a-z])",
 }
+_BARE = re.compile(r"(flat|dark|white|bright|ff|df|ob|dc|ref|open|beam|field|and|before|after|s)+")
 
 
 def kinds_named(text: str) -> list[str]:
     """Which of `"flats"` and `"darks"` the text has a word for."""
     return [kind for kind, words in _WORDS.items() if re.search(words, text.lower())]
+
+
+def is_only_field(name: str) -> bool:
+    """Whether the name says that it holds flats or darks, and nothing else."""
+    return bool(kinds_named(name) and _BARE.fullmatch(re.sub(r"[\W\d_]", "", name.lower())))
 
 
 def sort_pictures(folder: Path, pictures: Sequence[Path]) -> dict[str, list[Path]]:
@@ -37,6 +43,13 @@ def sort_pictures(folder: Path, pictures: Sequence[Path]) -> dict[str, list[Path
     views = _views(folder, series)
     for pattern, paths in series.items():
         kinds = [] if pattern == views else _kinds(folder, paths[0], series[views][0])
+        # A second sample may have such a word in its name, but then it has a shadow too.
+        is_long = 2 * len(paths) > len(series[views]) and len(paths) > FEW_PICTURES
+        is_long = (
+            is_long and not is_only_field(paths[0].stem) and not is_only_field(paths[0].parent.name)
+        )
+        if is_long and len(kinds) == 1 and not _look_like(kinds, paths[0], series[views][0]):
+            kinds = []
         if len(kinds) == 2:  # As in flats_and_darks/image_1.tif.
             level = _level(series[views][0])
             for path in paths:
@@ -57,13 +70,16 @@ def _views(folder: Path, series: dict[str, list[Path]]) -> str:
         own, rival = series[largest][0], series[other][0]
         if len(series[other]) < 2 or not (kinds := _kinds(folder, own, rival)):
             continue
-        # A flat has no shadow, and a dark has no light.
-        is_dark = "darks" in kinds and _level(own) < 0.7 * _level(rival)
-        is_flat = "flats" in kinds and _level(own, 2) > 1.02 * _level(rival, 2)
         is_alike = open_picture(own).frames.shape[1:] == open_picture(rival).frames.shape[1:]
-        if is_alike and (is_dark or is_flat) and not _kinds(folder, rival, own):
+        if is_alike and _look_like(kinds, own, rival) and not _kinds(folder, rival, own):
             return other
     return largest
+
+
+def _look_like(kinds: list[str], path: Path, view: Path) -> bool:
+    """Whether the picture is of one of those kinds: a flat has no shadow, and a dark no light."""
+    is_dark = "darks" in kinds and _level(path) < 0.7 * _level(view)
+    return is_dark or ("flats" in kinds and _level(path, 10) > 1.02 * _level(view, 10))
 
 
 def _kinds(folder: Path, path: Path, view: Path) -> list[str]:

@@ -120,7 +120,8 @@ class ScanFile:
         else:
             is_placed = "laminography" in stated or abs(stated.get("tilt", 0)) > _STEEP
             orient(source, transpose, not is_placed)
-        self._from_file = frozenset({*source.known, *["angles"] * (angles is None)} - stated.keys())
+        filed = {"angles": angles is None, "white_level": source.has_white_level and flats is None}
+        self._from_file = frozenset({*source.known, *filter(filed.get, filed)} - stated.keys())
         state(source, stated)
 
         views, rows, bins = source.frames.shape

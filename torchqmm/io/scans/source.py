@@ -143,6 +143,7 @@ class Source:
         upright: Whether it says that the rotation axis is vertical in the frames.
         flat_times: For each flat, how many views were taken before it.
         named_angles: Whether `degrees` come from the names of files.
+        has_white_level: Whether the flats are only a number that the file states.
         channels: The frames of each, if there are several; `frames` is then their mean.
         known: The fields of `Scan` that the file gives.
         lacks: The fields that the user must give if the file does not, each with what the scan is.
@@ -164,6 +165,7 @@ class Source:
     upright: bool = False
     flat_times: np.ndarray | None = None
     named_angles: bool = False
+    has_white_level: bool = False
     channels: list[Frames] = field(default_factory=list)
     known: dict[str, Any] = field(default_factory=dict)
     lacks: dict[str, str] = field(default_factory=dict)
@@ -182,6 +184,7 @@ class Source:
         """Use a constant flat field, for frames that the scanner has already divided by its own."""
         if self.flats is None and level > 0:
             self.flats = Frames.of(np.broadcast_to(np.float32(level), (1, *self.frames.shape[1:])))
+            self.has_white_level = True
             self.notes.append(f"the white level is {level:g}")
 
     def set_vectors_about_y(self, parts: np.ndarray) -> None:

@@ -112,6 +112,7 @@ def _geometry(block: Block, angles: np.ndarray, order: np.ndarray) -> ScanGeomet
         scan.row_size or size,
         scan.source_origin,
         scan.source_detector,
+        tilt=(scan.tilt or 0) if scan.source_origin and len(block.detector.whole) > 1 else 0,
         row_offset=scan.row_offset + below * (scan.row_size or size),
         laminography=scan.laminography or 0,
         pitch=scan.pitch or 0,
@@ -123,7 +124,7 @@ def _geometry(block: Block, angles: np.ndarray, order: np.ndarray) -> ScanGeomet
         return geometry
     parts = vectors.detach().view(-1, 4, 3).numpy()[order]
     axes = np.nan_to_num(measure(parts, bool(scan.source_origin)).axis)
-    return geometry.but(vectors=parts, tilt=scan.tilt or 0, shifts=axes - np.median(axes))
+    return geometry.but(vectors=parts, shifts=axes - np.median(axes))
 
 
 def ordered_angles(angles: np.ndarray, helical: bool = False) -> tuple[np.ndarray, np.ndarray]:

@@ -92,7 +92,7 @@ def estimate_axis(
 
 def axis_of_block(block: Block, geometry: ScanGeometry) -> Estimate | None:
     """What `estimate_axis` finds in its middle rows. Views that lack at an end are left out."""
-    lines, weights = block.middle()
+    lines, weights = block.level()
     measured = np.flatnonzero(is_measured(weights))
     some = slice(measured[0], measured[-1] + 1) if len(measured) > 3 else slice(None)
     lines = torch.from_numpy(rectified(lines.detach().cpu().double().numpy(), geometry))

@@ -54,7 +54,7 @@ class Opposites:
     """
 
     def __init__(self, block: Block) -> None:
-        middle, weights = block.middle()
+        middle, weights = block.level()
         lines, self._is_measured = middle.detach().cpu().double().numpy(), is_measured(weights)
         found, width = stripes_of(lines), max(_BLUR, _BLURRED_SHARE * lines.shape[1])
         self.lines, stripes = (

@@ -39,7 +39,7 @@ def favoured_sense(block: Block, geometry: ScanGeometry) -> int:
         return 0
     if (axis := axis_of_block(block, geometry)) is None:
         return 0
-    middle, weights = block.middle()
+    middle, weights = block.level()
     for lines in [middle, *[block.sinogram.mean(1)] * (block.sinogram.shape[1] > 8)]:
         values = rectified(lines.detach().cpu().double().numpy(), geometry)
         values[~is_measured(weights)] = np.nan

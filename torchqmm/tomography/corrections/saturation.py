@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn.functional import max_pool1d
 
 from ...naming import named
+from ..scan import is_from_file
 from ..sinograms import quantile
 from ..step import Block, Step
 
@@ -47,7 +48,9 @@ class Saturation(Step):
             return None
         some = sample.spread()
         counts = _counts(some).masked_fill(some.weights <= 0, torch.nan)
-        flat = some.flat
+        flat = (
+            None if is_from_file(sample.scan, "white_level") else some.flat
+        )  # It is no measurement.
         flat = None if flat is None else flat.masked_fill(~some.weights.any(0), torch.nan)
         if (ceiling := find_ceiling(counts, flat)) is None or ceiling.is_mark:
             return None

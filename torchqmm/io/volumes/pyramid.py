@@ -13,7 +13,6 @@ from ...atomic import replacing_folder
 from ...kernels.runtime import memory
 from ...progress import tracked
 from ...spans import as_slice
-from ...units import in_millimetres
 from .volume import Volume
 
 _SIDE, _DEPTH = 128, 64  # The most voxels across a chunk, and the most slices in one.
@@ -77,7 +76,7 @@ def _halved(array: Any, volume: Volume) -> Volume:
 
 def _description(levels: list[Volume]) -> dict[str, Any]:
     finest = levels[0]
-    unit = _UNITS.get(in_millimetres(finest.unit or "") or 0)
+    unit = _UNITS.get(finest.millimetres or 0)
     space = {"type": "space"} | ({"unit": unit} if unit else {})
 
     def along(values: Any, channel: float) -> list[float]:

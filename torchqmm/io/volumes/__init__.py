@@ -1,0 +1,1 @@
+"""Volumes as other programs take them: one format in each file, and their table in `formats`."""
