@@ -70,12 +70,10 @@ def centres(volume):
     return np.array(scipy.ndimage.center_of_mass(volume, labels, largest))
 
 
-def positions(prepared):
-    """The balls' x, y and z in the FBP of a prepared scan."""
-    A = prepared.operator
-    z, down, x = (
-        (centres(prepared.fbp().numpy()) - (np.array(A.in_shape) - 1) / 2) * A.pixel_size
-    ).T
+def positions(prepared, image=None):
+    """The balls' x, y and z in an image of a prepared scan, by default its FBP."""
+    A, image = prepared.operator, prepared.fbp() if image is None else image
+    z, down, x = ((centres(image.numpy()) - (np.array(A.in_shape) - 1) / 2) * A.pixel_size).T
     return np.c_[x, -down, z]
 
 

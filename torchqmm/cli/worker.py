@@ -13,7 +13,7 @@ import sys
 import threading
 import time
 import traceback
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -77,8 +77,8 @@ def _start() -> "subprocess.Popen[str]":
     )
 
 
-def _commands() -> Iterator[argparse.Namespace]:
-    for line in sys.stdin:
+def _commands(lines: Iterable[str]) -> Iterator[argparse.Namespace]:
+    for line in lines:
         arguments = argparse.Namespace(**json.loads(line))
         arguments.output = Path(arguments.output)
         yield arguments
@@ -100,7 +100,7 @@ def _serve(parent: int) -> None:
         threading.Thread(target=_end_with, args=[parent], daemon=True).start()
     from .tasks import performing, run
 
-    for arguments in _commands():
+    for arguments in _commands(sys.stdin):
         try:
             with session("reconstruct", _pass_on), performing(arguments):
                 answer = Answer(run(arguments))

@@ -136,10 +136,11 @@ def _correlation(
 
 
 def _peak(values: np.ndarray, shifts: list[np.ndarray], best: Sequence[Any]) -> np.ndarray:
-    """The shift at which a parabola through the best value and its neighbours is highest."""
+    """The shift at which a Gaussian through the best value and its neighbours is highest."""
     found = []
     for axis, k in enumerate(best):
         line = values[(*best[:axis], slice(max(0, k - 1), k + 2), *best[axis + 1 :])]
+        line = np.log(line.clip(1e-3))
         bend = 2 * line[1] - line[0] - line[2] if len(line) == 3 else 0
         found.append(
             shifts[axis][k] + (np.clip((line[2] - line[0]) / bend / 2, -1, 1) if bend > 0 else 0)

@@ -47,11 +47,11 @@ def _read_listed_angles(source: Source, folder: Path, view: Path, steps: np.ndar
         except ValueError:
             continue
         source.unread = [other for other in source.unread if other != path]
-        if len(listed) in (count, count + 1):
-            fitting[path] = listed
-        elif steps is not None and len(steps) == count and len(listed) - steps[-1] in (1, 2):
+        if steps is not None and len(steps) == count and len(listed) - steps[-1] in (1, 2):
             fitting[path] = listed[steps]
             source.warnings.append(f"{source.gap}: their angles in {path.name} are left out")
+        elif len(listed) in (count, count + 1):
+            fitting[path] = listed
         else:
             source.notes.append(
                 f"{path.name} is not used: it has {len(listed)} angles for {count} views"

@@ -15,7 +15,7 @@ from .source import Frames
 SUFFIXES = ".raw", ".bin"
 _MOST_PIXELS = 1 << 26  # A larger file is no single frame.
 _ASPECT = 64  # No side of a frame is over so many times the other.
-_CLEAR = 0.8  # Rows of the right width differ by under this share of what those of any other do.
+_CLEAR = 0.9  # Rows of the right width differ by under this share of what sheared ones do.
 
 
 class Layout(NamedTuple):
@@ -69,7 +69,7 @@ def open_raw(path: Path) -> Frames:
         layouts.append(_shown_by(path))
     rows, columns, dtype = layouts[0]
     count, header = divmod(path.stat().st_size, rows * columns * dtype.itemsize)
-    if not count or header > max(1 << 16, columns * dtype.itemsize) or header > rows * columns / 2:
+    if not count or header > min(1 << 16, rows * columns * dtype.itemsize / 8):
         raise ValueError(
             f"its size does not fit frames of {layouts[0]}: it is truncated, or needs another "
             f"{named('raw')}"
@@ -91,8 +91,9 @@ def _shown_by(path: Path) -> Layout:
     """The layout of one frame in which a pixel is most like the one beneath it."""
     size, costs = path.stat().st_size, {}
     values = np.fromfile(path, "<u2", min(size // 2, 1 << 20)).astype(np.float32)
-    # The halves of a float are unlike each other, whereas neighbouring counts are alike.
-    is_float = len(values) > 64 and size % 4 == 0 and _apart(values, 1) > 2 * _apart(values, 2)
+    # The low half of a float changes far more than its high half, or not at all.
+    halves = sorted(_apart(values[k::2], 1) for k in (0, 1)) if len(values) > 64 else [1, 1]
+    is_float = size % 4 == 0 and halves[1] > 4 * halves[0]
     dtype = np.dtype("<f4" if is_float else "<u2")
     if is_float:
         values = np.nan_to_num(np.fromfile(path, dtype, len(values) // 2)).clip(-1e9, 1e9)
@@ -101,7 +102,7 @@ def _shown_by(path: Path) -> Layout:
         costs = {n: _apart(values, n) for n in widths if pixels % n == 0 and 2 * n <= len(values)}
     # Twice the width pairs each pixel with the next but one beneath it, so the least width counts.
     best = next((n for n in costs if costs[n] <= 1.05 * min(costs.values())), 0)
-    if not best or not costs[best] < _CLEAR * min(_apart(values, best + k) for k in (-4, 4)):
+    if not best or not costs[best] < _CLEAR * min(_apart(values, best * k // 8) for k in (7, 9)):
         raise ValueError(
             f"it has no header, and its values do not show the size of a frame: give that as in "
             f"{named('raw', '2048x1536:uint16')}"

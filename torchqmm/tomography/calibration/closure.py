@@ -30,7 +30,8 @@ def closed_span(lines: np.ndarray, span: float) -> int | None:
     if abs(span / (540 - closed) - 1) < _SAME_SPAN:
         # A round object on the axis looks the same in all views, and so closes after any span.
         farthest = max(_distance(lines[0], lines[count * k // 8]) for k in range(1, 5))
-        return closed if min(farthest, ends[540 - closed]) > _CLEAR * ends[closed] else None
+        is_clear = min(farthest, ends[540 - closed]) > _CLEAR * ends[closed]
+        return closed if is_clear and farthest > _CLEAR * _step(lines) else None
     if abs(span / closed - 1) > _NEAR_SPAN:
         return None
     gap = max(2, round(count * abs(closed / span - 1)))
