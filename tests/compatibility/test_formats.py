@@ -13,6 +13,7 @@ from helpers import relative
 import torchqmm as tq
 from torchqmm import archive
 from torchqmm.ct.plan import Plan
+from torchqmm.io.volumes.stored import open_result
 from torchqmm.tomography.corrections import materials
 
 
@@ -77,6 +78,18 @@ def test_a_plan_of_format_5_keeps_its_materials_and_its_blur(monkeypatch):
     )
     assert len(report["materials"]) == 2
     assert relative(image, torch.from_numpy(np.load("finished.npy"))) < 0.01
+
+
+def test_a_plan_of_format_7_has_the_recorded_shifts():
+    assert Plan.load(Path("plan-7.json")).findings["RecordedShifts"] == {"factor": 1}
+    assert Plan.load(Path("plan-6.json")).findings["RecordedShifts"] is None
+
+
+def test_an_export_of_format_1_is_a_result():
+    shutil.unpack_archive("export-1.zip")
+    volume = open_result("export")[0]
+    assert np.array_equal(volume.whole().ravel(), [10.5, 12.5, 18.5, 20.5])
+    assert np.allclose(volume.affine(), [[1, 0, 0, -0.5], [0, -1, 0, 0.5], [0, 0, 1, 0]])
 
 
 def test_a_plan_of_format_6_keeps_its_slabs_apart():
