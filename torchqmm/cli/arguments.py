@@ -51,7 +51,7 @@ def parser() -> argparse.ArgumentParser:
     run.add_argument("--input", dest=".input", type=_file, metavar="PATH", help="the data")
     reconstruct = task("reconstruct", "Reconstruct scans, with nothing to tune.")
     scans = "a scanner's folder or file, or a folder of scans; each scan gets a result of its own"
-    reconstruct.add_argument("scans", nargs="+", type=_file, metavar="SCAN", help=scans)
+    reconstruct.add_argument(".input", nargs="+", type=_file, metavar="SCAN", help=scans)
     _scan_options(reconstruct, whole=True)
     _joining_options(reconstruct.add_argument_group("a tall sample"))
     _scan_options(run, whole=False)

@@ -37,6 +37,7 @@ def _export(arguments: argparse.Namespace) -> int:
 def _reconstruct(arguments: argparse.Namespace) -> int:
     from . import batch
 
+    arguments.scans = vars(arguments).pop(".input")  # A config has one input.
     first, *others = samples = batch.samples_of(arguments)
     if others or len(first.scans) > 1:
         return batch.run(samples, arguments)
