@@ -88,7 +88,9 @@ def _positional(arguments):
 def _use_breaks(old, new):
     if new["required"] and not old["required"]:
         yield "is now required"
-    if old.get("values") != new.get("values"):
+    # A positional argument that took one value still takes one if it takes one or more.
+    is_wider = old["required"] and (old.get("values"), new.get("values")) == (None, "+")
+    if old.get("values") != new.get("values") and not is_wider:
         yield "takes another number of values"
     if lost := new.get("choices") and set(old.get("choices") or ["anything"]) - set(new["choices"]):
         yield f"no longer takes {sorted(lost)}"

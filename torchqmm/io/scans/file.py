@@ -22,7 +22,6 @@ from ...tomography.calibration.angles import ends_where_it_began
 from ...tomography.corrections.saturation import is_full_scale
 from ...tomography.scan import Scan, crosses_slices, moved_detector, read_from_file
 from ..files import existing, listing_data_files, reading
-from .angles import read_angles
 from .flats import Drift, open_fields, typical
 from .formats import open_source
 from .headerless import Layout, laid_out
@@ -30,17 +29,13 @@ from .layout import Order, views_first
 from .source import Frames, check_size
 from .staging import staged
 from .stated import (
-    angle_range,
     as_counts,
-    check_angles,
-    in_order_of,
-    keep_sense,
     one_channel,
     orient,
     state,
-    trend,
 )
 from .strays import drop_stray_fields
+from .turning import Turning
 from .vectors import describe_vectors, take_vectors
 
 _AT_ONCE = 1 << 22  # Values that may be binned at a time, however few that leaves.
@@ -97,16 +92,10 @@ class ScanFile:
                 source = open_source(path, variable, angles is not None or vectors is not None)
                 check_size(source.frames.shape)
             self.source = source = source if channel is None else one_channel(source, channel)
-            named_degrees = source.degrees if source.named_angles else None
-            filed_trend = trend(source.degrees)
-            span = source.span if angles is None else angle_range(angles)
-            if angles is not None:
-                source.degrees = None if span else read_angles(Path(angles))
-                source.notes = [note for note in source.notes if not note.startswith("angles from")]
+            turning = Turning(source, angles)
             if vectors is not None:
                 take_vectors(source, vectors, [*stated, *["angles"] * (angles is not None)])
-                span = None
-            stored, source.frames = source.frames, views_first(source, order, span)
+            stored, source.frames = source.frames, views_first(source, order, turning.span)
             is_turned = source.frames is not stored
             if flats is not None:
                 source.flats, source.flat_times = open_fields(flats, source, is_turned, True), None
@@ -134,24 +123,9 @@ class ScanFile:
         self.channels = len(source.channels) or 1
         if flat_drift:
             self._drift = self._find_drift()
-        if span:
-            source.degrees = self._spread(*span)
-            if source.gap:
-                source.warnings.append(
-                    f"{source.gap}: if files are missing, list the angles in a file for "
-                    f"{named('angles')}"
-                )
-        check_angles(source, path)
-        if angles is not None and named_degrees is not None:
-            source.degrees = in_order_of(named_degrees, source.degrees)
-        if angles is not None:
-            keep_sense(source, filed_trend)
-        elif source.doubt_of_angles:
-            source.warnings.append(source.doubt_of_angles)
+        turning.settle(source, path, self._spread)
         self.is_coupled = crosses_slices(self.read_rows(range(1), blank=True))
-        if unread := [
-            p.name for p in source.unread if angles is None or p.resolve() != Path(angles).resolve()
-        ]:
+        if unread := [each.name for each in source.unread]:
             source.warnings.append(
                 f"{', '.join(unread[:8])} may describe this scan, but could not be understood: "
                 "check the angles, pixel size and distances against it"

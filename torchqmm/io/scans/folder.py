@@ -24,7 +24,9 @@ _METADATA = re.compile(
 
 
 def open_scan(folder: Path, variable: str | None) -> Source:
-    source, series = read_pictures(folder, pictures_in(folder, "*") + pictures_in(folder, "*/*"))
+    pictures = pictures_in(folder, "*") + pictures_in(folder, "*/*")
+    # A Waygate scanner has applied its flats and darks, even if its header cannot be read.
+    source, series = read_pictures(folder, pictures, not any(folder.glob("*.[pP][cC][aA]")))
     source.unread = sorted(
         p for p in folder.iterdir() if _METADATA.fullmatch(p.name.lower()) and p.is_file()
     )

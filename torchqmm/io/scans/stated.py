@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,18 +18,6 @@ from .source import Frames, Source
 _LENGTHS = {"bin_size", "row_size", "source_origin", "source_detector", "row_offset", "pitch"}
 _LENGTHS |= {"propagation"}
 _LEVEL = 87  # An axis that is tilted by more degrees is taken to be meant as horizontal.
-
-
-def angle_range(angles: str | Path) -> tuple[float, ...] | None:
-    try:
-        numbers = tuple(float(part) for part in str(angles).split(":"))
-    except ValueError:
-        return None
-    if len(numbers) not in (2, 3) or not np.isfinite(numbers).all() or numbers[0] == numbers[1]:
-        raise ValueError(
-            f"{named('angles')} takes START:STOP in degrees, as in 0:180, or a file; not {angles}"
-        )
-    return numbers
 
 
 def one_channel(source: Source, channel: int) -> Source:
@@ -110,45 +97,3 @@ def _convert(source: Source, stated: dict[str, Any]) -> None:
         first = 0 if "source_origin" in known else 3
         known["vectors"] = known["vectors"] * np.where(np.arange(12) < first, 1, before / after)
     source.notes.append(f"the file's lengths are converted from {own} to {unit}")
-
-
-def keep_sense(source: Source, filed: float) -> None:
-    """Adapt the format's sense to the stated angles. The file's went the way of `filed`'s sign."""
-    if source.known.get("sense") and source.degrees is not None:
-        source.known["sense"] *= int(np.sign(filed * trend(source.degrees))) or 1
-
-
-def trend(degrees: np.ndarray | None) -> float:
-    """The usual step between the angles. Without any, they are taken to rise."""
-    return 1.0 if degrees is None or len(degrees) < 2 else float(np.median(np.diff(degrees)))
-
-
-def in_order_of(named: np.ndarray, stated: np.ndarray | None) -> np.ndarray | None:
-    """Put stated angles that only rise or fall in the order of the angles in the files' names."""
-
-    def is_steady(degrees: np.ndarray) -> bool:
-        steps = np.diff(np.unwrap(degrees, period=360))
-        return bool((steps >= 0).all() or (steps <= 0).all())
-
-    if stated is None or is_steady(named) or np.ptp(np.sign(np.diff(stated))) > 1:
-        return stated
-    return stated[np.argsort(np.argsort(named, kind="stable"))]
-
-
-def check_angles(source: Source, path: Path) -> None:
-    degrees, (views, _, bins) = source.degrees, source.frames.shape
-    if degrees is None:
-        return
-    if len(degrees) == views + 1 and abs(degrees[-1] - degrees[0]) in (180, 360):
-        source.degrees = degrees = degrees[:-1]
-        source.notes.append("the last angle closes the turn and has no view, so it is ignored")
-    if len(degrees) != views:
-        raise ValueError(
-            f"there are {len(degrees)} angles, but {path} has {views} views of {bins} bins"
-        )
-    if not np.isfinite(degrees).all() or np.ptp(degrees) == 0:
-        raise ValueError(f"the angles must be finite, and not all the same: give {named('angles')}")
-    if np.ptp(degrees) < 6.3:
-        source.warnings.append(
-            f"the angles span only {np.ptp(degrees):.3g}°: if they are radians, convert them"
-        )

@@ -11,6 +11,8 @@ from ..keys import Keys, mentions
 from ..source import Source
 from .header import place_stage, read_views, subfolder
 
+_VALUE_AND_NAME = re.compile(r"\s*([-+]?\d+(?:[.,]\d+)?(?:[eE][-+]?\d+)?)[\s;,|]+(.*?)[\s;,|]*$")
+
 
 def prefix_of(path: Path) -> str | None:
     words = ("Fdd", "Fod", "PixelPitch") if _is_xml(path) else ("FOD [mm]", "FDD [mm]")
@@ -40,14 +42,8 @@ def _of_xml(given: Keys) -> Source:
 
 def _of_table(path: Path) -> Source:
     """Each line has a value, and then its name."""
-    rows = (
-        re.split(r"\s*[\t;|]\s*|\s+(?=\S*[A-Za-z])", v.strip(), maxsplit=1)
-        for v in read_text(path).split("\n")
-    )
-    given = Keys(
-        path,
-        (((re.split("[\t;|]", row[1].strip('\t;|"'))[-1],), row[0]) for row in rows if row[1:]),
-    )
+    lines = read_text(path).replace('"', "").split("\n")
+    given = Keys(path, (((row[2],), row[1]) for row in map(_VALUE_AND_NAME.match, lines) if row))
     source, _ = _read(given, given.number("CT: Number of Projections", 0), None)
     pixel = given.positive("2D-Pixel Size [mm]") * given.positive("Pixelbinning", 1)
     distances = given.positive("FOD [mm]"), given.positive("FDD [mm]")
