@@ -217,3 +217,13 @@ def test_folders_of_pictures_are_one_scan_or_several(tmp_path, folders, first, c
     save(tmp_path / folders[0], "p_{}.tif", COUNTS[:20])
     save(tmp_path / folders[1], "p_{}.tif", COUNTS[20:], first)
     assert len(found_in(tmp_path)) == count
+
+
+def test_what_lies_beside_one_scan_makes_no_batch(tmp_path):
+    for name in ("a/1.nxs", "a/1-files/frames.hdf", "b/photo.jpg", "b/volume.raw", "c/setup.mat"):
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).write_text("?")
+    save(tmp_path, "b/stack.tif", [COUNTS])
+    save(tmp_path, "c/proj/{}.tif", COUNTS)
+    assert found_in(tmp_path) == {"a": ["a"], "b": ["b"], "c": ["c"]}
+    assert all(np.array_equal(read(tmp_path / name).projections, COUNTS) for name in "bc")

@@ -62,7 +62,7 @@ FORMATS = [
 
 
 def open_source(path: Path, variable: str | None = None, has_angles: bool = False) -> Source:
-    """If the user `has_angles` for a folder, its pictures may do without a damaged header."""
+    """Open a scan. If the user `has_angles`, a folder's pictures may do without their header."""
     note_data_file(path)
     if path.is_dir() and (scans := (headers := headers_in(path)) or scan_files_in(path)):
         if len(scans) > 1:
@@ -72,7 +72,7 @@ def open_source(path: Path, variable: str | None = None, has_angles: bool = Fals
             with reading(scans[0]):
                 return open_source(scans[0], variable)
         except ValueError as error:
-            if not (headers and has_angles):
+            if not (has_angles if headers else len(_frames_among([*path.glob("*/*")])) > STRAYS):
                 raise
             source = plain.open_scan(path, variable)
             source.unread = [each for each in source.unread if each != scans[0]]
@@ -121,16 +121,22 @@ def headers_in(folder: Path, formats: list[Format] = HEADERS) -> list[Path]:
 def scan_files_in(folder: Path) -> list[Path]:
     """The files that each hold a whole scan, unless the folder has a series of pictures."""
     files = _files_in(folder)
-    frames = pictures.without_previews([p for p in files if p.suffix.lower() in pictures.SUFFIXES])
-    below = [path for path in folder.glob("*/*") if path.suffix.lower() in pictures.SUFFIXES]
+    own, below = _frames_among(files), _frames_among([*folder.glob("*/*")])
     whole = {suffix for each in FORMATS for suffix in each.suffixes}
     scans = [p for p in files if p.suffix.lower() in whole - {*pictures.SUFFIXES, *_TABLES, ".xrm"}]
-    if not scans or sum(p.suffix.lower() not in pictures.PREVIEWS for p in frames) > STRAYS:
-        return frames if len(frames) == 1 and not below else []
-    if all(p.suffix.lower() == ".npy" for p in scans) and len(without_outputs(below)) > STRAYS:
-        return []  # Those are only the angles of the pictures below.
+    if len(below) > STRAYS:  # A bare array may hold only their angles.
+        scans = [path for path in scans if path.suffix.lower() not in (".npy", ".mat")]
+    if not scans or len(own) > STRAYS:
+        every = [path for path in files if path.suffix.lower() in pictures.SUFFIXES]
+        lone = own if own and len(every) <= STRAYS else every
+        return lone if len(lone) == 1 and not below else []
     # A NeXus file links to the other files, which hold its frames.
     return [path for path in scans if path.suffix.lower() in (".nxs", ".nx")] or scans
+
+
+def _frames_among(paths: list[Path]) -> list[Path]:
+    kinds = {*pictures.SUFFIXES} - {*pictures.SECONDARY}
+    return without_outputs([path for path in paths if path.suffix.lower() in kinds])
 
 
 def _files_in(folder: Path) -> list[Path]:

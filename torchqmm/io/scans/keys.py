@@ -114,7 +114,7 @@ def read_xml(path: Path) -> ElementTree.Element:
 def mentions(path: Path, *words: str) -> bool:
     """Whether it is a text that holds all those words, without case or spaces."""
     try:
-        text = _plain(_text(path))
+        text = _plain(_text(path)[: 1 << 20])
     except (ValueError, OSError):
         return False
     return all(_plain(word) in text for word in words)

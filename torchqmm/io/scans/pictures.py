@@ -17,14 +17,16 @@ from ..text import number
 from . import dicom, headerless
 from .source import Frames, Picture, check_size
 
-PREVIEWS, _FEW = (".bmp", ".jpg", ".jpeg"), 6  # So few other pictures are no series.
+# Scanners export slices, photos and volumes in these types, which count only by themselves.
+SECONDARY = ".bmp", ".jpg", ".jpeg", *headerless.SUFFIXES
+_FEW = 6  # So few other pictures are no series.
 _MOST_COMPRESSION = 2000  # A file that claims a higher ratio is taken to be truncated.
 _ANGLE = re.compile(r"srot|s?omega|theta|angle|rot(ation)?([-_ ]?ang(le)?)?", re.IGNORECASE)
 
 
 def without_previews(pictures: Sequence[Path]) -> list[Path]:
-    """Scanners export slices and photos as BMP and JPEG, which count only by themselves."""
-    others = [path for path in pictures if path.suffix.lower() not in PREVIEWS]
+    """Leave out the pictures of `SECONDARY` types, if there is another series."""
+    others = [path for path in pictures if path.suffix.lower() not in SECONDARY]
     return others if 2 * len(others) > len(pictures) or len(others) > _FEW else [*pictures]
 
 
@@ -140,7 +142,7 @@ def _grey(values: np.ndarray) -> np.ndarray:
 _OPENERS: dict[str, Callable[[Path], Picture]] = {
     **dict.fromkeys((".tif", ".tiff"), _open_tiff),
     **dict.fromkeys((".fits", ".fit", ".fts"), _open_fits),
-    **dict.fromkeys((".png", *PREVIEWS), _open_png),
+    **dict.fromkeys((".png", ".bmp", ".jpg", ".jpeg"), _open_png),
     **dict.fromkeys(dicom.SUFFIXES, dicom.open_dicom),
     **dict.fromkeys(headerless.SUFFIXES, lambda path: Picture(headerless.open_raw(path))),
     ".edf": _open_edf,

@@ -72,6 +72,9 @@ def _scans(path: Path, aside: Collection[Path], depth: int) -> list[Path]:
         return [path]
     below = [f for f in below if f.resolve() not in aside and not is_only_field(f.name)]
     found = {f: _scans(f, aside, depth + 1) for f in below} if depth < _DEEPEST else {}
+    if len(files) == 1 or any(each.suffix.lower() in (".nxs", ".nx") for each in files):
+        # Such a file may keep its frames in other files, in folders of their own.
+        found = {f: scans for f, scans in found.items() if not _has_only_frames(f)}
     plain = [f for f, scans in found.items() if scans == [f] and not _is_described(f)]
     described = [scan for f, scans in found.items() if f not in plain for scan in scans]
     if described:  # A lone picture among scans is no scan.
@@ -90,6 +93,10 @@ def _is_described(folder: Path) -> bool:
         return bool(headers_in(folder) or {*files} - {*pictures_in(folder, "*")})
     except (UnreadableError, OSError):
         return True
+
+
+def _has_only_frames(folder: Path) -> bool:
+    return {path.suffix.lower() for path in folder.iterdir()} <= {".h5", ".hdf", ".hdf5"}
 
 
 def _is_output(folder: Path) -> bool:

@@ -73,7 +73,8 @@ class Orbit(Step):
                 found["trusted"] = False
         if not np.array_equal(geometry.angles, sample.geometry.angles):
             found["radians"] = geometry.angles.tolist()
-        return found if {"radians", "pitch"} & found.keys() or found["warnings"] else None
+        is_news = {"radians", "pitch"} & found.keys() or found["warnings"] or found["notes"]
+        return found if is_news else None
 
     def _checked(
         self, sample: Block, search: "_Search", found: dict[str, Any]
