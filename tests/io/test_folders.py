@@ -227,3 +227,44 @@ def test_what_lies_beside_one_scan_makes_no_batch(tmp_path):
     save(tmp_path, "c/proj/{}.tif", COUNTS)
     assert found_in(tmp_path) == {"a": ["a"], "b": ["b"], "c": ["c"]}
     assert all(np.array_equal(read(tmp_path / name).projections, COUNTS) for name in "bc")
+
+
+@pytest.mark.parametrize("missing", [range(1, 39, 3), range(1, 37, 2), [5, 20]])
+def test_gaps_are_noticed_if_they_are_regular_or_fewer_than_the_flats(tmp_path, missing):
+    for k in np.delete(np.arange(40), missing):
+        save(tmp_path, "p_{}.tif", COUNTS[k : k + 1], k)
+    save(tmp_path, "flat_after_{}.tif", FLATS)
+    with pytest.warns(UserWarning, match=f"skips {len(missing)} pictures"):
+        read(tmp_path, angles="0:180")
+
+
+def test_a_sample_with_a_fields_word_may_have_fewer_views_than_fields(tmp_path):
+    save(tmp_path, "white_oak_{}.tif", COUNTS[:8])
+    save(tmp_path, "flat_{}.tif", FLATS.repeat(3, 0))
+    save(tmp_path, "dark_{}.tif", DARKS.repeat(3, 0))
+    assert np.array_equal(read(tmp_path).projections, COUNTS[:8])
+
+
+@pytest.mark.parametrize("dtype", [">u2", ">f4", "<u4"])
+def test_raw_frames_show_their_byte_order(tmp_path, dtype):
+    frames = np.random.default_rng(0).poisson(COUNTS[:8] / 2)
+    save(tmp_path, "p_{}.raw", frames.astype(dtype))
+    with pytest.warns(UserWarning, match="look like 36x26"):
+        assert np.array_equal(read(tmp_path).projections, frames)
+
+
+def test_dicom_files_may_have_random_names(tmp_path):
+    for k, view in enumerate(COUNTS[:12]):
+        image, name = pydicom.Dataset(), np.random.default_rng(k).bytes(6).hex()
+        image.SOPClassUID, image.InstanceNumber = pydicom.uid.XRayAngiographicImageStorage, k
+        image.set_pixel_data(view, "MONOCHROME2", 16)
+        image.save_as(tmp_path / f"{name}.dcm", enforce_file_format=True)
+    assert np.array_equal(read(tmp_path).projections, COUNTS[:12])
+
+
+def test_a_series_that_is_the_lesser_part_of_the_pictures_gets_a_warning(tmp_path):
+    save(tmp_path, "p_{}.tif", COUNTS[:3])
+    for letter in "abcdefgh":
+        save(tmp_path, f"view_{letter}.tif", COUNTS[:1])
+    with pytest.warns(UserWarning, match="only 3 pictures form a series"):
+        read(tmp_path)

@@ -60,6 +60,26 @@ def sort_pictures(folder: Path, pictures: Sequence[Path]) -> dict[str, list[Path
     return {kind: sorted(paths, key=order.__getitem__) for kind, paths in groups.items()}
 
 
+def are_fields_of(picture: Path, view: Path) -> bool:
+    """Whether the picture's folder holds the flats or darks of the views in a folder beside it.
+
+    Its name must say so, and the picture must be dark, or have far less of a shadow than the view.
+    """
+
+    def shadow(path: Path) -> float:
+        return 1 - _level(path, 10) / (_level(path, 90) or 1)
+
+    words = [{*re.findall("i0|[a-z]+", each.parent.name.lower())} for each in (picture, view)]
+    kinds = kinds_named(" ".join(words[0] - words[1]))
+    if "darks" in kinds and _level(picture) < 0.3 * _level(view):
+        return True
+    return (
+        "flats" in kinds
+        and _look_like(["flats"], picture, view)
+        and (shadow(picture) < shadow(view) / 2)
+    )
+
+
 def _views(folder: Path, series: dict[str, list[Path]]) -> str:
     """The largest series, unless it is named as a field of another, and is as bright as one."""
     by_size = sorted(series, key=lambda pattern: -len(series[pattern]))
@@ -71,7 +91,11 @@ def _views(folder: Path, series: dict[str, list[Path]]) -> str:
         if len(series[other]) < 2 or not (kinds := _kinds(folder, own, rival)):
             continue
         is_alike = open_picture(own).frames.shape[1:] == open_picture(rival).frames.shape[1:]
-        if is_alike and _look_like(kinds, own, rival) and not _kinds(folder, rival, own):
+        # A name such as white_oak says less than one that has nothing but a field's word.
+        is_plainer = is_only_field(own.stem) and not is_only_field(rival.stem)
+        is_plainer &= own.parent == rival.parent
+        is_sample = is_plainer or not _kinds(folder, rival, own)
+        if is_alike and is_sample and _look_like(kinds, own, rival):
             return other
     return largest
 

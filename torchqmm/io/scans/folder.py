@@ -30,12 +30,15 @@ def open_scan(folder: Path, variable: str | None) -> Source:
     source.unread = sorted(
         p for p in folder.iterdir() if _METADATA.fullmatch(p.name.lower()) and p.is_file()
     )
-    steps = series.steps()
-    # Flats that were taken meanwhile may have numbers of the same count.
-    flats = 0 if source.flat_times is None else len(source.flat_times)
-    if steps is not None and (missing := steps[-1] + 1 - len(steps)) > flats:
-        first = series.paths[(np.diff(steps) > 1).argmax()].name
-        source.gap = f"the numbering in {folder} skips {missing} pictures, the first after {first}"
+    if (steps := series.steps()) is not None:
+        # Flats that were taken meanwhile may have numbers of the same count.
+        flats = Counter([] if source.flat_times is None else source.flat_times.tolist())
+        skipped = (np.diff(steps) - 1 - [flats[k] for k in range(1, len(steps))]).clip(0)
+        if missing := skipped.sum():
+            first = series.paths[(skipped > 0).argmax()].name
+            source.gap = (
+                f"the numbering in {folder} skips {missing} pictures, the first after {first}"
+            )
     _read_listed_angles(source, folder, series.paths[0], steps if source.gap else None)
     return source
 
@@ -135,6 +138,11 @@ def _name_strays(source: Source, folder: Path, strays: list[Path]) -> None:
             f"the {count} pictures {pattern} have the views' size, and are not used: if they are "
             f"fields, give them as {named('flats')} or {named('darks')}; if they are the views, "
             "move the others away"
+        )
+    elif len(strays) > max(FEW_PICTURES, source.frames.shape[0]):
+        source.warnings.append(
+            f"only {source.frames.shape[0]} pictures form a series, and {len(strays)} such as "
+            f"{one.name} are not used: if those are views too, give all one name and a number"
         )
 
 

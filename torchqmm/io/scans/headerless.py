@@ -16,6 +16,8 @@ SUFFIXES = ".raw", ".bin"
 _MOST_PIXELS = 1 << 26  # A larger file is no single frame.
 _ASPECT = 64  # No side of a frame is over so many times the other.
 _CLEAR = 0.9  # Rows of the right width differ by under this share of what sheared ones do.
+_TYPES = [np.dtype(code) for code in ("<u2", "<f4", ">u2", ">f4", "<u4")]
+_SMOOTHER = 0.8  # A less usual type must get under this share of a more usual one's roughness.
 
 
 class Layout(NamedTuple):
@@ -90,13 +92,9 @@ def is_assumed(path: Path) -> bool:
 def _shown_by(path: Path) -> Layout:
     """The layout of one frame in which a pixel is most like the one beneath it."""
     size, costs = path.stat().st_size, {}
-    values = np.fromfile(path, "<u2", min(size // 2, 1 << 20)).astype(np.float32)
-    # The low half of a float changes far more than its high half, or not at all.
-    halves = sorted(_apart(values[k::2], 1) for k in (0, 1)) if len(values) > 64 else [1, 1]
-    is_float = size % 4 == 0 and halves[1] > 4 * halves[0]
-    dtype = np.dtype("<f4" if is_float else "<u2")
-    if is_float:
-        values = np.nan_to_num(np.fromfile(path, dtype, len(values) // 2)).clip(-1e9, 1e9)
+    start = np.fromfile(path, "u1", min(size // 4 * 4, 1 << 21))
+    dtype = _type_of(start) if len(start) > 128 else np.dtype("<u2")
+    values = _numbers(start, dtype)
     if 64 < (pixels := size // dtype.itemsize) <= _MOST_PIXELS:
         widths = range(max(8, int((pixels / _ASPECT) ** 0.5)), int((pixels * _ASPECT) ** 0.5) + 1)
         costs = {n: _apart(values, n) for n in widths if pixels % n == 0 and 2 * n <= len(values)}
@@ -108,6 +106,30 @@ def _shown_by(path: Path) -> Layout:
             f"{named('raw', '2048x1536:uint16')}"
         )
     return Layout(pixels // best, best, dtype)
+
+
+def _type_of(content: np.ndarray) -> np.dtype:
+    """The type in which those bytes give numbers that are most like their neighbours."""
+
+    def roughness(dtype: np.dtype) -> float:
+        values = _numbers(content, dtype)
+        sizes = np.abs(values[values != 0])
+        if not len(sizes) or not 1e-9 < np.median(sizes) < 1e9:  # No detector gives those.
+            return np.inf
+        ranks = np.searchsorted(np.sort(values), values) / len(values)
+        return _apart(ranks, 1) / (float(np.std(ranks)) or np.nan)
+
+    # A wrong type may keep the order of the values, so each must beat the likelier ones clearly.
+    best, least = _TYPES[0], np.inf
+    for dtype in _TYPES:
+        if (own := roughness(dtype)) < _SMOOTHER * least:
+            best, least = dtype, own
+    return best
+
+
+def _numbers(content: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    with np.errstate(invalid="ignore"):
+        return np.nan_to_num(content.view(dtype).astype(float)).clip(-1e9, 1e9)
 
 
 def _apart(values: np.ndarray, lag: int) -> float:

@@ -9,11 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..files import without_outputs
+from .dicom import SUFFIXES as DICOM_SUFFIXES
 from .dicom import is_dicom
 from .pictures import SUFFIXES
 
 # A minus sign follows a separator; a hyphen after a letter or a digit is one itself.
 _NUMBER = re.compile(r"(?:(?<![^\W_])-)?\d+(?:\.\d+)?")
+_RANDOM = re.compile(r"[-0-9a-f]{8,}", re.IGNORECASE)
 _LONG_RUN = 12  # So many pictures are a scan, and no repeats of one view.
 
 
@@ -40,11 +42,11 @@ class Series(NamedTuple):
         if (usual := np.diff(last).min()) <= 0:
             return None
         steps = (np.array(last) - last[0]) / usual
-        if np.abs(steps - steps.round()).max() > 0.01 or np.mean(np.diff(steps) < 1.5) < 0.25:
+        # Numbers that seldom rise by that step, and skip over half, are rather times than a count.
+        is_sparse = np.mean(np.diff(steps) < 1.5) < 0.25 and steps[-1] >= 2 * len(steps)
+        if is_sparse or np.abs(steps - steps.round()).max() > 0.01:
             return None
-        # Even angles that were rounded for the names leave gaps too, but keep to a line.
-        is_even = np.abs(steps - np.linspace(0, steps[-1], len(steps))).max() < 1
-        return None if is_even and steps[-1] > 1.2 * len(steps) else steps.round().astype(int)
+        return steps.round().astype(int)
 
     def restart(self) -> Path | None:
         """The picture at which a long run of last numbers begins again, if there is one."""
@@ -75,8 +77,23 @@ def numbers_in(path: Path) -> list[float]:
     return [float(found) for found in _NUMBER.findall(path.stem)]
 
 
+def are_rounded_angles(paths: Sequence[Path], span: float) -> bool:
+    """Whether the names end in even angles over so many degrees, rounded to a whole or a tenth.
+
+    Such numbers skip some values, although no picture is missing.
+    """
+    if not paths or not all(listed := [numbers_in(path) for path in paths]):
+        return False
+    last = np.abs([numbers[-1] for numbers in listed])
+    line, step = np.linspace(last[0], last[-1], len(last), retstep=True)
+    fits = (abs(np.ptp(last) - scale * span) < step + 1 for scale in (1, 10))
+    return bool(np.abs(last - line).max() < 1) and any(fits)
+
+
 def pattern_of(folder: Path, path: Path) -> str:
     """The picture's name with # for its numbers, which is the same throughout a series."""
+    if _RANDOM.fullmatch(path.stem) and path.suffix.lower() in ("", *DICOM_SUFFIXES):
+        path = path.with_stem("0")  # Archives name DICOM files so, and their headers order them.
     name = _NUMBER.sub("#", str(path.relative_to(folder).with_suffix("")).lower())
     return re.sub(r"#([._]#)*", "#", name) + path.suffix.lower().rstrip(".0123456789")[:4]
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from ...naming import named
 from .angles import read_angles
+from .series import are_rounded_angles
 from .source import Source
 
 
@@ -33,7 +34,9 @@ class Turning:
             return
         if self.span:
             source.degrees = spread(*self.span)
-            if source.gap:
+            if source.gap and not are_rounded_angles(
+                source.paths, abs(self.span[1] - self.span[0])
+            ):
                 source.warnings.append(
                     f"{source.gap}: if files are missing, list the angles in a file for "
                     f"{named('angles')}"
