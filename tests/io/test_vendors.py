@@ -17,6 +17,7 @@ from scipy.spatial.transform import Rotation
 from vendors import BENCH, STEPS, TOP_RIGHT, VENDORS, WHITE, misplacement, positions
 
 import torchqmm as tq
+from torchqmm.io.scans.samples import samples_in
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 QUICK = {"check": False, "align": False, "rings": False, "exterior": False, "materials": "off"}
@@ -287,3 +288,58 @@ def test_a_helix_with_a_geometry_for_each_view(tmp_path):
     assert misplacement(solved(prepared(tmp_path))) < 0.1
     with pytest.raises(ValueError, match="follow no circle"):
         tq.ct.read_scan(tmp_path, axis=3)
+
+
+def test_a_scan_that_has_lost_its_views_does_not_take_anothers(tmp_path):
+    for name in "abc":
+        vendors.nikon(tmp_path, name=name, frames=COUNTS[: 0 if name == "b" else 3])
+    assert [sample.name for sample in samples_in([tmp_path])] == ["a", "b", "c"]
+    for path in tmp_path.glob("c_*.tif"):
+        path.unlink()
+    with pytest.raises(ValueError, match=r"only those of a\.xtekct"):
+        tq.ct.read_scan(tmp_path / "b.xtekct")
+
+
+@pytest.mark.parametrize(
+    ("name", "count"), [("other.ang", 8), ("a_ctdata.txt", 8), ("part.ang", 16)]
+)
+def test_a_doubtful_list_does_not_overrule_nikons_header(tmp_path, name, count):
+    vendors.nikon(tmp_path, frames=COUNTS[:8])
+    np.savetxt(tmp_path / name, STEPS[:count] / 2)
+    with pytest.warns(UserWarning, match="may be another scan's"):
+        assert np.allclose(tq.ct.read_scan(tmp_path).angles.rad2deg(), STEPS[:8])
+
+
+@pytest.mark.parametrize(
+    ("write", "name", "missing"),
+    [
+        (vendors.tescan, "scan_{:06}.tif", [0, 1]),
+        (vendors.tescan, "scan_{:06}.tif", [37, 38, 39, 40]),
+        (vendors.yxlon_table, "Projektionen/p{:04}.tif", [5, 6, 20, 40]),
+    ],
+)
+def test_missing_views_do_not_move_the_others(tmp_path, write, name, missing):
+    write(tmp_path)
+    for number in missing:
+        (tmp_path / name.format(number)).unlink()
+    with pytest.warns(UserWarning, match="are missing"):
+        angles = tq.ct.read_scan(tmp_path).angles.rad2deg()
+    assert np.allclose(angles, np.delete(np.r_[STEPS, 360], missing))
+
+
+@pytest.mark.parametrize("write", [vendors.yxlon, vendors.diondo])
+def test_other_pictures_do_not_displace_the_raw_views(tmp_path, write):
+    write(tmp_path)
+    before, folder = tq.ct.read_scan(tmp_path), next(tmp_path.glob("Projection*"))
+    vendors.save(folder, "slice{}.tif", np.zeros((45, 8, 8), "u2"))
+    vendors.save(folder, "Dark_{}.raw", 0 * COUNTS[:2] + 9)
+    scan = tq.ct.read_scan(tmp_path)
+    assert np.array_equal(scan.projections, before.projections)
+    assert write is vendors.diondo or (scan.dark == 9).all()
+
+
+def test_a_key_may_spell_micrometres_with_mu(tmp_path):
+    vendors.skyscan(tmp_path, frames=COUNTS[:4])
+    log = tmp_path / "part_.log"
+    log.write_text(log.read_text().replace("(um)", "(µm)"), encoding="cp1252")
+    assert tq.ct.read_scan(tmp_path).bin_size == pytest.approx(0.8)

@@ -9,7 +9,7 @@ from ..files import note_data_file, reading, without_outputs
 from . import folder as plain
 from . import pictures
 from .source import Source
-from .vendors.header import numbered
+from .vendors.header import is_apart, numbered
 
 FOLDER = "a folder"
 _HDF5, _METAIMAGE = (".h5", ".hdf5", ".hdf", ".nxs", ".nx"), (".mha", ".mhd")
@@ -110,9 +110,10 @@ def headers_in(folder: Path, formats: list[Format] = HEADERS) -> list[Path]:
                 if (prefix := each.reader.prefix_of(path)) is not None:
                     found.setdefault(prefix, path)
         if len(found) > 1:
-            return (
-                sorted(p for k, p in found.items() if numbered(folder, k)) or [*found.values()][:1]
-            )
+            whole = [path for prefix, path in found.items() if numbered(folder, prefix)]
+            # Among several scans, one that has lost its pictures is to fail, and not to vanish.
+            lost = [p for p in found.values() if all(is_apart(p, other) for other in whole)]
+            return sorted(whole + lost * (len(whole) > 1)) or [*found.values()][:1]
         if found:
             return [*found.values()]
     return []

@@ -27,7 +27,11 @@ class Keys:
     def of_lines(cls, path: Path, text: str | None = None) -> Self:
         """Read lines of `key = value` or `key : value`, under any `[section]`."""
         parser = configparser.ConfigParser(
-            interpolation=None, strict=False, allow_no_value=True, delimiters=("=", ":", "\t")
+            interpolation=None,
+            strict=False,
+            allow_no_value=True,
+            delimiters=("=", ":", "\t"),
+            comment_prefixes=(),  # A key may begin with #, and no reader asks for a comment's.
         )
         lines = (line.strip() for line in (_text(path) if text is None else text).split("\n"))
         parser.read_file(["[top]", *(v for v in lines if v[:1] not in "=:")], path.name)
@@ -127,4 +131,4 @@ def _text(path: Path) -> str:
 
 
 def _plain(key: str) -> str:
-    return re.sub(r"\s", "", key.lower())
+    return re.sub("[µμ]", "u", re.sub(r"\s", "", key.lower()))

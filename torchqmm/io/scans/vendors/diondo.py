@@ -1,6 +1,7 @@
 """A Diondo scan: an `.xml`, and raw frames in `Projection`."""
 
 import re
+from collections import Counter
 from pathlib import Path
 
 from ..headerless import Layout, laid_out
@@ -19,7 +20,8 @@ def open_scan(path: Path, variable: str | None) -> Source:
     count = given.positive("ProjectionCount")
     # A tall sample has a series for each height, which its names begin with.
     names = [p.stem for p in pictures_in(folder, "*") if re.search(r"_\d+$", p.stem)]
-    heights = sorted({name.rpartition("_")[0] for name in names}) or [""]
+    sizes = Counter(name.rpartition("_")[0] for name in names)
+    heights = sorted(k for k in sizes if 2 * sizes[k] > max(sizes.values())) or [""]
     prefix = re.escape(choose(heights, variable, "series", warnings)) + "_"
     rows, bins = (int(given.positive(f"ProjectionDim{axis}")) for axis in "YX")
     with laid_out(Layout(rows, bins)):

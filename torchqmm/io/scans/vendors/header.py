@@ -1,6 +1,7 @@
 """What the vendors' readers share: finding a header's pictures, and placing the stage."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -8,10 +9,10 @@ import numpy as np
 
 from ....naming import named
 from ....tomography.orbits import fields_of_stage
+from ..fields import kinds_named
 from ..folder import read_pictures
 from ..keys import Keys
-from ..pictures import without_previews
-from ..series import pictures_in
+from ..series import pattern_of, pictures_in
 from ..source import Source
 
 # The steps from bin to bin and from row to row, along x and z, by where the first pixel is. The
@@ -24,7 +25,7 @@ def numbered(folder: Path, prefix: str, fewest: int = 2) -> dict[Path, int]:
     for pattern in ("*", "*/*"):
         found = {
             path: int(match[1])
-            for path in without_previews(pictures_in(folder, pattern))
+            for path in pictures_in(folder, pattern)
             if (match := re.fullmatch(rf"{prefix}(\d+)", path.stem, re.IGNORECASE))
         }
         if len(found) >= fewest:
@@ -33,28 +34,79 @@ def numbered(folder: Path, prefix: str, fewest: int = 2) -> dict[Path, int]:
 
 
 def read_views(
-    given: Keys, prefix: str, count: float = 0, folder: Path | None = None
+    given: Keys,
+    prefix: str,
+    count: float = 0,
+    folder: Path | None = None,
+    *,
+    with_fields: bool = False,
 ) -> tuple[Source, np.ndarray]:
     """Read the views of that pattern or, failing those, any series in the folder.
+
+    With `with_fields`, flats and darks are sought among the pictures of that pattern too.
 
     Returns:
         The scan, and for each view how many steps after the first of `count` it was taken.
     """
     folder = folder or given.path.parent
-    own = numbered(folder, prefix)
+    own = _without_rivals(folder, numbered(folder, prefix), count)
     if len(every := [*own] or pictures_in(folder, "*") + pictures_in(folder, "*/*")) < 2:
         raise ValueError(f"the projections are not beside {given.path.name}: copy them along")
-    source, series = read_pictures(folder, every, with_fields=not own)
+    source, series = read_pictures(folder, every, with_fields or not own)
+    if not own:
+        _refuse_anothers(series.paths[0], given.path)
     source.upright, source.named_angles, source.unread = True, False, []
     source.notes.append(f"read the geometry from {given.path.name}")
     numbers = np.array([own[path] for path in series.paths]) if own else series.counter
     if numbers is None or len(numbers) != source.frames.shape[0]:
         numbers = np.arange(source.frames.shape[0])
+    # They count from 0 or from 1, unless they then run past the picture that closes the turn.
+    steps = numbers - min(numbers[0], 1)
+    steps = numbers - numbers[0] if count and steps[-1] > count else steps
     if (missing := max(count, np.ptp(numbers) + 1) - len(numbers)) > 0:
         source.warnings.append(
             f"{missing:g} of the projections in {given.path.name} are missing: copy them along"
         )
-    return source, numbers - min(numbers[0], 1)
+    return source, steps
+
+
+def _without_rivals(folder: Path, found: dict[Path, int], count: float) -> dict[Path, int]:
+    """If one series alone has as many pictures as the header says, keep that and any fields."""
+    patterns = {path: pattern_of(folder, path) for path in found}
+    sizes = Counter(patterns.values())
+    fitting = [each for each, size in sizes.items() if count > 1 and size - count in (0, 1)]
+    if len(fitting) != 1:
+        return found
+    return {
+        path: number
+        for path, number in found.items()
+        if patterns[path] == fitting[0] or kinds_named(patterns[path])
+    }
+
+
+def _refuse_anothers(view: Path, header: Path) -> None:
+    """Raise if the view has the name of another scan's header."""
+    for other in header.parent.glob("[!.]*"):
+        is_named = re.fullmatch(rf"{re.escape(other.stem)}[-_ ]?\d+", view.stem, re.IGNORECASE)
+        if is_named and other.suffix.lower() == header.suffix.lower() and is_apart(header, other):
+            raise ValueError(
+                f"the projections are not beside {header.name}, only those of {other.name}: copy "
+                "them along"
+            )
+
+
+def is_apart(header: Path, other: Path) -> bool:
+    """Whether they are of two scans. A reconstruction's or a part's only adds to the name."""
+    shorter, longer = sorted((header.stem.lower(), other.stem.lower()), key=len)
+    return not longer.startswith(shorter)
+
+
+def set_turn(source: Source, steps: np.ndarray, count: float, degrees: float) -> None:
+    """Spread the views over so many degrees. Those that are missing keep their places."""
+    if len(steps) >= count and steps[-1] == len(steps) - 1:
+        source.span = 0, degrees
+    else:
+        source.degrees = degrees * steps / (count if count >= steps[-1] else steps[-1] + 1)
 
 
 def subfolder(folder: Path, pattern: str) -> Path:

@@ -31,15 +31,30 @@ def open_scan(path: Path, variable: str | None) -> Source:
             f"its beam-hardening coefficients are not applied; see {named('beam_hardening')}"
         )
     source.degrees = given.number("InitialAngle", 0) + given.number("AngularStep") * steps
-    for listed in _lists_of_angles(given):
-        try:
-            source.degrees = read_angles(listed)[steps]
-        except (ValueError, IndexError):
-            source.unread.append(listed)
-        else:
-            source.notes.append(f"angles from {listed.name}")
-            break
+    _read_listed_angles(source, given, steps)
     return source
+
+
+def _read_listed_angles(source: Source, given: Keys, steps: np.ndarray) -> None:
+    """Take the angles from a list. One that may be another scan's must agree with the header."""
+    assert source.degrees is not None
+    step, most = given.number("AngularStep"), max(given.number("Projections", 0), steps[-1] + 1) + 1
+    for path, is_own in _lists_of_angles(given).items():
+        try:
+            degrees = (listed := read_angles(path))[steps]
+        except (ValueError, IndexError):
+            source.unread.append(path)
+            continue
+        apart = np.ptp(np.unwrap(degrees - source.degrees, period=360))
+        if step and apart > abs(step) and not (is_own and len(listed) <= most):
+            source.doubt_of_angles = (
+                f"{path.name} may be another scan's, and contradicts {given.path.name}, so it is "
+                f"not used: {named('angles', path.name)} takes its angles"
+            )
+        else:
+            source.degrees = degrees
+            source.notes.append(f"angles from {path.name}")
+            return
 
 
 def _place(source: Source, given: Keys) -> None:
@@ -73,8 +88,11 @@ def _place(source: Source, given: Keys) -> None:
             source.known["pitch"] = mm * pitch
 
 
-def _lists_of_angles(given: Keys) -> list[Path]:
-    """The lists that have this scan's name, or else those that have no other scan's."""
+def _lists_of_angles(given: Keys) -> dict[Path, bool]:
+    """The lists that have this scan's name, or else those that have no other scan's.
+
+    Each comes with whether it is surely this scan's, as is one whose name is no sample's.
+    """
     files = sorted(given.path.parent.glob("[!.]*"))
     lists = {
         path: match[1]
@@ -83,5 +101,7 @@ def _lists_of_angles(given: Keys) -> list[Path]:
     }
     own = {given.path.stem.lower(), given.text("Name").lower(), given.text("InputName").lower()}
     others = {path.stem.lower() for path in files if path.suffix.lower().startswith(".xtek")}
-    named_so = [path for path, name in lists.items() if name and name in own]
-    return named_so or [path for path, name in lists.items() if name not in others]
+    named_so = {path: True for path, name in lists.items() if name and name in own}
+    return named_so or {
+        p: name in ("", "angles") for p, name in lists.items() if name not in others
+    }

@@ -23,7 +23,8 @@ def open_scan(path: Path, variable: str | None) -> Source:
     source, steps = read_views(given, r".*?", count, subfolder(folder, "Radiographs.*"))
     files = {p.name.lower(): p for p in sorted([*folder.glob("*/*"), *folder.glob("*")])}
     for name, file in (("flats", "gain0.tif"), ("darks", "offset.tif")):
-        setattr(source, name, joined([files[file]]) if file in files else None)
+        found = files.get(file) or files.get(f"{file}f")
+        setattr(source, name, found and joined([found]))
     for name in (name for name in files if name.endswith(".defect")):
         source.frames = source.frames.masked(_defects(files[name], source.frames.shape[1:]))
     source.flip(rows=given.is_true("Correction/flipV"), bins=given.is_true("Correction/flipH"))

@@ -13,7 +13,7 @@ from ...text import number
 from ..keys import Keys
 from ..series import numbers_in
 from ..source import Source
-from .header import place_stage, read_views, subfolder
+from .header import place_stage, read_views, set_turn, subfolder
 
 _XML, _TABLES = "unireconstruction.xml", ("geometry.csv", "geom.csv")
 
@@ -45,10 +45,7 @@ def open_scan(path: Path, variable: str | None) -> Source:
     )
     if (turns := given.number("profile/turns", 1) or 1) > 1:
         source.lacks["pitch"] = "several turns with no geometry.csv, so perhaps a helix"
-    if len(steps) >= count and steps[-1] == len(steps) - 1:
-        source.span = 0, 360 * turns
-    else:
-        source.degrees = 360 * turns * steps / max(count, steps[-1] + 1)
+    set_turn(source, steps, count, 360 * turns)
     return source
 
 

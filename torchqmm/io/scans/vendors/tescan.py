@@ -15,7 +15,8 @@ def prefix_of(path: Path) -> str | None:
 
 def open_scan(path: Path, variable: str | None) -> Source:
     given = Keys.of_lines(path)
-    source, steps = read_views(given, "scan_?")
+    count = given.number("# projections", 0)
+    source, steps = read_views(given, "scan_?", count)
     for name, prefix in (("flats", "io_?"), ("darks", "di_?")):
         if found := [*numbered(path.parent, prefix, fewest=1)]:
             setattr(source, name, joined(found))
@@ -31,5 +32,12 @@ def open_scan(path: Path, variable: str | None) -> Source:
     )
     source.known.pop("axis", None)  # Each machine has its own zero for the detector's motor.
     first, last = given.number("Start angle"), given.number("Last angle")
-    source.degrees = first + (last - first) * steps / steps[-1]
+    if steps[0]:  # Its files count from 0, so the first ones are missing.
+        steps = steps + 1
+        source.warnings.append(
+            f"the views before {source.paths[0].name} are missing: copy them along"
+        )
+    # The count may or may not include the view that closes the turn, but the steps are mostly even.
+    end = steps[-1] if steps[-1] >= count - 1 else count - count % 2
+    source.degrees = first + (last - first) * steps / end
     return source

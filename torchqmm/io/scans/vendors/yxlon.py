@@ -9,7 +9,7 @@ from ...text import read_text
 from ..headerless import Layout, laid_out
 from ..keys import Keys, mentions
 from ..source import Source
-from .header import place_stage, read_views, subfolder
+from .header import place_stage, read_views, set_turn, subfolder
 
 _VALUE_AND_NAME = re.compile(r"\s*([-+]?\d+(?:[.,]\d+)?(?:[eE][-+]?\d+)?)[\s;,|]+(.*?)[\s;,|]*$")
 
@@ -44,17 +44,18 @@ def _of_table(path: Path) -> Source:
     """Each line has a value, and then its name."""
     lines = read_text(path).replace('"', "").split("\n")
     given = Keys(path, (((row[2],), row[1]) for row in map(_VALUE_AND_NAME.match, lines) if row))
-    source, _ = _read(given, given.number("CT: Number of Projections", 0), None)
+    count = given.number("CT: Number of Projections", 0)
+    source, steps = _read(given, count, None)
     pixel = given.positive("2D-Pixel Size [mm]") * given.positive("Pixelbinning", 1)
     distances = given.positive("FOD [mm]"), given.positive("FDD [mm]")
     place_stage(source, distances, [pixel] * 2, None, clockwise=False)
-    source.span = 0, 360
+    set_turn(source, steps, count, 360)
     return source
 
 
 def _read(given: Keys, count: float, layout: Layout | None) -> tuple[Source, np.ndarray]:
     folder = subfolder(given.path.parent, "Proje[ck]tione?[ns]")
     with laid_out(layout):
-        source, steps = read_views(given, ".*?", count, folder)
+        source, steps = read_views(given, ".*?", count, folder, with_fields=True)
     source.flip(rows=any(path.suffix.lower() == ".raw" for path in source.paths))
     return source, steps
