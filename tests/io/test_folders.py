@@ -268,3 +268,27 @@ def test_a_series_that_is_the_lesser_part_of_the_pictures_gets_a_warning(tmp_pat
         save(tmp_path, f"view_{letter}.tif", COUNTS[:1])
     with pytest.warns(UserWarning, match="only 3 pictures form a series"):
         read(tmp_path)
+
+
+def test_fields_in_folders_of_their_own_make_no_batch(tmp_path):
+    save(tmp_path, "oak/p_{}.tif", COUNTS[:12])
+    save(tmp_path, "oak_flats/p_{}.tif", FLATS.repeat(3, 0))
+    save(tmp_path, "dark_images/p_{}.tif", DARKS.repeat(3, 0))
+    assert [*found_in(tmp_path).values()] == [["."]]
+    assert (read(tmp_path).flat == WHITE + 100).all()
+
+
+def test_a_batch_has_the_samples_that_are_called_as_fields_are(tmp_path):
+    for name, frames in (("oak", COUNTS // 2), ("white_oak", COUNTS), ("dark_oak", COUNTS // 3)):
+        save(tmp_path / name, "p_{}.tif", frames[:8])
+    vendors.nikon(tmp_path / "ref", frames=COUNTS[:2])
+    assert {*found_in(tmp_path)} == {"oak", "white_oak", "dark_oak", "ref"}
+
+
+@pytest.mark.parametrize("suffix", ["tif", "npy"])
+def test_a_folder_of_stacks_is_a_batch_without_its_angles(tmp_path, suffix):
+    np.save(tmp_path / "angles.npy", STEPS)
+    for name in ("bone", "tooth", "flats"):
+        path = tmp_path / f"{name}.{suffix}"
+        np.save(path, COUNTS) if suffix == "npy" else save(tmp_path, path.name, [COUNTS])
+    assert {*found_in(tmp_path)} == {"bone", "tooth"}

@@ -1,5 +1,6 @@
 """The table of scan formats, and the scans that a folder holds."""
 
+import re
 from importlib import import_module
 from pathlib import Path
 from types import ModuleType
@@ -14,6 +15,7 @@ from .vendors.header import is_apart, numbered
 FOLDER = "a folder"
 _HDF5, _METAIMAGE = (".h5", ".hdf5", ".hdf", ".nxs", ".nx"), (".mha", ".mhd")
 _TABLES = (".csv", ".tsv", ".txt", ".dat")
+ANGLES = re.compile(r"(.*[-_ ])?(angles|thetas?)\.(npy|mat)")  # Such an array is no scan.
 STRAYS = 6  # Pictures that may lie beside a scan's file, such as those of an earlier result.
 
 
@@ -125,6 +127,8 @@ def scan_files_in(folder: Path) -> list[Path]:
     own, below = _frames_among(files), _frames_among([*folder.glob("*/*")])
     whole = {suffix for each in FORMATS for suffix in each.suffixes}
     scans = [p for p in files if p.suffix.lower() in whole - {*pictures.SUFFIXES, *_TABLES, ".xrm"}]
+    if len(scans) > 1:
+        scans = [path for path in scans if not ANGLES.fullmatch(path.name.lower())] or scans
     if len(below) > STRAYS:  # A bare array may hold only their angles.
         scans = [path for path in scans if path.suffix.lower() not in (".npy", ".mat")]
     if not scans or len(own) > STRAYS:

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 from ...progress import say
 from ..files import RECORD, UnreadableError, without_outputs
-from .fields import FEW_PICTURES, is_only_field, kinds_named
-from .formats import headers_in, scan_files_in
-from .pictures import without_previews
-from .series import pictures_in
+from .fields import FEW_PICTURES, are_fields_of, is_only_field, kinds_named
+from .formats import ANGLES, headers_in, scan_files_in
+from .pictures import open_picture, without_previews
+from .series import pattern_of, pictures_in
 
 _DEEPEST = 3  # Scans are sought so many folders down.
 _VIEWS = re.compile(r"proj\w*|radio\w*|views|tomo|raw|data|images|frames")
@@ -65,25 +65,52 @@ def _scans(path: Path, aside: Collection[Path], depth: int) -> list[Path]:
         below = sorted(each for each in path.glob("[!._]*") if each.is_dir())
     except (UnreadableError, OSError):
         return [path]  # Its own run will name the fault.
+    files = [f for f in files if not ANGLES.fullmatch(f.name.lower())] or _stacks_among(own)
     files = [
         f for f in without_outputs(files) if not is_only_field(f.stem) and f.resolve() not in aside
     ]
     if len(own) > FEW_PICTURES and not (files or any(map(_is_described, below))):
         return [path]
-    below = [f for f in below if f.resolve() not in aside and not is_only_field(f.name)]
+    below = [f for f in below if f.resolve() not in aside and not _holds_fields(f, below)]
     found = {f: _scans(f, aside, depth + 1) for f in below} if depth < _DEEPEST else {}
     if len(files) == 1 or any(each.suffix.lower() in (".nxs", ".nx") for each in files):
         # Such a file may keep its frames in other files, in folders of their own.
         found = {f: scans for f, scans in found.items() if not _has_only_frames(f)}
     plain = [f for f, scans in found.items() if scans == [f] and not _is_described(f)]
     described = [scan for f, scans in found.items() if f not in plain for scan in scans]
-    if described:  # A lone picture among scans is no scan.
+    if described and len(files) == 1:  # A lone picture among scans is no scan.
         files = [each for each in files if each not in own]
     if not described and len(files) < 2 and (files or not _are_scans(plain)):
         return [path] if files or plain or _is_broken(path) else []
     if empty := [f.name for f, scans in found.items() if not scans and not _is_output(f)]:
         say([f"no scan was found in {', '.join(empty[:5])}"])
     return sorted([*files, *described, *plain, *[path] * (len(own) > FEW_PICTURES and not files)])
+
+
+def _stacks_among(pictures: list[Path]) -> list[Path]:
+    """The files that each hold many views, if they are several and form no numbered series."""
+    if not 1 < len(pictures) == len({pattern_of(path.parent, path) for path in pictures}):
+        return []
+    try:
+        stacks = [p for p in pictures if open_picture(p).frames.shape[0] > FEW_PICTURES]
+    except UnreadableError:
+        return []
+    return stacks if sum(not kinds_named(path.stem) for path in stacks) > 1 else []
+
+
+def _holds_fields(folder: Path, neighbours: list[Path]) -> bool:
+    """Whether it has flats or darks. A sample may be called `ref` or `white_oak` as well."""
+    if not kinds_named(folder.name):
+        return False
+    try:
+        if is_only_field(folder.name):
+            return not headers_in(folder)
+        if _is_described(folder) or not (own := pictures_in(folder, "*")):
+            return False
+        others = (pictures_in(each, "*") for each in neighbours if each != folder)
+        return any(are_fields_of(own[0], views[0]) for views in others if views)
+    except (UnreadableError, OSError):
+        return is_only_field(folder.name)
 
 
 def _is_described(folder: Path) -> bool:
