@@ -202,3 +202,15 @@ def test_a_ramp_keeps_its_values_at_every_place(starts, factor, again):
     kept = [range(start, n) for start, n in zip(starts, volume.shape, strict=True)]
     part = volume.cropped(kept).binned(factor).binned(again)
     assert np.allclose(part.whole(), ramp(part))
+
+
+def test_a_second_export_keeps_the_first_and_its_window():
+    tq.ct.write_volume("v.h5", torch.rand(4, 6, 6), 0.5, "mm")
+    tq.ct.export("v.h5", "e", window=(0, 2))
+    tq.ct.export("v.h5", "e", formats=["nrrd"])
+    assert json.loads(Path("e/export.json").read_text())["window"] == [0, 2]
+    with pytest.raises(FileExistsError, match="already holds slices"):
+        tq.ct.export("v.h5", "e", formats=["dicom"], binning=4)
+    tq.ct.export("v.h5", "e", formats=["dicom"], binning=4, overwrite=True)
+    assert not Path("e/slices").exists()
+    assert SimpleITK.ReadImage("e/dicom/slice_0000.dcm").GetSpacing() == (2, 2, 2)

@@ -56,10 +56,16 @@ def export(
         volume = volume.cropped([range(volume.extent[1]), *Region.of(region, shape).kept][-3:])
     if not isinstance(binning, int) or not 1 <= binning <= min(volume.extent[2:]):
         raise ValueError(f"{named('binning')} is from 1 to {min(volume.extent[2:])}, not {binning}")
-    report = {"source": source.name, "binning": binning}
+    report: dict[str, Any] = {"source": source.name, "binning": binning}
     with folder.held():
         names = file_names(chosen_formats(formats, 0))
-        if (earlier := folder.check(names)) and not overwrite:
+        small, earlier = volume.binned(binning), folder.check(names)
+        recorded = _read(folder.path / "export.json")
+        if recorded.get("grid") not in (None, small.grid()):  # They would have to give way.
+            earlier += [name for name in file_names(FORMATS) if (folder.path / name).exists()]
+        elif "window" in recorded:  # It stays on record for the files that stay.
+            report["window"] = recorded["window"]
+        if earlier and not overwrite:
             raise FileExistsError(
                 f"{folder.path} already holds {earlier[0]}: pass {named('overwrite', True)}, or "
                 f"another {named('output')}"
@@ -68,7 +74,7 @@ def export(
             raise FileExistsError(
                 f"{folder.path} holds another result: choose another {named('output')}"
             )
-        write_result(volume.binned(binning), folder, formats, window, report, "export.json")
+        write_result(small, folder, formats, window, report, "export.json")
     return [*folder.paths.values()]
 
 
@@ -94,17 +100,17 @@ def write_result(
     say(files.notes)
     report = {"format_version": 1, **report, "pixel_size": volume.voxel[2], "unit": volume.unit}
     report |= files.report | {"notes": [*report.get("notes", []), *files.notes]}
-    is_moved = _grid_in(folder.path / name) not in (None, report["grid"])
+    is_moved = _read(folder.path / name).get("grid") not in (None, report["grid"])
     folder.discard([name, *(files.others if is_moved else ())])  # They would not fit the report.
     folder.write({**files.wanted, **(more or {})})
     folder.write({name: partial(_save, report)})
 
 
-def _grid_in(report: Path) -> Any:
+def _read(report: Path) -> dict[str, Any]:
     try:
-        return json.loads(report.read_bytes())["grid"]
-    except (OSError, ValueError, KeyError):
-        return None
+        return json.loads(report.read_bytes())
+    except (OSError, ValueError):
+        return {}
 
 
 def _save(report: dict[str, Any], path: Path) -> None:

@@ -52,6 +52,7 @@ def write_dicom(volume: Volume, path: Path) -> None:
             "ImageOrientationPatient": decimals(*(affine[:, :2] / sizes[:2]).T.ravel()),
             "PixelSpacing": decimals(sizes[1], sizes[0]),
             "SliceThickness": decimals(sizes[2]),
+            "SpacingBetweenSlices": decimals(sizes[2]),
             "RescaleIntercept": decimals(span[0]),
             "RescaleSlope": decimals(step_of(span)),
             "RescaleType": "US",  # Unspecified.
