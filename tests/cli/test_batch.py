@@ -163,7 +163,7 @@ def test_parts_in_any_order_are_found_and_joined_without_a_seam():
     starts = [(0, 0, 0), (47.6, -1, 0), (23.3, 0.5, 1.4)]
     join(parts_of(whole := core(), starts, 32, 0.01), Path("out"), ["npy"])
     volume, report, _ = open_result("out")
-    assert np.abs(np.subtract([*report["parts"].values()], starts)).max() < 0.2
+    assert np.abs(np.subtract([*report["parts"].values()], starts)).max() < 0.12
     errors = (volume.whole() - torch.from_numpy(whole)).square().mean((1, 2)).sqrt()[2:-3]
     assert errors.max() < 0.018 and not report["warnings"]
 
@@ -174,6 +174,9 @@ def test_an_overlap_that_the_parts_do_not_show_is_asked_for(detail, start):
     parts = parts_of(core(detail), [(0, 0, 0), (start, 0, 0)], 32, 0.01)
     with pytest.raises(ValueError, match="no clear overlap was found for p1"):
         join(parts, Path("out"))
+    for overlap in (-1, 32):
+        with pytest.raises(ValueError, match="from 0 to 31 slices"):
+            join(parts, Path("out"), overlap=overlap)
     join(parts, Path("out"), overlap=12)
     assert np.load("out/result.npy").shape == (52, 32, 32)
 

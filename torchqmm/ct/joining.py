@@ -53,6 +53,11 @@ def join(
     if overlap is None:
         shifts, notes = _found(parts, names)
     else:
+        fewest = min(volume.extent[1] for volume in volumes)
+        if not 0 <= overlap < fewest:
+            raise ValueError(
+                f"{named('overlap')} is from 0 to {fewest - 1} slices here, not {overlap:g}"
+            )
         starts = np.cumsum([0, *(volume.extent[1] - overlap for volume in volumes[:-1])])
         shifts, notes = starts[:, None] * [1.0, 0, 0], [f"the parts overlap by {overlap:g} slices"]
     shifts = np.where(np.abs(shifts - shifts.round()) < _WHOLE, shifts.round(), shifts)

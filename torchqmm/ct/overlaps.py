@@ -136,13 +136,23 @@ def _correlation(
 
 
 def _peak(values: np.ndarray, shifts: list[np.ndarray], best: Sequence[Any]) -> np.ndarray:
-    """The shift at which a Gaussian through the best value and its neighbours is highest."""
-    found = []
-    for axis, k in enumerate(best):
-        line = values[(*best[:axis], slice(max(0, k - 1), k + 2), *best[axis + 1 :])]
-        line = np.log(line.clip(1e-3))
-        bend = 2 * line[1] - line[0] - line[2] if len(line) == 3 else 0
-        found.append(
-            shifts[axis][k] + (np.clip((line[2] - line[0]) / bend / 2, -1, 1) if bend > 0 else 0)
-        )
-    return np.array(found, float)
+    """The shift at which a Gaussian through the best value and its neighbours is highest.
+
+    Oblique details make the peak oblique, so it is fitted along all the axes at once.
+    """
+    found = np.array([own[k] for own, k in zip(shifts, best, strict=True)], float)
+    free = [axis for axis, k in enumerate(best) if 0 < k < values.shape[axis] - 1]
+    around = tuple(slice(k - 1, k + 2) if axis in free else k for axis, k in enumerate(best))
+    logs, middle = np.log(values[around].clip(1e-3)), (1,) * len(free)
+
+    def slopes(cube: np.ndarray) -> list[np.ndarray]:
+        return [np.gradient(cube, axis=axis, edge_order=2) for axis in range(cube.ndim)]
+
+    gradient = [slope[middle] for slope in slopes(logs)]
+    curvature = np.array([[-bend[middle] for bend in slopes(slope)] for slope in slopes(logs)])
+    if free:
+        # Along a direction in which it does not fall off, the best value's own place is kept.
+        bends, directions = np.linalg.eigh(curvature)
+        steps = gradient @ directions / np.where(bends > 0, bends, np.inf)
+        found[free] += (directions @ steps).clip(-1, 1)
+    return found
