@@ -45,6 +45,7 @@ from .solvers.online import OnlineSubspace
 from .solvers.optimizer import QMMOptimizer
 from .solvers.result import ConvergenceWarning, History, Result, Status
 from .solvers.solve import Iterate, solve
+from .solvers.uncertainty import uncertainty
 from .tomography.fbp import fbp
 from .tomography.geometry import ConeBeam, FanBeam, ParallelBeam
 from .tomography.projector import Projector
@@ -108,6 +109,7 @@ __all__ = [
     "schedules",
     "solve",
     "stopping",
+    "uncertainty",
     "unknowns",
 ]
 __version__: str

@@ -11,6 +11,7 @@ from typing import Annotated, Any, Literal, Union, get_args, get_origin
 import torch
 from pydantic import AfterValidator, BeforeValidator, Field, create_model
 
+from ..ct.choices import Choices
 from ..io.files import existing
 from ..io.text import number
 from ..objectives.learnt import Prior
@@ -124,5 +125,6 @@ _SPELLINGS: dict[Any, tuple[Any, Callable[[Any], Any]]] = {
         lambda text: tuple(map(number, text.split(":"))),
     ),
     torch.Tensor: (File, _picture),
+    Choices: (File, Choices.of),
     Prior: (File, lambda path: Prior.load(existing(path))),
 }

@@ -18,8 +18,11 @@ from ..storage.vectors import SlabVector, Vector, commit
 from ..tomography.preparation import Prepared, facts_of
 from .backprojecting import backproject_block, fbp_notes
 from .blocks import is_huge
+from .choices import Choices
 from .choosing import settle_strength
 from .corrected import Corrected, in_bands
+from .likeness import recorded
+from .measuring import Measuring
 from .narrowing import narrowed
 from .opening import OpenScan
 from .plan import Plan, Slab
@@ -48,6 +51,8 @@ class Solved:
         found: The figures of the report.
         reviews: One for each block.
         resumable: Whether a block can be continued, whatever became of the others.
+        noise: Each voxel's standard deviation, if that was asked for.
+        choices: What a later run needs to be like this one.
     """
 
     result: Result[Tensor | Volume]
@@ -58,6 +63,8 @@ class Solved:
     reviews: list[Review]
     preview: Preview
     resumable: bool
+    noise: Volume | None
+    choices: Choices
 
 
 def solve_channel(
@@ -66,8 +73,8 @@ def solve_channel(
     """`findings` are not sought anew. Of several ranks, only the first gets the outcome."""
     store = Store(job)
     with store.ranks.first_goes_ahead():
-        plan, sample, preview = survey(scan, settings, store, findings)
-    run = _Run(scan, sample, plan, settings, store, preview)
+        plan, sample, rows, preview = survey(scan, settings, store, findings)
+    run = _Run(scan, sample, plan, settings, store, preview, rows[len(rows) // 2] - scan.rows.start)
     # Ranks share a stack slab by slab. A cone is one block, each pass over which they share.
     slabs = store.ranks.mine(plan.slabs()) if plan.storage == "device" else plan.slabs()
     for slab, ahead in tracked("blocks", [*zip(slabs, [*slabs[1:], None], strict=False)]):
@@ -82,7 +89,11 @@ def solve_channel(
 
 @dataclass
 class _Run:
-    """What the survey has left for every block."""
+    """What the survey has left for every block.
+
+    Attributes:
+        surveyed: The slice in the middle of a stack's sample.
+    """
 
     scan: OpenScan
     sample: Prepared
@@ -90,6 +101,7 @@ class _Run:
     settings: Settings
     store: Store
     preview: Preview
+    surveyed: int
 
     def solve(self, slab: Slab, ahead: Slab | None) -> Status:
         """Read, correct, solve, review and write one block. Meanwhile the one `ahead` is read."""
@@ -111,16 +123,32 @@ class _Run:
             result = result or store.checkpointed(
                 partial(solve_block, block, slab, plan, self.settings), slab, block
             )
-            review = Review.of(block, result.x, slab, cuts)
+            review, solved = Review.of(block, result.x, slab, cuts), result.x
             x = self._own(result.x, slab, region)
         else:
             result = backproject_block(block, slab, region, self.settings.filter)
-            x, review = result.x, Review.skipped()
-        if isinstance(x, Volume) and (plan.storage == "host" or store.job is None):
-            memory.require(x.nbytes, "cpu", "the volume", "give an `output`")
-            x = x.whole()
-        store.write(slab, with_x(result, x), review, identity)
+            x, review, solved = result.x, Review.skipped(), None
+        measuring, noise = Measuring(block, solved, slab, plan, self.settings), None
+        # A slab of format 2 has only its own slices, so that it cannot be solved again.
+        is_whole = solved is None or tuple(solved.shape) == tuple(block.operator.in_shape)
+        if is_whole and result.status != Status.INTERRUPTED and self._shows_quality(slab):
+            review.quality = measuring.quality(facts_of(self.sample).models_blur)
+        if self.settings.uncertainty and result.status != Status.INTERRUPTED:
+            noise = self._in_memory(self._own(measuring.noise(store), slab, region))
+        store.write(slab, with_x(result, self._in_memory(x)), review, identity, noise)
         return result.status
+
+    def _in_memory(self, image: Tensor | Volume) -> Tensor | Volume:
+        """The image in memory, unless it can stay among the checkpoints until it is written."""
+        if isinstance(image, Volume) and (self.plan.storage == "host" or self.store.job is None):
+            memory.require(image.nbytes, "cpu", "the volume", "give an `output`")
+            return image.whole()
+        return image
+
+    def _shows_quality(self, slab: Slab) -> bool:
+        """Whether the figures are wanted, and this block holds the middle of the sample."""
+        wanted = self.store.job is not None if (asked := self.settings.quality) is None else asked
+        return wanted and (self.plan.thickness is None or self.surveyed in slab.kept)
 
     def _identity(self, slab: Slab) -> str:
         if self.store.job is None:
@@ -198,7 +226,15 @@ def _summed_up(run: _Run) -> Solved:
     if sample.rings is not None:
         found["rings_before"], found["rings_after"] = sample.rings
     resumable = any(part.status in RESUMABLE for part, _ in parts)
-    return Solved(result, volume, found, notes, doubted, reviews, run.preview, resumable)
+    strength = (run.settings.chosen or plan.strength) if run.settings.iterative else None
+    choices = recorded(scan, sample, plan.findings, strength, run.settings)
+    is_complete = all(part.status != Status.INTERRUPTED for part, _ in parts)
+    found["quality"] = next((review.quality for review in reviews if review.quality), None)
+    noise = run.store.noise(len(parts)) if run.settings.uncertainty and is_complete else None
+    if noise is not None:
+        noise = _placed(noise if isinstance(noise, Volume) else Volume.of(noise), scan, sample)
+    shown = notes, doubted, reviews, run.preview
+    return Solved(result, volume, found, *shown, resumable, noise, choices)
 
 
 def _placed(volume: Volume, scan: OpenScan, sample: Prepared) -> Volume:

@@ -44,7 +44,13 @@ def settle_strength(
     It is the one that best predicts held-out views of a few slices, in the middle or where there is
     more detail. If even those do not fit the memory, it follows from the noise.
     """
-    if settings.chooses_strength:
+    like = settings.like and settings.like.channels[0].strength_for(facts_of(sample).air_weight)
+    if settings.chooses_strength and like:
+        plan.strength = like
+        sample.notes.append(
+            f"the weight on total variation is the earlier result's, {_absolute(like, sample):.3g}"
+        )
+    elif settings.chooses_strength:
         if plan.strength is None:
             _choose(block, scan, sample, plan, settings, store)
         found = plan.strength
@@ -61,8 +67,8 @@ def settle_strength(
             how = "follows from that alone, since no few slices fit the memory"
         prior = ", and sets the learnt prior's" * PRESETS[settings.preset].takes_prior
         sample.notes.append(
-            f"the noise is about {found.noise:.3g}; a weight of {found.weight:.3g} on total "
-            f"variation {how}{prior}"
+            f"the noise is about {found.noise:.3g}; a weight of {_absolute(found, sample):.3g} on "
+            f"total variation {how}{prior}"
         )
         if plan.better_prior and (preset := plan.better_prior[0]) != settings.preset:
             sample.notes.append(
@@ -71,6 +77,11 @@ def settle_strength(
                 f"Try {named('preset', preset)}"
             )
     say(sample.notes)
+
+
+def _absolute(strength: Strength, sample: Prepared) -> float:
+    """The weight, were a ray through air to have weight one."""
+    return strength.weight / facts_of(sample).air_weight
 
 
 def _choose(

@@ -34,7 +34,8 @@ def export(
         result: The output folder of a reconstruction, or one of its result files.
         output: The folder to write in; by default `export` within the result's.
         formats: Some of those that `reconstruct` takes.
-        window: The values that 0 and 65,535 stand for in `"tif16"`; by default all but outliers.
+        window: The values that 0 and 65,535 stand for in `"tif16"`; by default those of the
+            result, or all but outliers.
         region: A `slice` of the result's slices, rows and columns, or of the last two.
         binning: How many voxels to average, each way. Those that are left over are dropped.
         overwrite: Whether to replace the files of an earlier export. The result is never replaced.
@@ -44,7 +45,9 @@ def export(
     """
     formats = [formats] if isinstance(formats, str) else formats
     check_formats(formats, window)
-    volume, _, source = open_result(result)
+    volume, original, source = open_result(result)
+    if window is None and any(FORMATS[kind].has_window for kind in chosen_formats(formats, 0)):
+        window = original.get("choices", {}).get("window")
     folder = OutputFolder(Path(output) if output else source.parent / "export", [source])
     is_beside = folder.path.exists() and folder.path.samefile(source.parent)
     if is_beside and (region is not None or binning != 1):

@@ -77,9 +77,13 @@ class OpenScan:
                 f"choose consecutive slices from 0:{self._height}, with {named('slices')}"
             )
 
-    def channel(self, number: int) -> Self:
-        assert isinstance(self._given, ScanFile)
+    def channel(self, number: int, settings: Settings) -> Self:
+        """One of its channels, to be corrected with those settings."""
         own = copy.copy(self)
+        own._settings = settings
+        if self.channels == 1:
+            return own
+        assert isinstance(self._given, ScanFile)
         own._given, own.channels = self._given.only_channel(number), 1
         own._read, own._digests, own._corrected, own._ahead = {}, {}, {}, {}
         return own
@@ -153,8 +157,10 @@ class OpenScan:
         """Those rows, corrected. What `findings` lacks is estimated from them, and added."""
         if rows not in self._corrected:
             self._corrected.clear()
+            like, steps = self._settings.like, self._settings.steps
+            earlier = like.channels[0].findings if like else None
             self._corrected[rows] = run_steps(
-                self.read(rows), findings, self._detector(rows), **self._settings.steps
+                self.read(rows), findings, self._detector(rows), earlier=earlier, **steps
             )
             self._read.clear()
         return self._corrected[rows]

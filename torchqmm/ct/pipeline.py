@@ -25,6 +25,7 @@ from ..tomography.scan import Scan
 from ..tomography.strength import Strength
 from .backprojecting import require_fbp
 from .channel import solve_channel
+from .likeness import for_channel, taken_over
 from .opening import Input, OpenScan
 from .report import Reconstructed, report
 from .settings import Settings
@@ -41,6 +42,7 @@ def run(given: Input, settings: Settings, job: Job | None) -> Outcome | None:
     If several ranks share the run, only the first gets the outcome.
     """
     name = Path(given).name if isinstance(given, str | Path) else "Reconstruction"
+    settings, doubts = taken_over(settings, given)
     if isinstance(given, str | Path):
         given = ScanFile(given, **settings.reading)
         settings = dataclasses.replace(settings, reading={})
@@ -49,23 +51,26 @@ def run(given: Input, settings: Settings, job: Job | None) -> Outcome | None:
         exterior = {"exterior": bool(settings.steps.get("exterior"))}
         settings = dataclasses.replace(settings, steps=settings.steps | exterior)
     scan, ranks = OpenScan(given, settings), job.ranks if job else ALONE
+    scan.warn(doubts)
     if not settings.iterative:
         require_fbp(scan.outline())
     if job is not None:
         job.output.inputs += given.files if isinstance(given, ScanFile) else []
         job.begin(_file_names(scan, settings), checksum=lambda: _checksum(given, scan.rows))
     if scan.channels == 1:
-        solved = solve_channel(scan, settings, job, {})
-        return None if solved is None else report([solved], name, settings, job)
+        alone = for_channel(settings, 0, 1)
+        solved = solve_channel(scan.channel(0, alone), alone, job, {})
+        return None if solved is None else report([solved], name, settings, job, 1, doubts)
     findings, channels = shared_findings(scan, settings) if ranks.is_first else {}, []
     for number in tracked("channels", range(scan.channels)):
         own = job and dataclasses.replace(job, part=f"channel-{number}")
-        if solved := solve_channel(scan.channel(number), settings, own, dict(findings)):
+        alone = for_channel(settings, number, scan.channels)
+        if solved := solve_channel(scan.channel(number, alone), alone, own, dict(findings)):
             solved.preview.whole = None if job else solved.preview.whole
             channels.append(solved)
         if any(ranks.gather(solved is not None and solved.result.status == Status.INTERRUPTED)):
             break
-    return report(channels, name, settings, job, scan.channels) if channels else None
+    return report(channels, name, settings, job, scan.channels, doubts) if channels else None
 
 
 def _file_names(scan: OpenScan, settings: Settings) -> list[str]:
@@ -73,6 +78,7 @@ def _file_names(scan: OpenScan, settings: Settings) -> list[str]:
     widest = 2 * scan.bins  # The image of a detector that is offset as far as can be.
     most = scan.channels * len(scan.rows) * widest**2 * settings.dtype.itemsize
     names = file_names(kind for size in (0, most) for kind in settings.formats_of(size))
+    names += ["noise.npy"] * settings.uncertainty
     return [*names, "report.html", *["segmentation.png"] * bool(PRESETS[settings.preset].segmenter)]
 
 
@@ -93,6 +99,7 @@ def reconstruct(
     preset: str = "edges",
     prior: Prior | None = None,
     strength: float = 1.0,
+    like: str | Path | Reconstructed | None = None,
     chosen: Strength | None = None,
     support: Tensor | None = None,
     overwrite: bool = False,
@@ -114,7 +121,9 @@ def reconstruct(
             `"disc"`; or `"fbp"`, for filtered backprojection with the window that `filter` names.
         prior: For `"learnt"`, in place of the shipped one.
         strength: A multiplier for taste: above one is smoother.
-        chosen: The choice for a similar scan, to use instead of choosing anew.
+        like: An earlier result or its folder, whose weight, preset, physics, grid and window are
+            used, so that the two can be compared.
+        chosen: What `choose_strength` gave, to use instead of choosing anew.
         support: True where the object may be. The image is zero elsewhere.
         overwrite: Whether to replace what an earlier run wrote in `output`. No other file is ever
             replaced, and no input.
@@ -137,6 +146,7 @@ def reconstruct(
     choices = {
         "preset": preset,
         "strength": strength,
+        "like": like,
         "chosen": chosen,
         "support": support,
         "prior": prior,
@@ -164,17 +174,20 @@ def reconstruct(
 
 
 def _write(outcome: Outcome, job: Job) -> None:
-    """Write the files. A result that is not in memory gets its `x` from `result.npy`."""
-    if isinstance(outcome.result.x, Tensor):
-        job.write(outcome)
-        return
-    if (unasked := outcome.omitted.pop("result.npy", None)) is not None:
-        outcome.files = {"result.npy": unasked, **outcome.files}
+    """Write the files. The result gets its noise, and an `x` that is not in memory, from them."""
+    stored = {"noise": "noise.npy"} if "noise.npy" in outcome.files else {}
+    if not isinstance(outcome.result.x, Tensor):
+        stored["x"] = "result.npy"
+        if (unasked := outcome.omitted.pop("result.npy", None)) is not None:
+            outcome.files = {"result.npy": unasked, **outcome.files}
     job.write(outcome)
-    path = job.output.paths["result.npy"]
+    arrays: Any = {field: _loaded(job.output.paths[name]) for field, name in stored.items()}
+    outcome.result = dataclasses.replace(outcome.result, **arrays)
+
+
+def _loaded(path: Path) -> Tensor:
     mapped = path.stat().st_size > min(_MAPPED, room())
-    x = torch.from_numpy(np.asarray(np.load(path, mmap_mode="c" if mapped else None)))
-    outcome.result = dataclasses.replace(outcome.result, x=x)
+    return torch.from_numpy(np.asarray(np.load(path, mmap_mode="c" if mapped else None)))
 
 
 def _call(scan: Input, output: str | Path, options: dict[str, Any]) -> str:

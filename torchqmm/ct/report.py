@@ -1,7 +1,7 @@
 """Report: the result, and what is written of it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,6 +13,7 @@ from ..io.reports.cuts import choose_cuts, joined
 from ..io.reports.job import Job, Outcome
 from ..io.reports.page import Page
 from ..io.volumes.formats import files_of
+from ..io.volumes.plain import write_npy
 from ..io.volumes.volume import Volume
 from ..solvers.result import Image, Result, Status, combined
 from ..tomography.presets import PRESETS
@@ -36,6 +37,11 @@ class Reconstructed(Result[Image]):
         unit: The unit of lengths, if the scan has one.
         notes: Everything that was detected or assumed.
         warnings: Every reason to doubt the image. A sound scan of a whole object has none.
+        weight: The absolute weight of total variation: that beside the sum of the squared
+            residuals, each times the share of the light that its ray kept. FBP has none.
+        quality: The image's noise, resolution and contrast, as `report.json` has them.
+        noise: Each voxel's standard deviation, if `uncertainty` was asked for.
+        choices: All that was chosen, as `report.json` has it. It is what `like` takes over.
     """
 
     axis: float | None
@@ -43,12 +49,24 @@ class Reconstructed(Result[Image]):
     unit: str | None
     notes: list[str]
     warnings: list[str] = field(default_factory=list)
+    weight: float | None = None
+    quality: dict[str, Any] | None = None
+    noise: Tensor | None = None
+    choices: dict[str, Any] = field(default_factory=dict)
 
 
 def report(
-    channels: list[Solved], name: str, settings: Settings, job: Job | None, count: int = 1
+    channels: list[Solved],
+    name: str,
+    settings: Settings,
+    job: Job | None,
+    count: int,
+    warnings: list[str],
 ) -> Outcome:
-    """The outcome of those of `count` channels that were solved. Pictures show the middle one."""
+    """The outcome of those of `count` channels that were solved. Pictures show the middle one.
+
+    The `warnings` are of the run as a whole.
+    """
     shown = channels[len(channels) // 2]
     whole, notes, volume = shown.result, shown.notes, shown.volume
     if count > 1:
@@ -60,8 +78,13 @@ def report(
             *notes,
         ]
     doubts = [*dict.fromkeys(warning for channel in channels for warning in channel.warnings)]
-    doubts = [whole.status.message] * (whole.status != Status.CONVERGED) + doubts
-    own = {key: shown.found[key] for key in ("axis", "pixel_size", "unit")}
+    doubts = [whole.status.message] * (whole.status != Status.CONVERGED) + warnings + doubts
+    choices = replace(shown.choices, channels=[each.choices.channels[0] for each in channels])
+    own = {key: shown.found[key] for key in ("axis", "pixel_size", "unit", "quality")}
+    own |= {"weight": choices.weight, "choices": choices.plain()}
+    noises = [channel.noise for channel in channels if channel.noise is not None]
+    noise = None if len(noises) < count else _stacked(noises, count) if count > 1 else noises[0]
+    own["noise"] = noise.whole() if noise is not None and job is None else None
     result = Reconstructed(**vars(whole), **own, notes=notes, warnings=doubts)
     if job is None:
         return Outcome(result, None, {})
@@ -80,11 +103,18 @@ def report(
         pictures = {k: middle_planes(shown.volume.extent[1:], v) for k, v in both.items()}
     written = files_of(volume, settings.formats, settings.window)
     notes += written.notes
+    like = settings.like
+    result.choices["window"] = written.report.get("window", like and like.window)
     files: dict[str, Callable[[Path], None]] = {
         **written.wanted,
         "report.html": lambda path: _page(name, shown, cuts, fbp, result, job).save(path),
         "preview.png": partial(save_preview, pictures),
     }
+    omitted = written.others
+    if noise is None:  # An earlier run's would not belong to this result.
+        omitted["noise.npy"] = partial(write_npy, volume)
+    else:
+        files["noise.npy"] = partial(write_npy, noise)
     if PRESETS[settings.preset].segmenter:
         image = shown.volume.whole()
         files["segmentation.png"] = partial(save_mask, image > image.max() / 2)
@@ -94,11 +124,12 @@ def report(
         figures |= {"misfit": None} | dict.fromkeys(
             ("message", "diagnosis"), "FBP does not iterate"
         )
+    figures |= {"weight": result.weight, "choices": result.choices}
     figures |= written.report | {"warnings": doubts, "notes": notes}
     resumable = any(channel.resumable for channel in channels)
     fit = fit_of([review for channel in channels for review in channel.reviews])
     summary, pictures = f"{described(volume)}; {fit.words}", pictures if whole_shown else {}
-    return Outcome(result, None, files, figures, resumable, pictures, written.others, summary)
+    return Outcome(result, None, files, figures, resumable, pictures, omitted, summary)
 
 
 def _stacked(volumes: list[Volume], count: int) -> Volume:

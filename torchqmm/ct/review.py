@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -39,6 +39,7 @@ class Review:
         few_views: The share in the worst twentieth of the views.
         sinogram: A picture of the middle row's residual.
         fbp: The block's share of the report's cuts through the FBP.
+        quality: The figures of the report, if they were measured in this block.
     """
 
     excess: float
@@ -51,6 +52,7 @@ class Review:
     few_views: float
     sinogram: Tensor
     fbp: list[Tensor]
+    quality: dict[str, Any] | None = None
 
     @classmethod
     def skipped(cls) -> Self:

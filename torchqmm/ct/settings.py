@@ -24,6 +24,7 @@ from ..tomography.preparation import step_arguments, step_options
 from ..tomography.presets import PRESETS
 from ..tomography.scan import Scan
 from ..tomography.strength import Strength
+from .choices import Choices
 
 Storage = Literal["auto", "device", "host", "disk"]
 
@@ -61,6 +62,11 @@ class Settings:
     strength: float = option(
         1.0, "times the chosen regularization: above 1 is smoother", "FACTOR", gt=0
     )
+    like: Choices | None = option(
+        None,
+        "an earlier result, whose weight, preset, physics, grid and window are used",
+        "RESULT",
+    )
     prior: Prior | None = option(
         None, "a prior for the learnt preset, from `torchqmm learn`", "FILE"
     )
@@ -69,6 +75,12 @@ class Settings:
         "for the fbp preset, from sharp to smooth: ramp, shepp-logan, cosine, hamming or hann",
         "NAME",
         choices=WINDOWS,
+    )
+    uncertainty: bool = option(
+        False, "also write noise.npy: each voxel's standard deviation, were the scan repeated"
+    )
+    quality: bool | None = option(
+        None, "whether to measure the image's noise, resolution and contrast; default: in a report"
     )
     support: Tensor | None = option(
         None, "a picture that is zero where the object is not", "PATH", table="image"
@@ -124,6 +136,11 @@ class Settings:
             raise ValueError(f"{named('prior')} is for {named('preset', 'learnt')}: add that")
         if self.filter != "ramp" and self.iterative:
             raise ValueError(f"{named('filter')} is for {named('preset', 'fbp')}: add that")
+        if self.uncertainty and PRESETS[self.preset].segmenter:
+            raise ValueError(
+                f"{named('preset', self.preset)} gives a segmentation, which has no "
+                f"{named('uncertainty')}: drop one of them"
+            )
         check_formats(self.formats, self.window)
 
     @property
@@ -168,6 +185,8 @@ class Settings:
             "solver": {*inspect.signature(solve).parameters},
         }
         own = {each.name for each in dataclasses.fields(cls)}
+        if options.get("like") is not None:
+            options["like"] = Choices.of(options["like"])
         stages: dict[str, Any] = {
             stage: {name: options.pop(name) for name in sorted((names - own) & options.keys())}
             for stage, names in takers.items()

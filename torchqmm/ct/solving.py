@@ -1,8 +1,10 @@
 """Solve: one block's objective, bounds, start and stopping rule, wherever its data lie."""
 
 import math
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -18,7 +20,7 @@ from ..objectives.terms import Objective, Term
 from ..operators.base import LinearOperator
 from ..progress import Phase
 from ..solvers.bounds import Bounds
-from ..solvers.result import Result
+from ..solvers.result import ConvergenceWarning, Result
 from ..solvers.solve import Iterate, minimize, solve_with, translated
 from ..spans import as_slice
 from ..storage.disk import Disk
@@ -40,6 +42,9 @@ TOLERANCE = 3e-4  # The image is then far closer to the minimum than the noise p
 # For the time left: the usual iterations with a stopping rule other than the presets', and the
 # least share of those done that is expected to follow.
 _TO_STATIONARITY, _STILL_TO_COME = 100, 0.2
+_OF_ONE_RUN = "x0", "callback", "progress", "checkpoint"  # Options that further solves do not get.
+# Patches start near their solutions. They stop at steps so many times larger, or after so many.
+_COARSER_IN_PATCHES, _MOST_IN_PATCHES = 2, 25
 
 
 def solve_block(
@@ -70,6 +75,30 @@ def solve_block(
             return _solve_in_slabs(f, block, plan, settings, options)
         options |= {"bounds": _bounds(settings, block, own), "low_memory": is_huge(f.in_shape)}
         return solve_with(f, **options)
+
+
+def solve_again(
+    block: Corrected, start: Vector, slab: Slab, plan: Plan, settings: Settings
+) -> Vector:
+    """The image of other data for a block that has been solved. It keeps no checkpoint."""
+    solver = {name: value for name, value in settings.solver.items() if name not in _OF_ONE_RUN}
+    return solve_block(block, slab, plan, replace(settings, solver=solver), x0=start).x
+
+
+def solve_patches(
+    patches: Corrected, starts: Tensor, strength: Strength | None, settings: Settings
+) -> Tensor:
+    """The images of a small block whose data are a batch. Bounds by voxel are left out."""
+    bounds: Any = settings.bounds(patches.is_negative)
+    if bounds is not None:
+        bounds = tuple(None if getattr(bound, "ndim", 0) else bound for bound in bounds)
+    noise = pixel_noise(strength) if strength else 0
+    stop = until_settled(noise, TOLERANCE, None, _COARSER_IN_PATCHES) if noise else None
+    f = _objective(patches, strength, settings)
+    assert isinstance(f, Objective)
+    most = f.continuation_steps + _MOST_IN_PATCHES
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        return solve_with(f, starts, bounds, stop=stop, max_iter=most).x
 
 
 def expected_iterations(settings: Settings, slowness: float | None) -> int:

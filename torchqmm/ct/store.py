@@ -38,7 +38,7 @@ class Store:
 
     def __init__(self, job: Job | None) -> None:
         self.job, self.ranks = job, job.ranks if job else ALONE
-        self._volume: Tensor | None = None
+        self._volumes: dict[str, Tensor | Volume] = {}  # The image "x", and any "noise".
         self._solved: dict[Slab, tuple[Result[Any], Review]] = {}  # With no x if it is elsewhere.
 
     @functools.cached_property
@@ -63,6 +63,15 @@ class Store:
         if self._plan.storage == "host":
             return Host(device)
         return Disk(self.folder / "passes", device, self.ranks, durable=voxels > _DURABLE)
+
+    def scratch(self, device: torch.device) -> Storage:
+        """Another of that kind, for work that a resumed run begins anew."""
+        if self._plan.storage == "host":
+            return Host(device)
+        with self.ranks.first_goes_ahead():
+            if self.ranks.is_first:
+                remove_folder(self.folder / "passes" / "scratch")
+        return Disk(self.folder / "passes" / "scratch", device, self.ranks)
 
     def once(self, name: str, make: Callable[[], dict[str, Any]]) -> dict[str, Any]:
         """What the function makes. The other ranks and a resumed run read it from a file."""
@@ -117,26 +126,48 @@ class Store:
                 raise
         return solve(**options)
 
-    def write(self, slab: Slab, result: Result[Any], review: Review, identity: str) -> None:
-        """Take a result for the slab's own slices. Its x is a tensor, or a volume on disk."""
+    def write(
+        self,
+        slab: Slab,
+        result: Result[Any],
+        review: Review,
+        identity: str,
+        noise: Tensor | Volume | None = None,
+    ) -> None:
+        """Take a result for the slab's own slices. Its x is a tensor, or a volume on disk, and so
+        is any map of its noise."""
+        more = {} if noise is None else {"noise": noise}
         alone = self._plan.thickness is None and not (self.job and self.job.part)
         if alone or isinstance(result.x, Volume):
-            self._solved[slab] = result, review
+            self._solved[slab], self._volumes = (result, review), more
             return
-        x, objective = result.x.detach().cpu(), result.objective.detach().cpu()
+        objective = result.objective.detach().cpu()
         self._solved[slab] = dataclasses.replace(result, x=None, objective=objective), review
         if self.job is None:
-            if self._volume is None:
-                shape = len(range(*self._plan.rows)), *x.shape[1:]
-                memory.require(shape[0] * x[0].nbytes, "cpu", "the volume", "give an `output`")
-                self._volume = x.new_zeros(shape)
-            self._volume[as_slice(slab.kept)] = x
+            for name, values in {"x": result.x, **more}.items():
+                self._fill(name, slab, values)
             return
         unfinished = result.status in RESUMABLE
         path = self.folder / f"{'unfinished' if unfinished else 'slab'}-{slab.kept.start}.npz"
-        finished.save(path, identity, result, review=vars(review))
+        finished.save(path, identity, result, review=vars(review), **more)
         if not unfinished:
             (self.folder / self._run_file(slab)).unlink(missing_ok=True)
+
+    def _fill(self, name: str, slab: Slab, values: Any) -> None:
+        """Put a slab's slices into the volume of that name, which is in memory."""
+        if not isinstance(whole := self._volumes.get(name), Tensor):
+            shape = len(range(*self._plan.rows)), *values.shape[1:]
+            memory.require(shape[0] * values[0].nbytes, "cpu", "the volume", "give an `output`")
+            whole = self._volumes[name] = values.new_zeros(shape, device="cpu")
+        whole[as_slice(slab.kept)] = values.detach().cpu()
+
+    def noise(self, slabs: int) -> Tensor | Volume | None:
+        """The noise map of the first so many slabs, if they have one."""
+        if "noise" in self._volumes or self.job is None:
+            return self._volumes.get("noise")
+        first = self._file((done := self._plan.slabs()[:slabs])[0])
+        has_one = first.exists() and "noise" in finished.load(first)[1]
+        return self._on_disk(done, lambda _, saved: saved["noise"]) if has_one else None
 
     def gathered(self) -> tuple[Result[Tensor | Volume], list[tuple[Result[Any], Review]]]:
         """The result of all the ranks' slabs, up to the first that an interruption left out; and
@@ -153,18 +184,20 @@ class Store:
         results, parts = [result for result, _ in solved.values()], [*solved.values()]
         if results[0].x is not None:
             return results[0], parts
-        whole = self._on_disk([*solved]) if self._volume is None else self._volume
+        whole = self._volumes.get("x")
+        whole = self._on_disk([*solved], lambda result, _: result.x) if whole is None else whole
         return combined(whole, results), parts
 
-    def _on_disk(self, slabs: list[Slab]) -> Volume:
-        like, whole = finished.load(self._file(slabs[0]))[0].x, self._plan.thickness is None
+    def _on_disk(self, slabs: list[Slab], pick: Callable[..., Tensor]) -> Volume:
+        """The volume of what the function picks from all that each slab's file holds."""
+        like, whole = pick(*finished.load(self._file(slabs[0]))), self._plan.thickness is None
         shape, dtype = (
             like.shape if whole else (len(range(*self._plan.rows)), *like.shape[1:]),
             like.dtype,
         )
         spans = {slab: range(len(as_volume(like))) if whole else slab.kept for slab in slabs}
         values = functools.lru_cache(1)(
-            lambda slab: as_volume(finished.load(self._file(slab))[0].x)
+            lambda slab: as_volume(pick(*finished.load(self._file(slab))))
         )
 
         def read(_: int, span: range) -> Tensor:

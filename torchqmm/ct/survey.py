@@ -17,6 +17,7 @@ from ..tomography.windows import Windows
 from .blocks import Blocks, Sizes
 from .choosing import settle_strength
 from .corrected import Corrected
+from .likeness import differences, require_same_unit
 from .opening import OpenScan
 from .plan import OVERLAP, Plan
 from .preview import Preview
@@ -32,8 +33,8 @@ _CONE_ROWS = 16  # The sample of a cone that is corrected in bands.
 
 def survey(
     scan: OpenScan, settings: Settings, store: Store, findings: dict[str, Any]
-) -> tuple[Plan, Prepared, Preview]:
-    """The plan, and the corrected sample. A resumed run keeps the plan that it began with.
+) -> tuple[Plan, Prepared, range, Preview]:
+    """The plan, and the corrected sample with its rows. A resumed run keeps its earlier plan.
 
     The strength of a cone that is corrected in bands has to wait until all of those are done.
     """
@@ -67,6 +68,9 @@ def survey(
     span = scan.rows.start, scan.rows.stop
     overlap = OVERLAP if settings.iterative else 0
     plan = saved or Plan(identity, span, findings=findings, overlap=overlap, **blocks._asdict())
+    if settings.like is not None:
+        require_same_unit(settings.like, scan.unit)
+        sample.warnings += differences(settings.like, sample)
     say(sample.notes)
     scan.warn(sample.warnings)
     preview = Preview(store.job, sample)
@@ -81,7 +85,7 @@ def survey(
     if plan.storage == "device":
         settle_strength(Corrected.of(sample), scan, sample, plan, settings, store)
     store.keep(plan)
-    return plan, sample, preview
+    return plan, sample, rows, preview
 
 
 def shared_findings(scan: OpenScan, settings: Settings) -> dict[str, Any]:

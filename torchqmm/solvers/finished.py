@@ -8,7 +8,7 @@ from ..naming import named
 from .checkpoint import OtherProblemError
 from .result import History, Result, Status
 
-_KIND, _FORMAT = "slab", 3
+_KIND, _FORMAT = "slab", 4  # Format 3 has no noise map, and no figures of quality.
 
 
 def save(path: Path, identity: str, result: Result, **more: Any) -> None:

@@ -162,13 +162,15 @@ def run_steps(
     *,
     dtype: torch.dtype = torch.float32,
     uncorrected: bool = False,
+    earlier: dict[str, Any] | None = None,
     **options: Any,
 ) -> Prepared:
     """Take a scan through `STEPS`. What `findings` lacks is estimated from it, and added.
 
     If the scan is only some rows of a larger one, `detector` says which. The result for a band
     holds the band's data, but the projector of the whole problem. If `uncorrected`, the scan is
-    only normalized, and goes through the steps of `calibration/`.
+    only normalized, and goes through the steps of `calibration/`. Steps adopt what `earlier` has
+    for them, in place of an estimate.
     """
     kinds = [kind for kind in STEPS if scan.matrix is None or not kind.needs_geometry]
     kinds = [kind for kind in kinds if scan.vectors is None or not kind.finds_geometry]
@@ -176,6 +178,7 @@ def run_steps(
         kinds = [k for k in kinds if k is Normalization or ".calibration." in k.__module__]
     steps = _configured(kinds, options)
     changes: list[Change] = []
+    adopted = earlier or {}
     require_supported(device := options.get("device", "cpu"))
     height = scan.projections.shape[1] if scan.projections.ndim == 3 else 1
     own = detector or Detector(range(height), height, partial(detector_rows, scan))
@@ -189,9 +192,11 @@ def run_steps(
         row = Row.of(block) if aloud and not uncorrected else None
         for done in tracked("correcting", range(count), even=False):
             step, block.other_rows = steps[done], partial(after, done)
-            if is_new := step.key() not in findings:
-                findings[step.key()] = step.estimate(block)
-            step.apply(block, findings[step.key()])
+            if is_new := (key := step.key()) not in findings:
+                findings[key] = (
+                    step.adopt(block, adopted[key]) if key in adopted else step.estimate(block)
+                )
+            step.apply(block, findings[key])
             say(block.notes if aloud and is_new else ())
             if row is not None:
                 changes.extend(change_by(step, row, row := Row.of(block)))

@@ -58,6 +58,16 @@ class Step:
         """
         return None
 
+    @classmethod
+    def lasting(cls, found: Any) -> Any:
+        """The part of a finding that holds for other specimens too, in JSON's types."""
+        return found
+
+    def adopt(self, sample: "Block", earlier: Any) -> Any:
+        """What `estimate` gives for a scan that is to be treated like an earlier one, given the
+        `lasting` part of that one's finding."""
+        return earlier
+
     def apply(self, block: "Block", found: Any) -> None:
         """Change the block, given what `estimate` found, and say so in its notes."""
         raise NotImplementedError
@@ -101,6 +111,7 @@ class Facts:
     Attributes:
         weights_are_counts: Whether the weights are still proportional to the photon counts that the
             line integrals were made from, as the Poisson likelihood needs.
+        air_weight: The weight of a ray that meets only air.
         axis_is_known: Whether the axis was stated or found, and not just assumed.
         geometry_is_trusted: False once the geometry is known to be wrong, so that nothing more is
             fitted to it.
@@ -124,6 +135,7 @@ class Facts:
     """
 
     weights_are_counts: bool = False
+    air_weight: float = 1.0
     axis_is_known: bool = False
     geometry_is_trusted: bool = True
     opposites_agree: bool = False

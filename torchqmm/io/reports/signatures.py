@@ -31,7 +31,7 @@ _DRAWING = {"positions.csv": rb"\A.{0,3}name,x", "layout.svg": _PLOT}
 _KINDS = [
     ("report.json", _REPORT, _ANY_RUN),
     ("report.json", _REPORT + rb'.*"pixel_size":', _SCAN),
-    ("report.json", _REPORT + rb'.*"(weight|ssim)":', _PICTURE),
+    ("report.json", _REPORT + rb'(?!.*"pixel_size":).*"(weight|ssim)":', _PICTURE),
     ("report.json", _REPORT + rb'.*"nodes":', _DRAWING),
     ("transform.npz", _ARCHIVE, {"transform.npz": _ARCHIVE, "transform.png": _PLOT}),
     ("prior.npz", _ARCHIVE, {"prior.npz": _ARCHIVE}),

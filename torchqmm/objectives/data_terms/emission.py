@@ -43,6 +43,9 @@ class Emission(Poisson):
     ) -> None:
         super().__init__(A, counts, weight, background=background)
 
+    def expected_counts(self, prediction: Tensor) -> Tensor:
+        return prediction + self.background.to(prediction)
+
     @staticmethod
     def prepared(counts: Tensor, background: Tensor) -> tuple[Tensor, tuple[Tensor, Tensor]]:
         """The shift makes u the mean."""

@@ -36,6 +36,10 @@ class Poisson(DataTerm):
             if has_values(level := getattr(self, name)) and (level < 0).any():
                 raise ValueError(f"{name} must be nonnegative, not {level.min().item():g}")
 
+    def expected_counts(self, prediction: Tensor) -> Tensor:
+        """The mean m, given A x."""
+        raise NotImplementedError
+
     @classmethod
     def curvature_bound(cls, u: Tensor, lowest: Tensor, highest: Tensor, *arrays: Any) -> Tensor:
         """The least curvature of a parabola that touches h at u and lies above it from `lowest` on.

@@ -50,6 +50,9 @@ class Transmission(Poisson):
         if has_values(self.blank) and not self.blank.any() and self.data.any():
             raise ValueError("the blank is zero everywhere: it is the mean count with no object")
 
+    def expected_counts(self, prediction: Tensor) -> Tensor:
+        return self.blank.to(prediction) * prediction.neg().exp() + self.background.to(prediction)
+
     @staticmethod
     def prepared(
         counts: Tensor, blank: Tensor, background: Tensor

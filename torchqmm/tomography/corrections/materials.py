@@ -83,8 +83,7 @@ class Materials(Step):
             return self._declined("this scan brings a matrix in place of a geometry")
         if not (self._is_asked_for or (sample.facts.geometry_is_trusted and not self.delta_beta)):
             return None
-        size = min(max(_SIZES[0], sample.geometry.bins // 2), _SIZES[1])
-        row = _row_with_metal(sample)
+        size, row = _size_for(sample), _row_with_metal(sample)
         if (small := SmallSlice.of(sample, size, around=row)) is None:
             return self._declined("the fit needs a circular half turn, and 16 views and bins")
         if is_truncated(small.sinogram - _HAZY * quantile(small.sinogram, 0.75)):
@@ -100,15 +99,33 @@ class Materials(Step):
                 fitted = fit(small, shadows, most)
             return self._judged(sample, small, shadows, fitted)
 
+    @classmethod
+    def lasting(cls, found: dict[str, Any] | None) -> dict[str, Any] | None:
+        if found is None or "declined" in found:
+            return None
+        return {name: found[name] for name in ("cutoff", "composition")}
+
+    def adopt(self, sample: Block, earlier: dict[str, Any] | None) -> dict[str, Any] | None:
+        """The spectrum is the earlier one. The scatter and the levels are the specimen's own."""
+        if earlier is None:
+            return None
+        given = Beam(earlier["cutoff"]), Composition(**earlier["composition"])
+        if sample.scan.matrix is None and (
+            small := SmallSlice.of(sample, _size_for(sample), around=_row_with_metal(sample))
+        ):
+            with torch.no_grad(), Phase("fitting the materials", 1), reporting(False):
+                shadows = Shadows.of(sample)
+                if fitted := fit(small, shadows, len(given[1].levels), given):
+                    return _stored(fitted, sample, small, shadows)
+        return {"declined": "the earlier result's model could not be fitted to this scan"}
+
     def _judged(
         self, sample: Block, small: SmallSlice, shadows: Shadows, fitted: Fitted | None
     ) -> dict[str, Any] | None:
         """What the plan is to keep: the model, if it helps."""
         if fitted is None:
             return self._declined("no material has a part that is thick enough, and clear of noise")
-        some = sample.spread()
-        noise = estimate_broad_noise(some.sinogram, some.weights) or 1e-3
-        found = _stored(fitted, shadows) | {"noise": noise, "depth": float(small.sinogram.max())}
+        found = _stored(fitted, sample, small, shadows)
         if not fitted.after < _HELPS * fitted.before:
             return self._declined(
                 f"the model helps too little: the main material is uneven by {fitted.after:.1%} "
@@ -161,6 +178,11 @@ class Materials(Step):
         return note + f"; {named('materials', 'off')} turns that off" * (not self._is_asked_for)
 
 
+def _size_for(sample: Block) -> int:
+    """The bins of the slice that is fitted."""
+    return min(max(_SIZES[0], sample.geometry.bins // 2), _SIZES[1])
+
+
 def _row_with_metal(sample: Block) -> int | None:
     """A detector row whose shadows are far deeper than those in the middle, if there is one."""
     geometry, wanted = sample.geometry, sample.detector.wanted or sample.detector.whole
@@ -187,8 +209,8 @@ def _may_be_porous(fitted: Fitted | None) -> bool:
     return fitted is None or (len(fitted.composition.levels) == 1 and fitted.after > _TEXTURED)
 
 
-def _stored(fitted: Fitted, shadows: Shadows) -> dict[str, Any]:
-    in_shadow = shadows.light < math.exp(-0.05)
+def _stored(fitted: Fitted, sample: Block, small: SmallSlice, shadows: Shadows) -> dict[str, Any]:
+    in_shadow, some = shadows.light < math.exp(-0.05), sample.spread()
     return {
         "cutoff": fitted.beam.cutoff,
         "composition": fitted.composition._asdict(),
@@ -198,6 +220,8 @@ def _stored(fitted: Fitted, shadows: Shadows) -> dict[str, Any]:
         "share": float(fitted.haze[in_shadow].sum() / shadows.light[in_shadow].sum().clamp(min=1)),
         "before": fitted.before,
         "after": fitted.after,
+        "noise": estimate_broad_noise(some.sinogram, some.weights) or 1e-3,
+        "depth": float(small.sinogram.max()),
     }
 
 

@@ -15,7 +15,7 @@ from ...naming import named
 from ...tensors import takes_arrays
 from ..options import option
 from ..scan import Scan
-from ..sinograms import is_truncated, outermost_edges, quantile
+from ..sinograms import is_truncated, outermost_edges, quantile, sample_of
 from ..step import Block, Step
 from .fading import find_fading, weights_of
 
@@ -23,6 +23,7 @@ Kind = Literal["auto", "counts", "integrals"]
 
 
 _ENOUGH_VIEWS = 400  # So many views give a steady median.
+_FEW_VIEWS = 16  # So many do for what is the same in all of them.
 NO_LOGARITHM = 20  # No line integral is this large, unless it has been scaled.
 _BRIGHTEST, _AS_BRIGHT = 0.03, 0.05  # Air is this share of the pixels, and any within 5 % of them.
 _KINDS = {"counts": "the data are counts", "integrals": "the data are already logarithms"}
@@ -47,7 +48,9 @@ class Normalization(Step):
         (lines, weights, _), scale = _normalized(
             some.sinogram, some.scan.flat, some.scan.dark, kind, self.air_bins
         )
-        found = {"kind": kind, "scale": scale if sample.detector.banded else None}
+        found: dict[str, Any] = {"kind": kind, "scale": scale if sample.detector.banded else None}
+        if sample.detector.wanted not in (None, sample.detector.whole):
+            found["mean"] = float(scale["mean"])  # So that a weight means the same in every slab.
         return found | {"fading": find_fading(lines, weights) if kind == "integrals" else None}
 
     def apply(self, block: Block, found: Any) -> None:
@@ -57,14 +60,26 @@ class Normalization(Step):
         is_lit = block.sinogram > block.dark if kind == "counts" else block.sinogram.isfinite()
         if scale is None and not is_lit.any():  # It lies in a gap, or behind a slit.
             scale = {"air": None, "notes": [], "mean": 1.0}
-        (block.sinogram, block.weights, notes), _ = _normalized(
+        (block.sinogram, block.weights, notes), scale = _normalized(
             block.sinogram, scan.flat, scan.dark, kind, self.air_bins, scale
         )
+        if "mean" in found:
+            block.weights *= float(scale["mean"]) / found["mean"]
+        if kind == "counts":
+            block.facts.air_weight = _air_weight(block.sinogram, block.weights)
         block.notes += [_KINDS[kind]] * (self.kind == "auto") + notes
         block.facts.weights_are_counts = kind == "counts"
         if fading := found.get("fading"):
             block.weights = block.weights * weights_of(block.sinogram, **fading)
+            block.facts.air_weight = 1 / fading["mean"]
             block.notes.append("the noise grows with the logarithms, so weights follow the light")
+
+
+def _air_weight(sinogram: Tensor, counts: Tensor) -> float:
+    """The usual weight that the rays would have without the object."""
+    lines, weights = (v.detach()[:: len(v) // _FEW_VIEWS + 1] for v in (sinogram, counts))
+    lit = sample_of(weights * lines.exp())
+    return float(lit[lit > 0].median()) if (lit > 0).any() else 1.0
 
 
 class LineIntegrals(NamedTuple):

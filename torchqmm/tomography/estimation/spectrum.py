@@ -29,6 +29,8 @@ from .shadows import Shadows
 _ROUNDS, _UNBIASED_ROUNDS, _STEPS = 2, 2, 3  # In a round, the materials are found and then fitted.
 _LEAST_SCALE = 0.002  # No model is trusted to make an image more even than this.
 _CUTOFFS = 0.05, 0.6  # The range of `Beam.cutoff`.
+_PINNED = 1e-3  # A parameter that may be only so far from its usual value stays there.
+_SAME_MATERIAL = math.log(2)  # Hardening may change a material's level by up to this factor.
 _DIFFERENCE = 0.01  # The step of the finite differences, over a parameter's usual size.
 
 
@@ -86,8 +88,13 @@ class Fitted(NamedTuple):
     after: float
 
 
-def fit(small: SmallSlice, shadows: Shadows, most: int) -> Fitted | None:
-    """Fit at most so many materials. It fails if none is thick enough to be judged."""
+def fit(
+    small: SmallSlice, shadows: Shadows, most: int, given: tuple[Beam, Composition] | None = None
+) -> Fitted | None:
+    """Fit at most so many materials. It fails if none is thick enough to be judged.
+
+    If a model is `given`, its spectrum is kept, and so are the absorptions at each grey level.
+    """
     image = linear = small.image(small.sinogram).numpy()
     hazes, found, known = shadows.hazes(), None, None
     for count in range(_ROUNDS + _UNBIASED_ROUNDS):
@@ -97,7 +104,7 @@ def fit(small: SmallSlice, shadows: Shadows, most: int) -> Fitted | None:
         is_unbiased = count >= _ROUNDS and len(cells.levels) > 1
         if count > _ROUNDS and not is_unbiased:
             break
-        this = _Round(small, shadows, hazes, cells, image)
+        this = _Round(small, shadows, hazes, cells, image, given)
         found, image = this.improved(found, is_unbiased)
         haze, air = _weighted_sum(found.scatter, hazes), found.air.tolist()
         hazes, used = shadows.hazes(haze, air), cells
@@ -112,8 +119,15 @@ class _Round:
     """A fit in which the cells, and what each ray is made of, stay as one image shows them."""
 
     def __init__(
-        self, small: SmallSlice, shadows: Shadows, hazes: Tensor, cells: Cells, image: np.ndarray
+        self,
+        small: SmallSlice,
+        shadows: Shadows,
+        hazes: Tensor,
+        cells: Cells,
+        image: np.ndarray,
+        given: tuple[Beam, Composition] | None,
     ) -> None:
+        self._given = given
         self._small, self._cells, self._quadratics = small, cells, cells.quadratics()
         self._hazes, self._ends = shadows.on_slice(hazes, small)
         guide = torch.from_numpy(cells.denoised(image)) * small.circle(0.49)
@@ -144,9 +158,25 @@ class _Round:
             self._light = self._simulated(start)
             self._offset = means - self._means(self._paths(start)[0])
             usual.cutoff[:], widths.cutoff[:] = start.cutoff, 0.03
+        if self._given is not None:
+            self._pin(start, usual, widths, *self._given)
         found = self._descended(start, usual.vector, widths.vector)
         self._light = measured
         return found, self._small.image(self._paths(found)[0]).numpy()
+
+    @staticmethod
+    def _pin(
+        start: Parameters, usual: Parameters, widths: Parameters, beam: Beam, known: Composition
+    ) -> None:
+        """Hold the spectrum, and the absorption of each material that the model knows."""
+        share = np.interp(beam.cutoff, _CUTOFFS, (1e-6, 1 - 1e-6))
+        start.cutoff[:] = usual.cutoff[:] = logit(share)
+        widths.cutoff[:] = _PINNED
+        for k, level in enumerate(usual.levels):
+            ratios = np.abs(level - np.log(known.levels))
+            if ratios.min() < _SAME_MATERIAL:
+                start.absorptions[k] = logit(known.absorptions[ratios.argmin()])
+                usual.absorptions[k], widths.absorptions[k] = start.absorptions[k], _PINNED
 
     def _followed(self, now: Parameters) -> float:
         """The share of the haze's changes from view to view that the detector's ends do not show.

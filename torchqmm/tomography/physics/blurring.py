@@ -25,11 +25,16 @@ _FREQUENCIES = 256
 _NEGLIGIBLE = 2e-3  # A filter's taps end where they fall below this share of its largest.
 
 
+def gaussian_taps(sigma: float) -> np.ndarray:
+    """A sampled Gaussian whose sum is one."""
+    lags = np.arange(-math.ceil(4 * sigma), math.ceil(4 * sigma) + 1)
+    return (taps := np.exp(-0.5 * (lags / max(sigma, 1e-3)) ** 2)) / taps.sum()
+
+
 def gaussian_response(sigma: float, frequencies: np.ndarray) -> np.ndarray:
     """The response of a sampled Gaussian, at frequencies in cycles per pixel."""
-    lags = np.arange(-math.ceil(4 * sigma), math.ceil(4 * sigma) + 1)
-    taps = np.exp(-0.5 * (lags / max(sigma, 1e-3)) ** 2)
-    return np.cos(2 * np.pi * frequencies[..., None] * lags) @ taps / taps.sum()
+    lags = np.arange(len(taps := gaussian_taps(sigma))) - len(taps) // 2
+    return np.cos(2 * np.pi * frequencies[..., None] * lags) @ taps
 
 
 class Blurs(NamedTuple):
