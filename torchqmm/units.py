@@ -31,6 +31,8 @@ def in_millimetres(unit: str) -> float | None:
     """
     if (symbol := _symbol(unit)) in ("a", "å", "angstrom", "ångström"):
         return 1e-7
+    if symbol in ("in", "inch", "inche"):  # A plural has lost its last letter.
+        return 25.4
     return _PREFIXES.get(symbol[:-1]) if symbol.endswith("m") else None
 
 

@@ -165,7 +165,8 @@ def test_parts_in_any_order_are_found_and_joined_without_a_seam():
     volume, report, _ = open_result("out")
     assert np.abs(np.subtract([*report["parts"].values()], starts)).max() < 0.12
     errors = (volume.whole() - torch.from_numpy(whole)).square().mean((1, 2)).sqrt()[2:-3]
-    assert errors.max() < 0.018 and not report["warnings"]
+    own = (open_result("p0")[0].whole() - torch.from_numpy(whole[:32]))[1:-1]
+    assert errors.max() < 1.02 * own.square().mean((1, 2)).sqrt().max() and not report["warnings"]
 
 
 @pytest.mark.parametrize(("detail", "start"), [(0, 20), (1, 40)])

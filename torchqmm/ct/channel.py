@@ -247,4 +247,5 @@ def _placed(volume: Volume, scan: OpenScan, sample: Prepared) -> Volume:
     corner = centred_corner([len(scan.rows) if scan.stacked else field[0], *field[1:]], voxel)
     corner[2] += facts_of(sample).height - scan.first_slice * voxel[0]
     volume = volume._replace(voxel=voxel, unit=scan.unit, origin=origin, corner=corner)
+    volume = volume._replace(is_sized=facts_of(sample).is_sized and not scan.unit)
     return volume if scan.world is None else volume._replace(world=scan.world.tolist())

@@ -77,7 +77,7 @@ def measure(
         image = image.reshape(A.in_shape[-2:])
         if not (np.isfinite(image).all() and (level := planting.main_level(image)) > 0):
             return None
-        blur = 0.0 if is_sharpened or one is None else _detector_blur(one)
+        blur = 0.0 if is_sharpened or one is None else _detector_blur(one, solution is not None)
         probe = _Probe(block, height, image, level, blur, strength)
         found: dict[str, Any] = {"level": level, "feature_contrast": FAINT * level}
         if solution is not None and (own := probe.of_solution(*solution)):
@@ -283,9 +283,10 @@ def _best_box(
     return [range(shape[0])[around(height, shape[0], sizes[0])], *box] if len(shape) == 3 else box
 
 
-def _detector_blur(one: _Slice) -> float:
+def _detector_blur(one: _Slice, is_solved: bool) -> float:
     """The width of the blur that the noise's correlation shows, in pixels."""
-    data = one.block.sinogram - one.prediction, one.block.weights
+    # The line integrals of a smoothed FBP change more from view to view than the object's do.
+    data = one.block.sinogram - one.prediction * is_solved, one.block.weights
     found = blur_of_noise(*(each.reshape(len(each), -1, each.shape[-1]) for each in data))
     return found[0] if found else 0.0
 

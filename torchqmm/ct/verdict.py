@@ -55,14 +55,15 @@ def _persists(residual: Tensor) -> bool:
 
 def unit_of(volume: Volume) -> str:
     """The unit of lengths. A scan that states no sizes is measured in pixels."""
-    return volume.unit or ("px" if volume.voxel[-1] == 1 else "units")
+    return volume.unit or ("px" if volume.unit_name == "pixel" else "units")
 
 
 def described(volume: Volume) -> str:
     """The result's size, and the unit of its values."""
     channels, slices, *plane = volume.extent
     cell, shape = ("voxel", [slices, *plane]) if slices > 1 else ("pixel", plane)
-    text = f"{channels} channels of " * volume.channels + " × ".join(map(str, shape)) + f" {cell}s"
+    several = f"{channels} {'frames' if volume.is_series else 'channels'} of " * volume.channels
+    text = several + " × ".join(map(str, shape)) + f" {cell}s"
     if unit_of(volume) == "px":
         return f"{text}, in attenuation per {cell}"
     per = volume.unit or "unit of length"

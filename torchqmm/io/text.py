@@ -40,10 +40,9 @@ def decoded(path: str | Path, encoding: str | None = None) -> tuple[str, str]:
             text = raw.decode(guess)
         except (UnicodeDecodeError, LookupError):
             continue
+        text = text.lstrip("\ufeff").rstrip("\x1a").removesuffix("\0")  # As C ends a string.
         if "\0" not in text:
-            return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip(
-                "\x1a"
-            ), guess
+            return text.replace("\r\n", "\n").replace("\r", "\n"), guess
     raise ValueError(f"{path} is not text in {encoding or 'a known encoding'}: save it as UTF-8")
 
 

@@ -130,6 +130,7 @@ class Facts:
         is_continued: Whether a tall object is taken to go on beyond what the cone sees.
         halo: The most detector rows that a step has needed at each side of the block's own.
         coarse_image: The image on a coarse grid, if a step had to make one.
+        is_sized: Whether the size of the detector's pixels was stated.
         height: The z of the middle of the image that all the blocks make together.
         source_origin: The radius of a cone's orbit, if that is a circle in the plane z = 0.
     """
@@ -153,6 +154,7 @@ class Facts:
     is_continued: bool = True
     halo: int = 0
     coarse_image: Tensor | None = None
+    is_sized: bool = False
     height: float = 0.0
     source_origin: float | None = None
 

@@ -17,6 +17,7 @@ from .volume import Volume
 
 _SIDE, _DEPTH = 128, 64  # The most voxels across a chunk, and the most slices in one.
 _BLOSC: Any = {"id": "blosc", "cname": "lz4", "clevel": 5, "shuffle": 1}
+_OTHER_AXES = {"c": {"type": "channel"}, "t": {"type": "time"}}
 _UNITS = {1e3: "meter", 10: "centimeter", 1: "millimeter", 1e-3: "micrometer", 1e-6: "nanometer"}
 _UNITS |= {1e-7: "angstrom", 1e-9: "picometer"}
 
@@ -30,7 +31,7 @@ def write_zarr(volume: Volume, path: Path) -> None:
             level = levels[-1]
             # A layer of chunks is held a few times over, and twice as many slices are read for it.
             depth = int(np.clip(memory.room() // (40 * math.prod(level.extent[2:])), 1, _DEPTH))
-            sizes = {"c": 1, "z": 1 << depth.bit_length() - 1, "y": _SIDE, "x": _SIDE}
+            sizes = {"c": 1, "t": 1, "z": 1 << depth.bit_length() - 1, "y": _SIDE, "x": _SIDE}
             array = group.create_array(
                 str(len(levels) - 1),
                 shape=level.shape,
@@ -69,7 +70,7 @@ def _halved(array: Any, volume: Volume) -> Volume:
         window = [min(2, size) for size in finer.shape[1:]]
         return avg_pool3d(finer, window, ceil_mode=True)[0]
 
-    shape = [n if a == "c" else -(-n // 2) for a, n in zip(volume.axes, volume.shape, strict=True)]
+    shape = [n if a in "ct" else -(-n // 2) for a, n in zip(volume.axes, volume.shape, strict=True)]
     voxel = [size * factor for size, factor in zip(volume.voxel, factors, strict=True)]
     return volume._replace(shape=tuple(shape), read=read, voxel=voxel)
 
@@ -80,7 +81,7 @@ def _description(levels: list[Volume]) -> dict[str, Any]:
     space = {"type": "space"} | ({"unit": unit} if unit else {})
 
     def along(values: Any, channel: float) -> list[float]:
-        named = dict(zip("czyx", [channel, *map(float, values)], strict=True))
+        named = dict(zip("ctzyx", [channel, channel, *map(float, values)], strict=True))
         return [named[axis] for axis in finest.axes]
 
     def transformations(level: Volume) -> list[dict[str, Any]]:
@@ -96,7 +97,7 @@ def _description(levels: list[Volume]) -> dict[str, Any]:
         "version": "0.4",
         "name": "result",
         "type": "mean",
-        "axes": [{"name": a, **({"type": "channel"} if a == "c" else space)} for a in finest.axes],
+        "axes": [{"name": axis, **_OTHER_AXES.get(axis, space)} for axis in finest.axes],
         "datasets": [
             {"path": str(number), "coordinateTransformations": transformations(level)}
             for number, level in enumerate(levels)

@@ -65,10 +65,13 @@ def _plain(path: Path, like: Volume, dtype: np.dtype, offset: int | None = None)
     return like._replace(read=read, dtype=read(0, range(1)).dtype)
 
 
-def _blank(shape: tuple[int, ...], channels: bool) -> Volume:
+def _blank(shape: tuple[int, ...], channels: bool, is_series: bool = False) -> Volume:
+    channels |= is_series
     if len(shape) - channels not in (2, 3):
         raise ValueError(f"its shape {shape} is that of no image or volume")
-    return Volume(tuple(shape), torch.float32, lambda *_: torch.empty(0), channels)
+    return Volume(
+        tuple(shape), torch.float32, lambda *_: torch.empty(0), channels, is_series=is_series
+    )
 
 
 def _open_npy(path: Path, report: dict[str, Any]) -> Volume:
@@ -120,7 +123,8 @@ def _open_hdf5(path: Path, report: dict[str, Any]) -> Volume:
     size = float(stated["pixel_size"])
     voxel = [float(stated.get("slice_size", size)), size, size]
     origin = (stated.get("origin", np.zeros(3)) / voxel).tolist()
-    volume = _indexed(_blank(shape, stated.get("axes", "").startswith("c")), values)
+    axes = stated.get("axes", "")
+    volume = _indexed(_blank(shape, "c" in axes, "t" in axes), values)
     return volume._replace(voxel=voxel, unit=_known(stated["pixel_size_units"]), origin=origin)
 
 
@@ -136,7 +140,7 @@ def _open_zarr(path: Path, report: dict[str, Any]) -> Volume:
     )
     voxel = [float(scale[axis if axis in scale else "x"]) for axis in "zyx"]
     origin = [shift.get(axis, 0) / size for axis, size in zip("zyx", voxel, strict=True)]
-    volume = _indexed(_blank(group["0"].shape, "c" in axes), group["0"].__getitem__)
+    volume = _indexed(_blank(group["0"].shape, "c" in axes, "t" in axes), group["0"].__getitem__)
     return volume._replace(voxel=voxel, unit=pyramid["axes"][-1].get("unit"), origin=origin)
 
 
@@ -147,7 +151,7 @@ def _open_tiff(path: Path, report: dict[str, Any]) -> Volume:
         series, stated = file.series[0], file.imagej_metadata or {}
         across, down = file.pages.first.resolution
     order = [1, 0, 2, 3] if series.axes == "ZCYX" else [*range(series.ndim)]
-    like = _blank(tuple(series.shape[k] for k in order), "C" in series.axes)
+    like = _blank(tuple(series.shape[k] for k in order), "C" in series.axes, "T" in series.axes)
     # The file is mapped anew for each read, since the pages that a map touches stay resident.
     volume = _indexed(like, lambda place: tifffile.memmap(path, mode="r").transpose(order)[place])
     return volume._replace(

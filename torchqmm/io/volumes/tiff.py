@@ -17,7 +17,8 @@ _LARGEST_RATIONAL = 2**32 - 1  # A TIFF gives its resolution as a ratio of 32-bi
 def write_tiff(volume: Volume, path: Path) -> None:
     import tifffile
 
-    axes, shape, (channels, _, rows, columns) = volume.axes.upper(), volume.shape, volume.extent
+    axes, shape = volume.axes.upper(), volume.shape
+    channels, slices, rows, columns = volume.extent
     if axes == "CZYX":  # ImageJ has one order.
         axes, shape = "ZCYX", (shape[1], shape[0], *shape[2:])
     resolution, metadata = _calibration(volume)
@@ -34,7 +35,8 @@ def write_tiff(volume: Volume, path: Path) -> None:
         assert place is not None
         with temporary.open("rb+") as file:
             for channel, z, plane in volume.planes():
-                file.seek(place[0] + (z * channels + channel) * 4 * rows * columns)
+                number = channel * slices + z if volume.is_series else z * channels + channel
+                file.seek(place[0] + number * 4 * rows * columns)
                 file.write(plane.data)
 
 

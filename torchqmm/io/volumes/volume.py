@@ -19,6 +19,7 @@ from ...units import in_millimetres
 
 _SLAB = 1 << 26  # Bytes that are passed on at a time.
 _PLACE = "voxel", "origin", "corner", "world"
+_MARKS = "is_series", "is_sized"  # A grid holds these only if they are true.
 
 
 def centred_corner(shape: Sequence[int], voxel: Sequence[float]) -> list[float]:
@@ -38,6 +39,8 @@ class Volume(NamedTuple):
         corner: The x, y and z of the field's first voxel. By default the volume is centred.
         world: The rotation from those coordinates to the ones that the scan's file has.
         window: The range of values that matters, for the formats that state one.
+        is_series: Whether its channels are the frames of a time series.
+        is_sized: Whether the voxel's size was stated, so that a size of one is not just a pixel.
     """
 
     shape: tuple[int, ...]
@@ -50,6 +53,8 @@ class Volume(NamedTuple):
     corner: Sequence[float] | None = None
     world: Sequence[Sequence[float]] = ((1, 0, 0), (0, 1, 0), (0, 0, 1))
     window: tuple[float, float] | None = None
+    is_series: bool = False
+    is_sized: bool = False
 
     @classmethod
     def of(cls, x: Tensor | np.ndarray, channels: bool = False) -> "Volume":
@@ -68,7 +73,7 @@ class Volume(NamedTuple):
 
     @property
     def axes(self) -> str:
-        return "c" * self.channels + "zyx"[self.channels - len(self.shape) :]
+        return "ct"[self.is_series] * self.channels + "zyx"[self.channels - len(self.shape) :]
 
     def place(self, channel: int, slices: slice) -> tuple[int | slice, ...]:
         """The index of that channel and those slices in an array of the volume's shape."""
@@ -92,7 +97,8 @@ class Volume(NamedTuple):
     def slice_name(self, channel: int, z: int) -> str:
         """A name for one slice's file. The names sort in the order of the slices."""
         digits = max(4, len(str(self.extent[1] - 1)))
-        return f"channel{channel:02}_" * self.channels + f"slice_{z:0{digits}}"
+        first = f"frame{channel:05}_" if self.is_series else f"channel{channel:02}_"
+        return first * self.channels + f"slice_{z:0{digits}}"
 
     @property
     def millimetres(self) -> float | None:
@@ -102,7 +108,7 @@ class Volume(NamedTuple):
     @property
     def unit_name(self) -> str:
         """A scan that states no size is measured in pixels. A size with no unit is not."""
-        return self.unit or ("pixel" if self.voxel[2] == 1 else "unit")
+        return self.unit or ("pixel" if self.voxel[2] == 1 and not self.is_sized else "unit")
 
     @property
     def meaning(self) -> str:
@@ -124,12 +130,14 @@ class Volume(NamedTuple):
         """Where its voxels lie, as a report holds that."""
         placed = self._replace(corner=self.first_corner())
         grid = {name: np.array(getattr(placed, name), float).tolist() for name in _PLACE}
+        grid |= {name: True for name in _MARKS if getattr(self, name)}
         return {"shape": [*self.shape], "channels": self.channels, "unit": self.unit, **grid}
 
     def on_grid(self, grid: dict[str, Any]) -> "Volume":
         if [*self.shape] != grid["shape"]:
             raise ValueError(f"its shape is {self.shape}, but the report's is {grid['shape']}")
-        return self._replace(**{name: grid[name] for name in ("unit", *_PLACE)})
+        names = "unit", *_PLACE, *(grid.keys() & _MARKS)
+        return self._replace(**{name: grid[name] for name in names})
 
     def cropped(self, kept: Sequence[range]) -> "Volume":
         """Those of its slices, rows and columns."""

@@ -68,6 +68,7 @@ class Grid(Step):
         beam, whole = geometry.beam(rows, height), block.detector.whole
         further = middle_of(block.detector.wanted or whole) - middle_of(whole)
         block.facts.height = height + further * geometry.thickness
+        block.facts.is_sized = scan.bin_size is not None
         block.facts.source_origin = geometry.source_origin if geometry.has_plane else None
         natural = geometry.bin_size / geometry.magnification
         if shape is None:

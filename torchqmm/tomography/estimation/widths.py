@@ -53,7 +53,10 @@ def blur_of_noise(sinogram: Tensor, weights: Tensor) -> tuple[float, float] | No
         )
 
     sigmas, floors = [0, *np.arange(0.3, _WIDEST, 0.02)], np.geomspace(1e-4, 0.3, 12)
-    sigma, floor = min(((s, f) for s in sigmas for f in floors), key=misfit)
+    # A blur that is under its floor at all these frequencies would pass for white noise.
+    lowest = {s: gaussian_response(s, frequencies[:1])[0] ** 2 for s in sigmas}
+    pairs = ((s, f) for s in sigmas for f in floors if lowest[s] > f)
+    sigma, floor = min(pairs, key=misfit)
     return float(sigma), max(float(floor), _LEAST_FLOOR)
 
 
