@@ -176,4 +176,6 @@ def _page(
         facts=facts,
         curves=shown.found.get("materials", []),
         command=job.command,
+        corner=volume.corner,
+        origin=volume.origin,
     )

@@ -12,6 +12,7 @@ from torch.nn.functional import avg_pool2d
 VOXELS = 4_500_000  # The most in a report. With its FBP and in base 64, each takes four bytes.
 _MIDDLE = 1024  # The most pixels across the middle slice of a volume.
 _WANTED = 16  # The cuts in each direction are coarsened until so many fit.
+_HEADER = 100  # What describes a picture in the page takes the room of so many pixels.
 
 
 class Cut(NamedTuple):
@@ -23,13 +24,19 @@ class Cut(NamedTuple):
     step: int = 1
 
 
-def choose_cuts(shape: Sequence[int]) -> list[Cut]:
-    """Choose the planes that a report shows of a volume of `(slices, rows, columns)`."""
+def choose_cuts(shape: Sequence[int], layers: int = 2) -> list[Cut]:
+    """Choose the planes that a report shows of a volume of `(slices, rows, columns)`.
+
+    Each cut has `layers` pictures: two for the result and its FBP, three with the noise, or one for
+    each shown frame of a series, up to 24. More layers get fewer and coarser cuts.
+    """
     slices, rows, columns = shape
+    share = 2 / max(2, layers)
+    voxels, header = int(VOXELS * share), _HEADER if layers > 2 else 0
     if slices == 1:
-        return [Cut(0, 0, math.ceil(math.sqrt(rows * columns / VOXELS)))]
-    middle = Cut(0, slices // 2, math.ceil(max(rows, columns) / _MIDDLE))
-    cuts, left = [middle], VOXELS - _size(middle, shape)
+        return [Cut(0, 0, math.ceil(math.sqrt(rows * columns / voxels)))]
+    middle = Cut(0, slices // 2, math.ceil(max(rows, columns) / (_MIDDLE * math.sqrt(share))))
+    cuts, left = [middle], voxels - _size(middle, shape)
     for done, axis in enumerate((1, 2, 0)):
         room, factor = left // (3 - done), 1
         if axis and slices < _WANTED:  # Thin strips deserve little.
@@ -40,10 +47,10 @@ def choose_cuts(shape: Sequence[int]) -> list[Cut]:
 
         while _size(at(0, factor), shape) * min(_WANTED, shape[axis]) > room:
             factor += 1
-        count = min(shape[axis], room // _size(at(0, factor), shape))
+        count = min(shape[axis], room // (_size(at(0, factor), shape) + header))
         indices = ((np.arange(count) + 0.5) * shape[axis] / count).astype(int).tolist()
         own = [at(index, factor) for index in indices if (axis, index) != middle[:2]]
-        cuts, left = cuts + own, left - sum(_size(cut, shape) for cut in own)
+        cuts, left = cuts + own, left - sum(_size(cut, shape) + header for cut in own)
     return sorted(cuts)
 
 

@@ -7,8 +7,8 @@ import base64
 import hashlib
 import json
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -46,6 +46,15 @@ class Page:
         fits_well: Whether the residual is known to have no pattern.
         facts: Short figures, by name.
         curves: For each material that was modelled, what `report.json` has of it.
+        noise: For each of the `cuts`, each voxel's standard deviation, in the result's unit.
+        frames: For a time series, the pictures of the `cuts` for each shown frame, by its number.
+            `result` is then those of the middle one, and there is no `fbp` or `noise`.
+        frame_count: How many frames the series has, with those that are not shown.
+        quality: Rows of a figure's name, its value for this result, and its value for FBP.
+        quality_note: What stands below those rows.
+        window: The values that are black and white at first; by default, `default_window`.
+        corner: The x, y and z of the field's first voxel. By default the volume is centred.
+        origin: Where the first voxel lies in the whole field, counted in voxels.
     """
 
     title: str
@@ -66,6 +75,14 @@ class Page:
     fits_well: bool = False
     patterns: Sequence[Pattern] = ()
     curves: Sequence[dict[str, Any]] = ()
+    noise: Sequence[Tensor] | None = None
+    frames: Mapping[int, Sequence[Tensor]] = field(default_factory=dict)
+    frame_count: int = 0
+    quality: Sequence[tuple[str, str, str]] = ()
+    quality_note: str = ""
+    window: tuple[float, float] | None = None
+    corner: Sequence[float] | None = None
+    origin: Sequence[float] = (0, 0, 0)
 
     def save(self, path: Path) -> None:
         template, style, script = (
@@ -83,9 +100,7 @@ class Page:
 
     def _data(self) -> dict[str, Any]:
         result = [_finite(cut) for cut in self.result]
-        sample = np.concatenate([cut.ravel()[:: len(result) // 8 + 1] for cut in result])
-        low, high = map(float, np.percentile(sample, [0.5, 99.8]))
-        window = low, high if high > low else max(float(sample.max()), low + 1e-12)
+        window = default_window(self.result)
         cuts: list[dict[str, Any]] = [
             {"axis": cut.axis, "at": cut.at, "result": _picture(values, window)}
             for cut, values in zip(self.cuts, result, strict=True)
@@ -107,6 +122,13 @@ class Page:
                 "picture": _picture(_finite(binned), window),
             }
         return data
+
+
+def default_window(pictures: Sequence[Tensor]) -> tuple[float, float]:
+    """The values that are black and white by default. They span all but the outliers."""
+    sample = np.concatenate([_finite(each).ravel()[:: len(pictures) // 8 + 1] for each in pictures])
+    low, high = map(float, np.percentile(sample, [0.5, 99.8]))
+    return low, high if high > low else max(float(sample.max()), low + 1e-12)
 
 
 def _finite(picture: Tensor) -> np.ndarray:
