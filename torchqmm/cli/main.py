@@ -1,7 +1,6 @@
 """The entry point. It imports nothing heavy until the arguments have been read."""
 
 import io
-import shlex
 import sys
 from collections.abc import Sequence
 from functools import partial
@@ -18,10 +17,11 @@ def main(argv: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="backslashreplace")
     words = sys.argv[1:] if argv is None else argv
     arguments = parser().parse_args(words)
-    arguments.typed = shlex.join(["torchqmm", *(word for word in words if word != "--resume")])
     try:
         from .commands import perform
+        from .repeating import repeating_command
 
+        arguments.typed = repeating_command(arguments)
         with session(arguments.command, partial(tell, "warning")):
             return perform(arguments)
     except EXPECTED as error:

@@ -98,10 +98,14 @@ def _pass_on(warning: object) -> None:
 def _serve(parent: int) -> None:
     if os.getppid() == parent or os.name == "posix":  # Elsewhere a launcher may stand between.
         threading.Thread(target=_end_with, args=[parent], daemon=True).start()
+    from .repeating import repeating_command
     from .tasks import performing, run
 
     for arguments in _commands(sys.stdin):
         try:
+            # A scan's report repeats that scan alone, and not its batch.
+            alone = vars(arguments) | {"join": False, "overlap": None}
+            arguments.typed = repeating_command(argparse.Namespace(**alone))
             with session("reconstruct", _pass_on), performing(arguments):
                 answer = Answer(run(arguments))
         except EXPECTED as error:

@@ -27,6 +27,7 @@ from .backprojecting import require_fbp
 from .channel import solve_channel
 from .likeness import for_channel, taken_over
 from .opening import Input, OpenScan
+from .repeating import repeating_call
 from .report import Reconstructed, report
 from .settings import Settings
 from .survey import shared_findings
@@ -162,7 +163,7 @@ def reconstruct(
         else:
             tables = options.get("angles"), options.get("vectors")
             listed = [Path(each).expanduser() for each in tables if isinstance(each, str | Path)]
-            command = _call(scan, output, choices | options | {"memory": memory})
+            command = repeating_call(scan, output, choices | options | {"memory": memory})
             folder = OutputFolder(Path(output), listed)
             job = Job(folder, overwrite, resume, ["result.npy"], command=command)
             with job.claimed():
@@ -188,15 +189,3 @@ def _write(outcome: Outcome, job: Job) -> None:
 def _loaded(path: Path) -> Tensor:
     mapped = path.stat().st_size > min(_MAPPED, room())
     return torch.from_numpy(np.asarray(np.load(path, mmap_mode="c" if mapped else None)))
-
-
-def _call(scan: Input, output: str | Path, options: dict[str, Any]) -> str:
-    """The call as it would be typed. A value that has no literal goes by its argument's name."""
-
-    def typed(name: str, value: object) -> str:
-        value = str(value) if isinstance(value, Path) else value
-        literal = isinstance(value, str | int | float | slice | tuple | list | Strength)
-        return repr(value) if literal and len(repr(value)) < 500 else name
-
-    given = [f"{name}={typed(name, value)}" for name, value in options.items() if value is not None]
-    return f"tq.ct.reconstruct({', '.join([typed('scan', scan), repr(str(output)), *given])})"
