@@ -17,8 +17,12 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
 from ...atomic import replacing
+from ..volumes.volume import centred_corner
 from .cuts import VOXELS, Cut
 
+_VIEWER = Path(__file__).with_name("viewer")
+# These files are joined into one script, in this order. The last one starts the viewer.
+_SCRIPTS = "view pictures pane overlay input readout profile plot controls findings main"
 _LARGEST = 4095  # A pixel is stored as a number of twelve bits.
 _SPARE = 300_000  # The pixels that a page under 20 MB has room for, beside two full sets of cuts.
 
@@ -85,10 +89,11 @@ class Page:
     origin: Sequence[float] = (0, 0, 0)
 
     def save(self, path: Path) -> None:
-        template, style, script = (
-            Path(__file__).with_name(f"viewer.{kind}").read_text(encoding="utf-8")
-            for kind in ("html", "css", "js")
+        template, style, *scripts = (
+            (_VIEWER / name).read_text(encoding="utf-8")
+            for name in ("page.html", "style.css", *(f"{name}.js" for name in _SCRIPTS.split()))
         )
+        script = "\n".join(['"use strict";', *scripts])
         parts = {
             "hash": base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
             "style": style,
@@ -98,22 +103,44 @@ class Page:
         with replacing(path) as temporary:
             temporary.write_text(template.format(**parts), encoding="utf-8", newline="\n")
 
+    def _first_corner(self) -> Sequence[float]:
+        if self.corner is None:
+            return centred_corner(self.shape, self.voxel)
+        return self.corner
+
     def _data(self) -> dict[str, Any]:
-        result = [_finite(cut) for cut in self.result]
+        # The pictures are stored in the default window, so that a narrow one costs them no detail.
         window = default_window(self.result)
-        cuts: list[dict[str, Any]] = [
-            {"axis": cut.axis, "at": cut.at, "result": _picture(values, window)}
-            for cut, values in zip(self.cuts, result, strict=True)
-        ]
-        for cut, fbp in zip(cuts, self.fbp or (), strict=False):
-            cut["fbp"] = _picture(_finite(fbp), window)
         texts = "title shape voxel unit fit fits_well patterns warnings notes facts command curves"
         data = {name: getattr(self, name) for name in texts.split()}
-        data |= {"window": window, "cuts": cuts, "residual": _signed(self.residual)}
+        data |= {
+            "window": [*map(float, self.window or window)],
+            "corner": [*map(float, self._first_corner())],
+            "origin": [*map(float, self.origin)],
+            "cuts": [cut._asdict() for cut in self.cuts],
+            "frames": sorted(map(int, self.frames)),
+            "frame_count": max([self.frame_count, *(int(k) + 1 for k in self.frames)]),
+            "quality": self.quality,
+            "quality_note": self.quality_note,
+            "residual": _signed(self.residual),
+        }
+        # A series has its result among its frames, and the page has no room to hold it twice.
+        layers = {"result": None if self.frames else self.result, "fbp": self.fbp}
+        for name, pictures in layers.items():
+            for cut, picture in zip(data["cuts"], pictures or (), strict=False):
+                cut[name] = _picture(_finite(picture), window)
+        for number in data["frames"]:
+            for cut, picture in zip(data["cuts"], self.frames[number], strict=True):
+                cut.setdefault("frames", []).append(_picture(_finite(picture), window))
+        if self.noise:
+            data["noise_window"] = 0.0, max(default_window(self.noise)[1], 1e-12)
+            for cut, picture in zip(data["cuts"], self.noise, strict=True):
+                cut["noise"] = _picture(_finite(picture), data["noise_window"])
         data["changes"] = [(name, size, _signed(drawn)) for name, size, drawn in self.changes]
         if self.uncorrected is not None:
             which, picture = self.uncorrected
-            used = sum(each.numel() for each in (*self.result, *(self.fbp or ())))
+            held = *layers.values(), self.noise, *(self.frames[k] for k in self.frames)
+            used = sum(each.numel() for layer in held for each in layer or ())
             factor = math.ceil(math.sqrt(picture.numel() / (max(0, 2 * VOXELS - used) + _SPARE)))
             binned = avg_pool2d(picture[None], factor, ceil_mode=True)[0]
             data["uncorrected"] = {
