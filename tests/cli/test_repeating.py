@@ -79,7 +79,7 @@ def test_a_call(monkeypatch):
     "words",
     [
         "reconstruct /a /b --join --overlap 3 --allow-negative --no-check --window -0.01:0.05",
-        "reconstruct /a --angles=-90:90 --beam-hardening 1 -2 --set solver.max_iter=3 --set strength=2",
+        "reconstruct /a --angles=-90:90 --beam-hardening 1 -2 --set a.b=3 --set c=d",
         "run /a.toml --input /b --memory 2GB --checkpoint-seconds 5 --quiet",
         "demo --device cpu",
     ],
