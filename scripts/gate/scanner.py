@@ -114,6 +114,10 @@ class Scanner:
         return passed + haze * self.scatter * passed[shadow].mean() / haze[shadow].mean()
 
     def scan(self, bodies: np.ndarray, seed: int = 0) -> Frames:
+        return self.recording(self.transmission(bodies), seed)
+
+    def recording(self, transmission: np.ndarray, seed: int = 0) -> Frames:
+        """What the detector makes of that share of the beam."""
         random, shape = np.random.default_rng(seed), (self.rows, self.bins)
         gain = random.normal(1, 0.02, shape)
 
@@ -123,7 +127,7 @@ class Scanner:
 
         later = gain * random.normal(1, self.gain_error, shape)
         flats, darks = (detected(np.full((self.flats, *shape), lit), gain) for lit in (1, 0))
-        views = detected(np.reshape(self.dose, (-1, 1, 1)) * self.transmission(bodies), later)
+        views = detected(np.reshape(self.dose, (-1, 1, 1)) * transmission, later)
         return Frames(views, flats, darks, self.degrees, self.distances() | self.stated)
 
     def distances(self) -> dict[str, Any]:

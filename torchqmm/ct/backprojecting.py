@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -67,6 +68,11 @@ def backproject_block(
         block, kept[0] = _only(block, kept[0]), range(len(kept[0]))
     x, inside = level_fbp(block, window), tuple(map(as_slice, kept))
     image = volume_of(x, inside) if isinstance(x, SlabVector) else x[inside].contiguous()
+    return without_iterations(image)
+
+
+def without_iterations(image: Tensor | Volume) -> Result[Any]:
+    """The image as the result of a finished run."""
     zero, no_objective = torch.zeros(1, device="cpu"), torch.tensor(math.nan, device="cpu")
     history = History(no_objective[None], zero, zero, zero.long(), zero)
     return Result(image, no_objective, (Status.CONVERGED,), history, remaining=zero[0])

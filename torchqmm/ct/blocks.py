@@ -132,6 +132,7 @@ class Sizes:
             blocks.remembered if method is None else choose_method(method, None, True).memory
         )
         volumes += 2 * min(remembered or 0, solver.get("max_iter") or math.inf)
+        volumes, lines = (each + 3 * self._settings.uncertainty for each in (volumes, lines))
         solving = 2 if blocks.region_fits else volumes
         most = max(solving * math.prod(self.solved), 2 * math.prod(self.whole))
         return self._bytes * (most + lines * self.data)
@@ -141,6 +142,7 @@ class Sizes:
         settings, channels = self._settings, self._scan.channels
         result = channels * math.prod(self.shape) * self._bytes
         written = result * sum(FORMATS[each].size for each in settings.formats_of(result))
+        written += 2 * result * settings.uncertainty
         staged = self._scan.staged_bytes() if blocks.are_several else 0
         if blocks.storage != "disk":
             return staged + written + result * (blocks.thickness is not None or channels > 1)
@@ -215,6 +217,7 @@ class Sizes:
         values = footprint.values(solved, data + 1.4 * outputs, remembered, low_memory)
         values += self._A.scratch_values(1, settings.device)
         # Beside the solver's: the data, the weights and the next block's; a start and an FBP.
+        values += settings.uncertainty * (3 * solved + 3 * data)  # The draws, and their sums.
         return self._bytes * (values + 4 * data + 2 * solved)
 
     def _thickness(self, room: float) -> int | None:

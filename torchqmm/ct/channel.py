@@ -10,15 +10,14 @@ from torch import Tensor
 from ..archive import digest
 from ..io.reports.cuts import choose_cuts, pieces
 from ..io.reports.job import Job
-from ..io.volumes.volume import Volume, centred_corner
+from ..io.volumes.volume import Volume
 from ..kernels.runtime import memory
 from ..progress import tracked
-from ..solvers.result import RESUMABLE, Result, Status, with_x
+from ..solvers.result import Result, Status, with_x
 from ..storage.vectors import SlabVector, Vector, commit
 from ..tomography.preparation import Prepared, facts_of
-from .backprojecting import backproject_block, fbp_notes
+from .backprojecting import backproject_block
 from .blocks import is_huge
-from .choices import Choices
 from .choosing import settle_strength
 from .corrected import Corrected, in_bands
 from .likeness import recorded
@@ -28,8 +27,9 @@ from .opening import OpenScan
 from .plan import Plan, Slab
 from .preview import Preview, as_volume, cuts_of, volume_of
 from .region import Region
-from .review import Review, doubts
+from .review import Review
 from .settings import Settings
+from .solved import Gathered, Solved, summed_up
 from .solving import solve_block
 from .starts import level_fbp
 from .store import Store
@@ -39,32 +39,6 @@ _HOW = {
     "disk": "the volume was kept on disk, and passed through the memory in slabs",
     "host": "the volume was kept in the host's memory, and passed through the device in slabs",
 }
-
-
-@dataclass
-class Solved:
-    """What solving one channel gave.
-
-    Attributes:
-        result: Its x is a tensor if that is in memory.
-        volume: The same x in any case, with its place and its voxels' size.
-        found: The figures of the report.
-        reviews: One for each block.
-        resumable: Whether a block can be continued, whatever became of the others.
-        noise: Each voxel's standard deviation, if that was asked for.
-        choices: What a later run needs to be like this one.
-    """
-
-    result: Result[Tensor | Volume]
-    volume: Volume
-    found: dict[str, Any]
-    notes: list[str]
-    warnings: list[str]
-    reviews: list[Review]
-    preview: Preview
-    resumable: bool
-    noise: Volume | None
-    choices: Choices
 
 
 def solve_channel(
@@ -189,63 +163,28 @@ class _Run:
         """The block's share of the report's cuts through that FBP."""
         if not self.preview.title:
             return []
+        layers = self.preview.layers
         if isinstance(image := self._own(block.start, slab, region), Volume):
-            return self.store.once("cuts", lambda: {"cuts": cuts_of(image)})["cuts"]
+            return self.store.once("cuts", lambda: {"cuts": cuts_of(image, layers)})["cuts"]
         height = len(self.scan.rows) if self.plan.thickness else len(as_volume(image))
-        cuts = choose_cuts((height, *as_volume(image).shape[1:]))
+        cuts = choose_cuts((height, *as_volume(image).shape[1:]), layers)
         return pieces(cuts, as_volume(image), slab.kept.start)
 
 
 def _summed_up(run: _Run) -> Solved:
-    """Put the blocks together, and warn of what their reviews show."""
-    scan, sample, plan, (result, parts) = run.scan, run.sample, run.plan, run.store.gathered()
-    volume = result.x if isinstance(result.x, Volume) else Volume.of(result.x)
-    notes = [*sample.notes]
-    if not run.settings.iterative:
-        notes += fbp_notes(sample, run.settings)
+    """Put the blocks together."""
+    scan, plan, (result, parts) = run.scan, run.plan, run.store.gathered()
+    notes, noise = [], None
     if plan.storage in _HOW and not plan.region_fits:
         notes.append(_HOW[plan.storage])
     if plan.thickness is not None:
         notes.append(f"reconstructed {len(scan.rows)} slices in slabs of {plan.thickness}")
-
-    reviews, doubted = [review for _, review in parts], [*sample.warnings]
-    # Otherwise the cause is already named.
-    if facts_of(sample).geometry_is_trusted and result.status not in RESUMABLE:
-        doubted += doubts(reviews, facts_of(sample))
-    scan.warn(doubted)
-    volume = _placed(volume, scan, sample)
-    found: dict[str, Any] = {
-        "axis": None if sample.axis is None else (sample.axis + 0.5) * scan.binning - 0.5,
-        "pixel_size": volume.voxel[-1],
-        "unit": scan.unit,
-    }
-    if cone := facts_of(sample).source_origin:
-        found["source_origin"] = cone
-    if (model := facts_of(sample).polychromy) is not None:
-        found["materials"] = model.curves()
-    if sample.rings is not None:
-        found["rings_before"], found["rings_after"] = sample.rings
-    resumable = any(part.status in RESUMABLE for part, _ in parts)
-    strength = (run.settings.chosen or plan.strength) if run.settings.iterative else None
-    choices = recorded(scan, sample, plan.findings, strength, run.settings)
-    is_complete = all(part.status != Status.INTERRUPTED for part, _ in parts)
-    found["quality"] = next((review.quality for review in reviews if review.quality), None)
-    noise = run.store.noise(len(parts)) if run.settings.uncertainty and is_complete else None
-    if noise is not None:
-        noise = _placed(noise if isinstance(noise, Volume) else Volume.of(noise), scan, sample)
-    shown = notes, doubted, reviews, run.preview
-    return Solved(result, volume, found, *shown, resumable, noise, choices)
+    if run.settings.uncertainty and all(part.status != Status.INTERRUPTED for part, _ in parts):
+        noise = _as_volume(run.store.noise(len(parts)))
+    blocks = Gathered(result, _as_volume(result.x), noise, parts, notes)
+    choices = recorded(scan, run.sample, plan, run.settings)
+    return summed_up(blocks, scan, run.sample, run.settings, run.preview, choices)
 
 
-def _placed(volume: Volume, scan: OpenScan, sample: Prepared) -> Volume:
-    """The volume with its voxel's size and its place. The rotation axis is at x = y = 0."""
-    field, origin = [1, 1, *sample.operator.in_shape][-3:], [0, 0, 0]
-    voxel = (getattr(sample.operator, "pixel_size", (1.0,)) * 3)[-3:]
-    if (region := scan.region(sample.operator.in_shape)) is not None:
-        origin[-len(region.kept) :] = [span.start for span in region.kept]
-    origin[0] += scan.first_slice
-    corner = centred_corner([len(scan.rows) if scan.stacked else field[0], *field[1:]], voxel)
-    corner[2] += facts_of(sample).height - scan.first_slice * voxel[0]
-    volume = volume._replace(voxel=voxel, unit=scan.unit, origin=origin, corner=corner)
-    volume = volume._replace(is_sized=facts_of(sample).is_sized and not scan.unit)
-    return volume if scan.world is None else volume._replace(world=scan.world.tolist())
+def _as_volume(image: Tensor | Volume) -> Volume:
+    return image if isinstance(image, Volume) else Volume.of(image)

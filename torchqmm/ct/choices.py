@@ -23,11 +23,13 @@ class Channel:
             So it depends on neither the specimen nor the dose. It is `None` if none was used.
         findings: What the steps that model the scanner's physics found.
         noise: That of a line integral through air, which stands for the dose.
+        coupling: For a time series, the weight in time over that in space.
     """
 
     strength: dict[str, Any] | None
     findings: dict[str, Any]
     noise: float
+    coupling: float | None = None
 
     def strength_for(self, air_weight: float) -> Strength | None:
         """The strength for data in which a ray through air has that weight."""

@@ -89,11 +89,12 @@ def _choose(
 ) -> None:
     def choose() -> None:
         facts = facts_of(sample)
-        bounds = _bounds_of_a_slice(settings, facts)
+        bounds = bounds_of_a_slice(settings, facts)
         part, plan.strength = _by_held_out_views(_parts(block, scan, plan), settings, facts, bounds)
         store.keep(plan)  # The comparison may yet run out of memory.
         is_large = min(part[0].in_shape[-2:]) >= _LEAST_SIDE
-        if is_large and settings.preset in _PRIORS and (one := one_slice(*part)):
+        is_offered = settings.preset in _PRIORS and not settings.frames
+        if is_large and is_offered and (one := one_slice(*part)):
             plan.better_prior = better_prior(one, plan.strength, bounds, settings.prior)
 
     if plan.storage == "device":  # The first rank's survey does this before the others begin.
@@ -129,7 +130,7 @@ def _parts(block: Corrected, scan: OpenScan, plan: Plan) -> Iterator[Part]:
         yield other.operator, other.sinogram, other.weights
 
 
-def _bounds_of_a_slice(settings: Settings, facts: Facts) -> Any:
+def bounds_of_a_slice(settings: Settings, facts: Facts) -> Any:
     bounds: Any = settings.bounds(facts.is_negative)
     if bounds and any(getattr(bound, "ndim", 0) > 2 for bound in bounds):
         return float(bounds[0].min()) if hasattr(bounds[0], "min") else bounds[0], None

@@ -10,9 +10,13 @@ from ..tomography.projector import Projector
 from ..tomography.settling import slowness_of
 from .backprojecting import require_fbp
 from .blocks import Blocks, Sizes
+from .framing import Framing
+from .likeness import taken_over
+from .noise_map import FEWEST_DRAWS
 from .opening import Input, OpenScan
 from .pace import Pace, pace_of
 from .plan import OVERLAP
+from .series_survey import Cutting, require_space
 from .settings import Settings
 from .solving import expected_iterations
 
@@ -21,11 +25,16 @@ from .solving import expected_iterations
 # report take as long as a pass over so many values, whatever the scan.
 _CORRECTING, _WRITING, _IN_SLABS, _FIXED = 60, 30, 50, 5e9
 _START = 2.3  # Iterations that the FBP, its smoothing and the first gradient are worth.
+_IN_A_SERIES = 45  # The iterations of a series' two solves together.
 _CHOOSING = 200  # Choosing the strength and comparing the priors are iterations on so many slices.
 
 
 def forecast(given: Input, settings: Settings, job: Job) -> list[str]:
+    """The lines that a dry run prints."""
+    settings = taken_over(settings, given)[0]
     scan, room = OpenScan(given, settings), memory.room(settings.device)
+    if settings.frames:
+        return _of_a_series(scan, settings, job)
     A = scan.outline()
     if not settings.iterative:
         require_fbp(A)
@@ -66,16 +75,45 @@ def forecast(given: Input, settings: Settings, job: Job) -> list[str]:
     return lines
 
 
+def _of_a_series(scan: OpenScan, settings: Settings, job: Job) -> list[str]:
+    framing = Framing(scan, settings)
+    cutting, shape = Cutting.of(scan, framing, settings), (framing.count, *framing.shape)
+    first = framing.opened(range(1), {}).outline()
+    assert isinstance(first, Projector)
+    pace, (kept, shared) = pace_of(first, settings), cutting.window
+    voxels = (
+        math.prod(shape)
+        * (1 + 2 * shared / kept)
+        * (1 + 2 * OVERLAP / (cutting.thickness or math.inf))
+    )
+    each = _IN_A_SERIES * (2 * pace.product + 2 * pace.rest) if settings.iterative else pace.product
+    seconds = _FIXED * pace.host_pass + voxels * each * _solves(settings) / job.ranks.count
+    slabs = f", and slabs of {cutting.thickness} slices" * bool(cutting.thickness)
+    return [
+        f"scan: {framing.count} frames of {framing.length} views of {len(scan.rows)} × {scan.bins}",
+        f"result: {' × '.join(map(str, shape))}, {_gb(math.prod(shape) * settings.dtype.itemsize)}",
+        f"plan: in windows of {kept} frames{slabs}",
+        f"memory: up to {_gb(memory.needed_for(cutting.size))}, of {_gb(memory.cap())} allowed",
+        f"disk: up to {_gb(require_space(scan, framing, settings, job))}, of {_gb(job.free_disk())} free",
+        f"time: roughly {tqdm.format_interval(seconds)} on this machine",
+    ]
+
+
+def _solves(settings: Settings) -> int:
+    """How many times a large scan is solved."""
+    return 1 + FEWEST_DRAWS * settings.uncertainty
+
+
 def _seconds(pace: Pace, sizes: Sizes, blocks: Blocks, count: int, settings: Settings) -> float:
     """The time of one channel, with so many iterations."""
     passes = _FIXED + _CORRECTING * sizes.data + _WRITING * math.prod(sizes.shape)
     if not settings.iterative:
-        return passes * pace.host_pass + pace.product * math.prod(sizes.whole)
+        return passes * pace.host_pass + pace.product * math.prod(sizes.whole) * _solves(settings)
     voxels = math.prod(sizes.solved) * (1 + 2 * OVERLAP / (blocks.thickness or math.inf))
-    visited = (count + _START) * voxels
+    visited = (count * _solves(settings) + _START) * voxels
     if blocks.storage != "device" and not blocks.region_fits:
         passes += _IN_SLABS * visited
-    if settings.chooses_strength:
+    if settings.chooses_strength and settings.like is None:
         visited += min(_CHOOSING * math.prod(sizes.whole[-2:]), 30 * math.prod(sizes.whole))
     return passes * pace.host_pass + visited * (2 * pace.product + pace.rest)
 

@@ -73,6 +73,8 @@ def join(
         voxel=volume.voxel,
         unit=unit_of(volume),
         cuts=choose_cuts(volume.extent[1:]),
+        corner=volume.corner,
+        origin=volume.origin,
         result=cuts,
         fit="each part's own report shows its fit",
         warnings=doubts,

@@ -13,12 +13,12 @@ from ..io.volumes.stored import open_result
 from ..naming import named
 from ..solvers.selection import estimate_broad_noise
 from ..tomography.options import options_of
-from ..tomography.preparation import STEPS, Prepared, facts_of, step_options
+from ..tomography.preparation import Prepared, facts_of, lasting_findings, step_options
 from ..tomography.projector import Projector
-from ..tomography.strength import Strength
 from ..tomography.thinning import middle
 from .choices import Channel, Choices, rescaled
 from .opening import Input, OpenScan
+from .plan import Plan
 from .settings import Settings
 
 # The options that are taken over: the settings' own, and the steps' for the physics and the grid.
@@ -30,15 +30,10 @@ _OF_STEPS = *_PHYSICS, "delta_beta", "model", "shape", "pixel_size"
 _DOSE, _VIEWS, _PIXEL, _ARC = 2.0, 1.25, 1.1, 20
 
 
-def recorded(
-    scan: OpenScan,
-    sample: Prepared,
-    findings: dict[str, Any],
-    strength: Strength | None,
-    settings: Settings,
-) -> Choices:
+def recorded(scan: OpenScan, sample: Prepared, plan: Plan, settings: Settings) -> Choices:
     """The choices of a run of one channel."""
     A, given = sample.operator, _given(settings)
+    strength = (settings.chosen or plan.strength) if settings.iterative else None
     options = {name: given[name] for name in (*_OWN, *_OF_STEPS)}
     options |= {"strength": settings.strength, "binning": scan.binning}
     options["prior"] = settings.prior and settings.prior.extra_repr()
@@ -48,9 +43,9 @@ def recorded(
     absolute = vars(rescaled(strength, 1 / facts_of(sample).air_weight)) if strength else None
     if settings.like is not None and absolute:  # Rounding must not make the weight another.
         absolute = settings.like.channels[0].strength or absolute
-    kept = {s.key(): s.lasting(findings[s.key()]) for s in STEPS if s.key() in findings}
-    kept = {key: found for key, found in kept.items() if key in _PHYSICS.values()}
-    return Choices(options, [Channel(absolute, kept, _noise(sample))], _geometry(sample), scan.unit)
+    physics = lasting_findings(plan.findings, _PHYSICS.values())
+    channel = Channel(absolute, physics, _noise(sample), plan.coupling)
+    return Choices(options, [channel], _geometry(sample), scan.unit)
 
 
 def taken_over(settings: Settings, given: Input) -> tuple[Settings, list[str]]:

@@ -14,7 +14,7 @@ from .repeats import Repeats
 
 # So many scans are drawn: the most for a block of up to so many voxels, whose run is mostly other
 # work, and otherwise the fewest.
-_MOST, _SMALL, _FEWEST = 8, 1 << 16, 4
+_MOST, _SMALL, FEWEST_DRAWS = 8, 1 << 16, 4
 _SHORT = 1.1  # A first draw whose noise was more than so many times too small is not counted.
 _LARGEST_GAIN = 3.0
 _ALIKE = 0.7  # Voxels are alike if the logarithms of the image's roughness there differ by this.
@@ -29,7 +29,7 @@ def noise_map(
 ) -> Vector:
     """The spread that the image x would have over repeated scans."""
     repeats = Repeats(block, prediction, strength)
-    wanted = _MOST if math.prod(x.shape) <= _SMALL else _FEWEST
+    wanted = _MOST if math.prod(x.shape) <= _SMALL else FEWEST_DRAWS
     sums, squares, count = filled(x, 0.0), filled(x, 0.0), 0
     for seed in tracked("repeating the scan", range(wanted + 1)):
         if count == wanted:

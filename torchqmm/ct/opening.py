@@ -52,6 +52,7 @@ class OpenScan:
         self.channels = scan.channels if isinstance(scan, ScanFile) else 1
         self._warned = set((scan.source if isinstance(scan, ScanFile) else scan).warnings)
         self._read: dict[range, Scan] = {}
+        self._adopted: dict[str, Any] | None = None
         self._digests: dict[range, str] = {}
         self.unit: str | None = None
         self.banded, self.prepared = False, isinstance(scan, Prepared)
@@ -88,19 +89,51 @@ class OpenScan:
         own._read, own._digests, own._corrected, own._ahead = {}, {}, {}, {}
         return own
 
+    @property
+    def views(self) -> range:
+        """The numbers of the views that are to be used."""
+        given = self._given
+        assert not isinstance(given, Prepared)
+        count = given.shape[0] if isinstance(given, ScanFile) else len(given.projections)
+        return range(count)[self._settings.views]
+
+    def angles(self) -> np.ndarray:
+        """Those of its `views` in radians, as the scan states them. It must have an `outline`."""
+        angles = self._blank_row().angles
+        assert angles is not None
+        return angles[self._settings.views].cpu().numpy()
+
+    def some_views(
+        self, views: range, settings: Settings, adopted: dict[str, Any] | None = None
+    ) -> Self:
+        """Those of the scan's views. Its steps take what is `adopted`, in place of estimates."""
+        own, left_out = copy.copy(self), settings.skip_views
+        own._read, own._digests, own._corrected, own._ahead = {}, {}, {}, {}
+        own._settings, own._adopted = dataclasses.replace(settings, views=as_slice(views)), adopted
+        if isinstance(self._given, ScanFile):  # No other views are read.
+            own._given = self._given.only_views(views)
+            if left_out is not None:
+                mask = _listed(left_out, self._given.shape[0])[as_slice(views)]
+                left_out = mask.nonzero()[:, 0].tolist() or None
+            own._settings = dataclasses.replace(settings, views=slice(None), skip_views=left_out)
+        return own
+
+    def _blank_row(self) -> Scan:
+        """The first row, of which nothing is read from a file."""
+        given, row = self._given, self.rows[:1]
+        assert not isinstance(given, Prepared)
+        if isinstance(given, ScanFile):
+            return given.read_rows(row, blank=True)
+        return detector_rows(given, row)
+
     def outline(self) -> LinearOperator | None:
         """The operator as the file describes it, with nothing read; `None` if it is a matrix."""
-        given, row = self._given, self.rows[:1]
-        if isinstance(given, Prepared):
-            return given.operator
-        scan = (
-            given.read_rows(row, blank=True)
-            if isinstance(given, ScanFile)
-            else detector_rows(given, row)
-        )
-        if scan.matrix is not None:
+        if isinstance(self._given, Prepared):
+            return self._given.operator
+        if (scan := self._blank_row()).matrix is not None:
             return None
-        self.unit, detector = scan.unit, Detector(row, self._height, self._fetch, self.rows)
+        detector = Detector(self.rows[:1], self._height, self._fetch, self.rows)
+        self.unit = scan.unit
         return outline(_selected(scan, self._settings), detector, **self._settings.steps)
 
     def region(self, shape: Shape) -> Region | None:
@@ -158,7 +191,7 @@ class OpenScan:
         if rows not in self._corrected:
             self._corrected.clear()
             like, steps = self._settings.like, self._settings.steps
-            earlier = like.channels[0].findings if like else None
+            earlier = self._adopted or (like.channels[0].findings if like else None)
             self._corrected[rows] = run_steps(
                 self.read(rows), findings, self._detector(rows), earlier=earlier, **steps
             )

@@ -15,6 +15,7 @@ from ..io.scans.file import ScanFile, checksum
 from ..io.volumes.formats import file_names
 from ..kernels.runtime.memory import capped, room
 from ..kernels.runtime.ranks import ALONE
+from ..naming import named
 from ..objectives.learnt import Prior
 from ..progress import reporting, tracked
 from ..solvers.result import Status
@@ -29,6 +30,7 @@ from .likeness import for_channel, taken_over
 from .opening import Input, OpenScan
 from .repeating import repeating_call
 from .report import Reconstructed, report
+from .series import solve_series
 from .settings import Settings
 from .survey import shared_findings
 
@@ -55,12 +57,19 @@ def run(given: Input, settings: Settings, job: Job | None) -> Outcome | None:
     scan.warn(doubts)
     if not settings.iterative:
         require_fbp(scan.outline())
+    if settings.frames and scan.channels > 1:
+        raise ValueError(f"{named('frames')} takes one channel: choose it with {named('channel')}")
     if job is not None:
         job.output.inputs += given.files if isinstance(given, ScanFile) else []
-        job.begin(_file_names(scan, settings), checksum=lambda: _checksum(given, scan.rows))
+        job.begin(
+            _file_names(scan, settings),
+            checksum=lambda: _checksum(given, scan.rows, bool(settings.frames)),
+        )
     if scan.channels == 1:
-        alone = for_channel(settings, 0, 1)
-        solved = solve_channel(scan.channel(0, alone), alone, job, {})
+        one = scan.channel(0, alone := for_channel(settings, 0, 1))
+        solved = (
+            solve_series(one, alone, job) if alone.frames else solve_channel(one, alone, job, {})
+        )
         return None if solved is None else report([solved], name, settings, job, 1, doubts)
     findings, channels = shared_findings(scan, settings) if ranks.is_first else {}, []
     for number in tracked("channels", range(scan.channels)):
@@ -77,16 +86,16 @@ def run(given: Input, settings: Settings, job: Job | None) -> Outcome | None:
 def _file_names(scan: OpenScan, settings: Settings) -> list[str]:
     """The files that the run may write. The default formats depend on a size not yet known."""
     widest = 2 * scan.bins  # The image of a detector that is offset as far as can be.
-    most = scan.channels * len(scan.rows) * widest**2 * settings.dtype.itemsize
+    most = (settings.frames or scan.channels) * len(scan.rows) * widest**2 * settings.dtype.itemsize
     names = file_names(kind for size in (0, most) for kind in settings.formats_of(size))
     names += ["noise.npy"] * settings.uncertainty
     return [*names, "report.html", *["segmentation.png"] * bool(PRESETS[settings.preset].segmenter)]
 
 
-def _checksum(scan: ScanFile | Scan | Prepared, rows: range) -> str:
+def _checksum(scan: ScanFile | Scan | Prepared, rows: range, is_series: bool) -> str:
     """Identify all the measurements. The plan identifies the geometry, the options and a sample."""
     if isinstance(scan, ScanFile):
-        return checksum(scan, rows) if len(rows) > _SAMPLED_ROWS else "in the plan"
+        return checksum(scan, rows) if len(rows) > _SAMPLED_ROWS or is_series else "in the plan"
     if isinstance(scan, Prepared):
         return digest([*scan.sinogram, *scan.weights])
     return digest([*scan.projections, scan.flat, scan.dark])
@@ -138,8 +147,10 @@ def reconstruct(
             `"device"`, `"host"` or `"disk"`; `slab`, how many slices of a stack to solve at a time;
             `region`, a `slice` for each axis of the image, to solve only that part; `formats`,
             some of `"npy"`, `"tif"`, `"h5"`, `"zarr"`, `"tif16"`, `"nrrd"`, `"nifti"`, `"raw"` and
-            `"dicom"`; and `window`, the two values that the ends of `"tif16"` stand for. A result
-            that is not in memory is also written as `"npy"`, for its `x`.
+            `"dicom"`; `window`, the two values that the ends of `"tif16"` stand for; `frames`, how
+            many equal runs of views make a time series; `uncertainty`, for a map of the noise; and
+            `quality`, for its figures, which by default only a report gets. A result that is not
+            in memory is also written as `"npy"`, for its `x`.
 
     Warns:
         UserWarning: For each of the result's `warnings`, as soon as it is known.

@@ -12,7 +12,7 @@ import torch
 from ..atomic import replacing
 from ..tomography.strength import Strength
 
-_FORMAT = 7
+_FORMAT = 8
 # Steps that format 1 did not know. A run that began without them goes on without them.
 _SINCE_1 = (
     "Air",
@@ -62,6 +62,9 @@ class Plan:
         region_fits: Whether a region is taken out of the storage, and solved on the device.
         better_prior: The preset whose prior is clearly the better, and its gain, if there is one.
         overlap: The slices that are solved and dropped at each side of a slab. FBP needs none.
+        window: For a time series, how many frames a piece keeps, and how many more it solves and
+            drops at each end.
+        coupling: For a time series, the weight in time over that in space.
     """
 
     identity: str
@@ -74,6 +77,8 @@ class Plan:
     region_fits: bool = False
     better_prior: Sequence[Any] | None = None
     overlap: int = OVERLAP
+    window: Sequence[int] | None = None
+    coupling: float | None = None
 
     def slabs(self) -> list[Slab]:
         rows = range(*self.rows)

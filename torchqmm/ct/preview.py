@@ -25,13 +25,14 @@ class Preview:
         whole: The FBP itself, of a scan that is one block.
         uncorrected: One of the report's cuts, and its picture in the FBP of the uncorrected data.
         changes: What each step changed in the sample.
+        layers: How many pictures the report has of each cut.
     """
 
-    def __init__(self, job: Job | None, sample: Prepared) -> None:
+    def __init__(self, job: Job | None, sample: Prepared, layers: int = 2) -> None:
         self._job, self.title, operator = job, None, sample.operator
         self.whole: Tensor | None = None
         self.uncorrected: tuple[Cut, Tensor] | None = None
-        self.changes = changes_of(sample)
+        self.changes, self.layers = changes_of(sample), layers
         if job and isinstance(operator, Projector) and is_circular(operator.geometry):
             self.title = "FDK" if isinstance(operator.geometry, ConeBeam) else "FBP"
 
@@ -43,17 +44,19 @@ class Preview:
             say([f"a first preview is in {self._job.first_preview}"])
 
 
-def cuts_of(volume: Volume) -> list[Tensor]:
-    """The pictures of the report's cuts through the volume's first channel."""
-    cuts = choose_cuts(volume.extent[1:])
-    return joined([pieces(cuts, slab, span.start) for span, slab in volume.slabs(0)])
+def cuts_of(volume: Volume, layers: int = 2, channel: int = 0) -> list[Tensor]:
+    """The pictures of the report's cuts through one of the volume's channels."""
+    cuts = choose_cuts(volume.extent[1:], layers)
+    return joined([pieces(cuts, slab, span.start) for span, slab in volume.slabs(channel)])
 
 
-def middle_planes(shape: Sequence[int], pictures: Sequence[Tensor]) -> Mapping[str, Tensor]:
+def middle_planes(
+    shape: Sequence[int], pictures: Sequence[Tensor], layers: int = 2
+) -> Mapping[str, Tensor]:
     """The report's cuts that are nearest to the middle in each direction, in true proportion."""
     from ..io.reports.figures import directions
 
-    planes, cuts = {}, dict(zip(choose_cuts(shape), pictures, strict=True))
+    planes, cuts = {}, dict(zip(choose_cuts(shape, layers), pictures, strict=True))
     for axis, name in enumerate(directions(shape[0])):
         cut = min((c for c in cuts if c.axis == axis), key=lambda c: abs(c.at - shape[axis] // 2))
         size = [max(1, n // cut.factor) for k, n in enumerate(shape) if k != axis]

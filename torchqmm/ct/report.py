@@ -9,19 +9,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..io.reports.cuts import choose_cuts, joined
 from ..io.reports.job import Job, Outcome
-from ..io.reports.page import Page
 from ..io.volumes.formats import files_of
 from ..io.volumes.plain import write_npy
 from ..io.volumes.volume import Volume
 from ..solvers.result import Image, Result, Status, combined
 from ..tomography.presets import PRESETS
-from .channel import Solved
-from .preview import cuts_of, middle_planes
 from .review import misfit
 from .settings import Settings
-from .verdict import described, fit_of, patterns, unit_of
+from .showing import Showing
+from .solved import Solved
+from .verdict import contrast_kept, described, fit_of
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -91,23 +89,15 @@ def report(
 
     from ..io.reports.figures import save_mask, save_preview
 
-    cuts, slabs = cuts_of(shown.volume), [review.fbp for review in shown.reviews]
-    fbp, title = joined(slabs, cuts) if all(slabs) else None, shown.preview.title
-    x, whole_shown = shown.result.x, fbp is None or shown.preview.whole is not None
-    method = "QMM" if settings.iterative else str(title)
-    if whole_shown := whole_shown and isinstance(x, Tensor):
-        pictures: dict[str, Any] = {method: torch.as_tensor(x).detach().cpu()}
-        pictures = {title: shown.preview.whole, **pictures} if title and fbp else pictures
-    else:
-        both = {title: fbp, method: cuts} if title and fbp else {method: cuts}
-        pictures = {k: middle_planes(shown.volume.extent[1:], v) for k, v in both.items()}
+    showing, like = Showing(shown, settings), settings.like
+    pictures, are_whole = showing.previews()
     written = files_of(volume, settings.formats, settings.window)
     notes += written.notes
-    like = settings.like
+    result.choices["greys"] = showing.greys
     result.choices["window"] = written.report.get("window", like and like.window)
     files: dict[str, Callable[[Path], None]] = {
         **written.wanted,
-        "report.html": lambda path: _page(name, shown, cuts, fbp, result, job).save(path),
+        "report.html": lambda path: showing.page(name, result, notes, doubts, job).save(path),
         "preview.png": partial(save_preview, pictures),
     }
     omitted = written.others
@@ -128,7 +118,8 @@ def report(
     figures |= written.report | {"warnings": doubts, "notes": notes}
     resumable = any(channel.resumable for channel in channels)
     fit = fit_of([review for channel in channels for review in channel.reviews])
-    summary, pictures = f"{described(volume)}; {fit.words}", pictures if whole_shown else {}
+    clauses = described(volume), fit.words, contrast_kept(result.quality)
+    summary, pictures = "; ".join(filter(None, clauses)), pictures if are_whole else {}
     return Outcome(result, None, files, figures, resumable, pictures, omitted, summary)
 
 
@@ -142,40 +133,3 @@ def _stacked(volumes: list[Volume], count: int) -> Volume:
         return torch.zeros(len(span), *first.extent[2:], dtype=first.dtype)
 
     return first._replace(shape=(count, *first.shape), read=read, channels=True)
-
-
-def _page(
-    name: str,
-    shown: Solved,
-    cuts: list[Tensor],
-    fbp: list[Tensor] | None,
-    result: Reconstructed[Any],
-    job: Job,
-) -> Page:
-    volume, (_, worst), fit = shown.volume, misfit(shown.reviews), fit_of(shown.reviews)
-    facts, reviewed = {"image": described(volume)}, len(worst.sinogram) > 0
-    if reviewed:
-        facts["status"] = f"{result.status} after {result.iterations} iterations"
-        facts["residual"] = f"{worst.excess:.3g} times the noise"
-    return Page(
-        title=name,
-        shape=list(volume.extent[1:]),
-        voxel=volume.voxel,
-        unit=unit_of(volume),
-        cuts=choose_cuts(volume.extent[1:]),
-        result=cuts,
-        fbp=fbp,
-        uncorrected=shown.preview.uncorrected,
-        changes=shown.preview.changes,
-        residual=worst.sinogram if reviewed else None,
-        fit=fit.words,
-        fits_well=fit.is_noise,
-        patterns=patterns(worst) if reviewed else [],
-        warnings=[*dict.fromkeys([*result.warnings, *job.warnings])],
-        notes=result.notes,
-        facts=facts,
-        curves=shown.found.get("materials", []),
-        command=job.command,
-        corner=volume.corner,
-        origin=volume.origin,
-    )

@@ -18,6 +18,7 @@ from ..objectives.terms import Objective
 from ..operators.shapes import Shape
 from ..solvers.bounds import Bounds
 from ..solvers.solve import solve
+from ..solvers.stopping import require_count
 from ..tomography.filtering import WINDOWS
 from ..tomography.options import option, options_of
 from ..tomography.preparation import step_arguments, step_options
@@ -75,6 +76,9 @@ class Settings:
         "for the fbp preset, from sharp to smooth: ramp, shepp-logan, cosine, hamming or hann",
         "NAME",
         choices=WINDOWS,
+    )
+    frames: int | None = option(
+        None, "a time series, from N equal runs of views; time is the first axis", "N", gt=1
     )
     uncertainty: bool = option(
         False, "also write noise.npy: each voxel's standard deviation, were the scan repeated"
@@ -136,12 +140,25 @@ class Settings:
             raise ValueError(f"{named('prior')} is for {named('preset', 'learnt')}: add that")
         if self.filter != "ramp" and self.iterative:
             raise ValueError(f"{named('filter')} is for {named('preset', 'fbp')}: add that")
+        if self.frames is not None:
+            self._check_frames()
         if self.uncertainty and PRESETS[self.preset].segmenter:
             raise ValueError(
                 f"{named('preset', self.preset)} gives a segmentation, which has no "
                 f"{named('uncertainty')}: drop one of them"
             )
         check_formats(self.formats, self.window)
+
+    def _check_frames(self) -> None:
+        require_count(self.frames, named("frames"), 2)
+        unfit = [named("preset", self.preset)] * (not PRESETS[self.preset].takes_frames)
+        unfit += ["regularizers of your own"] * (self.regularizer is not None)
+        unfit += [named("storage", self.storage)] * (self.storage in ("host", "disk"))
+        unfit += [
+            named(n) for n in ("x0", "checkpoint", "callback") if self.solver.get(n) is not None
+        ]
+        if unfit:
+            raise ValueError(f"{named('frames')} does not work with {unfit[0]}: drop one of them")
 
     @property
     def dtype(self) -> torch.dtype:

@@ -55,7 +55,7 @@ def solve_block(
     if preset.segmenter is not None and settings.regularizer is None:
         kept = {k: v for k, v in options.items() if k not in ("bounds", "stop", "method", "x0")}
         whole = Prepared(block.operator, block.sinogram, block.weights, notes=block.notes)
-        with _watched(kept, _TO_STATIONARITY):
+        with watched(kept, _TO_STATIONARITY):
             return preset.segmenter(whole, strength=settings.strength, **kept)
 
     strength, own = settings.chosen or plan.strength, slab.solved if plan.thickness else None
@@ -70,10 +70,10 @@ def solve_block(
     elif "x0" not in options and strength and settings.regularizer is None:
         options["x0"] = _start(block, strength, settings)
     options["at_the_end"] = partial(_keep_prediction, block)
-    with _watched(options, expected_iterations(settings, slowness)):
+    with watched(options, expected_iterations(settings, slowness)):
         if isinstance(f, SlabObjective):
             return _solve_in_slabs(f, block, plan, settings, options)
-        options |= {"bounds": _bounds(settings, block, own), "low_memory": is_huge(f.in_shape)}
+        options |= {"bounds": bounds_of(settings, block, own), "low_memory": is_huge(f.in_shape)}
         return solve_with(f, **options)
 
 
@@ -132,7 +132,7 @@ def _solve_in_slabs(
     f: SlabObjective, block: Corrected, plan: Plan, settings: Settings, options: dict[str, Any]
 ) -> Result[Vector]:
     """The same solve. What the user gives or gets as a whole volume is cut, or put together."""
-    x0, zero, bounds = options.pop("x0", None), f.zero_start(), partial(_bounds, settings, block)
+    x0, zero, bounds = options.pop("x0", None), f.zero_start(), partial(bounds_of, settings, block)
     if settings.solver.get("x0") is not None:
         given = torch.as_tensor(x0).detach().expand(f.in_shape)
         x0 = generated(
@@ -175,7 +175,7 @@ def _least_squares(A: LinearOperator, sinogram: Tensor, weights: Tensor) -> Term
     return Term(A, sinogram, weight=weights)
 
 
-def _bounds(settings: Settings, block: Corrected, slices: range | None) -> Bounds | None:
+def bounds_of(settings: Settings, block: Corrected, slices: range | None) -> Bounds | None:
     """The bounds of those slices, or of all. Outside the support, both are zero."""
     bounds, shape = settings.bounds(block.is_negative), block.operator.in_shape
     if isinstance(bounds, tuple | list):
@@ -202,7 +202,7 @@ def _part_of(value: Any, slices: range | None) -> Any:
 
 
 @contextmanager
-def _watched(options: dict[str, Any], usual: int) -> Iterator[None]:
+def watched(options: dict[str, Any], usual: int) -> Iterator[None]:
     """Add a callback that shows the run's progress towards the usual number of iterations."""
     theirs = options.get("callback")
     most = options.get("max_iter") or math.inf  # A cycle through `options` would keep the start.

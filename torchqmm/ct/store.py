@@ -161,13 +161,11 @@ class Store:
             whole = self._volumes[name] = values.new_zeros(shape, device="cpu")
         whole[as_slice(slab.kept)] = values.detach().cpu()
 
-    def noise(self, slabs: int) -> Tensor | Volume | None:
-        """The noise map of the first so many slabs, if they have one."""
-        if "noise" in self._volumes or self.job is None:
-            return self._volumes.get("noise")
-        first = self._file((done := self._plan.slabs()[:slabs])[0])
-        has_one = first.exists() and "noise" in finished.load(first)[1]
-        return self._on_disk(done, lambda _, saved: saved["noise"]) if has_one else None
+    def noise(self, slabs: int) -> Tensor | Volume:
+        """The noise map of the first so many slabs."""
+        if "noise" in self._volumes:
+            return self._volumes["noise"]
+        return self._on_disk(self._plan.slabs()[:slabs], lambda _, saved: saved["noise"])
 
     def gathered(self) -> tuple[Result[Tensor | Volume], list[tuple[Result[Any], Review]]]:
         """The result of all the ranks' slabs, up to the first that an interruption left out; and

@@ -46,11 +46,7 @@ def survey(
         sizes.require(blocks := blocks if saved else sizes.choose(room), room)
     rows = _opened(scan, blocks, store)
     identity = scan.identity(rows, "stop") if store.job else ""
-    if saved is not None and saved.identity != identity:
-        raise OtherProblemError(
-            f"{store.folder} is from a different problem: undo what was changed in the scan or "
-            f"the options, or pass {named('overwrite', True)} to start afresh"
-        )
+    require_same_problem(saved, identity, store)
     findings = saved.findings if saved else findings
     measured, sample = _read_and_corrected(scan, rows, findings)
     scan.region(sample.operator.in_shape)  # Only now is it known how wide the image is.
@@ -68,16 +64,12 @@ def survey(
     span = scan.rows.start, scan.rows.stop
     overlap = OVERLAP if settings.iterative else 0
     plan = saved or Plan(identity, span, findings=findings, overlap=overlap, **blocks._asdict())
-    if settings.like is not None:
-        require_same_unit(settings.like, scan.unit)
-        sample.warnings += differences(settings.like, sample)
-    say(sample.notes)
-    scan.warn(sample.warnings)
-    preview = Preview(store.job, sample)
+    announce(scan, sample, settings)
+    preview = Preview(store.job, sample, 2 + settings.uncertainty)
     if preview.title and store.ranks.is_first and measured is not None:
         assert isinstance(sample.operator, Projector)
         preview.uncorrected = uncorrected_fbp(
-            scan, measured, rows, sample.operator, findings, settings.filter
+            scan, measured, rows, sample.operator, findings, settings.filter, preview.layers
         )
     del measured
     if settings.iterative or blocks.are_several:  # Otherwise the result itself comes next.
@@ -86,6 +78,23 @@ def survey(
         settle_strength(Corrected.of(sample), scan, sample, plan, settings, store)
     store.keep(plan)
     return plan, sample, rows, preview
+
+
+def require_same_problem(saved: Plan | None, identity: str, store: Store) -> None:
+    if saved is not None and saved.identity != identity:
+        raise OtherProblemError(
+            f"{store.folder} is from a different problem: undo what was changed in the scan or "
+            f"the options, or pass {named('overwrite', True)} to start afresh"
+        )
+
+
+def announce(scan: OpenScan, sample: Prepared, settings: Settings) -> None:
+    """Say what the sample has shown, and how it differs from a result that it is to be like."""
+    if settings.like is not None:
+        require_same_unit(settings.like, scan.unit)
+        sample.warnings += differences(settings.like, sample)
+    say(sample.notes)
+    scan.warn(sample.warnings)
 
 
 def shared_findings(scan: OpenScan, settings: Settings) -> dict[str, Any]:

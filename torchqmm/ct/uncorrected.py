@@ -17,7 +17,13 @@ from .opening import OpenScan
 
 
 def uncorrected_fbp(
-    scan: OpenScan, measured: Scan, rows: range, A: Projector, findings: dict[str, Any], window: str
+    scan: OpenScan,
+    measured: Scan,
+    rows: range,
+    A: Projector,
+    findings: dict[str, Any],
+    window: str,
+    layers: int,
 ) -> tuple[Cut, Tensor] | None:
     """The report's slice that is nearest to the sample, and its picture.
 
@@ -31,13 +37,14 @@ def uncorrected_fbp(
         A: The sample's projector.
         findings: What the steps estimated.
         window: The filter's.
+        layers: How many pictures the report has of each cut.
     """
     region = scan.region(A.in_shape)
     *slices, down, across = region.kept if region else map(range, A.in_shape)
     cone = couples_slices(A)
     count = len(slices[0]) if cone else len(scan.rows)
     wanted = count // 2 if cone or rows == scan.rows else middle_of(rows) + 0.5 - scan.rows.start
-    cuts = [cut for cut in choose_cuts((count, len(down), len(across))) if cut.axis == 0]
+    cuts = [cut for cut in choose_cuts((count, len(down), len(across)), layers) if cut.axis == 0]
     cut = min(cuts, key=lambda cut: (abs(cut.at - wanted), cut.factor))
     one = range(cut.at, cut.at + 1)
     lines = Windows(A, 1).lines_of(one := slices[0][as_slice(one)]) if cone else one

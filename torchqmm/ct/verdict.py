@@ -1,7 +1,7 @@
 """Put a run's outcome into words: how well the image fits, and how to read its residual."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch import Tensor
 from torch.nn.functional import avg_pool1d
@@ -68,6 +68,45 @@ def described(volume: Volume) -> str:
         return f"{text}, in attenuation per {cell}"
     per = volume.unit or "unit of length"
     return f"{text} of {volume.voxel[-1]:.4g} {unit_of(volume)}, in attenuation per {per}"
+
+
+def quality_table(
+    quality: dict[str, Any] | None, volume: Volume, with_fbp: bool
+) -> tuple[list[tuple[str, str, str]], str]:
+    """The rows of a figure's name, its value and that of FBP; and a note on how to read them."""
+    if quality is None:
+        return [], ""
+    unit, cell = unit_of(volume), "voxel" if volume.extent[1] > 1 else "pixel"
+    names = [f"noise of a {cell}, per {unit}", "resolution: the shortest period that is seen"]
+    names += [f"contrast kept, {n} {cell}s across" for n in quality["result"]["contrast"]]
+
+    def column(figures: dict[str, Any] | None) -> list[str]:
+        if figures is None:
+            return [""] * len(names)
+        period, length = figures["resolution"], figures["resolution"] * volume.voxel[-1]
+        texts = [
+            f"{figures['noise']:.2g} ({figures['noise'] / quality['level']:.1%} of the material)",
+            f"{period:.1f} {cell}s" + f", or {length:.3g} {unit}" * (unit != "px"),
+        ]
+        shares = figures["contrast"].values()
+        return texts + ["no room" if share is None else f"{share:.0%}" for share in shares]
+
+    columns = column(quality["result"]), column(quality.get("fbp") if with_fbp else None)
+    note = (
+        f"The main material is about {quality['level']:.3g} per {unit}. The contrast is that of "
+        f"round features which differ from it by {quality['feature_contrast']:.2g}, and were "
+        "planted in the data. Stronger ones keep more, and fainter ones less. The resolution is "
+        "where two halves of the scan stop agreeing. It is that of strong edges, which a "
+        "regularizer keeps sharp: for faint detail, go by the contrast."
+    )
+    return [*zip(names, *columns, strict=True)], note
+
+
+def contrast_kept(quality: dict[str, Any] | None) -> str:
+    """A clause on what the image keeps of a small faint feature, if that is known."""
+    if quality is None or (share := quality["result"]["contrast"]["4"]) is None:
+        return ""
+    return f"a faint feature 4 voxels across keeps {share:.0%} of its contrast"
 
 
 def patterns(review: Review) -> list[Pattern]:

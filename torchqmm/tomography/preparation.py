@@ -1,6 +1,7 @@
 """Take a scan through the table of steps, to get a projector, line integrals and weights."""
 
 import warnings
+from collections.abc import Collection
 from dataclasses import dataclass, field, fields
 from functools import partial
 from typing import Any
@@ -230,6 +231,12 @@ def shared_by_channels(findings: dict[str, Any]) -> dict[str, Any]:
     """Those of the findings that hold for all the channels of a scan."""
     shared = {step.key() for step in STEPS if step.shared}
     return {key: found for key, found in findings.items() if key in shared}
+
+
+def lasting_findings(findings: dict[str, Any], keys: Collection[str]) -> dict[str, Any]:
+    """What another scan can adopt of the findings of the steps with those keys."""
+    steps = (step for step in STEPS if step.key() in keys and step.key() in findings)
+    return {step.key(): step.lasting(findings[step.key()]) for step in steps}
 
 
 def outline(row: Scan, detector: Detector, **options: Any) -> Projector:

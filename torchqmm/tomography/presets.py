@@ -19,7 +19,7 @@ from ..solvers.result import Result
 from .disc import reconstruct_disc
 
 # Total variation is smoothed below this share of the contrast that it flattens.
-_SMOOTHING = 0.03
+SMOOTHING = 0.03
 # The learnt preset's constants were chosen on its training scans. It keeps this share of total
 # variation, and gives the prior this weight, in units of the stiffness.
 _VARIATION, _PRIOR_WEIGHT = 0.3, 2.0
@@ -64,7 +64,7 @@ def huber(A: LinearOperator, data: Tensor, weights: Tensor | float, noise: float
 
 
 def total_variation(tuning: Tuning, shape: Shape, share: float = 1.0) -> Objective:
-    potential = SmoothedIdentity(_SMOOTHING * tuning.contrast)
+    potential = SmoothedIdentity(SMOOTHING * tuning.contrast)
     weight = share * tuning.multiplier * tuning.weight
     return Term(Gradient(shape, tuning.spacing), None, potential, weight)
 
@@ -74,7 +74,7 @@ def square_root(tuning: Tuning, shape: Shape) -> Objective:
 
     Its slope is that of total variation at three times the contrast.
     """
-    scale = _SMOOTHING * tuning.contrast
+    scale = SMOOTHING * tuning.contrast
     root = SmoothedPower(Geometric(100 * scale, scale, 15))
     weight = 2 * tuning.multiplier * tuning.weight * math.sqrt(3 * tuning.contrast)
     return Term(Gradient(shape, tuning.spacing), None, root, weight)
@@ -102,6 +102,7 @@ class Preset:
         start: Whether the solver starts from the smoothed FBP, if there is one, or from zero.
         is_convex: Whether the objective is, so that a few iterations may be enough.
         takes_prior: Whether the user may give a learnt prior.
+        takes_frames: Whether it solves a time series.
         iterations: How many it usually takes under the strict rule of `settling.py`, for a dry run
             and for the time left.
         segmenter: If given, this solves the whole problem in place of all the above, and its
@@ -115,20 +116,23 @@ class Preset:
     start: Literal["fbp", "zero"] = "fbp"
     is_convex: bool = True
     takes_prior: bool = False
+    takes_frames: bool = False
     iterations: int = 17
     segmenter: Callable[..., Result] | None = None
     iterative: bool = True
 
 
 PRESETS = {
-    "edges": Preset("total variation"),
+    "edges": Preset("total variation", takes_frames=True),
     "learnt": Preset("keeps textures", learnt, is_convex=False, takes_prior=True),
     "sharp": Preset(
         "for edges along the pixel grid", square_root, start="zero", is_convex=False, iterations=55
     ),
-    "robust": Preset("for data with outliers", data_term=huber),
+    "robust": Preset("for data with outliers", data_term=huber, takes_frames=True),
     "disc": Preset("a limited-angle scan of a disc with holes", segmenter=reconstruct_disc),
-    "fbp": Preset("filtered backprojection, with no iterations", iterative=False),
+    "fbp": Preset(
+        "filtered backprojection, with no iterations", takes_frames=True, iterative=False
+    ),
 }
 
 

@@ -148,6 +148,22 @@ class ScanFile:
         own.source, own.channels = one_channel(self.source, number), 1
         return own
 
+    def only_views(self, views: range) -> Self:
+        """The same scan, with only those views."""
+        own, some, source = copy.copy(self), np.array(views), self.source
+        of_views = source.known.keys() & {"shifts", "vectors"}
+        own.source = dataclasses.replace(
+            source,
+            frames=source.frames.take(some),
+            degrees=None if source.degrees is None else source.degrees[some],
+            known=source.known | {name: source.known[name][some] for name in of_views},
+        )
+        own.shape = len(views), *self.shape[1:]
+        if self._drift is not None:
+            times = (self._drift.times - views.start - 0.5) / views.step + 0.5
+            own._drift = Drift(times, self._drift.gain)
+        return own
+
     def with_staged_rows(self, rows: range, disk: Disk) -> Self:
         """The same scan, with a plain copy of those rows if the file is slow to read by rows."""
         own, down = copy.copy(self), self.bin_factors[0]

@@ -8,6 +8,7 @@ from ..sinograms import has_dense_parts, is_truncated
 from ..step import Block, Step
 from .coarse import CoarseReconstruction
 from .opposites import Opposites
+from .turns import changed_turns
 
 # Sound real scans have up to two thirds of this misfit, and of this contradiction of opposites.
 _POOR, _CONTRADICTED = 0.05, 0.1
@@ -15,10 +16,11 @@ _POOR, _CONTRADICTED = 0.05, 0.1
 
 @dataclass(frozen=True)
 class Consistency(Step):
-    """Warn of views that are out of order, or whose opposite rays disagree. The tests are our own.
+    """Warn of views that are out of order, or whose turns or opposite rays disagree.
 
     That no image explains the views is not enough to blame the geometry, since metal and an object
     that is too wide have the same effect. It is warned of only where no ray is measured twice.
+    The tests are our own.
     """
 
     check: bool
@@ -26,6 +28,11 @@ class Consistency(Step):
 
     def estimate(self, sample: Block) -> dict[str, Any] | None:
         geometry, facts = sample.geometry, sample.facts
+        if self.check and (turns := changed_turns(sample)):
+            return {
+                "warning": f"the sample changed or moved between the {turns} turns of this scan, "
+                f"and one image blurs that: {named('frames', turns)} gives an image for each turn"
+            }
         if not (self.check and facts.geometry_is_trusted):
             return None
         if not CoarseReconstruction.is_possible(sample):
