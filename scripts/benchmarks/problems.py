@@ -74,9 +74,12 @@ def shepp_logan_truth():
     return 0.555 * tq.phantoms.shepp_logan((256, 256), F64)
 
 
-def shepp_logan(potential=None, weight=0.016, seed=0):
-    """Section 8.2 of Robini, Yang and Zhu (2018); by default with its continuation."""
-    A = tq.Projector(tq.ParallelBeam(turn(90, 180), 308, 0.1), (256, 256), 0.1, "strip")
+def shepp_logan(potential=None, weight=0.016, seed=0, size=0.1, model="strip"):
+    """Section 8.2 of Robini, Yang and Zhu (2018); by default with its continuation.
+
+    Pixels and bins are `size` cm wide. The benchmarks use 0.1, and the reproduction 0.085.
+    """
+    A = tq.Projector(tq.ParallelBeam(turn(90, 180), 308, size), (256, 256), size, model)
     generator = torch.Generator().manual_seed(seed)
     sinogram = tq.phantoms.add_photon_noise(A(shepp_logan_truth()), 2e4, generator)
     live = torch.ones(308, dtype=F64)
