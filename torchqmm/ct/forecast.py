@@ -81,20 +81,18 @@ def _of_a_series(scan: OpenScan, settings: Settings, job: Job) -> list[str]:
     first = framing.opened(range(1), {}).outline()
     assert isinstance(first, Projector)
     pace, (kept, shared) = pace_of(first, settings), cutting.window
-    voxels = (
-        math.prod(shape)
-        * (1 + 2 * shared / kept)
-        * (1 + 2 * OVERLAP / (cutting.thickness or math.inf))
-    )
+    voxels = math.prod(shape) * (1 + 2 * shared / kept)
+    voxels *= 1 + 2 * OVERLAP / (cutting.thickness or math.inf)
     each = _IN_A_SERIES * (2 * pace.product + 2 * pace.rest) if settings.iterative else pace.product
     seconds = _FIXED * pace.host_pass + voxels * each * _solves(settings) / job.ranks.count
+    on_disk = require_space(scan, framing, settings, job)
     slabs = f", and slabs of {cutting.thickness} slices" * bool(cutting.thickness)
     return [
         f"scan: {framing.count} frames of {framing.length} views of {len(scan.rows)} × {scan.bins}",
         f"result: {' × '.join(map(str, shape))}, {_gb(math.prod(shape) * settings.dtype.itemsize)}",
         f"plan: in windows of {kept} frames{slabs}",
         f"memory: up to {_gb(memory.needed_for(cutting.size))}, of {_gb(memory.cap())} allowed",
-        f"disk: up to {_gb(require_space(scan, framing, settings, job))}, of {_gb(job.free_disk())} free",
+        f"disk: up to {_gb(on_disk)}, of {_gb(job.free_disk())} free",
         f"time: roughly {tqdm.format_interval(seconds)} on this machine",
     ]
 

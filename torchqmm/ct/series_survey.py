@@ -31,10 +31,7 @@ _VOLUMES = 34  # The solve holds so many copies of a piece's image.
 _CODE = 2e8  # Bytes that kernels and libraries have yet to take.
 _LONGEST, _SHARED = 30, 3  # The most frames in a window, and of those it drops so many at each end.
 _SHORTEST = 3  # A shorter window would leave a frame without a neighbour.
-_THIN, _VOXELS = (
-    8,
-    1 << 24,
-)  # A slab keeps so many slices, or more within so many voxels.
+_THIN, _VOXELS = 8, 1 << 24  # A slab keeps so many slices, or more within so many voxels.
 _IN_TRIALS = 8  # The coupling is chosen on so many frames.
 
 
