@@ -84,14 +84,18 @@ def test_a_broken_scan_and_a_kill_cost_one_result_and_one_message(count, victim)
 
 
 @pytest.mark.slow
-def test_ranks_share_the_scans():
+@pytest.mark.parametrize("more", [[], ["--alike"]])
+def test_ranks_share_the_scans(more):
     scans(5)
     launch = "-m torch.distributed.run --nproc-per-node 2 --master-addr 127.0.0.1 -m torchqmm"
     words = [sys.executable, *launch.split(), "reconstruct", "scans", "--output", "out", *QUICK]
     done = subprocess.run(
-        words, capture_output=True, text=True, env=os.environ | {"GLOO_SOCKET_IFNAME": "lo"}
+        [*words, *more],
+        capture_output=True,
+        text=True,
+        env=os.environ | {"GLOO_SOCKET_IFNAME": "lo"},
     )
-    assert "4 results of 5 scans" in done.stdout and "[2/5]" not in done.stdout
+    assert "4 results of 5 scans" in done.stdout and done.stdout.count("/5]") == 3
     assert done.stderr.count("torchqmm: error") == 1 and len(written()) == 4
 
 
@@ -108,6 +112,25 @@ def test_what_is_done_is_skipped_and_what_is_mended_is_done(capsys):
     assert main([*command, "--filter", "hann"]) == 2 and written() == before
     assert capsys.readouterr().err.count("already holds a result: pass --overwrite") == 3
     assert "--window" in refusal(capsys, *command, "--window", "0:1")
+
+
+@pytest.mark.usefixtures("_in_this_process")
+def test_a_batch_shares_the_choices_of_its_first_sound_scan(capsys):
+    scans(3)
+    write_scan(rows=1)
+    Path("scan.h5").rename("scans/s0.h5")
+    order = ["scans/s1.h5", "scans/s2.h5", "scans/s0.h5"]
+    command = ["reconstruct", *order, "--output", "out", "--alike", *QUICK[:3], "--no-quality"]
+    assert main(command) == 2
+    before = written()
+    Path("scans/s1.h5").write_bytes(Path("scans/s2.h5").read_bytes())
+    Path("scans/s0.h5").touch()
+    assert main(command) == 0 and written().items() > before.items()
+    assert "s0.h5 is newer than its result" in capsys.readouterr().err
+    reports = [json.loads(Path(f"out/s{k}/report.json").read_bytes()) for k in range(3)]
+    assert reports[0]["weight"] == reports[1]["weight"] == reports[2]["weight"] > 0
+    assert ["like =" in Path(f"out/s{k}/config.toml").read_text() for k in range(3)] == [1, 1, 0]
+    assert "drop --alike" in refusal(capsys, *command, "--like", "out/s2")
 
 
 @pytest.mark.usefixtures("_in_this_process")

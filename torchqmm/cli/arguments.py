@@ -53,7 +53,7 @@ def parser() -> argparse.ArgumentParser:
     scans = "a scanner's folder or file, or a folder of scans; each scan gets a result of its own"
     reconstruct.add_argument(".input", nargs="+", type=_file, metavar="SCAN", help=scans)
     _scan_options(reconstruct, whole=True)
-    _joining_options(reconstruct.add_argument_group("a tall sample"))
+    _batch_options(reconstruct.add_argument_group("several scans, or a tall sample"))
     _scan_options(run, whole=False)
     _export_options(command("export", "Convert a finished result.", "RESULT/export"))
 
@@ -85,10 +85,11 @@ def flags(main: argparse.ArgumentParser, command: str) -> dict[str, str]:
     return found
 
 
-def _joining_options(parser: _Group) -> None:
+def _batch_options(parser: _Group) -> None:
     add = parser.add_argument
-    add("--join", "--stitch", action="store_true", help="the scans are its parts: make one volume")
-    add("--overlap", type=float, metavar="SLICES", help="of its parts; default: found from them")
+    add("--alike", action="store_true", help="reconstruct the others --like the first")
+    add("--join", "--stitch", action="store_true", help="make one volume of a sample's parts")
+    add("--overlap", type=float, metavar="SLICES", help="of the parts; default: found from them")
 
 
 def _export_options(parser: argparse.ArgumentParser) -> None:

@@ -6,12 +6,13 @@ import json
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 
 from ..atomic import replacing
 from ..ct.settings import Settings
+from ..io.files import without_outputs
 from ..io.reports.folder import OutputFolder
 from ..io.reports.overview import Entry, save_overview
 from ..io.scans.samples import Sample, names_of, samples_in
@@ -32,6 +33,14 @@ _INTERRUPTED = EXIT_CODES["interrupted"]
 _INCIDENTAL: Any = {"input": True, "memory": True, "storage": True, "solver": {"device"}}
 
 
+class _Run(NamedTuple):
+    """A scan, its output folder, and whether it is only a part of a tall sample."""
+
+    scan: Path
+    folder: Path
+    is_part: bool
+
+
 def samples_of(arguments: argparse.Namespace) -> list[Sample]:
     """What the command's paths stand for."""
     beside = [vars(arguments).get(f".scan.{name}") for name in ("flats", "darks")]
@@ -45,6 +54,8 @@ def samples_of(arguments: argparse.Namespace) -> list[Sample]:
         samples = [Sample(folder.name if folder else f"{samples[0].name}-joined", scans)]
     if arguments.overlap is not None and all(len(sample.scans) == 1 for sample in samples):
         raise ValueError(f"{named('overlap')} is for {named('join', True)}: add that")
+    if arguments.alike and vars(arguments).get(".like") is not None:
+        raise ValueError(f"{named('like')} already makes all scans alike: drop --alike")
     return samples
 
 
@@ -57,12 +68,9 @@ def run(samples: list[Sample], arguments: argparse.Namespace) -> int:
     )
     folders = [root.expanduser() / (sample.name * (not is_one)) for sample in samples]
     with joined("ct", settings.solver.device) as ranks, contextlib.closing(Worker()) as worker:
-        batch = _Batch(arguments, settings, ranks, worker)
         runs = [run for pair in zip(samples, folders, strict=True) for run in _runs(*pair)]
-        for number, (scan, folder, is_part) in ranks.mine([*enumerate(runs, 1)]):
-            say([f"\n[{number}/{len(runs)}] {scan}"])
-            if batch.reconstruct(scan, folder, is_part) == _INTERRUPTED:
-                raise KeyboardInterrupt
+        batch = _Batch(runs, arguments, settings, ranks, worker)
+        batch.reconstruct_all()
         worker.close()
         if arguments.dry_run:
             return batch.worst
@@ -77,12 +85,11 @@ def run(samples: list[Sample], arguments: argparse.Namespace) -> int:
     return worst
 
 
-def _runs(sample: Sample, folder: Path) -> list[tuple[Path, Path, bool]]:
-    """Each scan of the sample, its output folder, and whether it is only a part."""
+def _runs(sample: Sample, folder: Path) -> list[_Run]:
     if len(sample.scans) == 1:
-        return [(sample.scans[0], folder, False)]
-    names = names_of(sample.scans)
-    return [(scan, folder / "parts" / n, True) for scan, n in zip(sample.scans, names, strict=True)]
+        return [_Run(sample.scans[0], folder, False)]
+    parts = zip(sample.scans, names_of(sample.scans), strict=True)
+    return [_Run(scan, folder / "parts" / name, True) for scan, name in parts]
 
 
 @dataclass
@@ -93,36 +100,65 @@ class _Batch:
         worst: The highest exit code so far.
     """
 
+    runs: list[_Run]
     arguments: argparse.Namespace
     settings: CTConfig
     ranks: Ranks
     worker: Worker
     worst: int = 0
 
-    def reconstruct(self, scan: Path, folder: Path, is_part: bool) -> int:
-        """Skip a scan that is done, and resume one that is not. Returns its exit code."""
+    def reconstruct_all(self) -> None:
+        """Take this rank's share of the scans. With `--alike`, the first rank does one first."""
+        like, rest = None, [*self.runs]
+        if self.arguments.alike and not self.arguments.dry_run:
+            rest.insert(0, rest.pop(int(self.ranks.gather(self._earlier_model())[0])))
+            while rest and like is None:
+                model = rest.pop(0)
+                if self.ranks.gather(self.ranks.is_first and self._reconstruct(model))[0]:
+                    like = model.folder.absolute()
+        for run in self.ranks.mine(rest):
+            self._reconstruct(run, like)
+
+    def _earlier_model(self) -> int:
+        """A batch that is run again follows the same scan, even if one before it works by now."""
+        return next((k for k, run in enumerate(self.runs) if _status_if_done(self._own(run))), 0)
+
+    def _own(self, run: _Run, like: Path | None = None) -> dict[str, Any]:
+        """The arguments of the command for that scan alone."""
         given = self.arguments
-        own: dict[str, Any] = vars(given) | {".input": scan, "scans": None, "output": folder}
-        if is_part:  # The formats are for the joined volume.
+        own: dict[str, Any] = vars(given) | {".input": run.scan, "output": run.folder}
+        own["scans"] = None
+        own |= {".like": like} if like else {}
+        if run.is_part:  # The formats are for the joined volume.
             own["set"] = [each for each in given.set if not each.startswith(("formats", "window"))]
             own |= {".formats": "npy", ".window": None}
         own |= {"resume": given.resume or not given.overwrite, "sharers": self.ranks.local}
         if self.settings.solver.device == "cuda" and self.ranks.count > 1:
             own["set"] = [*own["set"], f"solver.device=cuda:{torch.cuda.current_device()}"]
-        if own["resume"] and (status := _status_if_done(folder, _settings(own))):
+        return own
+
+    def _reconstruct(self, run: _Run, like: Path | None = None) -> bool:
+        """Skip a scan that is done, and resume one that is not. Returns whether it has a result."""
+        say([f"\n[{self.runs.index(run) + 1}/{len(self.runs)}] {run.scan}"])
+        own, folder = self._own(run, like), run.folder
+        if status := _status_if_done(own):
             say([f"{folder} is done already"])
+            if _changed_since(run.scan, folder / "report.json"):
+                tell("warning", f"{run.scan} is newer than its result: delete {folder} to redo it")
             answer = Answer(EXIT_CODES.get(status, 0))
         elif (answer := self.worker.run(folder.name, own)).code < 0:
             tell("warning", f"{folder.name}: {answer.error}; it is resumed once")
             answer = self.worker.run(folder.name, own | {"resume": True})
-        if given.dry_run and answer.error:
+        if self.arguments.dry_run and answer.error:
             tell("error", f"{folder.name}: {answer.error}")
-        return self._keep(answer, folder)
+        if self._keep(answer, folder) == _INTERRUPTED:
+            raise KeyboardInterrupt
+        return answer.error is None
 
     def join(self, sample: Sample, folder: Path) -> None:
         from ..ct.joining import join
 
-        given, parts = self.arguments, [part for _, part, _ in _runs(sample, folder)]
+        given, parts = self.arguments, [run.folder for run in _runs(sample, folder)]
         options, answer = self.settings.arguments(options_of(Settings)), Answer(0)
         formats, window = options["formats"], options["window"]
         try:
@@ -160,8 +196,11 @@ def _settings(arguments: dict[str, Any]) -> CTConfig:
     return settings
 
 
-def _status_if_done(folder: Path, settings: CTConfig) -> str | None:
-    """How the folder's run ended, if it has ended and was of that scan with those options."""
+def _status_if_done(arguments: dict[str, Any]) -> str | None:
+    """How that command's run ended, if it is to be kept and was of that scan with those options."""
+    if not arguments["resume"]:
+        return None
+    folder, settings = arguments["output"], _settings(arguments)
     try:
         status = _report_in(folder)["status"]
         saved = config.validate(CTConfig, config.read(folder / "config.toml"), folder)
@@ -171,6 +210,12 @@ def _status_if_done(folder: Path, settings: CTConfig) -> str | None:
     if saved.input and settings.input:  # The scans may have been moved since.
         is_same &= saved.input.samefile(settings.input) if saved.input.exists() else True
     return status if is_same and status != "interrupted" else None
+
+
+def _changed_since(scan: Path, report: Path) -> bool:
+    """Whether a file of the scan was written after the report. Results within it do not count."""
+    files = without_outputs([*scan.iterdir()]) if scan.is_dir() else [scan]
+    return any(each.stat().st_mtime > report.stat().st_mtime for each in files if each.is_file())
 
 
 def _is_joined(folder: Path, parts: list[Path], formats: Any, window: Any) -> bool:
