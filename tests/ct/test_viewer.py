@@ -86,7 +86,8 @@ def test_the_page_of_a_run(browser):
     assert browser.each("section", "[node.id, node.className]")[0] == ["verdict", "warned"]
     assert browser.texts("#changes b")[0] == "Normalization"
     assert browser.value("document.title") == name.name and name.name in browser.text("#command")
-    assert not browser.each("img", "1") and not browser.texts("#noise, #time, #quality")
+    assert not browser.each("img", "1") and not browser.texts("#noise, #time")
+    assert "noise of a voxel, per mm" in browser.texts("#quality")[0]
     assert "--axis 33." in browser.texts("#warnings li")[0]
     assert browser.texts("#warnings li") == report["warnings"]
     assert browser.texts("#notes li") == report["notes"]

@@ -14,6 +14,7 @@ from scripts.benchmarks.simulation import Simulated
 from scripts.gate import objects
 from scripts.gate.judging import reconstructed
 from scripts.gate.scanner import Scanner, body
+from scripts.reproductions import series
 from torchqmm.kernels.runtime import gpu
 from torchqmm.tomography import surroundings
 
@@ -69,6 +70,23 @@ def test_modelling_materials_and_blur(rows, storage):
     here, there = (reconstructed(frames, device=v, **options) for v in ("cpu", pretend.DEVICE))
     assert sum("modelled" in note for note in there.notes) == 2
     assert relative(there.x.cpu(), here.x) < 1e-3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("frames", [None, 3])
+def test_measuring(frames, tmp_path):
+    scanners = [Scanner((np.arange(12) + k / 3) * 15 + 180 * k, 32, 15.5) for k in range(3)]
+    objects = [
+        [body(0, 0, 13, 0.05 + 0j), body(k * bool(frames), 2, 4, 0.05 + 0j)] for k in range(3)
+    ]
+    series.scanned(scanners, np.array(objects)).write(path := tmp_path / "scan.h5")
+    options = {"axis": 15.5, "check": False, "align": False, "materials": "off", "frames": frames}
+    options |= {"chosen": tq.ct.Strength(0.05, 0.01, 20), "uncertainty": True, "quality": True}
+    here, there = (tq.ct.reconstruct(path, device=v, **options) for v in ("cpu", pretend.DEVICE))
+    assert relative(there.x.cpu(), here.x) < 1e-2 and relative(there.noise.cpu(), here.noise) < 0.1
+    if not frames:
+        noises = [each.quality["result"]["noise"] for each in (here, there)]
+        assert noises[0] == pytest.approx(noises[1], rel=0.05)
 
 
 def test_the_learnt_prior_needs_no_moving():

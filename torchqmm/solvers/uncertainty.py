@@ -1,6 +1,7 @@
 """How much a solution would change, were its data measured again."""
 
 import copy
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -67,11 +68,11 @@ def uncertainty(
         start = x.expand(len(seeds), *x.shape)
         return new, solve(Objective(new.get(t, t) for t in f.terms), start, **options).x
 
-    first = seed * (draws + _ROUNDS)
+    first = seed * (draws + 2 * _ROUNDS)
     estimated = [term for term, source in sources.items() if source.is_estimated]
-    for trial in range(first + draws, first + draws + _ROUNDS * bool(estimated)):
-        new, fits = solved(range(trial, trial + 1))
-        changed = [sources[term].calibrate(new[term].residual_at(fits)[0]) for term in estimated]
+    for trial in range(first + draws, first + draws + 2 * _ROUNDS * bool(estimated), 2):
+        new, fits = solved(range(trial, trial + 2))
+        changed = [sources[term].calibrate(new[term].residual_at(fits)) for term in estimated]
         if not any(changed):
             break
     return solved(range(first, first + draws))[1].std(0)
@@ -93,12 +94,13 @@ class _Source:
     def draws(self, seeds: range) -> Tensor:
         return torch.stack([self._draw(seed) for seed in seeds])
 
-    def calibrate(self, residual: Tensor) -> bool:
-        """Make the noise larger by what a fit absorbs of it, given the residual of one draw.
+    def calibrate(self, residuals: Tensor) -> bool:
+        """Make the noise larger by what a fit absorbs of it, given the residuals of two draws.
 
         Returns whether that has changed its size.
         """
-        ratio = (self._powers(self._residual) / self._powers(residual)).sqrt().to(self._gain)
+        left = (residuals[0] - residuals[1]) / math.sqrt(2)
+        ratio = (self._powers(self._residual) / self._powers(left)).sqrt().to(self._gain)
         self._gain = self._gain * ratio.view_as(self._gain)
         if not bool((self._gain < 1 / _TOO_CLOSE).all()):
             raise ValueError(
