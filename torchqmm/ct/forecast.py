@@ -25,7 +25,7 @@ from .solving import expected_iterations
 # report take as long as a pass over so many values, whatever the scan.
 _CORRECTING, _WRITING, _IN_SLABS, _FIXED = 60, 30, 50, 5e9
 _START = 2.3  # Iterations that the FBP, its smoothing and the first gradient are worth.
-_IN_A_SERIES = 45  # The iterations of a series' two solves together.
+_IN_A_SERIES = 70  # The iterations of a series' three solves together.
 _CHOOSING = 200  # Choosing the strength and comparing the priors are iterations on so many slices.
 
 

@@ -12,10 +12,10 @@ from ..naming import named
 from ..tomography.calibration.angles import Angles
 from ..tomography.calibration.consistency import Consistency
 from ..tomography.calibration.orbit import Orbit
-from ..tomography.coupling import FrameProjector
 from ..tomography.physics.blurring import blurred_like
 from ..tomography.preparation import Prepared, facts_of, lasting_findings
 from ..tomography.projector import Projector, has_fbp
+from ..tomography.series.coupling import FrameProjector
 from .opening import OpenScan
 from .settings import Settings
 

@@ -19,9 +19,9 @@ from ..solvers import finished
 from ..solvers.result import RESUMABLE, Result, combined, with_x
 from ..spans import as_slice, common
 from ..storage.disk import Disk
-from ..tomography.coupling import Series, filtered_backprojections
 from ..tomography.preparation import Prepared
 from ..tomography.presets import PRESETS
+from ..tomography.series.coupling import Series, filtered_backprojections
 from ..tomography.settling import until_settled
 from ..tomography.smoothing import smoothed
 from ..tomography.strength import pixel_noise
@@ -42,7 +42,7 @@ from .solved import Gathered, Solved, summed_up
 from .solving import TOLERANCE, bounds_of, watched
 from .store import Store
 
-_USUAL_ITERATIONS = 25  # For the time left.
+_USUAL_ITERATIONS = 20  # For the time left.
 _PASSED_ON = "method", "stop", "max_iter"  # The options of `solve` that a series heeds.
 
 Done = tuple[Result[Any], dict[str, Any]]
@@ -127,12 +127,11 @@ class _Run:
         options |= {k: v for k, v in settings.solver.items() if k in _PASSED_ON and v is not None}
         series, coupling = Series(window.A, window.sinogram, window.weights, *how), plan.coupling
         with watched(shown := dict(options), _USUAL_ITERATIONS):
-            guide = series.first_look()
-            result = series.solve(coupling, guide, guide, **shown)
+            result = series.solve(coupling, **shown)
 
         def again(drawn: Corrected) -> tuple[Tensor, Tensor]:
             other = Series(window.A, drawn.sinogram, drawn.weights, *how)
-            x = other.solve(coupling, other.first_look(result.x), result.x, **options).x
+            x = other.solve(coupling, result.x, **options).x
             return x, window.A(x)
 
         return result, again

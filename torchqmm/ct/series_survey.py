@@ -13,9 +13,9 @@ from ..kernels.runtime import memory
 from ..naming import named
 from ..progress import say
 from ..spans import widened
-from ..tomography.coupling import FrameProjector, Series
 from ..tomography.preparation import Prepared, facts_of
 from ..tomography.presets import PRESETS
+from ..tomography.series.coupling import FrameProjector, Series
 from ..tomography.step import COPIES
 from ..tomography.thinning import middle, thin_part
 from .choosing import bounds_of_a_slice, settle_strength
@@ -27,7 +27,7 @@ from .settings import Settings
 from .store import Store
 from .survey import announce, require_same_problem
 
-_VOLUMES = 34  # The solve holds so many copies of a piece's image.
+_VOLUMES = 46  # The solve holds so many copies of a piece's image.
 _CODE = 2e8  # Bytes that kernels and libraries have yet to take.
 _LONGEST, _SHARED = 30, 3  # The most frames in a window, and of those it drops so many at each end.
 _SHORTEST = 3  # A shorter window would leave a frame without a neighbour.

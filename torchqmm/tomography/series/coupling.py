@@ -1,10 +1,14 @@
 """Reconstruct the frames of a changing sample together, coupled in time.
 
 Each frame has total variation in space. Neighbouring frames are tied by the absolute value of their
-difference, which costs a sudden change no more than a gradual one. A first, loose solve shows where
-the sample changes. There the tie is loosened, so that it does not shrink the change, as in the
-reweighting of Candès, Wakin and Boyd (2008), "Enhancing sparsity by reweighted l1 minimization".
-Elsewhere the frames lend each other their views, and need less smoothing in space.
+difference, which costs a sudden change no more than a gradual one. A first, loose solve shows how
+the sample changes, and the tie is then fitted to that:
+
+- Where it keeps still, the frames lend each other their views, and need less smoothing in space.
+- Where an edge moves steadily, the difference is taken along the motion.
+- Where a value rises or falls steadily, the difference is held to that rate.
+- At any other change the tie is loosened, so that it does not shrink the change, as in Candès,
+  Wakin and Boyd (2008), "Enhancing sparsity by reweighted l1 minimization".
 """
 
 import functools
@@ -16,36 +20,40 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..objectives.potentials.catalogue import SmoothedIdentity
-from ..objectives.terms import Objective, Term
-from ..operators.base import LinearOperator
-from ..operators.frames import Frames
-from ..operators.gradient import Gradient
-from ..operators.shapes import Shape
-from ..operators.traits import Traits
-from ..progress import Phase
-from ..solvers.bounds import Bounds
-from ..solvers.result import Result
-from ..solvers.selection import least_error
-from ..solvers.solve import solve
-from .fbp import fbp
-from .held_out import HeldOut
-from .presets import SMOOTHING, Preset, Tuning
-from .projector import Projector
-from .settling import until_settled
-from .sinograms import fill_gaps
-from .smoothing import smoothed
-from .strength import Strength, pixel_noise, preset_objective
-from .windows import Windows
+from ...objectives.potentials.catalogue import SmoothedIdentity
+from ...objectives.terms import Objective, Term
+from ...operators.base import LinearOperator
+from ...operators.frames import Frames
+from ...operators.gradient import Gradient
+from ...operators.shapes import Shape
+from ...operators.traits import Traits
+from ...progress import Phase
+from ...solvers.bounds import Bounds
+from ...solvers.result import Result
+from ...solvers.selection import least_error
+from ...solvers.solve import solve
+from ..fbp import fbp
+from ..held_out import HeldOut
+from ..presets import Preset, Tuning
+from ..projector import Projector
+from ..settling import until_settled
+from ..sinograms import fill_gaps
+from ..smoothing import smoothed
+from ..strength import Strength, pixel_noise, preset_objective
+from ..windows import Windows
+from .changes import Changes
 
 # Weights are counted in that of a frame by itself. The first solve has these, in space and in time.
-_LOOSE = 0.7, 0.5
+_LOOSE = 1.2, 0.6
 # In space, a voxel has the first weight if it changes, and down to the second if it is firmly tied.
-_CHANGING, _STILL = 0.8, 0.4
-_HALVED = 0.025  # A change of this share of total variation's contrast halves the tie.
-_PASSES = 4  # Changes are averaged over their neighbours so many times, to take the noise out.
+_CHANGING, _STILL = 1.1, 0.5
+_STEADY = 2.0  # The most that a steady change is tied with.
+_SMOOTHING = 0.015  # The potential's scale, as a share of total variation's contrast.
 _USUAL, _FACTOR, _FIRMEST = 3.0, 2.5, 20.0  # The search for the tie: its start, step and limit.
 _TRIAL_ITERATIONS, _USUAL_TRIALS = 30, 4
+
+_Tie = tuple[LinearOperator, Tensor | None, float | Tensor]
+"""Some differences between frames, what they are expected to be, and their weight."""
 
 
 class FrameProjector(LinearOperator):
@@ -94,17 +102,10 @@ class Series:
     multiplier: float
     bounds: Bounds | None
 
-    def first_look(self, start: Tensor | None = None) -> Tensor:
-        """The loose solution, which shows where the sample changes."""
-        return self._solved(*_LOOSE, self._start() if start is None else start, **self._briefly()).x
-
-    def solve(self, coupling: float, guide: Tensor, start: Tensor, **options: Any) -> Result:
-        """Solve with that weight in time, except where the guide, a `first_look`, changes."""
-        tie = 1 / (1 + (_changes(guide) / (_HALVED * self._contrast)) ** 2)
-        # The last frame has no tie onwards, and the first none backwards.
-        is_still = torch.minimum(torch.cat([tie[:1], tie[:-1]]), torch.cat([tie[:-1], tie[-2:-1]]))
-        in_space = _CHANGING - (_CHANGING - _STILL) * coupling / (1 + coupling) * is_still
-        return self._solved(in_space[None], coupling * tie[None], start, **options)
+    def solve(self, coupling: float, start: Tensor | None = None, **options: Any) -> Result:
+        """Solve with that weight in time. The ties are fitted twice, each time to a better look."""
+        second = self._tied(coupling, self._first_look(start), **self._briefly()).x
+        return self._tied(coupling, Changes.of(second, self._contrast), **options)
 
     def best_coupling(self) -> float:
         """The weight in time with which the frames best predict views that they were not given."""
@@ -115,19 +116,36 @@ class Series:
         )
         training = replace(self, weights=held.training[0], strength=kept, multiplier=1.0)
         with torch.no_grad(), Phase("coupling the frames", _USUAL_TRIALS) as phase:
-            guide = training.first_look()
+            changes = training._first_look()
 
             @functools.cache
             def error(coupling: float) -> float:
                 if coupling > _FIRMEST:
                     return math.inf
-                x = training.solve(coupling, guide, guide, **training._briefly()).x
+                x = training._tied(coupling, changes, **training._briefly()).x
                 phase.advance(max(1, _USUAL_TRIALS - error.cache_info().misses))
                 residual = (self.A(x) - self.sinogram) * self.weights.sqrt()
                 return float(held.errors(residual.nan_to_num(0)[None], found.noise).sum())
 
             best = least_error(error, _USUAL, factor=_FACTOR)[0]
         return min(best, _FIRMEST) if math.isfinite(best) else _FIRMEST
+
+    def _first_look(self, start: Tensor | None = None) -> Changes:
+        """What a loose solution shows of how the sample changes."""
+        start = self._start() if start is None else start
+        tie = Gradient(self.A.in_shape, dims=0), None, _LOOSE[1]
+        loose = self._solved(_LOOSE[0], [tie], start, **self._briefly())
+        return Changes.of(loose.x, self._contrast)
+
+    def _tied(self, coupling: float, changes: Changes, **options: Any) -> Result:
+        still, steady = changes.stillness, min(coupling, _STEADY)
+        between = torch.minimum(torch.cat([still[:1], still[:-1]]), still)
+        in_space = _CHANGING - (_CHANGING - _STILL) * coupling / (1 + coupling) * between
+        in_time = torch.maximum(coupling * still, steady * changes.steadiness)
+        ties: list[_Tie] = [(Gradient(still.shape, dims=0), changes.rate[None], in_time[None])]
+        if changes.along is not None:
+            ties.append((changes.along, None, steady))
+        return self._solved(in_space[None], ties, changes.x, **options)
 
     @property
     def _contrast(self) -> float:
@@ -143,7 +161,7 @@ class Series:
         return smoothed(mean, self._contrast, self.bounds).expand(self.A.in_shape)
 
     def _solved(
-        self, in_space: float | Tensor, in_time: float | Tensor, start: Tensor, **options: Any
+        self, in_space: float | Tensor, in_time: Sequence[_Tie], start: Tensor, **options: Any
     ) -> Result:
         preset = replace(self.preset, regularizer=_regularizer(in_space, in_time))
         data = Windows(self.A), self.sinogram, self.weights
@@ -161,22 +179,13 @@ def filtered_backprojections(
 
 
 def _regularizer(
-    in_space: float | Tensor, in_time: float | Tensor
+    in_space: float | Tensor, in_time: Sequence[_Tie]
 ) -> Callable[[Tuning, Shape], Objective]:
     def regularizer(tuning: Tuning, shape: Shape) -> Objective:
-        potential = SmoothedIdentity(SMOOTHING * tuning.contrast)
+        potential = SmoothedIdentity(_SMOOTHING * tuning.contrast)
         weight = tuning.multiplier * tuning.weight
         across = Gradient(shape, tuning.spacing, dims=range(1, len(shape)))
-        along = Term(Gradient(shape, dims=0), None, potential, weight * in_time)
-        return Term(across, None, potential, weight * in_space) + along
+        ties = [(across, None, in_space), *in_time]
+        return Objective(Term(D, data, potential, weight * own) for D, data, own in ties)
 
     return regularizer
-
-
-def _changes(x: Tensor) -> Tensor:
-    """Each voxel's difference to the next frame, averaged over its neighbours in space."""
-    changes = x.diff(dim=0, append=x[-1:])
-    for axis in [*range(1, x.ndim)] * _PASSES:
-        ends = changes.narrow(axis, 0, 1), changes.narrow(axis, -1, 1)
-        changes = changes + changes.diff(2, axis, *ends) / 4
-    return changes

@@ -1,0 +1,113 @@
+"""A changing sample, as frames that are coupled in time."""
+
+import json
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+import tifffile
+import torch
+from commands import refusal, run
+from helpers import relative
+
+import torchqmm as tq
+from scripts.gate.scanner import Scanner, body, section
+from scripts.reproductions.series import scanned
+from torchqmm.ct import series, series_survey
+
+BINS, VIEWS, FRAMES = 48, 12, 6
+QUICK = {"axis": 23.5, "rings": False, "materials": "off"}
+FLAGS = "--axis=23.5", "--keep-rings", "--materials=off", "--frames", FRAMES
+STILL = [body(0, 0, 20, 0.03 + 0j), body(8, 5, 3, 0.03 + 0j), body(4, -10, 2, -0.03 + 0j)]
+
+
+@pytest.fixture(autouse=True)
+def _in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def with_a_sudden_pore(frame):
+    return np.array([*STILL, body(-8, 2, 5, -0.03 * (frame >= 3) + 0j)])
+
+
+def write(objects=with_a_sudden_pore, views=VIEWS, **scanner):
+    """Write interlaced turns, and return the true frames and the options that describe the fan."""
+    turn, frames = 360 if "source" in scanner else 180, range(FRAMES)
+    first = Scanner(np.zeros(1), BINS, 23.5, **{"photons": 3000, "flats": 400} | scanner)
+    angles = (turn * (k + (np.arange(views) + k / FRAMES) / views) for k in frames)
+    scan = scanned([replace(first, degrees=each) for each in angles], [*map(objects, frames)])
+    scan.write(Path("scan.h5"))
+    return torch.tensor(np.array([section(objects(k), BINS) for k in frames])).float(), scan.options
+
+
+def test_frames_gain_from_each_other_and_a_sudden_change_stays_sudden():
+    truth, _ = write()
+    x, report = run("reconstruct", "scan.h5", *FLAGS, "--formats=npy,tif,zarr", "--uncertainty")
+    assert x.shape == truth.shape == np.load("out/noise.npy").shape and not report["warnings"]
+    alone = tq.ct.reconstruct("scan.h5", views=slice(3 * VIEWS, 4 * VIEWS), **QUICK).x
+    assert relative(x[3], truth[3]) < 0.75 * relative(alone, truth[3])
+    in_pore = x[:, (truth[0] - truth[-1]) > 0.029].mean(1) / 0.03
+    assert in_pore[:3].min() > 0.95 and in_pore[3:].max() < 0.1
+    with tifffile.TiffFile("out/result.tif") as file:
+        assert file.series[0].axes == "TYX"
+    axes = json.loads(Path("out/result.zarr/.zattrs").read_bytes())["multiscales"][0]["axes"]
+    assert axes[0]["type"] == "time"
+    again = tq.ct.reconstruct("scan.h5", frames=FRAMES, like="out", **QUICK)
+    assert relative(again.x, x) < 2e-3 and "earlier result's" in " ".join(again.notes)
+
+
+def test_windows_and_slabs_give_the_whole_series_also_after_a_failure(monkeypatch):
+    write(rows=4)
+    whole = tq.ct.reconstruct("scan.h5", frames=FRAMES, **QUICK)
+    monkeypatch.setattr(series_survey, "_LONGEST", 5)
+    solve, solved = series._Run._solved, []
+
+    def failing(*arguments):
+        solved.append(None)
+        if len(solved) == 3:
+            raise OSError("the disk is gone")
+        return solve(*arguments)
+
+    monkeypatch.setattr(series._Run, "_solved", failing)
+    options = QUICK | {"frames": FRAMES, "like": whole, "slab": 2, "formats": ["npy"]}
+    with pytest.raises(OSError, match="gone"):
+        tq.ct.reconstruct("scan.h5", "out", **options)
+    pieces = tq.ct.reconstruct("scan.h5", "out", resume=True, **options)
+    assert len(solved) == 5 and relative(pieces.x, whole.x) < 0.03
+
+
+@pytest.mark.parametrize("preset", ["edges", "fbp"])
+def test_a_cone_has_frames_too(preset):
+    truth, fan = write(rows=4, source=200.0, views=24, photons=1e5)
+    x = tq.ct.reconstruct("scan.h5", frames=FRAMES, preset=preset, **QUICK, **fan).x
+    assert x.shape[0] == FRAMES and relative(x[:, 2], truth) < (0.6 if preset == "fbp" else 0.06)
+    in_pore = x[:, 2, (truth[0] - truth[-1]) > 0.029].mean(1) / 0.03
+    assert in_pore[:3].min() > 0.9 and in_pore[3:].max() < 0.15
+
+
+def shrinking(frame):
+    return np.array(STILL) * np.r_[[1 - 0.02 * frame] * 5, 1, 1, 1, 1]
+
+
+@pytest.mark.parametrize("objects", [with_a_sudden_pore, shrinking])
+def test_turns_of_a_sample_that_changed_get_a_warning(objects):
+    write(objects, views=40, photons=3e4)
+    with pytest.warns(UserWarning) as caught:
+        tq.ct.reconstruct("scan.h5", preset="fbp", **QUICK)
+    assert any("frames=6" in str(each.message) for each in caught)
+
+
+@pytest.mark.parametrize(
+    "scanner",
+    [{"photons": 200}, {"gain_error": 0.02, "tube": True}, {"source": 100.0, "photons": 1e6}],
+)
+def test_turns_of_a_still_sample_get_none(scanner):
+    _, fan = write(lambda _: np.array(STILL), views=40, **scanner)
+    assert not tq.ct.reconstruct("scan.h5", preset="fbp", **fan).warnings
+
+
+def test_what_makes_no_series_is_refused(capsys):
+    write()
+    assert "72 views do not make 5" in refusal(capsys, "reconstruct", "scan.h5", "--frames=5")
+    assert "drop one" in refusal(capsys, "reconstruct", "scan.h5", *FLAGS, "--preset=learnt")

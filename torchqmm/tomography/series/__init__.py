@@ -1,0 +1,1 @@
+"""A changing sample, as frames that are coupled in time."""
