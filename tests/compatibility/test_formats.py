@@ -1,5 +1,6 @@
 """`formats/` has a file of each format version that no release wrote."""
 
+import json
 import shutil
 from pathlib import Path
 
@@ -83,6 +84,23 @@ def test_a_plan_of_format_5_keeps_its_materials_and_its_blur(monkeypatch):
 def test_a_plan_of_format_7_has_the_recorded_shifts():
     assert Plan.load(Path("plan-7.json")).findings["RecordedShifts"] == {"factor": 1}
     assert Plan.load(Path("plan-6.json")).findings["RecordedShifts"] is None
+
+
+def test_a_series_of_plan_8_keeps_its_piece_of_format_4():
+    shutil.unpack_archive("plan-8-slab-4.zip")
+    kept = archive.load("out/checkpoint/tile-0.npz", "slab", 4)
+    flags = "--frames=2", "--axis=7.5", "--preset=fbp", "--uncertainty", "--set=image.slab=1"
+    x, _ = run("reconstruct", "series.h5", *flags, "--resume")
+    assert x.shape == (2, 2, 16, 16) and torch.equal(x[:, :1], kept["x"])
+    assert np.array_equal(np.load("out/noise.npy")[:, :1], kept["noise"])
+
+
+def test_choices_of_format_1_are_taken_over():
+    shutil.unpack_archive("plan-8-slab-4.zip")
+    Path("earlier").mkdir()
+    earlier = json.loads(Path(shutil.copy("choices-1.json", "earlier/report.json")).read_bytes())
+    x, report = run("reconstruct", "series.h5", "--axis=7.5", "--like=earlier", output="later")
+    assert report["weight"] == earlier["weight"] and x.shape == (2, 8, 8)
 
 
 def test_an_export_of_format_1_is_a_result():

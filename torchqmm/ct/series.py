@@ -148,6 +148,8 @@ class _Run:
     def _own(self, x: Tensor, piece: Piece) -> Tensor:
         """The piece's own frames and slices, within any region."""
         x = x[as_slice(piece.kept, piece.solved.start)]
+        if self._plan.thickness:  # A slab of one slice was solved as an image.
+            x = x.view(len(x), -1, *x.shape[-2:])
         if (region := self._scan.region(x.shape[1:])) is not None:
             x = x[(slice(None), *map(as_slice, region.kept))]
         return (x[:, piece.slab.crop()] if self._plan.thickness else x).detach().cpu().clone()
