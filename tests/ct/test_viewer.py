@@ -53,6 +53,7 @@ def focus(browser, pane=0):
     browser.value(f"document.querySelectorAll('figure canvas')[{pane}].focus()")
 
 
+@pytest.mark.measured
 def test_the_page_of_a_run(browser):
     write_scan(rows=9)
     name = Path("scan.h5").rename("<img src=x> & <!-- <script>.h5")
@@ -183,6 +184,7 @@ def test_a_profile_measures_a_peak_a_wall_a_pore_and_a_tube(browser):
     volume[4, 15], volume[4, 15, 30:33] = 0.03, 0
     volume[4, 25, 25:] = 0.03
     volume[4, 30, 10:12], volume[4, 30, 38:40] = 0.04, 0.035
+    volume[4, 20, 4:46] = 0.03
     fbp = (volume + volume.roll(1, 2)) / 2
     browser.open(saved(volume, fbp=fbp, voxel=(2, 0.5, 0.5)))
 
@@ -206,7 +208,7 @@ def test_a_profile_measures_a_peak_a_wall_a_pore_and_a_tube(browser):
         f"{k}: the peak is 3.00 mm wide at half height." for k in ("result", "FBP")
     ]
     assert "dip is 1.50 mm" in widths(15)[0] and "no width" in widths(25)[0]
-    assert numbers(widths(30)[0]) == near([1, 14.96])
+    assert numbers(widths(30)[0]) == near([1, 14.96]) and numbers(widths(20)[0]) == near([21])
 
     # The button serves in place of Shift, an end can be moved, and voxels need not be cubes.
     browser.click("#line")

@@ -18,13 +18,20 @@ function profileOf(line) {
   return profile;
 }
 
+// Count the samples that are ground: a tenth of the line, or fewer if an edge comes that soon.
+function flatAtStart(values) {
+  const [least, most] = [Math.min, Math.max].map((pick) => values.reduce((a, b) => pick(a, b)));
+  const edge = values.findIndex((value) => Math.abs(value - values[0]) > (most - least) / 2);
+  return Math.ceil(Math.min(values.length / 10, edge > 0 ? edge / 2 : Infinity));
+}
+
 // Find where the highest peak, or the deepest dip, is half as high. A wall may have air on one side
-// and material on the other, so each side has its own ground: the mean of the line's outer tenth.
+// and material on the other, so each side has its own ground: the mean of the line's flat end.
 // With `like`, which is what this found in another curve, the same feature is measured.
 function halfHeight(distances, values, like = null) {
   const mean = (some) => some.reduce((sum, value) => sum + value) / some.length;
-  const tenth = Math.ceil(values.length / 10);
-  const grounds = [mean(values.slice(0, tenth)), mean(values.slice(-tenth))];
+  const [before, after] = like?.flats ?? [values, [...values].reverse()].map(flatAtStart);
+  const grounds = [mean(values.slice(0, before)), mean(values.slice(-after))];
   const [from, to] = like?.crossings.map(([along]) => along) ?? [0, Infinity];
   const sought = [...values.keys()].filter((k) => distances[k] >= from && distances[k] <= to);
   const extreme = (sign) => sought.reduce((a, b) => (sign * (values[b] - values[a]) > 0 ? b : a));
@@ -48,7 +55,7 @@ function halfHeight(distances, values, like = null) {
   const width = crossings[1][0] - crossings[0][0];
   // A tube, or a grainy object, crosses half height more often. This is its outer width.
   const outer = crossing(1, last)[0] - crossing(0, first)[0];
-  return Number.isFinite(width) ? { sign, crossings, width, outer } : null;
+  return Number.isFinite(width) ? { sign, crossings, width, outer, flats: [before, after] } : null;
 }
 
 function widthItem({ name, label, half }) {
