@@ -2,7 +2,8 @@ site_name: torchqmm
 theme: readthedocs
 nav:
   - index.md
-  - Using it: [scans.md, viewer.md, physics.md, formats.md, exports.md, batches.md, pictures.md, prior.md, problems.md, nonlinear.md, recipes.md, embedding.md, learning.md, large.md, gpu.md, configs.md]
+  - CT: [first.md, scans.md, artefacts.md, viewer.md, measuring.md, series.md, physics.md, formats.md, exports.md, batches.md, large.md, gpu.md, configs.md]
+  - Other problems: [pictures.md, prior.md, problems.md, nonlinear.md, recipes.md, embedding.md, learning.md]
   - Solvers: [method.md, objectives.md, solvers.md, nonsmooth.md, extending.md]
   - Evidence: [performance.md, reproductions.md, data.md]
   - architecture.md

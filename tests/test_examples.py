@@ -11,22 +11,39 @@ from pathlib import Path
 import numpy as np
 import pytest
 from commands import run
+from helpers import slow
 
 import torchqmm as tq
 from torchqmm.cli.arguments import parser
+from torchqmm.cli.main import main
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+FIRST = ROOT / "docs/first.md"  # It needs real scans.
 
 
 def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
 
 
+@pytest.mark.parametrize(("binning", "error"), [(8, 0.01), slow(1, 0.0005)])
+@pytest.mark.measured
+def test_the_first_page(binning, error, data_folder, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for scan in data_folder.glob("htc2022/*_full.mat"):
+        Path(scan.name).symlink_to(scan)
+    for line in blocks(FIRST, "sh"):
+        assert main([*shlex.split(line)[1:], f"--binning={binning}"]) == 0
+    exec("\n".join(blocks(FIRST, "python")), names := {})
+    found = [names["porosity"](folder, names["acrylic"] / 2) for folder in ("disc", "other")]
+    assert found == pytest.approx([0.173, 0.421], abs=error)
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_page(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    exec("\n".join(blocks(page, "python")), {"__name__": "example"})
+    if page != FIRST:
+        exec("\n".join(blocks(page, "python")), {"__name__": "example"})
     for line in "".join(blocks(page, "sh")).splitlines():
         if line.startswith("torchqmm "):
             assert parser().parse_args(shlex.split(line, comments=True)[1:]).command

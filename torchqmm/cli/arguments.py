@@ -26,7 +26,9 @@ def parser() -> argparse.ArgumentParser:
         added = commands.add_parser(name, help=summary, description=summary)
         # Such a word is a value, as in --window -0.01:0.05, and no flag.
         added._negative_number_matcher = re.compile(r"-\.?\d")
-        added.add_argument("--output", type=Path, metavar="DIR", help=f"default: {output}")
+        added.add_argument(
+            "--output", type=Path, metavar="DIR", help=f"where to write; default: {output}"
+        )
         added.add_argument("--overwrite", action="store_true", help="replace an earlier result")
         added.add_argument("--quiet", action="store_true", help="print only warnings and errors")
         return added
@@ -39,7 +41,12 @@ def parser() -> argparse.ArgumentParser:
         )
         if resumable:
             added.add_argument("--resume", action="store_true", help="continue from the checkpoint")
-            added.add_argument("--checkpoint-seconds", type=float, metavar="S", help="default: 60")
+            added.add_argument(
+                "--checkpoint-seconds",
+                type=float,
+                metavar="S",
+                help="how often to save one; default: 60",
+            )
         added.set_defaults(config=None, resume=False, dry_run=False, checkpoint_seconds=60.0)
         added.set_defaults(sharers=1)  # A batch says how many of its ranks share this machine.
         return added
@@ -47,9 +54,15 @@ def parser() -> argparse.ArgumentParser:
     demo = task("demo", "Reconstruct a simulated sparse-view scan.")
     demo.set_defaults(config=Path(__file__).with_name("demo.toml"))
     run = task("run", "Run a TOML config.")
-    run.add_argument("config", type=Path)
+    run.add_argument("config", type=Path, help="such as the config.toml that every run leaves")
     run.add_argument("--input", dest=".input", type=_file, metavar="PATH", help="the data")
     reconstruct = task("reconstruct", "Reconstruct scans, with nothing to tune.")
+    reconstruct.usage = "torchqmm reconstruct SCAN [SCAN ...] [options]"
+    reconstruct.description = (
+        "Reconstruct CT scans. Try it with no option: the geometry is read from the files or found "
+        "from the views, and an error names whatever is missing. Then open report.html in the "
+        "output folder."
+    )
     scans = "a scanner's folder or file, or a folder of scans; each scan gets a result of its own"
     reconstruct.add_argument(".input", nargs="+", type=_file, metavar="SCAN", help=scans)
     _scan_options(reconstruct, whole=True)
@@ -111,17 +124,19 @@ def _picture_options(parser: argparse.ArgumentParser, task: str) -> None:
     if task == "deblur":
         key("sigma", "PIXELS", "the standard deviation of a Gaussian blur; for a volume also Z,Y,X")
         key("kernel", "FILE", "any other blur: a picture, a stack, a CSV table or a NumPy array")
-        _add_switch(parser, "check_kernel", "mend a kernel on an offset or off centre; default: on")
+        _add_switch(
+            parser, "check_kernel", "centre the kernel, and remove its background; default: on"
+        )
     if task == "inpaint":
         key("mask", "FILE", "white where pixels are missing; default: those transparent or NaN")
     key("strength", "FACTOR", "times the chosen regularization: above 1 is smoother")
-    key("transform", "FILE", "from `torchqmm learn`")
+    key("transform", "FILE", "a patch transform from `torchqmm learn`, as the regularizer")
     key("prior", "learnt|plain|FILE", "the regularizer; FILE is from `torchqmm learn --prior`")
     key("spacing", "Z,Y,X", "the size of a volume's voxels; default: the file's")
     _add_switch(parser, "nonnegative", "keep the result at zero or above")
     if task != "inpaint":
         _add_switch(parser, "photons", "the noise is that of counted photons, at any gain")
-        key("background", "LEVEL", "to remove, such as a camera's offset")
+        key("background", "LEVEL", "a constant to remove, such as a camera's offset")
 
 
 def _learning_options(parser: argparse.ArgumentParser) -> None:
@@ -130,7 +145,12 @@ def _learning_options(parser: argparse.ArgumentParser) -> None:
     add("--patch", type=int, metavar="SIDE", help="a transform's patch size; default: 8")
     add("--prior", action="store_true", help="learn a prior in place of a transform")
     add("--start", metavar="FILE|scratch", help="the prior to fine-tune; default: the shipped one")
-    add("--steps", type=int, metavar="N", help="for a prior; default: 300, or 800 from scratch")
+    add(
+        "--steps",
+        type=int,
+        metavar="N",
+        help="how long to train a prior; default: 300, or 800 from scratch",
+    )
 
 
 def _graph_options(parser: argparse.ArgumentParser) -> None:
@@ -138,14 +158,18 @@ def _graph_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(".input", type=_file, metavar="GRAPH", help=formats)
     parser.set_defaults(**{".task": "layout"})
     key = partial(_add_key, parser)
-    key("edge_lengths", "unit|neighborhood|given", "default: given if the file calls them lengths")
-    key("dimensions", "N", "default: 2")
-    key("pivots", "N", "use a sparse stress; default: 200, past 15,000 nodes")
+    key(
+        "edge_lengths",
+        "unit|neighborhood|given",
+        "how long edges should be; default: given, if the file has lengths",
+    )
+    key("dimensions", "N", "those of the drawing; default: 2")
+    key("pivots", "N", "use only the distances to N nodes; default: 200, past 15,000 nodes")
     key("seed", "N", "the seed of the start")
     key("encoding", "NAME", "such as gbk; default: UTF-8, UTF-16 or cp1252")
     key("format", "NAME", "matrix-market, edges, graphml, dot or metis; default: by content")
     _add_switch(parser, "header", "whether an edge list has one")
-    _add_switch(parser, "paper", "a random start, and PCG-QMM")
+    _add_switch(parser, "paper", "use the published method: a random start, and PCG-QMM")
 
 
 def _add_key(parser: _Group, key: str, metavar: str, summary: str, **more: Any) -> None:

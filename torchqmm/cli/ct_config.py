@@ -38,7 +38,9 @@ class Reading:
 
     table: ClassVar[str] = "geometry"
 
-    angles: Angles | None = option(None, "in degrees", "0:180|FILE")
+    angles: Angles | None = option(
+        None, "the views' angles in degrees: their span, or a file that lists them", "0:180|FILE"
+    )
     axis: float | None = option(None, "where the rotation axis falls, counting from 0", "BIN")
     tilt: float | None = option(
         None, "how far the axis is tilted in the views", "DEGREES", ge=-180, le=180
@@ -47,7 +49,9 @@ class Reading:
     source_origin: Positive | None = option(
         None, "source to axis, for a fan or cone beam", "LENGTH"
     )
-    source_detector: Positive | None = option(None, "source to detector, likewise", "LENGTH")
+    source_detector: Positive | None = option(
+        None, "source to detector, for a fan or cone beam", "LENGTH"
+    )
     row_offset: float | None = option(
         None, "from the source's plane to the detector's middle row", "LENGTH"
     )
@@ -65,7 +69,7 @@ class Reading:
         None, "the unit of lengths, such as mm; the file's are converted to it", "NAME"
     )
     curved: bool | None = option(None, "whether the detector is an arc about the source")
-    energy: Positive | None = option(None, "the beam's, for phase retrieval", "KEV")
+    energy: Positive | None = option(None, "the beam's energy, for phase retrieval", "KEV")
     propagation: Positive | None = option(
         None, "sample to detector, for phase retrieval with parallel rays", "LENGTH"
     )
@@ -73,12 +77,16 @@ class Reading:
         None, "which channel to use; default: all", "N", table="scan", ge=0
     )
     binning: Count = option(1, "average N by N detector pixels", "N", table="scan")
-    flats: File | None = option(None, "flat fields", "PATH", table="scan")
-    darks: File | None = option(None, "dark fields", "PATH", table="scan")
+    flats: File | None = option(
+        None, "pictures of the open beam, with no sample", "PATH", table="scan"
+    )
+    darks: File | None = option(None, "pictures with the beam off", "PATH", table="scan")
     raw: str | None = option(
         None, "the size and type of frames with no header", "WxH:TYPE", table="scan"
     )
-    order: Order = option("auto", "views-bins or bins-views", "NAME", table="scan")
+    order: Order = option(
+        "auto", "the axes of a bare sinogram: views-bins or bins-views", "NAME", table="scan"
+    )
     variable: str | None = option(
         None, "which array of a MATLAB or HDF5 file, or which NeXus entry", "NAME", table="scan"
     )

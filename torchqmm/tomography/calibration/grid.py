@@ -46,7 +46,7 @@ class Grid(Step):
         table="image",
     )
     wide: bool | None = option(
-        None, "whether to cover an offset detector's long side", table="image"
+        None, "whether to widen the image if the axis is near the detector's edge", table="image"
     )
     shared = True
 

@@ -47,7 +47,7 @@ class Orbit(Step):
         "NAME",
         table="geometry",
     )
-    check: bool = option(True, "whether to try the usual mistakes in the geometry")
+    check: bool = option(True, "whether to test the angles, axis and distances against the views")
     shared = finds_geometry = True
 
     def estimate(self, sample: Block) -> dict[str, Any] | None:
