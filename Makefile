@@ -20,7 +20,7 @@ install-test: $(VENV)/.installed-test
 test: install-test
 	$(MAKE) --jobs 3 --keep-going lint test-device test-cpu CASES='$(CASES)'
 
-test-all: CASES = --draw-figures --hypothesis-profile all
+test-all: CASES = --whole-reports --hypothesis-profile all
 test-all: test
 
 test-cpu: install-test

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 import torchqmm
+from torchqmm.ct.measuring import Measuring
 
 settings.register_profile("quick", max_examples=12, deadline=None, derandomize=True, database=None)
 settings.register_profile("all", settings.get_profile("quick"), max_examples=25)
@@ -20,7 +21,7 @@ gc.set_threshold(*gc.get_threshold()[:2], 1000)
 
 
 def pytest_addoption(parser):
-    parser.addoption("--draw-figures", action="store_true", help="draw the figures of every run")
+    parser.addoption("--whole-reports", action="store_true", help="draw and measure in every run")
 
 
 @pytest.hookimpl(wrapper=True)
@@ -56,8 +57,23 @@ def _blank_figures(request, monkeypatch):
             draw(figure, path, **options)
 
     draw = Figure.savefig
-    if not (request.node.get_closest_marker("figures") or request.config.option.draw_figures):
+    if not (request.node.get_closest_marker("figures") or request.config.option.whole_reports):
         monkeypatch.setattr(Figure, "savefig", save)
+
+
+@pytest.fixture(autouse=True)
+def _unmeasured_reports(request, monkeypatch):
+    """A report gets its figures of quality only if asked, or if the test is marked `measured`.
+
+    They take a small run as long as its solve.
+    """
+
+    def if_asked(self, *arguments):
+        return measure(self, *arguments) if self.settings.quality else None
+
+    measure = Measuring.quality
+    if not (request.node.get_closest_marker("measured") or request.config.option.whole_reports):
+        monkeypatch.setattr(Measuring, "quality", if_asked)
 
 
 @pytest.fixture(autouse=True)

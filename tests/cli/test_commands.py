@@ -109,6 +109,7 @@ def test_every_shipped_config_is_valid(capsys):
         )
 
 
+@pytest.mark.measured
 def test_the_walnut(data_folder):
     image, report = run(
         "run", CONFIGS / "walnut_convex.toml", "--input", data_folder / "walnut/walnut_sinogram.png"
@@ -123,6 +124,7 @@ def test_the_tooth(data_folder):
     assert report["axis"] == pytest.approx(295.5, abs=0.5)
 
 
+@pytest.mark.slow
 def test_a_helsinki_disc(data_folder):
     run("run", CONFIGS / "htc2022.toml", "--input", data_folder / "htc2022/ta_subsample73.mat")
     masks = "out/segmentation.png", data_folder / "htc2022/htc2022_ta_full_recon_fbp_seg.png"

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import torch
 from commands import refusal, run
-from helpers import relative
+from helpers import relative, slow
 from scans import scanned
 
 import torchqmm as tq
@@ -61,6 +61,7 @@ def test_what_spoils_a_comparison_is_warned_of(first, scanner, options, words):
         tq.ct.reconstruct(scanned(scanner, ROD), like=first, **options, **QUICK)
 
 
+@pytest.mark.measured
 def test_the_command_takes_over_the_grid_and_the_window(capsys):
     SCANNER.scan(ROD).write(Path("a.h5"))
     SCANNER.scan(OTHER).write(Path("b.h5"))
@@ -90,16 +91,15 @@ def test_the_noise_of_fbp_is_the_spread_of_repeated_scans_with_a_blurring_detect
     assert result.quality["fbp"]["noise"] == pytest.approx(true, rel=0.2)
 
 
-def test_slabs_and_vectors_on_disk_give_the_map_of_one_block():
-    for scanner, cut in (
-        (replace(SCANNER, rows=6), {"slab": 3}),
-        (replace(SCANNER, rows=6, source=200.0, degrees=np.arange(60) * 6.0), {"storage": "disk"}),
-    ):
-        scan, options = scanned(scanner, ROD), QUICK | {"uncertainty": True, "preset": "fbp"}
-        whole = tq.ct.reconstruct(scan, **options).noise
-        parts = tq.ct.reconstruct(scan, "out", overwrite=True, quality=False, **options, **cut)
-        assert float(parts.noise.mean()) == pytest.approx(float(whole.mean()), rel=0.1)
-        assert torch.equal(parts.noise, torch.from_numpy(np.load("out/noise.npy")))
+@pytest.mark.parametrize("preset", ["fbp", slow("edges")])
+@pytest.mark.parametrize(("source", "cut"), [(None, {"slab": 3}), (200.0, {"storage": "disk"})])
+def test_slabs_and_vectors_on_disk_give_the_map_of_one_block(source, cut, preset):
+    scan = scanned(replace(SCANNER, rows=6, source=source, degrees=np.arange(45) * 8.0), ROD)
+    options = QUICK | {"uncertainty": True, "preset": preset}
+    whole = tq.ct.reconstruct(scan, **options).noise
+    parts = tq.ct.reconstruct(scan, "out", **options, **cut)
+    assert float(parts.noise.mean()) == pytest.approx(float(whole.mean()), rel=0.1)
+    assert torch.equal(parts.noise, torch.from_numpy(np.load("out/noise.npy")))
 
 
 def test_the_figures_and_the_map_hold_against_repeated_scans(monkeypatch):

@@ -89,7 +89,7 @@ def framelet(shape):
         slow({"preset": "robust", "tilt": 0.02, "support": torch.ones(32, 32).tril(20)}, ROOM),
         slow({"preset": "sharp", "max_iter": 7, "exterior": False}, ROOM),
         slow({"regularizer": framelet, "max_iter": 4, "bounds": None, "dtype": F64}, 3e7),
-        ({"curved": True, "delta_beta": 1e4, "energy": 1, "unit": "mm", "max_iter": 3}, ROOM),
+        slow({"curved": True, "delta_beta": 1e4, "energy": 1, "unit": "mm", "max_iter": 3}, ROOM),
     ],
 )
 def test_the_iterates_are_those_in_memory(run_short, options, room):

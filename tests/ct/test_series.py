@@ -9,7 +9,7 @@ import pytest
 import tifffile
 import torch
 from commands import refusal, run
-from helpers import relative
+from helpers import relative, slow
 
 import torchqmm as tq
 from scripts.gate.scanner import Scanner, body, section
@@ -77,7 +77,7 @@ def test_windows_and_slabs_give_the_whole_series_also_after_a_failure(monkeypatc
     assert len(solved) == 5 and relative(pieces.x, whole.x) < 0.03
 
 
-@pytest.mark.parametrize("preset", ["edges", "fbp"])
+@pytest.mark.parametrize("preset", [slow("edges"), "fbp"])
 def test_a_cone_has_frames_too(preset):
     truth, fan = write(rows=4, source=200.0, views=24, photons=1e5)
     x = tq.ct.reconstruct("scan.h5", frames=FRAMES, preset=preset, **QUICK, **fan).x

@@ -54,13 +54,13 @@ def test_the_iterates_agree(case, storage):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="names Linux's loopback interface")
-@pytest.mark.parametrize("cases", [FEW[1:3], slow(CASES)], ids=["two", "all"])
-def test_they_agree_on_two_ranks(cases, tmp_path):
-    command = [sys.executable, *TWO_RANKS, cones.__file__, tmp_path, *map("-".join, cases)]
+@pytest.mark.slow
+def test_they_agree_on_two_ranks(tmp_path):
+    command = [sys.executable, *TWO_RANKS, cones.__file__, tmp_path, *map("-".join, CASES)]
     environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo"}
     said = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=600)
     assert said.returncode == 0, said.stderr
-    for case in cases:
+    for case in CASES:
         assert_the_same(*torch.load(tmp_path / "-".join(case) / "found.pt"), on_the_device(case))
 
 

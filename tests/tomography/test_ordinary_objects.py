@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+from helpers import slow_except
 
 import torchqmm as tq
 from scripts.gate import objects
@@ -171,7 +172,7 @@ def test_a_file_whose_axis_is_contradicted_is_named():
     assert "axis=44.0" in prepared.warnings[0]
 
 
-@pytest.mark.parametrize("seed", range(14, 21))  # One of each family.
+@pytest.mark.parametrize("seed", slow_except(range(14, 21), 14, 15, 18, 20))  # Each family.
 def test_a_few_seeds_pass_the_gate(seed):
     sound = judge_sound(case := draw(seed))
     assert not (sound.is_harmed or sound.blames_geometry or sound.changes_geometry)
