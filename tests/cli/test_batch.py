@@ -134,6 +134,19 @@ def test_a_batch_shares_the_choices_of_its_first_sound_scan(capsys):
 
 
 @pytest.mark.usefixtures("_in_this_process")
+@pytest.mark.parametrize("strength", ["--strength=2", "--set=strength=2"])
+def test_scans_that_are_alike_get_the_strength_once(strength):
+    for name in ("first.h5", "second.h5"):
+        write_scan(rows=1)
+        Path("scan.h5").rename(name)
+    command = ["reconstruct", "first.h5", "second.h5", "--output", "out", "--alike", *QUICK]
+    assert main([*command, "--no-quality", strength]) == 0
+    for name in ("first", "second"):
+        report = json.loads(Path(f"out/{name}/report.json").read_bytes())
+        assert report["choices"]["options"]["strength"] == 2 and not report["warnings"]
+
+
+@pytest.mark.usefixtures("_in_this_process")
 def test_skyscans_parts_become_one_volume():
     random = np.random.default_rng(0)
     balls = np.c_[random.uniform(-2.2, 2.2, (40, 2)), random.uniform(-5, 5, 40), np.full(40, 0.6)]

@@ -128,9 +128,11 @@ class _Batch:
         given = self.arguments
         own: dict[str, Any] = vars(given) | {".input": run.scan, "output": run.folder}
         own["scans"] = None
-        own |= {".like": like} if like else {}
+        if like:  # The model has the strength already, and another would multiply it.
+            own |= {".like": like, ".strength": None}
+            own["set"] = [each for each in given.set if config.parse_setting(each)[0] != "strength"]
         if run.is_part:  # The formats are for the joined volume.
-            own["set"] = [each for each in given.set if not each.startswith(("formats", "window"))]
+            own["set"] = [each for each in own["set"] if not each.startswith(("formats", "window"))]
             own |= {".formats": "npy", ".window": None}
         own |= {"resume": given.resume or not given.overwrite, "sharers": self.ranks.local}
         if self.settings.solver.device == "cuda" and self.ranks.count > 1:
