@@ -72,3 +72,14 @@ def test_what_it_cannot_tell_is_refused():
         tq.uncertainty(tq.Term(tq.Identity((N,))), data)
     with pytest.raises(ValueError, match="draws"):
         tq.uncertainty(f, data, draws=1)
+
+
+def test_it_takes_what_solve_takes():
+    f = tq.Term(tq.Identity((N,)), torch.randn(N)) + tq.Term(tq.Identity((N,)))
+    result = tq.solve(f, x0=(start := torch.ones(N)))
+    usual = tq.uncertainty(f, result.x, noise=1.0)
+    assert torch.equal(tq.uncertainty(f, result.x.numpy(), noise=1.0, x0=start), usual)
+    with pytest.raises(TypeError, match="give its `x`"):
+        tq.uncertainty(f, result)
+    with pytest.raises(ValueError, match="must end in"):
+        tq.uncertainty(f, result.x[1:])

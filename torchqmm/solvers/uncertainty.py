@@ -6,11 +6,15 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ..objectives.data_terms.poisson import Poisson
 from ..objectives.terms import Objective, Term
+from ..operators.shapes import batch_shape
+from ..tensors import as_unknown
 from .resampling import noise_like, noise_power
+from .result import Result
 from .solve import solve
 from .stopping import require_count
 
@@ -21,7 +25,7 @@ _ROUNDS, _SETTLED = 4, 0.1  # Trials find the noise's size, until it changes by 
 @torch.no_grad()
 def uncertainty(
     f: Objective,
-    x: Tensor,
+    x: Tensor | ArrayLike,
     *,
     draws: int = 16,
     noise: float | Tensor | None = None,
@@ -54,18 +58,22 @@ def uncertainty(
     """
     if not isinstance(f, Objective):
         raise TypeError("uncertainty needs a sum of terms, whose data it can draw anew")
+    if isinstance(x, Result):
+        raise TypeError("uncertainty takes the solution, and not the whole result: give its `x`")
     require_count(draws, "draws", 2)
+    options.pop("x0", None)  # The draws start from x, wherever its own solve began.
     terms = [term for term in f.terms if term.data is not None] if measured is None else [*measured]
     if not terms or any(term.data is None or term not in f.terms for term in terms):
         raise ValueError("no data to draw anew: `measured` lists terms of f that have data")
     if noise is not None and not bool((torch.as_tensor(noise) >= 0).all()):
         raise ValueError("the noise is a standard deviation, and cannot be negative")
-    x = x.detach().expand(*f.broadcast_batch(x.shape[: -len(f.in_shape)]), *f.in_shape)
-    sources = {term: _Source(term, x, noise) for term in terms}
+    given = as_unknown(x, real=False).detach()
+    solution = given.expand(*f.broadcast_batch(batch_shape(given, f.in_shape, "x")), *f.in_shape)
+    sources = {term: _Source(term, solution, noise) for term in terms}
 
     def solved(seeds: range) -> tuple[dict[Term, Term], Tensor]:
         new = {term: _with_data(term, source.draws(seeds)) for term, source in sources.items()}
-        start = x.expand(len(seeds), *x.shape)
+        start = solution.expand(len(seeds), *solution.shape)
         return new, solve(Objective(new.get(t, t) for t in f.terms), start, **options).x
 
     first = seed * (draws + 2 * _ROUNDS)
