@@ -111,3 +111,9 @@ def test_what_makes_no_series_is_refused(capsys):
     write()
     assert "72 views do not make 5" in refusal(capsys, "reconstruct", "scan.h5", "--frames=5")
     assert "drop one" in refusal(capsys, "reconstruct", "scan.h5", *FLAGS, "--preset=learnt")
+
+
+@pytest.mark.parametrize("degrees", [np.tile(7.5 * np.arange(24), 6), np.linspace(0, 180, 25)])
+def test_passes_that_repeat_or_close_keep_their_angles(degrees):
+    Scanner(degrees, BINS, 23.5).scan(np.array(STILL)).write(Path("scan.h5"))
+    assert not tq.ct.prepare(tq.ct.read_scan("scan.h5")).warnings

@@ -12,6 +12,7 @@ from ..scan_geometry import ScanGeometry
 _GOLDEN = (math.sqrt(5) - 1) / 2
 _OTHER_FAN = 2.5  # A fan this much wider or narrower is tried: a fit notices only gross errors.
 _NEAREST_SOURCE = 0.6  # No source is nearer to the detector than this share of its width.
+_SLACK = 0.05  # Stated angles may be off by this share of a step.
 
 
 class Candidate(NamedTuple):
@@ -55,6 +56,17 @@ def orders(geometry: ScanGeometry, order: np.ndarray, count: int) -> Iterator[Ca
 def span_of(geometry: ScanGeometry, order: np.ndarray, count: int) -> float:
     """The angle that the views cover, in degrees, with the end left out."""
     return abs(math.degrees(_start_and_step(geometry, order)[1])) * count
+
+
+def closes_after(geometry: ScanGeometry, order: np.ndarray, degrees: float) -> bool:
+    """Whether the angles themselves put the last view at most a step before so many degrees.
+
+    `span_of` misses that if a view that closed the turn was dropped, or if passes repeat.
+    """
+    taken = geometry.angles[np.argsort(order)]
+    step = np.median(np.abs(np.diff(taken)))
+    left = math.radians(degrees) - abs(taken[-1] - taken[0])
+    return bool(-_SLACK * step <= left <= (1 + _SLACK) * step)
 
 
 def spanning(geometry: ScanGeometry, order: np.ndarray, count: int, degrees: float) -> Candidate:

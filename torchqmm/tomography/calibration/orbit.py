@@ -327,6 +327,8 @@ class _Search:
             return None
         if (closed := closed_span(self.opposites.in_time, span)) is None:
             return None
+        if candidates.closes_after(self.best, self._views[0], closed):
+            return None
         return self._unless_worse(candidates.spanning(self.best, *self._views, closed))
 
     def _fitted_angles(self, span: float) -> Candidate | None:
