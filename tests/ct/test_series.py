@@ -117,3 +117,12 @@ def test_what_makes_no_series_is_refused(capsys):
 def test_passes_that_repeat_or_close_keep_their_angles(degrees):
     Scanner(degrees, BINS, 23.5).scan(np.array(STILL)).write(Path("scan.h5"))
     assert not tq.ct.prepare(tq.ct.read_scan("scan.h5")).warnings
+
+
+def test_golden_angles_are_not_told_to_make_a_frame_of_each_turn():
+    runs = np.split(111.246 * np.arange(144), FRAMES)
+    scanners = [Scanner(each, BINS, 23.5, flats=400) for each in runs]
+    scanned(scanners, [*map(with_a_sudden_pore, range(FRAMES))]).write(Path("scan.h5"))
+    with pytest.warns(UserWarning, match="equal runs of its 144 views") as caught:
+        tq.ct.reconstruct("scan.h5", preset="fbp", **QUICK)
+    assert len(caught) == 1

@@ -154,11 +154,17 @@ class ScanGeometry:
     def _offset(self) -> float:
         return ((self.bins - 1) / 2 - self.axis) * self.bin_size
 
+    @property
+    def _wrapped(self) -> np.ndarray:
+        """The angles, unless they span so many turns that a beam would take them for degrees."""
+        is_long = not self.pitch and np.ptp(self.angles) > 4 * math.pi
+        return self.angles % (2 * math.pi) if is_long else self.angles
+
     def _in_plane(self) -> Tensor:
         near, far, detector = self.source_origin, self.source_detector, (self.bins, self.bin_size)
         if near and far:
-            return self._slanted(FanBeam(self.angles, *detector, near, far, self._offset))
-        return ParallelBeam(self.angles, *detector, self._offset).view_vectors()
+            return self._slanted(FanBeam(self._wrapped, *detector, near, far, self._offset))
+        return ParallelBeam(self._wrapped, *detector, self._offset).view_vectors()
 
     def _slanted(self, beam: Geometry) -> Tensor:
         """Its vectors, with the detector turned about the axis's shadow."""
@@ -174,7 +180,7 @@ class ScanGeometry:
         shape, sizes = (rows, self.bins), (self.row_size, self.bin_size)
         distances = self.source_origin or 1, self.source_detector or 1
         cone = ConeBeam(
-            self.angles,
+            self._wrapped,
             shape,
             sizes,
             *distances,

@@ -12,6 +12,7 @@ from .turns import changed_turns
 
 # Sound real scans have up to two thirds of this misfit, and of this contradiction of opposites.
 _POOR, _CONTRADICTED = 0.05, 0.1
+_FEWEST_IN_A_TURN = 4  # Golden-angle steps put fewer views in a turn, which is then no frame.
 
 
 @dataclass(frozen=True)
@@ -29,10 +30,7 @@ class Consistency(Step):
     def estimate(self, sample: Block) -> dict[str, Any] | None:
         geometry, facts = sample.geometry, sample.facts
         if self.check and (turns := changed_turns(sample)):
-            return {
-                "warning": f"the sample changed or moved between the {turns} turns of this scan, "
-                f"and one image blurs that: {named('frames', turns)} gives an image for each turn"
-            }
+            return {"warning": _changed(turns, len(sample.scan.projections))}
         if not (self.check and facts.geometry_is_trusted):
             return None
         if not CoarseReconstruction.is_possible(sample):
@@ -64,6 +62,20 @@ class Consistency(Step):
         if found.get("warning"):
             block.warnings.append(found["warning"])
             block.facts.geometry_is_trusted = False
+
+
+def _changed(turns: int, views: int) -> str:
+    """The warning of a change. It suggests a number of frames only if the views make so many."""
+    length, spare = divmod(views, turns)
+    if length >= _FEWEST_IN_A_TURN and spare <= 1:
+        return (
+            f"the sample changed or moved between the {turns} turns of this scan, and one image "
+            f"blurs that: {named('frames', turns)} gives an image for each turn"
+        )
+    return (
+        "the sample changed or moved during this scan, and one image blurs that: "
+        f"{named('frames')} gives an image for each of several equal runs of its {views} views"
+    )
 
 
 def _unexplained(sample: Block, has_opposites: bool) -> str | None:
