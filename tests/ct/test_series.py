@@ -126,3 +126,14 @@ def test_golden_angles_are_not_told_to_make_a_frame_of_each_turn():
     with pytest.warns(UserWarning, match="equal runs of its 144 views") as caught:
         tq.ct.reconstruct("scan.h5", preset="fbp", **QUICK)
     assert len(caught) == 1
+
+
+def test_frames_that_their_own_views_cannot_show_get_a_warning():
+    write(lambda _: np.array(STILL))
+    options = QUICK | {"preset": "fbp", "check": False}
+    with pytest.warns(UserWarning, match="leave out 135°"):
+        tq.ct.reconstruct("scan.h5", frames=3, views=slice(VIEWS), **options)
+    with pytest.warns(UserWarning, match="no view in frame 2,"):
+        tq.ct.reconstruct("scan.h5", frames=FRAMES, skip_views=[slice(24, 36)], **options)
+    with pytest.raises(ValueError, match="quality"):
+        tq.ct.reconstruct("scan.h5", frames=FRAMES, quality=True)

@@ -20,6 +20,7 @@ from .opening import OpenScan
 from .settings import Settings
 
 _FEWEST_VIEWS = 2
+_WIDEST_GAP = math.pi / 2  # A frame with a wider gap between its views lacks most directions.
 # What these steps find holds for every frame. The others go by each window's own views.
 _LASTING = ["Curvature", "Lean", "Axis", "PhaseRetrieval", "Grid"]
 _LASTING += ["Blur", "BeamHardening", "Materials", "Negatives"]
@@ -56,6 +57,7 @@ class Framing:
         length: How many views each has.
         shape: That of each one's image, unless the detector turns out to be offset.
         notes: What was assumed.
+        warnings: Of frames whose own views cannot show them.
     """
 
     def __init__(self, scan: OpenScan, settings: Settings) -> None:
@@ -75,6 +77,28 @@ class Framing:
             )
         self.notes = [f"{self.count} frames of {self.length} views each"]
         self.notes += ["the last view belongs to no frame, and is dropped"] * spare
+        self.warnings = self._unseen()
+
+    def _unseen(self) -> list[str]:
+        """The other frames fill in what a frame does not see, and no residual shows that."""
+        angles, skipped = (
+            each[: self.count * self.length].reshape(self.count, -1)
+            for each in (self._scan.angles(), self._scan.skipped())
+        )
+        found = []
+        if empty := np.flatnonzero(skipped.all(1)).tolist():
+            found.append(
+                f"{named('skip_views')} leaves no view in frame {', '.join(map(str, empty))}, "
+                "counting from 0, so nothing in it was measured: do not use that frame"
+            )
+        directions = np.sort(angles % math.pi)
+        gaps = np.diff(directions, append=directions[:, :1] + math.pi).max(1)
+        if (gap := float(np.median(gaps))) > _WIDEST_GAP:
+            found.append(
+                f"a frame's views leave out {math.degrees(gap):.0f}° of a half turn, so what "
+                f"changes is smeared, in space and in time: use fewer {named('frames')}"
+            )
+        return found
 
     def calibrate(self, rows: range, most: int) -> tuple[dict[str, Any], Prepared]:
         """What holds for all frames, from those rows of the first turn; and that, corrected.

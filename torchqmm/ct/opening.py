@@ -92,10 +92,18 @@ class OpenScan:
     @property
     def views(self) -> range:
         """The numbers of the views that are to be used."""
+        return range(self._view_count)[self._settings.views]
+
+    @property
+    def _view_count(self) -> int:
         given = self._given
         assert not isinstance(given, Prepared)
-        count = given.shape[0] if isinstance(given, ScanFile) else len(given.projections)
-        return range(count)[self._settings.views]
+        return given.shape[0] if isinstance(given, ScanFile) else len(given.projections)
+
+    def skipped(self) -> np.ndarray:
+        """A mask of those of its `views` that are to be left out."""
+        mask = _listed(self._settings.skip_views or [], self._view_count)
+        return mask[self._settings.views].cpu().numpy()
 
     def angles(self) -> np.ndarray:
         """Those of its `views` in radians, as the scan states them. It must have an `outline`."""

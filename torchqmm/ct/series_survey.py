@@ -109,7 +109,8 @@ def survey_series(
     plan.identity, plan.findings = identity, plan.findings or calibration
 
     sample = (trial := framing.window(some, rows, {})).frame(len(frames) // 2)
-    sample.notes, sample.warnings = [*first.notes, *framing.notes], first.warnings
+    sample.notes = [*first.notes, *framing.notes]
+    sample.warnings = [*first.warnings, *framing.warnings]
     require_space(scan, framing, settings, store.job)
     announce(scan, sample, settings)
     if settings.iterative:

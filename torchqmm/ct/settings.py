@@ -152,6 +152,7 @@ class Settings:
     def _check_frames(self) -> None:
         require_count(self.frames, named("frames"), 2)
         unfit = [named("preset", self.preset)] * (not PRESETS[self.preset].takes_frames)
+        unfit += [named("quality")] * bool(self.quality)
         unfit += ["regularizers of your own"] * (self.regularizer is not None)
         unfit += [named("storage", self.storage)] * (self.storage in ("host", "disk"))
         unfit += [
