@@ -61,6 +61,16 @@ def test_what_spoils_a_comparison_is_warned_of(first, scanner, options, words):
         tq.ct.reconstruct(scanned(scanner, ROD), like=first, **options, **QUICK)
 
 
+def test_a_modelled_spectrum_gives_repeated_scans_one_grey_value():
+    scanner, options = replace(SCANNER, tube=True, photons=2e4), {"check": False, "align": False}
+    bodies = np.array([body(0, 0, 18, 0.015 + 0.02j), body(5, 5, 3, 0.03 + 0.1j)])
+    first = tq.ct.reconstruct(scanned(scanner, bodies), preset="fbp", materials=2, **options)
+    for seed in (1, 2):
+        scanner.scan(bodies, seed).write(Path("scan.h5"))
+        again = tq.ct.reconstruct("scan.h5", like=first, axis=23.5, **options)
+        assert float(again.x.sum() / first.x.sum()) == pytest.approx(1, abs=0.005)
+
+
 @pytest.mark.measured
 def test_the_command_takes_over_the_grid_and_the_window(capsys):
     SCANNER.scan(ROD).write(Path("a.h5"))

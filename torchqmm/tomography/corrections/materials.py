@@ -12,7 +12,7 @@ from ...progress import Phase, reporting
 from ...solvers.selection import estimate_broad_noise
 from ..estimation.confirming import held_out_errors
 from ..estimation.shadows import Shadows, spread_over
-from ..estimation.spectrum import Fitted, fit
+from ..estimation.spectrum import Fitted, Given, fit
 from ..options import option
 from ..physics.beam import Beam
 from ..physics.composition import MOST_MATERIALS, Composition, find_levels
@@ -103,19 +103,20 @@ class Materials(Step):
     def lasting(cls, found: dict[str, Any] | None) -> dict[str, Any] | None:
         if found is None or "declined" in found:
             return None
-        return {name: found[name] for name in ("cutoff", "composition")}
+        return {name: found.get(name) for name in ("cutoff", "composition", "scatter")}
 
     def adopt(self, sample: Block, earlier: dict[str, Any] | None) -> dict[str, Any] | None:
-        """The spectrum is the earlier one. The scatter and the levels are the specimen's own."""
+        """The spectrum and the shares of scatter are the earlier ones. The levels are its own."""
         if earlier is None:
             return None
-        given = Beam(earlier["cutoff"]), Composition(**earlier["composition"])
+        known = Composition(**earlier["composition"])
+        given = Given(Beam(earlier["cutoff"]), known, earlier["scatter"])
         if sample.scan.matrix is None and (
             small := SmallSlice.of(sample, _size_for(sample), around=_row_with_metal(sample))
         ):
             with torch.no_grad(), Phase("fitting the materials", 1), reporting(False):
                 shadows = Shadows.of(sample)
-                if fitted := fit(small, shadows, len(given[1].levels), given):
+                if fitted := fit(small, shadows, len(known.levels), given):
                     return _stored(fitted, sample, small, shadows)
         return {"declined": "the earlier result's model could not be fitted to this scan"}
 
@@ -216,6 +217,7 @@ def _stored(fitted: Fitted, sample: Block, small: SmallSlice, shadows: Shadows) 
         "composition": fitted.composition._asdict(),
         "haze": fitted.haze.double().round(decimals=6),
         "air": fitted.air,
+        "scatter": fitted.scatter,
         "sampling": [*shadows.sampling],
         "share": float(fitted.haze[in_shadow].sum() / shadows.light[in_shadow].sum().clamp(min=1)),
         "before": fitted.before,

@@ -30,6 +30,7 @@ _ROUNDS, _UNBIASED_ROUNDS, _STEPS = 2, 2, 3  # In a round, the materials are fou
 _LEAST_SCALE = 0.002  # No model is trusted to make an image more even than this.
 _CUTOFFS = 0.05, 0.6  # The range of `Beam.cutoff`.
 _PINNED = 1e-3  # A parameter that may be only so far from its usual value stays there.
+_SAME_SCATTER = 0.005  # Another specimen may need a little more or less of each haze.
 _SAME_MATERIAL = math.log(2)  # Hardening may change a material's level by up to this factor.
 _DIFFERENCE = 0.01  # The step of the finite differences, over a parameter's usual size.
 
@@ -70,12 +71,21 @@ class Parameters(NamedTuple):
         return Beam(float(np.interp(expit(self.cutoff[0]), (0, 1), _CUTOFFS)))
 
 
+class Given(NamedTuple):
+    """What was fitted to another scan. `scatter` is as in `Parameters`, if it was recorded."""
+
+    beam: Beam
+    composition: Composition
+    scatter: list[float] | None
+
+
 class Fitted(NamedTuple):
     """A model of the scan.
 
     Attributes:
         haze: The scatter, on the grid of the `Shadows`.
         air: As in `Parameters`.
+        scatter: Likewise.
         before: The rms unevenness of the host in the linear image, over its level.
         after: The same with the model.
     """
@@ -84,16 +94,17 @@ class Fitted(NamedTuple):
     composition: Composition
     haze: Tensor
     air: list[float]
+    scatter: list[float]
     before: float
     after: float
 
 
 def fit(
-    small: SmallSlice, shadows: Shadows, most: int, given: tuple[Beam, Composition] | None = None
+    small: SmallSlice, shadows: Shadows, most: int, given: Given | None = None
 ) -> Fitted | None:
     """Fit at most so many materials. It fails if none is thick enough to be judged.
 
-    If a model is `given`, its spectrum is kept, and so are the absorptions at each grey level.
+    If a model is `given`, its spectrum, its scatter and each grey level's absorption are kept.
     """
     image = linear = small.image(small.sinogram).numpy()
     hazes, found, known = shadows.hazes(), None, None
@@ -112,7 +123,8 @@ def fit(
             np.exp(found.levels).tolist(), expit(found.absorptions).tolist(), cells.host
         )
     assert found is not None and known is not None
-    return Fitted(found.beam, known, haze, air, *map(used.unevenness, (linear, image)))
+    unevenness = map(used.unevenness, (linear, image))
+    return Fitted(found.beam, known, haze, air, found.scatter.tolist(), *unevenness)
 
 
 class _Round:
@@ -125,7 +137,7 @@ class _Round:
         hazes: Tensor,
         cells: Cells,
         image: np.ndarray,
-        given: tuple[Beam, Composition] | None,
+        given: Given | None,
     ) -> None:
         self._given = given
         self._small, self._cells, self._quadratics = small, cells, cells.quadratics()
@@ -159,16 +171,18 @@ class _Round:
             self._offset = means - self._means(self._paths(start)[0])
             usual.cutoff[:], widths.cutoff[:] = start.cutoff, 0.03
         if self._given is not None:
-            self._pin(start, usual, widths, *self._given)
+            self._pin(start, usual, widths, self._given)
         found = self._descended(start, usual.vector, widths.vector)
         self._light = measured
         return found, self._small.image(self._paths(found)[0]).numpy()
 
     @staticmethod
-    def _pin(
-        start: Parameters, usual: Parameters, widths: Parameters, beam: Beam, known: Composition
-    ) -> None:
-        """Hold the spectrum, and the absorption of each material that the model knows."""
+    def _pin(start: Parameters, usual: Parameters, widths: Parameters, given: Given) -> None:
+        """Hold the spectrum, the scatter, and the absorption of each material that is known."""
+        beam, known, scatter = given
+        if scatter is not None:  # Left free, it would move the grey values by several per cent.
+            start.scatter[:] = usual.scatter[:] = scatter
+            widths.scatter[:] = _SAME_SCATTER
         share = np.interp(beam.cutoff, _CUTOFFS, (1e-6, 1 - 1e-6))
         start.cutoff[:] = usual.cutoff[:] = logit(share)
         widths.cutoff[:] = _PINNED
