@@ -137,3 +137,12 @@ def test_frames_that_their_own_views_cannot_show_get_a_warning():
         tq.ct.reconstruct("scan.h5", frames=FRAMES, skip_views=[slice(24, 36)], **options)
     with pytest.raises(ValueError, match="quality"):
         tq.ct.reconstruct("scan.h5", frames=FRAMES, quality=True)
+
+
+@pytest.mark.parametrize("shrinks", [False, True])
+@pytest.mark.filterwarnings("ignore:the sample changed")
+def test_passes_over_the_same_angles_are_told_apart_by_less(shrinks):
+    scanners = [Scanner(np.arange(24) * 7.5, BINS, 23.5, gain_error=0.01)] * FRAMES
+    scanned(scanners, [shrinking(k * shrinks) for k in range(FRAMES)]).write(Path("scan.h5"))
+    warnings = tq.ct.prepare(tq.ct.read_scan("scan.h5")).warnings
+    assert ["frames=6" in each for each in warnings] == [True] * shrinks

@@ -37,7 +37,7 @@ def uncertainty(
 
     New noise is added to the data that x predicts, and all the draws are solved as one batch that
     starts from x. The map shows noise, and not bias: what the regularizer smooths away in every
-    draw leaves no trace in it.
+    draw leaves no trace in it. Where that is a whole feature, the map is too low.
 
     A Poisson likelihood gets new counts. Any other term's noise is taken from its residual, with
     its weights as inverse variances. It may be correlated along all but the first axis of the data.
@@ -62,7 +62,9 @@ def uncertainty(
         raise TypeError("uncertainty takes the solution, and not the whole result: give its `x`")
     require_count(draws, "draws", 2)
     options.pop("x0", None)  # The draws start from x, wherever its own solve began.
-    terms = [term for term in f.terms if term.data is not None] if measured is None else [*measured]
+    if measured is None:
+        measured = [term for term in f.terms if term.data is not None]
+    terms = [measured] if isinstance(measured, Term) else [*measured]
     if not terms or any(term.data is None or term not in f.terms for term in terms):
         raise ValueError("no data to draw anew: `measured` lists terms of f that have data")
     if noise is not None and not bool((torch.as_tensor(noise) >= 0).all()):

@@ -63,6 +63,20 @@ def _see_alike(first: np.ndarray, last: np.ndarray, period: float) -> bool:
     return bool(abs(np.exp(1j * first).mean() - np.exp(1j * last).mean()) < 0.5)
 
 
+def _compared(first: np.ndarray, last: np.ndarray, angles: np.ndarray) -> list[np.ndarray]:
+    """The first views, the last, and two sets that each have half of either.
+
+    If the turns repeat their angles, all four get the same ones, and so the same streaks.
+    """
+    tenths = np.round(10 * np.degrees(angles)) % 3600
+    shared, early, late = np.intersect1d(tenths[first], tenths[last], return_indices=True)
+    if len(shared) < max(_FEWEST_VIEWS, len(np.unique(tenths[first]))):
+        both = np.r_[first, last]
+        return [first, last, both[::2], both[1::2]]
+    first, last, is_odd = first[early], last[late], np.arange(len(shared)) % 2
+    return [first, last, np.where(is_odd, first, last), np.where(is_odd, last, first)]
+
+
 def _differ(block: Block, heights: list[range], first: np.ndarray, last: np.ndarray) -> bool:
     geometry = block.geometry
     factor = math.ceil(geometry.bins / _SIZE)
@@ -81,7 +95,7 @@ def _differ(block: Block, heights: list[range], first: np.ndarray, last: np.ndar
         # Padded, a view gives the same image whatever the beam's brightness has added to it.
         return fbp(A, own - own.mean(-1, keepdim=True), "hann", pad=True)[:, inside]
 
-    both, early = np.r_[first, last], image(first)
-    change, chance = image(last) - early, image(both[::2]) - image(both[1::2])
+    early, late, some, others = map(image, _compared(first, last, geometry.angles))
+    change, chance = late - early, some - others
     contrast = quantile(early, 0.95) - quantile(early, 0.02)
     return bool(change.abs().max() > max(_CLEARLY * chance.abs().max(), _VISIBLE * contrast))
