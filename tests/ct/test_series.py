@@ -146,3 +146,13 @@ def test_passes_over_the_same_angles_are_told_apart_by_less(shrinks):
     scanned(scanners, [shrinking(k * shrinks) for k in range(FRAMES)]).write(Path("scan.h5"))
     warnings = tq.ct.prepare(tq.ct.read_scan("scan.h5")).warnings
     assert ["frames=6" in each for each in warnings] == [True] * shrinks
+
+
+@pytest.mark.parametrize("true_step", [9.0, 3.0])
+@pytest.mark.filterwarnings("ignore:the file's angles")
+def test_several_turns_keep_their_angles_unless_they_are_one(true_step):
+    dose = 1 + 0.03 * np.random.default_rng(0).standard_normal(120)
+    scanner = Scanner(np.arange(120) * true_step, BINS, 23.5, gain_error=0.01, dose=dose)
+    scanner.scan(np.array(STILL))._replace(degrees=np.arange(120) * 9.0).write(Path("scan.h5"))
+    warnings = tq.ct.prepare(tq.ct.read_scan("scan.h5")).warnings
+    assert ["over 360°" in each for each in warnings] == [True] * (true_step != 9)

@@ -23,6 +23,7 @@ from .coarse import FEWEST_VIEWS, CoarseReconstruction, Fit
 from .curvature import flattened
 from .opposites import Opposites
 from .sense import blur_of_wrong_sense, favoured_climb, favoured_sense
+from .turns import repeats_as_stated
 
 _EXPLAINED = 0.008  # A misfit this small leaves nothing to look for.
 _BETTER, _FAR_BETTER = 0.8, 0.5  # A candidate must get under such a share of the best misfit.
@@ -186,6 +187,8 @@ class _Search:
 
     def try_angles(self) -> Candidate | None:
         """Take the views in another order, or over another span."""
+        if repeats_as_stated(self._sample, self.best.angles):
+            return None
         span = candidates.span_of(self.best, *self._views)
         whole_turn = [candidates.spanning(self.best, *self._views, 360)] * (abs(span - 360) > 4)
         winner = (

@@ -19,6 +19,9 @@ from ..step import Block
 _SIZE, _MOST_VIEWS, _FEWEST_VIEWS = 40, 240, 12  # Of the coarse images.
 _HEIGHTS, _ROWS = 5, 4  # They are made at so many heights, from so many rows.
 _WIDEST_GAP = math.radians(25)  # Views with a wider gap do not go all round.
+# Turns repeat if this share of the views has an earlier one's angle. Those agree if their squared
+# difference is under so many times that of neighbours.
+_REPEATED, _AS_ALIKE = 0.3, 1.2
 _CLEARLY = 2.0  # A change is so many times larger than anything that every other view differs in,
 _VISIBLE = 0.08  # and has this share of the object's contrast.
 
@@ -51,6 +54,29 @@ def changed_turns(block: Block) -> int | None:
     return max(2, round(len(taken) * float(np.median(steps)) / period))
 
 
+def repeats_as_stated(block: Block, angles: np.ndarray) -> bool:
+    """Whether most angles are taken twice or more, by views that agree as well as neighbours do.
+
+    No other span would bring those views together.
+    """
+    tenths, taken = _in_tenths(angles), np.argsort(block.order)
+    order = np.argsort(tenths)
+    is_repeat = np.diff(tenths[order]) == 0
+    # Very fine steps also fall into one tenth, but they join views that follow each other.
+    is_repeat &= np.abs(np.diff(block.order[order])) > _FEWEST_VIEWS / 2
+    if is_repeat.mean() < _REPEATED:
+        return False
+    lines = block.middle()[0].detach().cpu().numpy()
+    lines = lines - lines.mean(1, keepdims=True)  # The beam's brightness may have changed.
+    repeated, next_ones = np.diff(lines[order], axis=0)[is_repeat], np.diff(lines[taken], axis=0)
+    return bool(np.square(repeated).mean() < _AS_ALIKE * np.square(next_ones).mean())
+
+
+def _in_tenths(angles: np.ndarray) -> np.ndarray:
+    """The directions in whole tenths of a degree."""
+    return np.round(10 * np.degrees(angles)) % 3600
+
+
 def _see_alike(first: np.ndarray, last: np.ndarray, period: float) -> bool:
     """Whether both sets of angles go all round, and look from the same sides.
 
@@ -68,7 +94,7 @@ def _compared(first: np.ndarray, last: np.ndarray, angles: np.ndarray) -> list[n
 
     If the turns repeat their angles, all four get the same ones, and so the same streaks.
     """
-    tenths = np.round(10 * np.degrees(angles)) % 3600
+    tenths = _in_tenths(angles)
     shared, early, late = np.intersect1d(tenths[first], tenths[last], return_indices=True)
     if len(shared) < max(_FEWEST_VIEWS, len(np.unique(tenths[first]))):
         both = np.r_[first, last]
