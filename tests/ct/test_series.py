@@ -13,7 +13,7 @@ from helpers import relative, slow
 
 import torchqmm as tq
 from scripts.gate.scanner import Scanner, body, section
-from scripts.reproductions.series import scanned
+from scripts.reproductions.series import drawn, scanned
 from torchqmm.ct import series, series_survey
 
 BINS, VIEWS, FRAMES = 48, 12, 6
@@ -152,7 +152,8 @@ def test_passes_over_the_same_angles_are_told_apart_by_less(shrinks):
 @pytest.mark.filterwarnings("ignore:the file's angles")
 def test_several_turns_keep_their_angles_unless_they_are_one(true_step):
     dose = 1 + 0.03 * np.random.default_rng(0).standard_normal(120)
-    scanner = Scanner(np.arange(120) * true_step, BINS, 23.5, gain_error=0.01, dose=dose)
-    scanner.scan(np.array(STILL))._replace(degrees=np.arange(120) * 9.0).write(Path("scan.h5"))
+    _, (first, *_), (bodies, *_) = drawn(101)
+    scanner = replace(first, degrees=np.arange(120) * true_step, gain_error=0.01, dose=dose)
+    scanner.scan(bodies)._replace(degrees=np.arange(120) * 9.0).write(Path("scan.h5"))
     warnings = tq.ct.prepare(tq.ct.read_scan("scan.h5")).warnings
     assert ["over 360°" in each for each in warnings] == [True] * (true_step != 9)
