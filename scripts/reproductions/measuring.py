@@ -6,11 +6,9 @@ Each object is scanned again and again, and reconstructed like its first result.
 are of the same object with faint inclusions, whose line integrals are exact chords.
 """
 
-import argparse
 import tempfile
 import time
 import warnings
-from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +18,7 @@ import torch
 import torchqmm as tq
 from scripts.gate.objects import packed
 from scripts.gate.scanner import ENDLESS, Scanner, body, section
+from scripts.reproductions.trials import trials_by_seed
 
 REPEATS, WITH_INCLUSIONS = 10, 4
 DIAMETERS = [16] + [8] * 3 + [4] * 6 + [2] * 10
@@ -120,19 +119,13 @@ def trial(seed):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--first", type=int, default=5000, help="seed")
-    parser.add_argument("--count", type=int, default=24)
-    parser.add_argument("--processes", type=int, default=2)
-    arguments, trials = parser.parse_args(), []
-    seeds = range(arguments.first, arguments.first + arguments.count)
-    with get_context("fork").Pool(arguments.processes) as pool:
-        for seed, found in zip(seeds, pool.imap(trial, seeds), strict=True):
-            scanner = drawn(seed)[0]
-            shape = len(scanner.degrees), scanner.rows, scanner.bins
-            words = f"{scanner.photons:.0f} photons, blur {scanner.detector_blur:.1f}"
-            print(seed, shape, words, *(f"{v:.2f}" for v in found.values()), flush=True)
-            trials.append(found)
+    trials = []
+    for seed, found in trials_by_seed(trial, __doc__, 5000):
+        scanner = drawn(seed)[0]
+        shape = len(scanner.degrees), scanner.rows, scanner.bins
+        words = f"{scanner.photons:.0f} photons, blur {scanner.detector_blur:.1f}"
+        print(seed, shape, words, *(f"{v:.2f}" for v in found.values()), flush=True)
+        trials.append(found)
     print("| figure | least | median | most |\n" + "|---" * 4 + "|")
     for name in dict.fromkeys(name for found in trials for name in found):
         values = np.percentile([found[name] for found in trials if name in found], [0, 50, 100])

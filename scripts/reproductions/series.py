@@ -5,11 +5,9 @@
 Each figure is the series' error over that of the single frames.
 """
 
-import argparse
 import tempfile
 import warnings
 from dataclasses import replace
-from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +16,7 @@ import torch
 import torchqmm as tq
 from scripts.gate.objects import packed
 from scripts.gate.scanner import Scanner, body, section
+from scripts.reproductions.trials import trials_by_seed
 
 # What becomes of a pore or a grain: its place, radius and contrast at a time from 0 to 1.
 CHANGES = {
@@ -77,19 +76,13 @@ def trial(seed):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--first", type=int, default=6000, help="seed")
-    parser.add_argument("--count", type=int, default=24)
-    parser.add_argument("--processes", type=int, default=2)
-    arguments, trials = parser.parse_args(), []
-    seeds = range(arguments.first, arguments.first + arguments.count)
-    with get_context("fork").Pool(arguments.processes) as pool:
-        for seed, found in zip(seeds, pool.imap(trial, seeds), strict=True):
-            scanners = drawn(seed)[1]
-            size = len(scanners), len(scanners[0].degrees), scanners[0].bins
-            words = (f"{each:.2f}" if isinstance(each, float) else each for each in found)
-            print(seed, size, f"{scanners[0].photons:.0f} photons", *words, flush=True)
-            trials.append(found)
+    trials = []
+    for seed, found in trials_by_seed(trial, __doc__, 6000):
+        scanners = drawn(seed)[1]
+        size = len(scanners), len(scanners[0].degrees), scanners[0].bins
+        words = (f"{each:.2f}" if isinstance(each, float) else each for each in found)
+        print(seed, size, f"{scanners[0].photons:.0f} photons", *words, flush=True)
+        trials.append(found)
     print("| a pore or grain | everywhere | where it changes | warned |\n" + "|---" * 4 + "|")
     for kind in CHANGES:
         if len(own := np.array([found[1:4] for found in trials if found[0] == kind], float)):

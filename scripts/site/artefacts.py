@@ -19,10 +19,10 @@ SOUND = Scanner(np.arange(240) * 1.5, BINS, 79.5, photons=3e4, flats=400)
 random = np.random.default_rng(0)
 
 
-def part(material=LEVEL + 0j, radius=RADIUS):
+def part(material=LEVEL + 0j):
     random = np.random.default_rng(0)
-    places = objects.packed(random, radius, random.uniform(2, 9, round(radius**2 / 200)), 4)
-    return np.array([body(0, 0, radius, material), *(body(*at[:3], -material) for at in places)])
+    places = objects.packed(random, RADIUS, random.uniform(2, 9, round(RADIUS**2 / 200)), 4)
+    return np.array([body(0, 0, RADIUS, material), *(body(*at[:3], -material) for at in places)])
 
 
 def with_pins():
