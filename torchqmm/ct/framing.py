@@ -15,6 +15,7 @@ from ..tomography.calibration.orbit import Orbit
 from ..tomography.physics.blurring import blurred_like
 from ..tomography.preparation import Prepared, facts_of, lasting_findings
 from ..tomography.projector import Projector, has_fbp
+from ..tomography.scan_geometry import gaps_between
 from ..tomography.series.coupling import FrameProjector
 from .opening import OpenScan
 from .settings import Settings
@@ -91,8 +92,7 @@ class Framing:
                 f"{named('skip_views')} leaves no view in frame {', '.join(map(str, empty))}, "
                 "counting from 0, so nothing in it was measured: do not use that frame"
             )
-        directions = np.sort(angles % math.pi)
-        gaps = np.diff(directions, append=directions[:, :1] + math.pi).max(1)
+        gaps = gaps_between(angles, math.pi).max(1)
         if (gap := float(np.median(gaps))) > _WIDEST_GAP:
             found.append(
                 f"a frame's views leave out {math.degrees(gap):.0f}° of a half turn, so what "

@@ -15,6 +15,7 @@ from ..solvers.selection import estimate_broad_noise
 from ..tomography.options import options_of
 from ..tomography.preparation import Prepared, facts_of, lasting_findings, step_options
 from ..tomography.projector import Projector
+from ..tomography.scan_geometry import gaps_between
 from ..tomography.thinning import middle
 from .choices import Channel, Choices, rescaled
 from .opening import Input, OpenScan
@@ -183,10 +184,9 @@ def _geometry(sample: Prepared) -> dict[str, Any]:
         pixel *= np.hypot(*source.T[:2]) / np.hypot(*(source - centre).T[:2])
     else:
         period = math.pi
-    angles = np.sort(np.arctan2(source[:, 1], source[:, 0]) % period)
-    gaps = np.diff(angles, append=angles[0] + period)
+    gaps = gaps_between(np.arctan2(source[:, 1], source[:, 0]), period)
     return {
-        "views": len(angles),
+        "views": len(source),
         "arc": round(math.degrees(period - gaps.max() + np.median(gaps)), 1),
         "pixel": float(np.median(pixel)),
         "volume": math.prod(A.in_shape[:-2]) > 1,

@@ -19,7 +19,7 @@ from ..solvers.result import Result
 from .disc import reconstruct_disc
 
 # Total variation is smoothed below this share of the contrast that it flattens.
-SMOOTHING = 0.03
+_SMOOTHING = 0.03
 # The learnt preset's constants were chosen on its training scans. It keeps this share of total
 # variation, and gives the prior this weight, in units of the stiffness.
 _VARIATION, _PRIOR_WEIGHT = 0.3, 2.0
@@ -64,7 +64,7 @@ def huber(A: LinearOperator, data: Tensor, weights: Tensor | float, noise: float
 
 
 def total_variation(tuning: Tuning, shape: Shape, share: float = 1.0) -> Objective:
-    potential = SmoothedIdentity(SMOOTHING * tuning.contrast)
+    potential = SmoothedIdentity(_SMOOTHING * tuning.contrast)
     weight = share * tuning.multiplier * tuning.weight
     return Term(Gradient(shape, tuning.spacing), None, potential, weight)
 
@@ -74,7 +74,7 @@ def square_root(tuning: Tuning, shape: Shape) -> Objective:
 
     Its slope is that of total variation at three times the contrast.
     """
-    scale = SMOOTHING * tuning.contrast
+    scale = _SMOOTHING * tuning.contrast
     root = SmoothedPower(Geometric(100 * scale, scale, 15))
     weight = 2 * tuning.multiplier * tuning.weight * math.sqrt(3 * tuning.contrast)
     return Term(Gradient(shape, tuning.spacing), None, root, weight)

@@ -199,8 +199,13 @@ class ScanGeometry:
         return parts
 
 
+def gaps_between(angles: np.ndarray, period: float) -> np.ndarray:
+    """The gaps between neighbouring angles on a circle of that period, along the last axis."""
+    ordered = np.sort(angles % period)
+    return np.diff(ordered, append=ordered[..., :1] + period)
+
+
 def is_full_turn(angles: np.ndarray) -> bool:
     """Whether the angles go all round, with no gap much wider than the others."""
-    within = np.sort(angles % (2 * math.pi))
-    gaps = np.diff(within, append=within[0] + 2 * math.pi)
+    gaps = gaps_between(angles, 2 * math.pi)
     return len(gaps) > 4 and bool(gaps.max() < np.clip(_WIDEST_GAP * np.median(gaps), *_GAP_LIMITS))

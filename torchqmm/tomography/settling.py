@@ -17,6 +17,7 @@ from ..storage.vectors import Vector, layers_of
 from .filtering import OFFSET
 from .geometry import Geometry
 from .projector import Projector, has_fbp
+from .scan_geometry import gaps_between
 from .sinograms import quantile, sample_of
 from .surroundings import distances
 
@@ -92,14 +93,10 @@ def _measures_every_line(geometry: Geometry, sources: np.ndarray) -> bool:
         np.arctan2(sources[:, 1], sources[:, 0]),
         max(_WEDGE, 3 * math.pi / len(sources)),
     )
-
-    def widest_gap(period: float) -> float:
-        ordered = np.sort(angles % period)
-        return np.diff(ordered, append=ordered[0] + period).max()
-
-    if (missing := widest_gap(2 * math.pi)) <= slack:
+    missing, widest = (gaps_between(angles, period).max() for period in (2 * math.pi, math.pi))
+    if missing <= slack:
         return True
     short, long = sorted(distances(geometry)[[0, -1]].tolist())
     fan = 2 * math.asin(min(1, long / np.hypot(*sources[0, :2]))) if geometry.divergent else 0
     is_centred = short >= OFFSET * long
-    return is_centred and widest_gap(math.pi) <= slack and missing + fan <= math.pi + slack
+    return is_centred and widest <= slack and missing + fan <= math.pi + slack

@@ -13,6 +13,7 @@ from torch.nn.functional import avg_pool1d
 
 from ..fbp import fbp
 from ..projector import Projector
+from ..scan_geometry import gaps_between
 from ..sinograms import quantile
 from ..step import Block
 
@@ -82,10 +83,8 @@ def _see_alike(first: np.ndarray, last: np.ndarray, period: float) -> bool:
 
     Views from opposite sides would differ by any error of the axis.
     """
-    for angles in (first, last):
-        ordered = np.sort(angles % period)
-        if np.diff(ordered, append=ordered[0] + period).max() > _WIDEST_GAP:
-            return False
+    if any(gaps_between(angles, period).max() > _WIDEST_GAP for angles in (first, last)):
+        return False
     return bool(abs(np.exp(1j * first).mean() - np.exp(1j * last).mean()) < 0.5)
 
 
